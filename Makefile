@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+RESULTS := docs/results
+STUDIES := penalty_selection gaussian_example sqg_metric_learning sqg_resolution solver_comparison \
+	accuracy robustness allocation
+BENCHMARKS := benchmark_solver benchmark_estimate benchmark_sample
+
+.PHONY: demo test experiments benchmarks lessons docs
+
+demo: $(VENV)/.base
+	$(BIN)/python -m mrmf
+
+test: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check mrmf tests experiments
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+experiments: $(VENV)/.dev benchmarks
+	set -e; for name in $(STUDIES); do $(BIN)/python experiments/$$name.py --out $(RESULTS); done
+
+benchmarks: $(VENV)/.dev
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python experiments/$$name.py --out $(RESULTS); done
+
+lessons: $(VENV)/.dev
+	$(BIN)/python docs/render_lessons.py
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict --config-file docs/mkdocs.yml
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/.base

@@ -1,0 +1,104 @@
+"""What the experiment scripts share: options, parallel trials, errors, tables and figures."""
+
+import argparse
+import csv
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+from scipy.linalg import eigh
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+import mrmf
+
+Row = dict[str, Any]
+Result = TypeVar("Result")
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    result.add_argument(
+        "--out", type=_folder, required=True, help="folder for the figures and tables"
+    )
+    result.add_argument("--quick", action="store_true", help="a small run, to try the script")
+    result.add_argument(
+        "--jobs", type=int, default=-1, help="worker processes (default: all cores)"
+    )
+    return result
+
+
+def _folder(name: str) -> Path:
+    Path(name).mkdir(parents=True, exist_ok=True)
+    return Path(name)
+
+
+def in_parallel(
+    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], jobs: int
+) -> list[Result]:
+    """Results in the order of the tasks, each from one BLAS thread.
+
+    Scripts count statuses, so mrmf's warnings are silenced.
+    """
+    calls = (joblib.delayed(_quietly)(function, *task) for task in tasks)
+    results = joblib.Parallel(jobs, return_as="generator")(calls)
+    return list(tqdm(results, total=len(tasks), desc=function.__name__, mininterval=1))
+
+
+def _quietly(function: Callable[..., Result], *arguments: Any) -> Result:
+    with warnings.catch_warnings(), threadpool_limits(1):
+        warnings.simplefilter("ignore", mrmf.MRMFWarning)
+        return function(*arguments)
+
+
+def timed(function: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
+    """The median seconds that a call takes, and its result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), result
+
+
+def covariance(rows: np.ndarray) -> np.ndarray:
+    """Sample covariances of a stack of samples, shape (..., runs, d)."""
+    centred = rows - rows.mean(axis=-2, keepdims=True)
+    return centred.swapaxes(-1, -2) @ centred / (rows.shape[-2] - 1)
+
+
+def intrinsic_error(truth: np.ndarray, estimate: np.ndarray) -> float:
+    """The squared intrinsic distance; infinite unless the estimate is positive definite."""
+    ratios = eigh(estimate, truth, eigvals_only=True)
+    return float(np.sum(np.log(ratios) ** 2)) if ratios[0] > 1e-14 * ratios[-1] else np.inf
+
+
+def frobenius_error(truth: np.ndarray, estimate: np.ndarray) -> float:
+    return float(np.sum((estimate - truth) ** 2))
+
+
+def mean_and_error(values: Sequence[float] | np.ndarray) -> tuple[float, float]:
+    """The mean and its standard error."""
+    if not np.isfinite(values).all():
+        return np.inf, np.inf
+    return float(np.mean(values)), float(np.std(values, ddof=1) / np.sqrt(len(values)))
+
+
+def geometric_mean(values: Sequence[float] | np.ndarray) -> float:
+    return float(np.exp(np.mean(np.log(values))))
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    with open(path, "w", newline="") as file:
+        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        for row in rows:
+            writer.writerow(
+                {key: f"{v:.4g}" if isinstance(v, float) else v for key, v in row.items()}
+            )

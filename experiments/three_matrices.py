@@ -1,0 +1,45 @@
+"""The paper's running example: coupled fine and coarse covariances, and a further coarse one."""
+
+import common
+import numpy as np
+
+import mrmf
+
+Groups = list[dict[int, np.ndarray]]
+
+CASES = ((4, 6), (4, 20), (9, 15), (9, 60))
+NOISE, EXTRA, REPLICATES = 0.7, 20, 1000
+
+
+def setting(
+    d: int, n: int, draws: int, condition: float | None = None
+) -> tuple[mrmf.NoiseModel, np.ndarray, list[Groups]]:
+    """The noise model, the true fine covariance and draws of the data, for n coupled rows.
+
+    The truth is the Gaussian example's, or has its eigenvectors and the given condition number.
+    """
+    rng, truth = np.random.default_rng([d, n]), mrmf.datasets.gaussian(d).covariance
+    if condition is not None:
+        values, vectors = np.linalg.eigh(truth)
+        truth = (vectors * np.geomspace(values[-1] / condition, values[-1], d)) @ vectors.T
+    means, count = {0: truth, 1: truth + NOISE * np.eye(d)}, REPLICATES + draws
+    hi = rng.standard_normal((count, n, d)) @ np.linalg.cholesky(truth).T
+    lo = hi + np.sqrt(NOISE) * rng.standard_normal(hi.shape)
+    more = rng.standard_normal((count, EXTRA * n, d)) @ np.linalg.cholesky(means[1]).T
+    a, b, c = (common.covariance(rows) for rows in (hi, lo, more))
+    pilot = [{0: a[:REPLICATES], 1: b[:REPLICATES]}, {1: c[:REPLICATES]}]
+    data = [[{0: a[i], 1: b[i]}, {1: c[i]}] for i in range(REPLICATES, count)]
+    return mrmf.NoiseModel.from_replicates(pilot, means), truth, data
+
+
+def penalised(
+    groups: Groups, noise: mrmf.NoiseModel, weight: float = 0.1, derivatives: str | None = None
+) -> mrmf.Regression:
+    """Level 0 is pulled toward the identity, and level 1 toward its further covariance."""
+    return mrmf.Regression(
+        groups,
+        noise,
+        penalty={0: weight, 1: 100},
+        reference={1: groups[1][1]},
+        derivatives=derivatives,
+    )

@@ -1,0 +1,44 @@
+"""Multifidelity covariance estimation by regression on the manifold of SPD matrices.
+
+Start with `estimate`. The method is that of Maurais, Alsup, Peherstorfer and Marzouk,
+"Multifidelity Covariance Estimation via Regression on the Manifold of Symmetric Positive Definite
+Matrices".
+"""
+
+import importlib
+from types import ModuleType
+
+from . import datasets, spd
+from ._calibrate import calibrate
+from ._calibration import Calibration
+from ._errors import MRMFWarning
+from ._estimate import estimate
+from ._fit import Fit, Status
+from ._noise import NoiseModel
+from ._regression import Regression
+from ._solve import CrossCheck, cross_check, solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Calibration",
+    "CrossCheck",
+    "Fit",
+    "MRMFWarning",
+    "NoiseModel",
+    "Regression",
+    "Status",
+    "calibrate",
+    "cross_check",
+    "datasets",
+    "estimate",
+    "solve",
+    "spd",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import `plot`, and with it matplotlib, only when it is first used."""
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

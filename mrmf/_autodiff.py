@@ -1,0 +1,86 @@
+"""The cost written in ``autograd.numpy``: the reference for the hand-derived derivatives.
+
+autograd differentiates ``eigh`` by dividing by eigenvalue gaps, which gives NaN at the identity,
+where whitening puts the start. So the matrix logarithm is a primitive here, twice differentiable.
+This module must not import `_derivatives`: agreement between the two is then evidence.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.extend import defvjp, primitive
+
+from . import _linalg
+from ._linalg import congruence, eigh_spd, symmetrize, transpose
+from ._noise import Noise
+from ._objective import Objective
+
+ExtraCost = Callable[[Sequence[Any]], Any]
+
+
+def _first_difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """(log a - log b) / (a - b), without cancellation."""
+    low, gap = np.minimum(a, b), np.abs(a - b)
+    return np.divide(np.log1p(gap / low), gap, out=1 / low, where=gap > 0)
+
+
+def _second_difference(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    low, middle, high = np.sort(np.broadcast_arrays(a, b, c), axis=0)
+    rise = _first_difference(middle, high) - _first_difference(low, middle)
+    limit = -4.5 / (low + middle + high) ** 2
+    return np.divide(rise, high - low, out=limit, where=high - low > 1e-5 * high)
+
+
+def _first_derivative(m: np.ndarray, u: np.ndarray) -> np.ndarray:
+    values, vectors = eigh_spd(m)
+    kernel = _first_difference(values[..., :, None], values[..., None, :])
+    return congruence(vectors, kernel * congruence(transpose(vectors), symmetrize(u)))
+
+
+def _second_derivative(m: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    values, vectors = eigh_spd(m)
+    kernel = _second_difference(
+        values[..., :, None, None], values[..., None, :, None], values[..., None, None, :]
+    )
+    u, v = (congruence(transpose(vectors), symmetrize(w)) for w in (u, v))
+    return congruence(vectors, 2 * symmetrize(np.einsum("...abc,...ab,...bc->...ac", kernel, u, v)))
+
+
+def _apply_precision(noise: Noise, residuals: np.ndarray) -> np.ndarray:
+    return noise._weigh(symmetrize(residuals))
+
+
+_logm, _dlogm, _weigh = map(primitive, (_linalg.logm, _first_derivative, _apply_precision))
+defvjp(_logm, lambda _, m: lambda g: _dlogm(m, g))
+defvjp(
+    _dlogm,
+    lambda _, m, u: lambda g: _second_derivative(m, u, g),
+    lambda _, m, u: lambda g: _dlogm(m, g),
+)
+defvjp(_weigh, lambda _, noise, r: lambda g: _weigh(noise, g), argnums=(1,))
+
+
+def autograd_cost(objective: Objective, extra: ExtraCost | None) -> Callable[[Any], Any]:
+    """The cost as a differentiable function of a point of shape ``(free levels, d, d)``."""
+    data = len(objective.moving)
+    selection = np.eye(len(objective.offsets))[:, objective.moving]
+
+    def cost(point: Any) -> Any:
+        point = 0.5 * (point + anp.swapaxes(point, -1, -2))
+        whitened = objective.whiteners @ point[objective.slots] @ transpose(objective.whiteners)
+        logs = _logm(whitened)
+        terms = whitened[:data] @ logs[:data] if objective.ambient else logs[:data]
+        terms = objective.frames[:data] @ terms @ transpose(objective.frames[:data])
+        residuals = objective.offsets - anp.tensordot(selection, terms, 1)
+        total = anp.sum(residuals * _weigh(objective.noise, residuals))
+        total = total + anp.sum(objective.penalties * logs[data:] ** 2)
+        total = total + objective.constant
+        if extra is None:
+            return total
+        free = objective.scales @ point @ transpose(objective.scales)
+        matrices = {**objective.fixed, **{level: free[i] for i, level in enumerate(objective.free)}}
+        return total + extra([matrices[level] for level in range(objective.count)])
+
+    return cost

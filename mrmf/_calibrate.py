@@ -1,0 +1,237 @@
+"""Learn the noise model and the penalty weight from pilot runs, as the paper does."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks
+from ._calibrated import calibrated_regression
+from ._calibration import REFERENCES, Calibration, Groups
+from ._coupling import read_design
+from ._design import Design
+from ._errors import warn
+from ._geometries import GEOMETRIES
+from ._linalg import triangle
+from ._noise import NoiseModel, check_size
+from ._solve import run
+
+Sizes = Sequence[int] | Mapping[tuple[int, ...], int]
+
+
+def calibrate(
+    *pilots: Any,
+    sizes: Sizes,
+    rng: int | np.random.Generator | None = None,
+    reference: str = "low-fidelity",
+    fix_coarse: bool = True,
+    replicates: int | None = None,
+    penalties: ArrayLike | None = None,
+    trials: int = 32,
+    nan_policy: str = "raise",
+) -> Calibration:
+    r"""Prepare the paper's estimator for data of given sizes, from pilot runs.
+
+    $\Gamma$ comes from resampled pilot rows. The penalty weight is the largest whose mean minimum
+    Mahalanobis term is within a standard error of its expectation.
+
+    Parameters
+    ----------
+    *pilots : array_like or DataFrame, shape (runs, d)
+        Pilot runs of each level, the finest first, paired as in `estimate`.
+    sizes : sequence of int, or dict
+        The runs of each level that the estimates will have, such as ``(15, 512)``. For levels that
+        are not nested, the runs of each group, such as ``{(0, 1): 15, (1, 2): 90, (2,): 400}``.
+    rng : int or Generator, optional
+    reference : {"low-fidelity", "identity"}, default "low-fidelity"
+        What level 0 is pulled toward: the pooled covariance of level 1, or the paper's identity.
+    fix_coarse : bool, default True
+        Hold the coarse levels at their pooled covariances. If False, estimate every level.
+    replicates : int, optional
+        Resamples for $\Gamma$. By default 1,000, or ten times its largest block's order if more.
+    penalties : array_like, optional
+        The weights to try. By default 18, spaced logarithmically from 0.001 to 100.
+    trials : int, default 32
+        Resampled problems that are solved for each weight.
+    nan_policy : {"raise", "omit"}, default "raise"
+
+    Returns
+    -------
+    Calibration
+
+    Warns
+    -----
+    MRMFWarning
+        If the pilot is small for the job.
+    """
+    _checks.choice(reference, "reference", REFERENCES)
+    trials = _checks.integer(trials, "trials", 2)
+    grid = (
+        np.geomspace(1e-3, 1e2, 18)
+        if penalties is None
+        else np.unique(_checks.real_array(penalties, "penalties"))
+    )
+    if not grid.size or grid[0] < 0:
+        raise ValueError("penalties must hold at least one weight, and none that is negative.")
+    if len(pilots) < 2:
+        raise ValueError(
+            "calibrate needs pilot runs of at least two levels: calibrate(hi, lo, sizes=...)."
+        )
+    design = read_design(pilots, None, nan_policy)
+    groups, counts = _groups(sizes, len(design.levels))
+    # With the coarse levels fixed, a group without level 0 adds only a constant. It is left out,
+    # unless it is a level's only data.
+    coupled = [group for group in groups if 0 in group]
+    modelled = (
+        coupled if fix_coarse and len(set().union(*coupled)) == len(design.levels) else list(groups)
+    )
+    check_size(design.d, sum(map(len, modelled)))
+    order = triangle(design.d) * max(map(len, groups))
+    replicates = (
+        max(1000, 10 * order)
+        if replicates is None
+        else _checks.integer(replicates, "replicates", 2)
+    )
+    _check_counts(design, groups, counts, order)
+
+    generator = np.random.default_rng(rng)
+    resampled = [
+        _resample(design, group, n, replicates + trials, generator)
+        for group, n in zip(groups, counts, strict=True)
+    ]
+    stacks = {
+        group: {level: s[:replicates] for level, s in r.items()}
+        for group, r in zip(groups, resampled, strict=True)
+    }
+    means = {level: design.moments(level)[1] for level in design.levels}
+    untuned = Calibration(
+        groups=groups,
+        counts=counts,
+        noise=NoiseModel.from_replicates([stacks[group] for group in modelled], means),
+        penalty=0.0,
+        reference=reference,
+        fix_coarse=bool(fix_coarse),
+        penalties=grid,
+        mahalanobis=np.zeros(len(grid)),
+        mahalanobis_error=np.zeros(len(grid)),
+        names=design.names,
+        _operators={
+            name: tuple(_operator(stacks[group], name) for group in groups) for name in GEOMETRIES
+        },
+    )
+    draws = [
+        {g: {level: s[i] for level, s in r.items()} for g, r in zip(groups, resampled, strict=True)}
+        for i in range(replicates, replicates + trials)
+    ]
+    return _tuned(untuned, draws)
+
+
+def _groups(sizes: Sizes, count: int) -> tuple[Groups, tuple[int, ...]]:
+    if isinstance(sizes, Mapping):
+        if not all(isinstance(group, tuple) for group in sizes):
+            raise ValueError(
+                "sizes must have tuples of levels as its keys, as in {(0, 1): 15, (1,): 497}."
+            )
+        groups = _checks.group_levels([dict.fromkeys(group) for group in sizes], "sizes")
+        counts = tuple(_checks.integer(n, "each of sizes", 1) for n in sizes.values())
+    else:
+        totals = [_checks.integer(n, "each of sizes", 1) for n in np.atleast_1d(sizes)]
+        if min(totals) < totals[0]:
+            raise ValueError(
+                f"sizes {tuple(totals)} are probably swapped: the fine model's comes first."
+            )
+        ends = sorted(set(totals))
+        groups = tuple(tuple(level for level, n in enumerate(totals) if n >= end) for end in ends)
+        counts = tuple(np.diff([0, *ends]).tolist())
+    if 1 + max(map(max, groups)) != count or len(set(groups)) < len(groups):
+        raise ValueError(
+            f"sizes must cover the {count} levels of the pilot, and name each group once."
+        )
+    return groups, counts
+
+
+def _check_counts(design: Design, groups: Groups, counts: tuple[int, ...], order: int) -> None:
+    for group, count in zip(groups, counts, strict=True):
+        if count <= design.d:
+            raise ValueError(
+                f"sizes leaves {count} runs in the group of levels {group}, but a calibration "
+                f"needs more than the {design.d} outputs. Use mrmf.estimate without one: it "
+                "handles few runs."
+            )
+        available = design.having(*group).size
+        if available < 2 * (count if 0 in group else design.d + 1):
+            raise ValueError(
+                f"The pilot has {available} runs of levels {group}, too few to resample {count} "
+                "from. Use mrmf.estimate without a calibration: it needs no pilot."
+            )
+        if 0 in group and available < max(5 * count, 2 * order):
+            warn(
+                f"The pilot has {available} runs of levels {group}; a trustworthy noise model "
+                f"needs about {max(5 * count, 2 * order)}. mrmf.estimate on the pilot runs "
+                "themselves is likely better."
+            )
+    for level in design.levels:
+        _checks.positive_definite(
+            design.moments(level)[1], f"The pilot covariance of level {level}"
+        )
+
+
+def _resample(
+    design: Design, group: tuple[int, ...], size: int, count: int, rng: np.random.Generator
+) -> dict[int, np.ndarray]:
+    """Sample covariances of `size` pilot rows. Rows repeat only if the pilot has too few."""
+    shared = design.having(*group)
+    rows = np.array([shared.rows(level) for level in group])
+    available, result = rows.shape[1], np.empty((len(group), count, design.d, design.d))
+    for i in range(count):
+        chosen = rows[
+            :, rng.choice(available, size, replace=size > max(available / 2, 4 * design.d))
+        ]
+        chosen -= chosen.mean(axis=1, keepdims=True)
+        result[:, i] = chosen.swapaxes(1, 2) @ chosen / (size - 1)
+    if not _checks.is_positive_definite(result):
+        raise ValueError(
+            f"Some resamples of {size} pilot runs of levels {group} have a singular covariance: "
+            "the runs repeat, or an output rarely varies. Use larger sizes, or estimate without a "
+            "calibration."
+        )
+    return dict(zip(group, result, strict=True))
+
+
+def _operator(stacks: Mapping[int, np.ndarray], geometry: str) -> np.ndarray:
+    vectors = np.hstack([GEOMETRIES[geometry].to_vector(stack) for stack in stacks.values()])
+    return np.atleast_2d(np.cov(vectors, rowvar=False))
+
+
+def _tuned(
+    calibration: Calibration, draws: list[dict[tuple[int, ...], dict[int, np.ndarray]]]
+) -> Calibration:
+    """Solve each draw at each weight, and choose one."""
+    dofs = {group: n - 1 for group, n in zip(calibration.groups, calibration.counts, strict=True)}
+    minima = np.empty((len(draws), len(calibration.penalties)))
+    for row, draw in zip(minima, draws, strict=True):
+        pooled = [
+            np.average(
+                [draw[g][level] for g in draw if level in g],
+                axis=0,
+                weights=[dofs[g] for g in draw if level in g],
+            )
+            for level in range(len(calibration.sizes))
+        ]
+        data = [draw[group] for group in calibration.noise.levels]
+        for i, penalty in enumerate(calibration.penalties):
+            regression = calibrated_regression(calibration, data, pooled, float(penalty))
+            row[i] = run(regression, tolerance=1e-3, max_iterations=50).mahalanobis
+    means, errors = minima.mean(axis=0), minima.std(axis=0, ddof=1) / np.sqrt(len(draws))
+    # The curve is flat for small weights, so "closest to the target" would be mostly chance. Where
+    # the flat part lies above the target, it takes the target's place.
+    best = int(means.argmin())
+    chosen = np.flatnonzero(means <= max(calibration.target, means[best]) + errors[best])[-1]
+    return replace(
+        calibration,
+        penalty=float(calibration.penalties[chosen]),
+        mahalanobis=means,
+        mahalanobis_error=errors,
+    )

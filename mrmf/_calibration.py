@@ -1,0 +1,180 @@
+"""What the paper's route learns from pilot runs, and its file format."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._design import Design
+from ._geometries import GEOMETRIES
+from ._linalg import triangle
+from ._noise import NoiseModel
+from ._storage import read_archive, write_archive
+
+_KIND = "calibration"
+_VERSION = 1
+_CURE = "Restore it from a copy, or run mrmf.calibrate again."
+
+REFERENCES = ("low-fidelity", "identity")
+Groups = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Calibration:
+    """A noise model and a penalty weight for one design. Get one from `calibrate` or `load`.
+
+    Attributes
+    ----------
+    groups : tuple of tuple of int
+        The levels of each coupling group.
+    counts : tuple of int
+        The runs in each group.
+    noise : NoiseModel
+    penalty : float
+        The chosen weight of the penalty on level 0.
+    reference : {"low-fidelity", "identity"}
+    fix_coarse : bool
+        Whether the coarse levels are held at their pooled sample covariances.
+    penalties : ndarray
+        The weights that were tried.
+    mahalanobis, mahalanobis_error : ndarray
+        For each, the mean Mahalanobis term at the minimiser, and its standard error.
+    names : tuple or None
+        The pilot's column names, if it had any.
+    """
+
+    groups: Groups
+    counts: tuple[int, ...]
+    noise: NoiseModel
+    penalty: float
+    reference: str
+    fix_coarse: bool
+    penalties: np.ndarray
+    mahalanobis: np.ndarray
+    mahalanobis_error: np.ndarray
+    names: tuple[Any, ...] | None
+    _operators: Mapping[
+        str, tuple[np.ndarray, ...]
+    ]  # each group's covariance in each flat geometry
+
+    @property
+    def dimension(self) -> int:
+        """The number of outputs."""
+        return self.noise.dimension
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The runs of each level that an estimate must have."""
+        pairs = list(zip(self.groups, self.counts, strict=True))
+        return tuple(
+            sum(n for g, n in pairs if level in g)
+            for level in range(1 + max(map(max, self.groups)))
+        )
+
+    @property
+    def target(self) -> int:
+        """The expected minimum Mahalanobis term: d(d+1)/2 times (data matrices - free levels)."""
+        free = 1 if self.fix_coarse else len(self.noise.means)
+        return triangle(self.dimension) * (sum(map(len, self.noise.levels)) - free)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned ``.npz`` archive, without pickle, to exactly this path."""
+        settings = {
+            "groups": self.groups,
+            "counts": self.counts,
+            "noise_levels": self.noise.levels,
+            "shrinkage": self.noise.shrinkage,
+            "penalty": self.penalty,
+            "reference": self.reference,
+            "fix_coarse": self.fix_coarse,
+            "names": self.names,
+        }
+        arrays = {
+            "settings": json.dumps(settings, default=str),
+            "means": np.array(self.noise.means),
+            "curve": np.array([self.penalties, self.mahalanobis, self.mahalanobis_error]),
+        }
+        for name, blocks in {"noise": self.noise._blocks, **self._operators}.items():
+            arrays.update({f"{name}{index}": block for index, block in enumerate(blocks)})
+        write_archive(Path(path), _KIND, _VERSION, arrays)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Calibration":
+        """Read a file that `save` wrote.
+
+        Raises
+        ------
+        ValueError
+            If the file is damaged, or was written by a newer version of mrmf.
+        """
+        stored = read_archive(Path(path), _KIND, _VERSION, _CURE)
+        try:
+            return cls._from_arrays(stored)
+        except (KeyError, IndexError, TypeError, ValueError, np.linalg.LinAlgError) as error:
+            raise ValueError(
+                f"path '{path}' is a damaged calibration ({error}). {_CURE}"
+            ) from error
+
+    @classmethod
+    def _from_arrays(cls, stored: Mapping[str, np.ndarray]) -> "Calibration":
+        settings = json.loads(str(stored["settings"]))
+        groups, levels = (tuple(map(tuple, settings[key])) for key in ("groups", "noise_levels"))
+        means = _checks.positive_definite(stored["means"], "means", ndim=3)
+        _checks.choice(settings["reference"], "reference", REFERENCES)
+
+        def blocks(name: str, owners: Groups) -> tuple[np.ndarray, ...]:
+            return tuple(
+                _checks.symmetric(
+                    stored[f"{name}{i}"], f"{name}{i}", ndim=2, d=len(g) * triangle(means.shape[-1])
+                )
+                for i, g in enumerate(owners)
+            )
+
+        penalties, mahalanobis, errors = _checks.real_array(stored["curve"], "curve")
+        names = settings["names"]
+        return cls(
+            groups=groups,
+            counts=tuple(
+                _checks.integer(n, "counts", 1)
+                for n, _ in zip(settings["counts"], groups, strict=True)
+            ),
+            noise=NoiseModel._from_blocks(
+                levels, means, blocks("noise", levels), settings["shrinkage"]
+            ),
+            penalty=_checks.number(settings["penalty"], "penalty", 0),
+            reference=settings["reference"],
+            fix_coarse=bool(settings["fix_coarse"]),
+            penalties=penalties,
+            mahalanobis=mahalanobis,
+            mahalanobis_error=errors,
+            names=names
+            and tuple(tuple(name) if isinstance(name, list) else name for name in names),
+            _operators={name: blocks(name, groups) for name in GEOMETRIES},
+        )
+
+    def _check(self, design: Design) -> None:
+        cure = "Calibrate again, or leave the calibration out: the default needs no pilot."
+        if design.d != self.dimension:
+            raise ValueError(
+                f"calibration is for dimension {self.dimension}, but the data have {design.d} "
+                f"outputs. {cure}"
+            )
+        expected = dict(zip(self.groups, self.counts, strict=True))
+        if design.patterns() != expected:
+            same = design.sizes == self.sizes
+            ours, theirs = (expected, design.patterns()) if same else (self.sizes, design.sizes)
+            raise ValueError(
+                f"calibration is for sample sizes {ours}, but the data have sizes {theirs}. {cure}"
+            )
+
+    def __repr__(self) -> str:
+        problem = "coarse levels fixed" if self.fix_coarse else "all levels free"
+        return (
+            f"<Calibration: {self.dimension} outputs, sizes {self.sizes}, {problem}, penalty "
+            f"{self.penalty:.3g} toward the {self.reference} reference>"
+        )

@@ -1,0 +1,97 @@
+"""The one-line call."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from pymanopt.optimizers.optimizer import Optimizer
+
+from . import _checks, _rivals
+from ._calibrated import estimate_calibrated
+from ._calibration import Calibration
+from ._coupling import read_design
+from ._fit import Fit
+from ._pilot_free import estimate_without_pilot
+from ._solve import check_solver, warned
+
+_METHODS = ("mrmf", *_rivals.SINGLE_LEVEL, *_rivals.CONTROL_VARIATES, *_rivals.REGRESSIONS)
+
+
+def estimate(
+    *samples: Any,
+    groups: Sequence[Mapping[int, Any]] | None = None,
+    method: str = "mrmf",
+    solver: str | Optimizer = "trust-regions",
+    gain: float | Sequence[float] | None = None,
+    calibration: Calibration | None = None,
+    nan_policy: str = "raise",
+) -> Fit:
+    """Estimate the covariance of an expensive model from its runs and those of cheaper ones.
+
+    The default needs no pilot and no tuning, and is deterministic.
+
+    Parameters
+    ----------
+    *samples : array_like or DataFrame, shape (runs, d) or (runs,)
+        One for each level, the expensive model first. Equal row numbers share an input. Data
+        frames are paired by index label and matched by column name.
+    groups : sequence of dict, optional
+        In place of `samples`, any coupling: ``{level: rows}`` for each group of shared inputs.
+    method : str, default "mrmf"
+        Or a rival: "high-fidelity", "low-fidelity", "emf", "emf-truncated", "lemf",
+        "blue-euclidean", "blue-log-euclidean" or "blue-log-cholesky".
+    solver : {"trust-regions", "square-root"} or a pymanopt optimiser
+        For "mrmf". The rivals have closed forms.
+    gain : float or sequence of float, optional
+        For "emf", "emf-truncated" and "lemf": one number for each coarse level. By default it is
+        estimated from the coupled rows.
+    calibration : Calibration, optional
+        From `calibrate`. "mrmf" becomes the paper's estimator, the control variates use its
+        optimal operator gains, and the "blue" methods use its noise operators.
+    nan_policy : {"raise", "omit"}, default "raise"
+        What to do with runs that have a NaN, infinite or masked entry. "omit" drops them, and
+        keeps their partners at other levels.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    ValueError
+        For bad input. The message names the cause and the cure.
+
+    Warns
+    -----
+    MRMFWarning
+        If outputs are constant or dependent, or the fit's status is not `Status.CONVERGED`.
+    """
+    _checks.choice(method, "method", _METHODS)
+    check_solver(solver)
+    if gain is not None and (method not in _rivals.CONTROL_VARIATES or calibration is not None):
+        raise ValueError(
+            "gain is for the methods 'emf', 'emf-truncated' and 'lemf', without a calibration."
+        )
+    if isinstance(gain, Calibration):
+        raise ValueError("gain must be numbers. For the optimal operator gain, pass calibration=.")
+    if calibration is not None and not isinstance(calibration, Calibration):
+        raise ValueError(
+            "calibration must come from mrmf.calibrate or mrmf.Calibration.load(path)."
+        )
+    design = read_design(samples, groups, nan_policy, calibration.names if calibration else None)
+    if calibration is not None:
+        calibration._check(design)
+
+    if method == "mrmf":
+        fit = (
+            estimate_calibrated(design, calibration, solver)
+            if calibration
+            else estimate_without_pilot(design, solver)
+        )
+    elif method in _rivals.SINGLE_LEVEL:
+        fit = warned(_rivals.single_level(design, method))
+    elif method in _rivals.CONTROL_VARIATES:
+        fit = warned(_rivals.control_variate(design, method, gain, calibration))
+    else:
+        fit = warned(_rivals.regression(design, method, calibration))
+    return replace(fit, method=method, names=design.names, sizes=design.sizes)

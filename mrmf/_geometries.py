@@ -1,0 +1,81 @@
+"""Flat geometries on SPD matrices, each a change of coordinates, and regression in any of them."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from . import _linalg
+from ._linalg import logm, symmetrize, transpose, unvec, upper, vec
+
+
+class Geometry(NamedTuple):
+    to_vector: Callable[[np.ndarray], np.ndarray]
+    to_matrix: Callable[[np.ndarray], np.ndarray]
+    needs_definite: bool
+
+
+def _log_cholesky(matrices: np.ndarray) -> np.ndarray:
+    factors, i = np.linalg.cholesky(matrices), np.arange(matrices.shape[-1])
+    factors[..., i, i] = np.log(factors[..., i, i])
+    return upper(transpose(factors))
+
+
+def _from_log_cholesky(vectors: np.ndarray) -> np.ndarray:
+    scaled = unvec(vectors)  # which divides the off-diagonal entries by the square root of 2
+    factors, i = np.sqrt(2) * np.tril(scaled), np.arange(scaled.shape[-1])
+    factors[..., i, i] = np.exp(scaled[..., i, i])
+    return factors @ transpose(factors)
+
+
+GEOMETRIES = {
+    "euclidean": Geometry(vec, unvec, needs_definite=False),
+    "log-euclidean": Geometry(
+        lambda matrices: vec(logm(matrices)),
+        lambda vectors: symmetrize(_linalg.apply(np.exp, unvec(vectors))),
+        needs_definite=True,
+    ),
+    "log-cholesky": Geometry(_log_cholesky, _from_log_cholesky, needs_definite=True),
+}
+
+
+def best_linear_unbiased(
+    levels: Sequence[Sequence[int]], data: Sequence[np.ndarray], covariances: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Generalised least squares for one vector a level.
+
+    A group of k levels has data of shape (k, q). Its covariance has shape (kq, kq), or (k, k) if
+    the q coordinates are independent and alike.
+    """
+    count, q = 1 + max(map(max, levels)), data[0].shape[1]
+    block = len(covariances[0]) // len(levels[0])
+    normal, right = np.zeros((count * block, count * block)), np.zeros((count * block, q // block))
+    for group, values, covariance in zip(levels, data, covariances, strict=True):
+        where = (block * np.array(group)[:, None] + np.arange(block)).ravel()
+        precision = inverse(covariance)
+        normal[np.ix_(where, where)] += precision
+        right[where] += precision @ values.reshape(len(where), -1)
+    scale = np.sqrt(normal.diagonal())[:, None]
+    return (np.linalg.solve(normal / scale / scale.T, right / scale) / scale).reshape(count, q)
+
+
+def inverse(covariance: np.ndarray) -> np.ndarray:
+    """The inverse, with a ridge far below sampling error so that perfect correlation is finite."""
+    scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
+    scales = np.outer(scale, scale)
+    return np.linalg.inv(covariance / scales + 1e-10 * np.eye(len(scale))) / scales
+
+
+def generalised_covariance(samples: Sequence[np.ndarray]) -> np.ndarray:
+    """Between levels with coupled rows: the trace of the covariance of the rows' outer products."""
+    centred = [rows - rows.mean(axis=0) for rows in samples]
+    n, moments = len(centred[0]), [rows.T @ rows / len(rows) for rows in centred]
+    return np.array(
+        [
+            [
+                np.mean(np.einsum("ij,ij->i", a, b) ** 2) - np.vdot(moment_a, moment_b)
+                for b, moment_b in zip(centred, moments, strict=True)
+            ]
+            for a, moment_a in zip(centred, moments, strict=True)
+        ]
+    ) * (n / (n - 1))

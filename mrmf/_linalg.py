@@ -1,0 +1,121 @@
+"""Unchecked kernels on stacks of symmetric matrices, shape ``(..., d, d)``."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+# Below this ratio of extreme eigenvalues, `eigh` has lost half the digits of the small ones.
+_GRADED = 1e-8
+
+
+def transpose(a: np.ndarray) -> np.ndarray:
+    return a.swapaxes(-1, -2)
+
+
+def symmetrize(a: np.ndarray) -> np.ndarray:
+    return 0.5 * (a + a.swapaxes(-1, -2))
+
+
+def congruence(factor: np.ndarray, a: np.ndarray) -> np.ndarray:
+    """``factor @ a @ factor.T``."""
+    return factor @ a @ factor.swapaxes(-1, -2)
+
+
+def compose(vectors: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """``vectors @ diag(values) @ vectors.T``."""
+    return (vectors * values[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def factor_pair(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Cholesky factor and its inverse. The units of the columns cost no accuracy."""
+    factor = np.linalg.cholesky(a)
+    # Inverting the upper triangle never pivots, so it is plain back-substitution.
+    return factor, np.linalg.inv(factor.swapaxes(-1, -2)).swapaxes(-1, -2)
+
+
+def eigh_spd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenpairs of SPD matrices, with small eigenvalues accurate even when the columns are graded.
+
+    Raises ``LinAlgError`` if a matrix is not positive definite.
+    """
+    values, vectors = np.linalg.eigh(a)
+    accurate = values[..., 0] > _GRADED * values[..., -1]
+    if not accurate.all():
+        for index in np.ndindex(accurate.shape):
+            if not accurate[index]:
+                values[index], vectors[index] = _jacobi_eigh(a[index])
+    return values, vectors
+
+
+def _jacobi_eigh(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    singular, _, vectors, work, _, info = lapack.dgejsv(np.linalg.cholesky(a).T, joba=0, jobp=0)
+    values = (singular * (work[0] / work[1])) ** 2
+    if info or not values.min() > 0:
+        raise np.linalg.LinAlgError("Matrix is not positive definite")
+    return values[::-1], vectors[:, ::-1]
+
+
+def logm(a: np.ndarray) -> np.ndarray:
+    values, vectors = eigh_spd(a)
+    return compose(vectors, np.log(values))
+
+
+def apply(function: Callable[[np.ndarray], np.ndarray], a: np.ndarray) -> np.ndarray:
+    """A scalar function of symmetric matrices."""
+    values, vectors = np.linalg.eigh(a)
+    return compose(vectors, function(values))
+
+
+def triangle(d: int) -> int:
+    """The dimension of the symmetric d x d matrices, written q."""
+    return d * (d + 1) // 2
+
+
+class _Layout(NamedTuple):
+    """For each entry of a vectorised matrix, its row, column, flat index and weight; and the
+    position in the vector of each entry of the matrix."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    flat: np.ndarray
+    weights: np.ndarray
+    positions: np.ndarray
+
+
+@lru_cache(maxsize=16)
+def _layout(d: int) -> _Layout:
+    rows, columns = np.triu_indices(d)
+    weights = np.where(rows == columns, 1.0, math.sqrt(2))
+    positions = np.empty((d, d), dtype=np.intp)
+    positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
+    return _Layout(rows, columns, rows * d + columns, weights, positions)
+
+
+def upper(a: np.ndarray) -> np.ndarray:
+    """The upper triangle, row by row."""
+    d = a.shape[-1]
+    return a.reshape(*a.shape[:-2], d * d).take(_layout(d).flat, axis=-1)
+
+
+def vec(a: np.ndarray) -> np.ndarray:
+    """The upper triangle, weighted so that dot products are Frobenius inner products."""
+    return upper(a) * _layout(a.shape[-1]).weights
+
+
+def unvec(vector: np.ndarray) -> np.ndarray:
+    _, _, _, weights, positions = _layout((math.isqrt(8 * vector.shape[-1] + 1) - 1) // 2)
+    return (vector / weights).take(positions, axis=-1)
+
+
+def congruence_matrix(factor: np.ndarray) -> np.ndarray:
+    """The ``(q, q)`` matrix of ``vec(U) -> vec(factor @ U @ factor.T)``."""
+    rows, columns, _, weights, _ = _layout(factor.shape[-1])
+    left, right = factor.take(rows, axis=-1) * (0.5 * weights), factor.take(columns, axis=-1)
+    product = left.take(rows, axis=-2) * right.take(columns, axis=-2)
+    product += left.take(columns, axis=-2) * right.take(rows, axis=-2)
+    product *= weights[:, None]
+    return product

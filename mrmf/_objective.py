@@ -1,0 +1,111 @@
+"""A regression's cost as one stack of terms, in whitened coordinates.
+
+A point holds one matrix for each free level. Every datum of a free level, and every penalty, is a
+term: M = W point W' is the level's matrix whitened by the datum or the reference. That is the
+paper's affine preconditioning, and it leaves each residual a scalar function of M.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from . import spd
+from ._linalg import compose, congruence, eigh_spd, factor_pair, symmetrize
+from ._noise import Noise
+
+
+class Objective:
+    """What the hand-derived and autograd costs both read. The terms are data, then penalties."""
+
+    def __init__(
+        self,
+        data: np.ndarray,
+        noise: Noise,
+        penalty: Mapping[int, float],
+        reference: Mapping[int, np.ndarray],
+        fixed: Mapping[int, np.ndarray],
+    ) -> None:
+        self.noise, self.fixed, self.d = noise, fixed, noise.dimension
+        self._penalty, self._reference = penalty, reference
+        self.data_levels = [level for group in noise.levels for level in group]
+        self.count = 1 + max(self.data_levels)
+        self.free = [level for level in range(self.count) if level not in fixed]
+        penalised = [level for level in self.free if penalty.get(level)]
+        moving = [i for i, level in enumerate(self.data_levels) if level not in fixed]
+        self.moving = np.array(moving)
+        self.penalties = np.array([penalty[level] for level in penalised]).reshape(-1, 1, 1)
+
+        factors, whiteners = factor_pair(
+            np.array([*data, *(reference[level] for level in penalised)])
+        )
+        self._whiteners = whiteners[: len(data)]
+        self._frames = noise._frames(factors[: len(data)])
+        self.biases = noise._biases[:, None, None] * np.eye(self.d)
+
+        # Each level is whitened by its most precise datum, so points stay near the identity.
+        by_weight = sorted(moving, key=noise._weights.__getitem__)
+        anchor = {self.data_levels[i]: i for i in by_weight}
+        anchors = [anchor[level] for level in self.free]
+        self.scales, self._unscales = factors[anchors], whiteners[anchors]
+        self.anchor_frames = self._frames[anchors]
+
+        term_levels = [self.data_levels[i] for i in moving] + penalised
+        terms = moving + list(range(len(data), len(factors)))
+        self.slots = np.array([self.free.index(level) for level in term_levels])
+        self.membership = (self.slots == np.arange(len(self.free))[:, None]).astype(float)
+        self.whiteners = whiteners[terms] @ self.scales[self.slots]
+        self.frames = np.array([*self._frames[moving], *[np.eye(self.d)] * len(penalised)])
+        self.ambient = len(moving) if noise._ambient else 0  # so many leading terms have -m log m
+        weights = np.concatenate([noise._weights[moving], self.penalties.ravel()])
+        self.stiffness = self.membership @ weights  # about half the Hessian, on each free level
+
+        # The residuals of fixed levels never change; the others are added to this.
+        self.offsets = -self.biases
+        held = [i for i, level in enumerate(self.data_levels) if level in fixed]
+        if held:
+            self.offsets[held] = self._residuals(fixed, held)
+        self.constant = self.penalty_cost(fixed)
+
+    def pack(self, matrices: Sequence[np.ndarray]) -> np.ndarray:
+        free = np.array([matrices[level] for level in self.free])
+        return symmetrize(congruence(self._unscales, free))
+
+    def unpack(self, point: np.ndarray) -> list[np.ndarray]:
+        free = iter(symmetrize(congruence(self.scales, point)))
+        return [self.fixed[i].copy() if i in self.fixed else next(free) for i in range(self.count)]
+
+    def mahalanobis(self, matrices: Sequence[np.ndarray]) -> float:
+        residuals = self._residuals(matrices, list(range(len(self.data_levels))))
+        return float(np.vdot(residuals, self.noise._weigh(residuals)))
+
+    def penalty_cost(self, matrices: Mapping[int, np.ndarray]) -> float:
+        """The penalties of these levels."""
+        return math.fsum(
+            weight * spd.distance(self._reference[level], matrices[level]) ** 2
+            for level, weight in self._penalty.items()
+            if level in matrices
+        )
+
+    def _residuals(
+        self, matrices: Sequence[np.ndarray] | Mapping[int, np.ndarray], data: list[int]
+    ) -> np.ndarray:
+        stack = np.array([matrices[self.data_levels[i]] for i in data])
+        values, vectors = eigh_spd(congruence(self._whiteners[data], stack))
+        phi = -np.log(values) * (values if self.noise._ambient else 1)
+        return compose(self._frames[data] @ vectors, phi) - self.biases[data]
+
+    def weigh(self, terms: np.ndarray) -> np.ndarray:
+        """Half the second derivative of the cost in the residuals, applied to one matrix a term."""
+        data = len(self.moving)
+        if data == len(self.offsets):
+            weighed = self.noise._weigh(terms[:data])
+        else:
+            padded = np.zeros_like(self.offsets)
+            padded[self.moving] = terms[:data]
+            weighed = self.noise._weigh(padded)[self.moving]
+        return np.concatenate([weighed, self.penalties * terms[data:]])
+
+    def by_level(self, terms: np.ndarray) -> np.ndarray:
+        """Sum the matrices of the terms of each free level."""
+        return (self.membership @ terms.reshape(len(terms), -1)).reshape(-1, self.d, self.d)

@@ -1,0 +1,145 @@
+"""Example problems whose models take standard normal inputs, for demonstrations and tests."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from . import _checks
+
+__all__ = ["Example", "gaussian", "heat"]
+
+_SENSORS = np.arange(1, 11) / 11
+_QUADRATURE_NODES = 16
+
+
+@dataclass(frozen=True)
+class Example:
+    """A hierarchy of models, and the moments of the finest. Get one from `gaussian` or `heat`.
+
+    Attributes
+    ----------
+    models : tuple of callables
+        The finest first. Each maps ``(N, p)`` inputs to ``(N, d)`` outputs.
+    costs : tuple of float
+        The cost of one run of each model, in fine runs.
+    parameters : int
+        The number p of inputs.
+    """
+
+    models: tuple[Callable[[np.ndarray], np.ndarray], ...]
+    costs: tuple[float, ...]
+    parameters: int
+    _find_moments: Callable[[], tuple[np.ndarray, np.ndarray]]
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._find_moments()
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The true mean of the finest model, shape ``(d,)``."""
+        return self._moments[0].copy()
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The true covariance of the finest model, shape ``(d, d)``."""
+        return self._moments[1].copy()
+
+    def inputs(self, runs: int, rng: int | np.random.Generator | None = None) -> np.ndarray:
+        """Draw inputs of shape ``(runs, p)``. With one seed, a longer draw extends a shorter."""
+        shape = (_checks.integer(runs, "runs", 0), self.parameters)
+        return np.random.default_rng(rng).standard_normal(shape)
+
+    def draw(
+        self, sizes: Sequence[int], rng: int | np.random.Generator | None = None
+    ) -> tuple[np.ndarray, ...]:
+        """Run model ``l`` on the first ``sizes[l]`` of one set of inputs, for `mrmf.estimate`."""
+        if len(sizes) != len(self.models):
+            raise ValueError(f"sizes must give one size for each of the {len(self.models)} models.")
+        inputs = self.inputs(max(sizes), rng)
+        return tuple(model(inputs[:size]) for model, size in zip(self.models, sizes, strict=True))
+
+
+def gaussian(
+    d: int = 4,
+    noise: float | Sequence[float] = 0.7,
+    rng: int | np.random.Generator | None = 0,
+) -> Example:
+    r"""The paper's Gaussian example: each coarse model is the fine one plus independent noise.
+
+    The fine covariance is $A^T A$, where $A$ has standard normal entries. The coarse models cost
+    1/100, 1/1,000, ... of the fine one.
+
+    Parameters
+    ----------
+    d : int, default 4
+        The number of outputs.
+    noise : float or sequence of float, default 0.7
+        The noise variance of each coarse model.
+    rng : int or Generator, default 0
+        Draws $A$.
+
+    Returns
+    -------
+    Example
+    """
+    d = _checks.integer(d, "d", 1)
+    variances = [_checks.number(variance, "noise", 0) for variance in np.atleast_1d(noise)]
+    factor = np.random.default_rng(rng).standard_normal((d, d))
+    models = tuple(
+        partial(_noisy, factor=factor, level=level, deviation=variance**0.5)
+        for level, variance in enumerate([0.0, *variances])
+    )
+    costs = (1.0, *(10.0 ** -(level + 2) for level in range(len(variances))))
+    return Example(models, costs, d * len(models), partial(_gaussian_moments, factor))
+
+
+def heat(cells: Sequence[int] = (1024, 16)) -> Example:
+    r"""Temperatures at ten evenly spaced sensors in a rod of random conductivity.
+
+    $-(\kappa u')' = 1$ on $(0, 1)$, $u(0) = 0$, $u(1) = 1$, and
+    $\log \kappa = \sum_{k=1}^4 z_k \sin 2 \pi k x$. The outputs are heavy-tailed and strongly
+    correlated. The true moments come from Gauss-Hermite quadrature.
+
+    Parameters
+    ----------
+    cells : sequence of int, default (1024, 16)
+        The number of cells of each model, the finest first. Cost is proportional to it.
+
+    Returns
+    -------
+    Example
+    """
+    counts = [_checks.integer(count, "cells", 2) for count in cells]
+    models = tuple(partial(_temperatures, cells=count) for count in counts)
+    costs = tuple(count / counts[0] for count in counts)
+    return Example(models, costs, 4, partial(_heat_moments, counts[0]))
+
+
+def _noisy(inputs: np.ndarray, factor: np.ndarray, level: int, deviation: float) -> np.ndarray:
+    d = len(factor)
+    return inputs[:, :d] @ factor + deviation * inputs[:, level * d : (level + 1) * d]
+
+
+def _gaussian_moments(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.zeros(len(factor)), factor.T @ factor
+
+
+def _temperatures(inputs: np.ndarray, cells: int) -> np.ndarray:
+    """Finite differences, solved exactly: the flux is c - x, so u is a sum of (c - x) / kappa."""
+    x = (np.arange(cells) + 0.5) / cells
+    modes = np.sin(2 * np.pi * np.arange(1, 5)[:, None] * x)
+    reach = np.clip(np.append(_SENSORS, 1) * cells - np.arange(cells)[:, None], 0, 1) / cells
+    kernel = np.hstack([reach, x[:, None] * reach])
+    chunks = np.array_split(inputs, 1 + len(inputs) * cells // 2**18)
+    plain, first = np.hsplit(np.concatenate([np.exp(-z @ modes) @ kernel for z in chunks]), 2)
+    return (plain * (1 + first[:, -1:]) / plain[:, -1:] - first)[:, :-1]
+
+
+def _heat_moments(cells: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
+    grid = np.indices((_QUADRATURE_NODES,) * 4).reshape(4, -1).T
+    outputs, shares = _temperatures(nodes[grid], cells), weights[grid].prod(axis=1)
+    return np.average(outputs, axis=0, weights=shares), np.cov(outputs.T, aweights=shares, ddof=0)

@@ -1,0 +1,146 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import cov, fine_alone, mean_errors
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mrmf
+from mrmf import Calibration, calibrate, datasets, estimate
+
+EXAMPLE, SIZES = datasets.gaussian(3, 0.2), (20, 600)
+PILOT, DATA = EXAMPLE.draw((4000, 4000), 0), EXAMPLE.draw(SIZES, 1)
+QUICK = {"rng": 0, "penalties": [1e-3, 0.1, 1, 10, 100], "trials": 16}
+
+
+@pytest.fixture(scope="module", params=[True, False], ids=["fixed", "general"])
+def calibration(request):
+    return calibrate(*PILOT, sizes=SIZES, fix_coarse=request.param, **QUICK)
+
+
+def test_penalty_is_the_largest_that_matches_the_expected_minimum(calibration):
+    assert calibration.target == 6
+    curve, errors = calibration.mahalanobis, calibration.mahalanobis_error
+    assert abs(curve[0] - 6) < 3 * errors[0]
+    chosen = list(calibration.penalties).index(calibration.penalty)
+    assert curve[chosen] <= max(6, curve[0]) + errors[0] < curve[chosen + 1]
+
+
+def test_beats_the_fine_rows_with_honest_error_bars(calibration):
+    covered = []
+
+    def calibrated(hi, lo):
+        fit = estimate(hi, lo, calibration=calibration)
+        covered.append(
+            mrmf.spd.distance(fit.covariance, EXAMPLE.covariance) <= fit.error_radius(0.9)
+        )
+        return fit.covariance
+
+    ours, alone = mean_errors(EXAMPLE, SIZES, [calibrated, fine_alone], trials=80)
+    assert ours < 0.7 * alone
+    assert np.mean(covered) >= 0.8
+
+
+def test_the_problem_is_the_one_asked_for(calibration):
+    fit = estimate(*DATA, calibration=calibration)
+    assert_allclose(fit.reference[0], cov(DATA[1]))
+    assert (1 in fit.regression.fixed) == calibration.fix_coarse
+    assert mrmf.cross_check(fit.regression).agree
+    identity = calibrate(*PILOT, sizes=SIZES, reference="identity", **QUICK)
+    assert_array_equal(estimate(*DATA, calibration=identity).reference[0], np.eye(3))
+
+
+def test_saves_and_loads_whole(calibration, tmp_path):
+    calibration.save(tmp_path / "no-suffix")
+    loaded = Calibration.load(tmp_path / "no-suffix")
+    assert repr(loaded) == repr(calibration)
+    assert_array_equal(loaded.mahalanobis_error, calibration.mahalanobis_error)
+    for method in ("mrmf", "lemf", "blue-log-cholesky"):
+        assert_array_equal(
+            *(
+                estimate(*DATA, method=method, calibration=c).covariance
+                for c in (loaded, calibration)
+            )
+        )
+
+
+def test_format_version_1_still_opens():
+    """The stored file is never regenerated. Its pilot was datasets.gaussian(2, 0.2)."""
+    stored = Calibration.load(Path(__file__).parent / "stored" / "calibration-v1.npz")
+    assert (stored.sizes, stored.names, stored.penalty) == ((20, 600), ("a", "b"), 0.5)
+    example = datasets.gaussian(2, 0.2)
+    assert_allclose(stored.noise.means[0], example.covariance, atol=0.03)
+    ours, alone = mean_errors(
+        example, (20, 600), [lambda *s: estimate(*s, calibration=stored).covariance, fine_alone]
+    )
+    assert ours < alone
+
+
+def test_damaged_files(calibration, tmp_path):
+    path = tmp_path / "calibration.npz"
+    calibration.save(path)
+    whole, arrays = path.read_bytes(), dict(np.load(path))
+    flipped = whole[:3000] + bytes([whole[3000] ^ 1]) + whole[3001:]
+    for content in (b"", b"not an archive", whole[: len(whole) // 2], flipped):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="calibration.npz.*damaged"):
+            Calibration.load(path)
+    settings = json.dumps({**json.loads(str(arrays["settings"])), "penalty": -1})
+    for change, message in [
+        ({"version": 99}, "Upgrade"),
+        ({"noise0": np.eye(2)}, "damaged"),
+        ({"noise0": -arrays["noise0"]}, "damaged"),
+        ({"means": arrays["means"] * np.nan}, "damaged"),
+        ({"settings": settings}, "damaged"),
+        ({"curve": np.array([print], dtype=object)}, "damaged"),
+    ]:
+        np.savez(path, **{**arrays, **change})
+        with pytest.raises(ValueError, match=message):
+            Calibration.load(path)
+
+
+def test_refuses_other_data(calibration):
+    hi, lo = DATA
+    with pytest.raises(ValueError, match="dimension 3.*2 outputs"):
+        estimate(hi[:, :2], lo[:, :2], calibration=calibration)
+    with pytest.raises(ValueError, match=r"sizes \(20, 600\).*\(19, 600\)"):
+        estimate(hi[:19], lo, calibration=calibration)
+    named = calibrate(*(pd.DataFrame(p, columns=list("abc")) for p in PILOT), sizes=SIZES, **QUICK)
+    with pytest.raises(ValueError, match="columns"):
+        estimate(*(pd.DataFrame(rows, columns=list("abd")) for rows in DATA), calibration=named)
+    shuffled = [pd.DataFrame(rows, columns=list("abc"))[list("cab")] for rows in DATA]
+    fit = estimate(*shuffled, calibration=named)
+    assert fit.names == tuple("abc")
+    assert_allclose(fit.covariance, estimate(*DATA, calibration=named).covariance)
+
+
+@pytest.mark.parametrize("fix_coarse", [True, False])
+def test_groups_that_are_not_nested(fix_coarse):
+    example, design = datasets.gaussian(2, [0.01, 0.02]), {(0, 2): 15, (1, 2): 60, (1,): 300}
+    calibration = calibrate(
+        *example.draw([3000] * 3, 0), sizes=design, fix_coarse=fix_coarse, **QUICK
+    )
+    draws = [example.draw([n] * 3, n) for n in design.values()]
+    groups = [{i: rows[i] for i in levels} for levels, rows in zip(design, draws, strict=True)]
+    for method in ("mrmf", "blue-log-euclidean"):
+        fit = estimate(groups=groups, calibration=calibration, method=method)
+        assert mrmf.spd.distance(fit.covariance, example.covariance) < 0.7
+
+
+def test_bad_requests():
+    for options, message in [
+        ({"sizes": (3, 600)}, "more than the 3 outputs"),
+        ({"sizes": (600, 20)}, "swapped"),
+        ({"sizes": (20, 60, 600)}, "2 levels"),
+        ({"sizes": (3000, 6000)}, "too few to resample"),
+        ({"sizes": SIZES, "penalties": [-1]}, "negative"),
+        ({"sizes": SIZES, "reference": "pilot"}, "unknown reference"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            calibrate(*PILOT, **options)
+    with pytest.warns(mrmf.MRMFWarning, match="pilot has 50 runs"):
+        calibrate(PILOT[0][:50], PILOT[1], sizes=SIZES, **QUICK)
+    with pytest.raises(ValueError, match="limit"):
+        calibrate(np.ones((500, 100)), np.ones((500, 100)), sizes=(200, 2000))

@@ -1,0 +1,124 @@
+import numpy as np
+import pytest
+from helpers import error, penalised, three_matrices
+from pymanopt import optimizers
+
+import mrmf
+from mrmf import Regression, Status, spd
+
+CASES = [(4, 6), (4, 20), (9, 15), (9, 60)]
+
+
+@pytest.mark.parametrize(("d", "n"), CASES)
+@pytest.mark.parametrize("fixed", [False, True])
+@pytest.mark.filterwarnings("ignore:The solvers disagree")
+def test_trust_regions_converges_and_the_square_root_solver_agrees(d, n, fixed):
+    noise, _, draws = three_matrices(d, n, draws=20)
+    checks = [
+        mrmf.cross_check(penalised(g, noise, fixed={1: g[1][1]} if fixed else None)) for g in draws
+    ]
+    assert all(check.trust_regions.converged for check in checks)
+    assert all(check.agree == (check.distance <= 1e-5) for check in checks)
+    assert np.mean([check.agree for check in checks]) >= 0.95
+
+
+@pytest.mark.parametrize(("d", "n", "draws"), [(4, 6, 100), (9, 15, 40)])
+@pytest.mark.parametrize("penalty", [{0: 0.1}, None])
+@pytest.mark.filterwarnings("ignore:Level . collapsed")
+def test_an_unpenalised_level_converges_or_reports_its_collapse(d, n, draws, penalty):
+    noise, _, data = three_matrices(d, n, draws=draws)
+    fits = [mrmf.solve(Regression(groups, noise, penalty=penalty)) for groups in data]
+    assert {fit.status for fit in fits} == {Status.CONVERGED, Status.COLLAPSED}
+    assert all(np.isfinite(fit.covariances).all() for fit in fits)
+    collapsed = next(fit for fit in fits if not fit.converged)
+    assert "penalty" in collapsed.message
+    with pytest.raises(ValueError, match="no error bars"):
+        collapsed.error_radius()
+
+
+@pytest.mark.parametrize("name", ["TrustRegions", "ConjugateGradient", "SteepestDescent"])
+def test_any_pymanopt_optimiser(name, capsys):
+    noise, _, draws = three_matrices(2, 30)
+    regression = Regression(draws[0], noise, penalty={0: 0.1}, fixed={1: draws[0][1][1]})
+    expected, optimiser = mrmf.solve(regression), getattr(optimizers, name)(verbosity=0)
+    direct = optimiser.run(regression.problem, initial_point=regression.initial_point)
+    assert spd.distance(regression.unpack(direct.point)[0], expected.covariance) < 1e-4
+    fit = mrmf.solve(regression, optimiser)
+    assert (fit.converged, fit.solver) == (True, name)
+    assert spd.distance(fit.covariance, expected.covariance) < 1e-5
+    assert capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("name", ["NelderMead", "ParticleSwarm"])
+@pytest.mark.filterwarnings("ignore:Stopped after")
+def test_optimisers_without_derivatives(name):
+    noise, _, draws = three_matrices(1, 30)
+    regression = penalised(draws[0], noise)
+    fit = mrmf.solve(
+        regression,
+        getattr(optimizers, name)(max_iterations=40, verbosity=0),
+        initial=[[[1.0]], [[1.0]]],
+    )
+    assert fit.cost < fit.history[0].cost
+
+
+def test_history_and_summary():
+    noise, _, draws = three_matrices(4, 20)
+    regression = penalised(draws[0], noise)
+    fit = mrmf.solve(regression)
+    costs = [step.cost for step in fit.history]
+    assert len(costs) == fit.iterations + 1 > 1
+    assert (np.diff(costs) < 1e-9).all()
+    assert fit.cost == pytest.approx(regression.cost(fit.covariances))
+    assert fit.mahalanobis == pytest.approx(regression.mahalanobis(fit.covariances))
+    assert fit.gradient_norm < 1e-4 * fit.history[0].gradient_norm
+    np.testing.assert_allclose(fit.precision @ fit.covariance, np.eye(4), atol=1e-10)
+    np.testing.assert_array_equal(mrmf.solve(regression).covariance, fit.covariance)
+    assert "converged" in str(fit)
+    assert "0.1 on level 0" in str(fit)
+
+
+@pytest.mark.parametrize("solver", ["trust-regions", "square-root"])
+def test_a_start_at_the_minimiser_takes_no_step(solver):
+    noise, means, _ = three_matrices(3, 10)
+    fit = mrmf.solve(Regression([{0: means[0], 1: means[1]}, {1: means[1]}], noise), solver)
+    assert (fit.converged, fit.iterations) == (True, 0)
+    assert fit.cost == pytest.approx(0, abs=1e-20)
+
+
+def test_an_unfinished_solve_says_so():
+    noise, _, draws = three_matrices(4, 6)
+    regression = penalised(draws[0], noise)
+    with pytest.warns(mrmf.MRMFWarning, match="Raise max_iterations"):
+        assert mrmf.solve(regression, max_iterations=1).status is Status.MAX_ITERATIONS
+    with pytest.warns(mrmf.MRMFWarning, match="optimiser's own limits"):
+        fit = mrmf.solve(regression, optimizers.SteepestDescent(max_iterations=3, verbosity=0))
+    assert fit.status is Status.STALLED
+    with pytest.warns(mrmf.MRMFWarning, match="disagree"):
+        assert not mrmf.cross_check(regression, tolerance=1e-17).agree
+    with pytest.raises(ValueError, match="unknown solver 'newton'"):
+        mrmf.solve(regression, "newton")
+
+
+def test_the_square_root_solver_uses_no_hand_derived_derivative(monkeypatch):
+    noise, _, draws = three_matrices(4, 20)
+    expected = mrmf.solve(penalised(draws[0], noise))
+    for name in ("gradient", "hessian"):
+        monkeypatch.delattr(f"mrmf._derivatives.Expansion.{name}")
+    assert (
+        spd.distance(
+            mrmf.solve(penalised(draws[0], noise), "square-root").covariance, expected.covariance
+        )
+        < 1e-5
+    )
+
+
+def test_error_bars_of_a_regression_cover():
+    noise, means, draws = three_matrices(3, 60, draws=300)
+    fits = [mrmf.solve(penalised(groups, noise)) for groups in draws[:150]]
+    covered = [error(means[0], fit.covariance) <= fit.error_radius(0.9) ** 2 for fit in fits]
+    assert 0.8 <= np.mean(covered) <= 0.97
+    spread = np.std([fit.covariance for fit in fits], axis=0)
+    np.testing.assert_allclose(
+        np.mean([fit.standard_errors() for fit in fits], axis=0), spread, rtol=0.25
+    )
