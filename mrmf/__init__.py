@@ -8,7 +8,8 @@ Matrices".
 import importlib
 from types import ModuleType
 
-from . import datasets, spd
+from . import datasets, metric_learning, spd
+from ._allocate import Plan, allocate
 from ._calibrate import calibrate
 from ._calibration import Calibration
 from ._errors import MRMFWarning
@@ -16,6 +17,7 @@ from ._estimate import estimate
 from ._fit import Fit, Status
 from ._noise import NoiseModel
 from ._regression import Regression
+from ._sample import sample
 from ._solve import CrossCheck, cross_check, solve
 
 __version__ = "0.1.0"
@@ -26,12 +28,16 @@ __all__ = [
     "Fit",
     "MRMFWarning",
     "NoiseModel",
+    "Plan",
     "Regression",
     "Status",
+    "allocate",
     "calibrate",
     "cross_check",
     "datasets",
     "estimate",
+    "metric_learning",
+    "sample",
     "solve",
     "spd",
 ]

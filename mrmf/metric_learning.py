@@ -1,0 +1,72 @@
+"""Geometric mean metric learning for two classes, the paper's downstream task."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks, spd
+from ._linalg import factor_pair
+
+__all__ = ["geometric_mean_metric", "mean_relative_error"]
+
+
+def geometric_mean_metric(means: ArrayLike, covariances: ArrayLike, t: float = 0.1) -> np.ndarray:
+    r"""The metric matrix of Zadeh, Hosseini and Sra, from two classes' moments.
+
+    $A = T^{-1/2} (T^{1/2} D T^{1/2})^t T^{-1/2}$, with similarity $T = \Gamma_0 + \Gamma_1$ and
+    dissimilarity $D = T + (m_0 - m_1)(m_0 - m_1)^T$.
+
+    Parameters
+    ----------
+    means : pair of array_like, shape (d,)
+    covariances : pair of array_like, shape (d, d)
+        Positive definite.
+    t : float, default 0.1
+        From 0 to 1: the position on the geodesic from $T^{-1}$ to $D$.
+
+    Returns
+    -------
+    ndarray, shape (d, d)
+    """
+    stack, centres = (
+        _checks.positive_definite(covariances, "covariances", ndim=3),
+        _checks.real_array(means, "means"),
+    )
+    if len(stack) != 2 or centres.shape != stack.shape[:2]:
+        raise ValueError(
+            f"means and covariances must describe two classes, with shapes (2, d) and (2, d, d), "
+            f"not {centres.shape} and {stack.shape}."
+        )
+    similarity, gap = stack.sum(axis=0), centres[0] - centres[1]
+    whitener = factor_pair(similarity)[1]
+    return spd.geodesic(
+        whitener.T @ whitener, similarity + np.outer(gap, gap), _checks.number(t, "t", 0, 1)
+    )
+
+
+def mean_relative_error(estimate: ArrayLike, truth: ArrayLike, points: ArrayLike) -> float:
+    r"""How far the norm of an estimated metric is from the true one, on average.
+
+    The mean over $y$ of $|\lVert y \rVert_{\hat A} - \lVert y \rVert_A| / \lVert y \rVert_A$, where
+    $\lVert y \rVert_A^2 = y^T A y$.
+
+    Parameters
+    ----------
+    estimate, truth : array_like, shape (d, d)
+        Positive definite metric matrices.
+    points : array_like, shape (count, d)
+        Test points, none of them zero.
+
+    Returns
+    -------
+    float
+    """
+    exact = _checks.positive_definite(truth, "truth", ndim=2)
+    found = _checks.positive_definite(estimate, "estimate", ndim=2, d=len(exact))
+    rows = _checks.real_array(points, "points")
+    if rows.ndim != 2 or rows.shape[1] != len(exact) or not len(rows) or not rows.any(axis=1).all():
+        raise ValueError(
+            f"points must have shape (count, {len(exact)}) and no zero row; its shape is "
+            f"{rows.shape}."
+        )
+    ours, theirs = (np.linalg.norm(rows @ np.linalg.cholesky(a), axis=1) for a in (found, exact))
+    return float(np.mean(np.abs(ours / theirs - 1)))

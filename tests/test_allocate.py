@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+from helpers import default, mean_errors
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mrmf
+from mrmf import allocate, datasets
+
+EXAMPLE = datasets.gaussian(4, [0.1, 0.5, 1.0])
+PILOT = EXAMPLE.draw([400] * 4, 0)
+
+
+def test_reproduces_the_authors_allocation():
+    variances, correlations = (
+        (37.0716, 42.2260, 66.8437, 106.6158),
+        (1, 0.936981, 0.744716, 0.589671),
+    )
+    plan = allocate(
+        costs=[1, 1e-2, 1e-3, 1e-4], budget=15, variances=variances, correlations=correlations
+    )
+    assert plan.sizes == (12, 199, 505, 2073)
+    assert plan.cost == pytest.approx(14.7023)
+    assert all(word in str(plan) for word in ("199", "14.7", "gain"))
+
+
+def test_euclidean_rule_from_a_pilot_approaches_the_gaussian_closed_form():
+    example = datasets.gaussian(4, 0.7)
+    hi, lo = (
+        np.trace(s) ** 2 + np.sum(s**2)
+        for s in (example.covariance, example.covariance + 0.7 * np.eye(4))
+    )
+    exact = allocate(costs=[1, 0.01], budget=500, correlations=[1, np.sqrt(hi / lo)])
+    found = allocate(example.draw((20_000,) * 2, 0), [1, 0.01], 500, criterion="euclidean")
+    assert found.sizes == pytest.approx(exact.sizes, rel=0.05)
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["intrinsic", "euclidean"]))
+def test_never_exceeds_the_budget(seed, criterion):
+    rng = np.random.default_rng(seed)
+    costs = np.append(1, 10 ** rng.uniform(-4, 0.3, 3)).round(4) * 0.1
+    budget = costs[0] * 3 * (1 + rng.choice([0, 0.2, 3, 100]))
+    plan = allocate(PILOT, costs, budget, criterion=criterion)
+    assert plan.cost == pytest.approx(np.dot(plan.sizes, costs))
+    assert np.dot(plan.sizes, costs) <= budget
+    used = [plan.sizes[model] for model in plan.order]
+    assert used == sorted(used)
+    assert used[0] >= 3
+    assert all(type(size) is int for size in plan.sizes)
+    assert plan.gain >= 1
+
+
+@pytest.mark.parametrize("criterion", ["intrinsic", "euclidean"])
+def test_orders_the_models_and_drops_those_that_do_not_pay(rng, criterion):
+    example = datasets.gaussian(3, [0.2, 0.001])
+    hi, rough, good = example.draw([300] * 3, 0)
+    junk = rng.standard_normal(hi.shape)
+    plan = allocate([hi, rough, junk, good], [1, 1e-4, 0.01, 0.05], 50, criterion=criterion)
+    assert plan.order == (0, 3, 1)
+    assert plan.sizes[2] == 0
+    assert "Dropped" in str(plan)
+    alone = allocate([hi, rough], [1, 0.9], 50, criterion=criterion)
+    assert (alone.sizes, alone.gain) == ((50, 0), 1)
+    assert "fine model alone is the best buy" in str(alone)
+
+
+def test_any_plan_feeds_sample_and_estimate():
+    for sizes in [(10, 0, 0, 0), (10, 500, 0, 40)]:
+        samples = mrmf.sample(
+            EXAMPLE.models, EXAMPLE.inputs(500, 0), sizes, n_jobs=1, progress=False
+        )
+        assert mrmf.estimate(*samples).sizes == tuple(size for size in sizes if size)
+
+
+@pytest.mark.parametrize("example", [datasets.gaussian(), datasets.heat()])
+def test_default_plan_is_near_the_best_of_a_sweep(example):
+    plan = allocate(example.draw((100, 100), 0), example.costs, 40)
+    splits = [plan.sizes, *((n, int((40 - n) / example.costs[1])) for n in (12, 20, 28, 36))]
+    ours, *swept = (mean_errors(example, sizes, [default], trials=120)[0] for sizes in splits)
+    assert ours < 1.15 * min(swept)
+
+
+def test_edges():
+    assert allocate(costs=[1, 0.01], budget=10, correlations=[1, 1]).sizes == (3, 700)
+    assert allocate([PILOT[0], PILOT[0]], [1, 0.01], 10).sizes == (6, 400)
+    with pytest.raises(ValueError, match="least budget that works is 6"):
+        allocate(PILOT[:2], [2, 0.01], 5)
+    for costs in ([1, 0], [-1, 1], [1, np.inf]):
+        with pytest.raises(ValueError, match="costs"):
+            allocate(PILOT[:2], costs, 50)
+    with pytest.raises(ValueError, match="one array for each"):
+        allocate(PILOT, [1, 0.1], 50)
+    with pytest.raises(ValueError, match="correlations must be"):
+        allocate(costs=[1, 0.1], budget=50, correlations=[1, 1.2])
