@@ -2,8 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 RESULTS := docs/results
-STUDIES := penalty_selection gaussian_example sqg_metric_learning sqg_resolution solver_comparison \
-	accuracy robustness allocation
+STUDIES := penalty_selection gaussian_example sqg_metric_learning sqg_resolution solver_agreement \
+	solver_comparison accuracy error_bars robustness allocation
 BENCHMARKS := benchmark_solver benchmark_estimate benchmark_sample
 
 .PHONY: demo test experiments benchmarks lessons docs

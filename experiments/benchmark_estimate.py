@@ -1,6 +1,7 @@
 """What does `estimate` cost in time and memory, beside LEMF as its authors wrote it?"""
 
 import tracemalloc
+import warnings
 from functools import partial
 
 import common
@@ -16,7 +17,9 @@ QUICK = ((9, 17, 512, 5), (20, 40, 2000, 2))
 def lemf(hi: np.ndarray, lo: np.ndarray) -> np.ndarray:
     """With a given gain, so none of its time goes on choosing one."""
     fine, coupled, pooled = (np.cov(rows.T) for rows in (hi, lo[: len(hi)], lo))
-    return expm(logm(fine) + 0.9 * (logm(pooled) - logm(coupled)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # SciPy's notes on errors near 1e-13
+        return expm(logm(fine) + 0.9 * (logm(pooled) - logm(coupled)))
 
 
 def measure(d: int, n: int, m: int, repeats: int) -> common.Row:

@@ -123,3 +123,8 @@ def draw(hi: np.ndarray, lo: np.ndarray, n: int, extra: int, rng: np.random.Gene
     """n coupled rows, and `extra` more coarse ones."""
     coupled = rng.choice(len(hi), n, replace=False)
     return hi[coupled], lo[np.concatenate([coupled, rng.integers(len(lo), size=extra)])]
+
+
+def is_well_conditioned(hi: np.ndarray) -> bool:
+    """Whether small samples of the table are sure to have full rank."""
+    return bool(np.linalg.cond(np.atleast_2d(np.corrcoef(hi.T))) <= 1e6)

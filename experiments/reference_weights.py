@@ -59,7 +59,7 @@ def measure(
         baseline.append(min(common.intrinsic_error(truth, alone), 1e3))
     return Case(
         f"{name} n={n}",
-        n <= len(truth) + 1,
+        n <= len(truth),
         np.array(features),
         np.array(trust),
         np.array(grams) / np.mean(baseline),
@@ -69,11 +69,17 @@ def measure(
 def cases(seed: int, trials: int) -> list[Case]:
     name, hi, lo = random_problems.problem(seed)
     d, rng = hi.shape[1], np.random.default_rng([seed, 1])
-    if np.linalg.cond(np.atleast_2d(np.corrcoef(hi.T))) > 1e6:
+    if not random_problems.is_well_conditioned(hi):
         return []
     sizes = {
         max(n, 3)
-        for n in (int(rng.integers(d // 3, d + 2)), d + 2 + d // 4, 2 * d - 1, 4 * d, 12 * d)
+        for n in (
+            int(rng.integers(d // 3, d + 1)),
+            int(rng.integers(d + 1, d + 3 + d // 3)),
+            2 * d - 1,
+            4 * d,
+            12 * d,
+        )
     }
     return [measure(name, hi, lo, n, trials, rng) for n in sorted(sizes)]
 

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._calibrated import calibrated_regression
-from ._calibration import REFERENCES, Calibration, Groups
+from ._calibration import REFERENCES, Calibration
+from ._checks import Seed
 from ._coupling import read_design
-from ._design import Design
+from ._design import Design, Groups, nested_groups
 from ._errors import warn
 from ._geometries import GEOMETRIES
 from ._linalg import triangle
@@ -19,12 +20,13 @@ from ._noise import NoiseModel, check_size
 from ._solve import run
 
 Sizes = Sequence[int] | Mapping[tuple[int, ...], int]
+Draw = dict[tuple[int, ...], dict[int, np.ndarray]]  # covariances, by group and level
 
 
 def calibrate(
     *pilots: Any,
     sizes: Sizes,
-    rng: int | np.random.Generator | None = None,
+    rng: Seed = None,
     reference: str = "low-fidelity",
     fix_coarse: bool = True,
     replicates: int | None = None,
@@ -80,7 +82,7 @@ def calibrate(
             "calibrate needs pilot runs of at least two levels: calibrate(hi, lo, sizes=...)."
         )
     design = read_design(pilots, None, nan_policy)
-    groups, counts = _groups(sizes, len(design.levels))
+    groups = _groups(sizes, len(design.levels))
     # With the coarse levels fixed, a group without level 0 adds only a constant. It is left out,
     # unless it is a level's only data.
     coupled = [group for group in groups if 0 in group]
@@ -94,21 +96,23 @@ def calibrate(
         if replicates is None
         else _checks.integer(replicates, "replicates", 2)
     )
-    _check_counts(design, groups, counts, order)
+    _check_counts(design, groups, order)
 
     generator = np.random.default_rng(rng)
-    resampled = [
-        _resample(design, group, n, replicates + trials, generator)
-        for group, n in zip(groups, counts, strict=True)
-    ]
-    stacks = {
-        group: {level: s[:replicates] for level, s in r.items()}
-        for group, r in zip(groups, resampled, strict=True)
+    resampled = {
+        group: _resample(design, group, n, replicates + trials, generator)
+        for group, n in groups.items()
     }
+
+    def part(index: int | slice) -> Draw:
+        return {
+            group: {level: s[index] for level, s in r.items()} for group, r in resampled.items()
+        }
+
+    stacks = part(slice(replicates))
     means = {level: design.moments(level)[1] for level in design.levels}
     untuned = Calibration(
         groups=groups,
-        counts=counts,
         noise=NoiseModel.from_replicates([stacks[group] for group in modelled], means),
         penalty=0.0,
         reference=reference,
@@ -121,39 +125,36 @@ def calibrate(
             name: tuple(_operator(stacks[group], name) for group in groups) for name in GEOMETRIES
         },
     )
-    draws = [
-        {g: {level: s[i] for level, s in r.items()} for g, r in zip(groups, resampled, strict=True)}
-        for i in range(replicates, replicates + trials)
-    ]
-    return _tuned(untuned, draws)
+    return _tuned(untuned, [part(replicates + i) for i in range(trials)])
 
 
-def _groups(sizes: Sizes, count: int) -> tuple[Groups, tuple[int, ...]]:
+def _groups(sizes: Sizes, count: int) -> Groups:
     if isinstance(sizes, Mapping):
         if not all(isinstance(group, tuple) for group in sizes):
             raise ValueError(
                 "sizes must have tuples of levels as its keys, as in {(0, 1): 15, (1,): 497}."
             )
-        groups = _checks.group_levels([dict.fromkeys(group) for group in sizes], "sizes")
-        counts = tuple(_checks.integer(n, "each of sizes", 1) for n in sizes.values())
+        levels = _checks.group_levels([dict.fromkeys(group) for group in sizes], "sizes")
+        counts = [_checks.integer(n, "each of sizes", 1) for n in sizes.values()]
+        groups = dict(zip(levels, counts, strict=True))
     else:
         totals = [_checks.integer(n, "each of sizes", 1) for n in np.atleast_1d(sizes)]
         if min(totals) < totals[0]:
             raise ValueError(
                 f"sizes {tuple(totals)} are probably swapped: the fine model's comes first."
             )
-        ends = sorted(set(totals))
-        groups = tuple(tuple(level for level, n in enumerate(totals) if n >= end) for end in ends)
-        counts = tuple(np.diff([0, *ends]).tolist())
-    if 1 + max(map(max, groups)) != count or len(set(groups)) < len(groups):
+        groups = nested_groups(totals)
+    if 1 + max(map(max, groups)) != count or (
+        isinstance(sizes, Mapping) and len(groups) < len(sizes)
+    ):
         raise ValueError(
             f"sizes must cover the {count} levels of the pilot, and name each group once."
         )
-    return groups, counts
+    return groups
 
 
-def _check_counts(design: Design, groups: Groups, counts: tuple[int, ...], order: int) -> None:
-    for group, count in zip(groups, counts, strict=True):
+def _check_counts(design: Design, groups: Groups, order: int) -> None:
+    for group, count in groups.items():
         if count <= design.d:
             raise ValueError(
                 f"sizes leaves {count} runs in the group of levels {group}, but a calibration "
@@ -205,11 +206,9 @@ def _operator(stacks: Mapping[int, np.ndarray], geometry: str) -> np.ndarray:
     return np.atleast_2d(np.cov(vectors, rowvar=False))
 
 
-def _tuned(
-    calibration: Calibration, draws: list[dict[tuple[int, ...], dict[int, np.ndarray]]]
-) -> Calibration:
+def _tuned(calibration: Calibration, draws: list[Draw]) -> Calibration:
     """Solve each draw at each weight, and choose one."""
-    dofs = {group: n - 1 for group, n in zip(calibration.groups, calibration.counts, strict=True)}
+    dofs = {group: n - 1 for group, n in calibration.groups.items()}
     minima = np.empty((len(draws), len(calibration.penalties)))
     for row, draw in zip(minima, draws, strict=True):
         pooled = [

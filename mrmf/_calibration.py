@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._design import Design
+from ._design import Design, Groups, level_sizes
 from ._geometries import GEOMETRIES
 from ._linalg import triangle
 from ._noise import NoiseModel
@@ -21,7 +21,6 @@ _VERSION = 1
 _CURE = "Restore it from a copy, or run mrmf.calibrate again."
 
 REFERENCES = ("low-fidelity", "identity")
-Groups = tuple[tuple[int, ...], ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,10 +29,8 @@ class Calibration:
 
     Attributes
     ----------
-    groups : tuple of tuple of int
-        The levels of each coupling group.
-    counts : tuple of int
-        The runs in each group.
+    groups : dict
+        The runs in each coupling group, such as ``{(0, 1): 15, (1,): 497}``.
     noise : NoiseModel
     penalty : float
         The chosen weight of the penalty on level 0.
@@ -49,7 +46,6 @@ class Calibration:
     """
 
     groups: Groups
-    counts: tuple[int, ...]
     noise: NoiseModel
     penalty: float
     reference: str
@@ -70,11 +66,7 @@ class Calibration:
     @property
     def sizes(self) -> tuple[int, ...]:
         """The runs of each level that an estimate must have."""
-        pairs = list(zip(self.groups, self.counts, strict=True))
-        return tuple(
-            sum(n for g, n in pairs if level in g)
-            for level in range(1 + max(map(max, self.groups)))
-        )
+        return level_sizes(self.groups)
 
     @property
     def target(self) -> int:
@@ -85,8 +77,8 @@ class Calibration:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` archive, without pickle, to exactly this path."""
         settings = {
-            "groups": self.groups,
-            "counts": self.counts,
+            "groups": list(self.groups),
+            "counts": list(self.groups.values()),
             "noise_levels": self.noise.levels,
             "shrinkage": self.noise.shrinkage,
             "penalty": self.penalty,
@@ -127,7 +119,7 @@ class Calibration:
         means = _checks.positive_definite(stored["means"], "means", ndim=3)
         _checks.choice(settings["reference"], "reference", REFERENCES)
 
-        def blocks(name: str, owners: Groups) -> tuple[np.ndarray, ...]:
+        def blocks(name: str, owners: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, ...]:
             return tuple(
                 _checks.symmetric(
                     stored[f"{name}{i}"], f"{name}{i}", ndim=2, d=len(g) * triangle(means.shape[-1])
@@ -138,11 +130,10 @@ class Calibration:
         penalties, mahalanobis, errors = _checks.real_array(stored["curve"], "curve")
         names = settings["names"]
         return cls(
-            groups=groups,
-            counts=tuple(
-                _checks.integer(n, "counts", 1)
-                for n, _ in zip(settings["counts"], groups, strict=True)
-            ),
+            groups={
+                group: _checks.integer(n, "counts", 1)
+                for group, n in zip(groups, settings["counts"], strict=True)
+            },
             noise=NoiseModel._from_blocks(
                 levels, means, blocks("noise", levels), settings["shrinkage"]
             ),
@@ -164,10 +155,9 @@ class Calibration:
                 f"calibration is for dimension {self.dimension}, but the data have {design.d} "
                 f"outputs. {cure}"
             )
-        expected = dict(zip(self.groups, self.counts, strict=True))
-        if design.patterns() != expected:
+        if design.patterns() != self.groups:
             same = design.sizes == self.sizes
-            ours, theirs = (expected, design.patterns()) if same else (self.sizes, design.sizes)
+            ours, theirs = (self.groups, design.patterns()) if same else (self.sizes, design.sizes)
             raise ValueError(
                 f"calibration is for sample sizes {ours}, but the data have sizes {theirs}. {cure}"
             )

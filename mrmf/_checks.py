@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from ._linalg import symmetrize, transpose
 
+Seed = int | Sequence[int] | np.random.Generator | None
+
 _ASYMMETRY = 1e-5  # relative; forgives a product formed in single precision
 
 

@@ -1,5 +1,6 @@
 """Turn a caller's arguments into a `Design`: match columns, pair rows, drop crashed runs."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -124,14 +125,14 @@ def _couple(tables: dict[int, Table], nested: bool, omit: bool) -> list[dict[int
             )
             raise ValueError(f"{found}. The levels of a group share their inputs, row by row.")
         if not any(map(len, crashed.values())):
-            ends = sorted(set(lengths.values()))
+            ends = [0, *sorted(set(lengths.values()))]
             return [
                 {
-                    level: Rows(tables[level].values, range(start, end))
-                    for level in tables
+                    level: Rows(table.values, range(start, end))
+                    for level, table in tables.items()
                     if lengths[level] >= end
                 }
-                for start, end in zip([0, *ends], ends, strict=False)
+                for start, end in itertools.pairwise(ends)
             ]
         inputs = {level: np.arange(length) for level, length in lengths.items()}
 

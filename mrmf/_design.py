@@ -1,13 +1,29 @@
 """Runs arranged in coupling groups, and their moments."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ._table import chunk_rows
+
+Groups = dict[tuple[int, ...], int]  # how many inputs were run on exactly each set of levels
+
+
+def nested_groups(sizes: Sequence[int]) -> Groups:
+    """The groups when each level runs on the first of one list of inputs."""
+    ends = sorted(set(sizes) - {0})
+    return {
+        tuple(level for level, size in enumerate(sizes) if size >= end): end - start
+        for start, end in zip([0, *ends], ends, strict=False)
+    }
+
+
+def level_sizes(groups: Groups) -> tuple[int, ...]:
+    levels = range(1 + max(map(max, groups))) if groups else ()
+    return tuple(sum(n for group, n in groups.items() if level in group) for level in levels)
 
 
 @dataclass(frozen=True)
@@ -47,8 +63,7 @@ class Design:
     def sizes(self) -> tuple[int, ...]:
         return tuple(self.having(level).size for level in self.levels)
 
-    def patterns(self) -> dict[tuple[int, ...], int]:
-        """How many inputs were run on exactly each set of levels."""
+    def patterns(self) -> Groups:
         counts: Counter[tuple[int, ...]] = Counter()
         for group in self.groups:
             counts[tuple(sorted(group))] += len(next(iter(group.values())).index)

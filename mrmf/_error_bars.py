@@ -2,7 +2,7 @@
 
 The jackknife and Gaussian theory give the variance of the unpenalised estimate. Shrinkage removes
 part of it, and the sampling error of the coarse levels is added. The constants were set by
-simulation; experiments/robustness.py measures the coverage that they give.
+simulation; experiments/error_bars.py measures the coverage that they give.
 """
 
 from collections.abc import Mapping
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import _linalg, _wishart, spd
+from ._errors import warn
 from ._laplace import radius
 from ._level import LevelProblem
 from ._linalg import congruence, factor_pair, logm, symmetrize, triangle
@@ -57,11 +58,21 @@ class ErrorBars:
         links = problem.links if problem else []
         self._kurtosis = max([kurtosis, *(link.parent.kurtosis for link in links)])
 
+    def _warn_if_rough(self) -> None:
+        if self._size <= len(self._covariance):
+            warn(
+                f"With {self._size} fine runs for {len(self._covariance)} outputs, the error bars "
+                "rest on the pseudo-rows and may be far too small. They need about four runs an "
+                "output."
+            )
+
     def radius(self, probability: float) -> float:
+        self._warn_if_rough()
         dof = 1 / (min(self._kurtosis / max(triangle(len(self._covariance)), 1), 1) + _DOUBT)
         return radius(self._errors.total, dof, probability)
 
     def standard_errors(self) -> np.ndarray:
+        self._warn_if_rough()
         return np.sqrt(self._errors.entries) * self._scales
 
     @cached_property
@@ -94,7 +105,9 @@ class ErrorBars:
             return self._isotropic(plain)
 
         first, moved = problem.links[0], self._moved(problem)
-        kept = 1 - _REMOVABLE * moved**_CAUTION
+        # With few unknowns the gap is hardly measured at all, so less is removable.
+        kept = 1 - min(_REMOVABLE, 1 - 0.7 / triangle(d)) * moved**_CAUTION
+        kept *= np.clip(4 * d / self._size, 1, 4) ** 0.7  # few rows also hide how far off they are
         unexplained = max(1 - sum(link.explained for link in problem.links), 1e-12)
         folds = None if problem.scarce else self._jackknife(first)
         if folds is None:
@@ -122,7 +135,7 @@ class ErrorBars:
             problem.unpenalised, [self._covariance, problem.candidates.matrix(0)]
         )
         return max(
-            float(min(moved / gap, 1)) if gap else 0.0, 0.95 * problem.shares.get(CANDIDATES[1], 0)
+            float(min(moved / gap, 1)) if gap else 0.0, 0.85 * problem.shares.get(CANDIDATES[1], 0)
         )
 
     def _jackknife(self, link: Link) -> _Errors | None:

@@ -94,4 +94,4 @@ def estimate(
         fit = warned(_rivals.control_variate(design, method, gain, calibration))
     else:
         fit = warned(_rivals.regression(design, method, calibration))
-    return replace(fit, method=method, names=design.names, sizes=design.sizes)
+    return replace(fit, method=method, names=design.names, groups=design.patterns())

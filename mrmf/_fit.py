@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import pinvh
 
 from . import _checks
+from ._design import Groups, level_sizes
 from ._linalg import factor_pair, symmetrize
 from ._regression import Regression
 
@@ -59,8 +60,9 @@ class Fit:
         The multifidelity mean of level 0. None from `solve`, which sees no rows.
     names : tuple or None
         The column names, if the data had any.
-    sizes : tuple of int
-        The rows used of each level. Empty from `solve`.
+    groups : dict
+        The runs used in each coupling group, such as ``{(0, 1): 15, (1,): 497}``. Empty
+        from `solve`.
     method : str
     solver : str or None
         None for a closed form.
@@ -86,7 +88,7 @@ class Fit:
     covariances: tuple[np.ndarray, ...]
     mean: np.ndarray | None = None
     names: tuple[Any, ...] | None = None
-    sizes: tuple[int, ...] = ()
+    groups: Groups = field(default_factory=dict)
     method: str = "mrmf"
     solver: str | None = None
     status: Status = Status.CONVERGED
@@ -115,6 +117,11 @@ class Fit:
         scale = np.sqrt(np.abs(self.covariance.diagonal()))
         scale = np.outer(*[np.where(scale > 0, scale, 1)] * 2)
         return symmetrize(pinvh(self.covariance / scale, rtol=1e-13) / scale)
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The runs used of each level."""
+        return level_sizes(self.groups)
 
     @property
     def converged(self) -> bool:

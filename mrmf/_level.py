@@ -10,7 +10,6 @@ from ._design import Design
 from ._frame import choose_frame
 from ._linalg import factor_pair
 from ._links import Estimated, choose_links, filled_target
-from ._pairs import has_enough
 from ._references import Candidates, blend
 from ._regression import Regression
 from ._subspace import Spectrum, Subspace
@@ -33,9 +32,7 @@ class LevelProblem:
         self.sample = subspace.restrict(own.covariance)
         self.dof = own.rank if own.few else own.size - 1
         self.links = choose_links(design, level, own, subspace, parents)
-        self.scarce = not has_enough(self.dof, len(self.sample)) or not is_positive_definite(
-            self.sample, 1e-15
-        )
+        self.scarce = self.dof < len(self.sample) or not is_positive_definite(self.sample, 1e-15)
 
         pairs = self.links[0].pairs if self.links else None
         parent = self.links[0].parent if self.links else parents[-1] if parents else None
@@ -59,7 +56,10 @@ class LevelProblem:
 
     @cached_property
     def _blend(self) -> tuple[np.ndarray, dict[str, float]]:
-        chosen = self.candidates and blend(self.candidates, self.unpenalised)
+        try:
+            chosen = self.candidates and blend(self.candidates, self.unpenalised)
+        except np.linalg.LinAlgError:  # the levels are too unlike for rounding to compare them
+            chosen = None
         return chosen or (self.unpenalised, {})
 
     @property

@@ -67,7 +67,7 @@ class Objective:
             self.offsets[held] = self._residuals(fixed, held)
         self.constant = self.penalty_cost(fixed)
 
-    def pack(self, matrices: Sequence[np.ndarray]) -> np.ndarray:
+    def pack(self, matrices: Sequence[np.ndarray] | Mapping[int, np.ndarray]) -> np.ndarray:
         free = np.array([matrices[level] for level in self.free])
         return symmetrize(congruence(self._unscales, free))
 

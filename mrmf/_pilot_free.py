@@ -103,7 +103,6 @@ def _verdicts(
         shape = "a diagonal matrix" if problem.frame.units is None else "the coarse covariance"
         verdicts.append(
             f"The fine runs are few for {len(problem.sample)} outputs, so they were pooled with "
-            f"{problem.frame.prior.count:.0f} pseudo-rows shaped like {shape}. Error bars are "
-            "rough."
+            f"{problem.frame.prior.count:.0f} pseudo-rows shaped like {shape}."
         )
     return verdicts

@@ -34,24 +34,25 @@ FEATURES = (
 LOG_ODDS = {  # by whether the fine rows are scarce
     False: np.array(
         [
-            [1.8, -2.8, 0.7, 0.1, -1.8, 0.9, 3.1, 0.3, -1.0, 0.4],
-            [1.6, -1.3, 0.8, -2.3, 0.1, -0.4, -1.4, 0.8, -0.1, 1.5],
-            [-2.3, -1.6, -0.7, 1.7, -1.0, -2.1, 5.8, -0.3, -1.1, -0.1],
-            [2.1, -1.2, -1.2, 0.1, -0.7, 0.1, 1.8, 0.2, 0.9, 0.6],
+            [2.6, -2.1, -0.2, -0.2, -1.2, -0.2, 0.7, -0.5, -1.6, 2.7],
+            [1.1, -1.5, 0.5, -1.4, 1.0, -0.9, -1.5, 0.9, -2.5, 2.7],
+            [-0.3, -1.3, -1.2, 1.7, -1.0, -3.2, 2.8, 0.2, -1.4, -0.9],
+            [1.7, -0.7, -2.2, 0.4, 0.3, -0.4, -0.6, 0.2, 0.3, 2.6],
         ]
     ),
     True: np.array(
         [
-            [-2.2, -2.3, -0.6, 1.3, 0.4, 0.8, -3.4, -1.3, 0.0, 2.7],
-            [-1.2, -2.7, -2.7, 2.7, 6.2, 1.5, -0.9, 1.1, 0.0, -2.4],
-            [-0.1, -0.1, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0],
-            [-0.1, -0.1, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0],
+            [-5.0, 0.1, -5.7, 4.2, 0.4, -1.1, -1.6, -3.3, 0.0, 4.1],
+            [-3.0, -0.5, -0.6, -5.6, 4.0, -1.5, -1.0, 2.0, 0.0, -0.6],
+            [0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0],
+            [0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0],
         ]
     ),
 }
 
 _LARGEST_WEIGHT = 0.999  # the data always keep a say
 _NEGLIGIBLE = 1e-3
+_RISK_WITH_FEW_OUTPUTS = {1: 0.8, 2: 0.4}
 
 
 class Candidates:
@@ -98,6 +99,9 @@ class Candidates:
         # A parent with few rows of its own is no better than the data. A test on a few of the
         # level's rows, or in units that were fitted to them, cannot overrule the rest.
         tested = link.surplus * link.share**2 * (frame.common is not None)
+        # With one or two outputs there is no Stein effect: shrinkage can lose as much as it gains,
+        # unless the control variate has left some slack.
+        tested *= 1 - _RISK_WITH_FEW_OUTPUTS.get(len(self._coarse), 0) * (1 - link.explained) ** 2
         paired, whole = tested * link.belief, not link.pairs.fill.any()
         return np.array(
             [

@@ -162,7 +162,7 @@ def _operator_gain(calibration: Calibration, name: str, level: int) -> np.ndarra
         triangle(calibration.dimension),
         next(i for i, g in enumerate(calibration.groups) if 0 in g),
     )
-    start = q * calibration.groups[group].index(level)
+    start = q * list(calibration.groups)[group].index(level)
     columns = calibration._operators[name][group][:, start : start + q]
     return columns[:q] @ inverse(columns[start : start + q])
 

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from . import _checks
+from ._checks import Seed
 
 __all__ = ["Example", "gaussian", "heat"]
 
@@ -47,14 +48,12 @@ class Example:
         """The true covariance of the finest model, shape ``(d, d)``."""
         return self._moments[1].copy()
 
-    def inputs(self, runs: int, rng: int | np.random.Generator | None = None) -> np.ndarray:
+    def inputs(self, runs: int, rng: Seed = None) -> np.ndarray:
         """Draw inputs of shape ``(runs, p)``. With one seed, a longer draw extends a shorter."""
         shape = (_checks.integer(runs, "runs", 0), self.parameters)
         return np.random.default_rng(rng).standard_normal(shape)
 
-    def draw(
-        self, sizes: Sequence[int], rng: int | np.random.Generator | None = None
-    ) -> tuple[np.ndarray, ...]:
+    def draw(self, sizes: Sequence[int], rng: Seed = None) -> tuple[np.ndarray, ...]:
         """Run model ``l`` on the first ``sizes[l]`` of one set of inputs, for `mrmf.estimate`."""
         if len(sizes) != len(self.models):
             raise ValueError(f"sizes must give one size for each of the {len(self.models)} models.")
@@ -65,7 +64,7 @@ class Example:
 def gaussian(
     d: int = 4,
     noise: float | Sequence[float] = 0.7,
-    rng: int | np.random.Generator | None = 0,
+    rng: Seed = 0,
 ) -> Example:
     r"""The paper's Gaussian example: each coarse model is the fine one plus independent noise.
 

@@ -41,3 +41,9 @@ def test_error_bars_follow_the_units_and_outlive_the_data():
     assert fit.error_radius(0.5) < fit.error_radius(0.9) < fit.error_radius(0.99)
     with pytest.raises(ValueError, match="between 0 and 1"):
         fit.error_radius(90)
+
+
+def test_error_bars_from_too_few_runs_warn():
+    fit = mrmf.estimate(*datasets.heat().draw((5, 300), 0))
+    with pytest.warns(mrmf.MRMFWarning, match="may be far too small"):
+        assert fit.error_radius() > 0

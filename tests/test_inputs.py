@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import cov, default
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -119,6 +119,7 @@ def test_equivariance(seed, n, heavy):
     assert_same(default(*(np.vstack([rows[:n][::-1], rows[n:]]) for rows in samples)), expected)
 
 
+@pytest.mark.filterwarnings("ignore:With 3 fine runs")
 @pytest.mark.parametrize("n", [3, 12])
 def test_a_constant_output(n):
     hi, lo = (np.insert(rows, 1, 0.1, axis=1) for rows in (HI[:n], LO))
@@ -131,6 +132,7 @@ def test_a_constant_output(n):
     assert_allclose(fit.covariance @ fit.precision @ fit.covariance, fit.covariance, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:With 3 fine runs")
 @pytest.mark.parametrize("n", [3, 4, 12])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_fractions_that_sum_to_one(n, dtype):
@@ -229,3 +231,31 @@ def test_import_is_light():
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
         == "[]\n"
     )
+
+
+@pytest.mark.filterwarnings("ignore::mrmf.MRMFWarning")
+@settings(max_examples=150)
+@given(st.integers(0, 10**6))
+def test_hostile_designs_give_finite_semidefinite_answers(seed):
+    """Deficient ranks, wild units, ties, repeats and tiny groups, in any combination."""
+    rng = np.random.default_rng(seed)
+    d, count = rng.integers(1, 7), int(rng.integers(2, 5))
+    shared = rng.standard_normal((d, d)) * (rng.random((d, 1)) < 0.9)
+    odd = rng.standard_normal((count, d, d)) * (rng.random((count, d, 1)) < 0.7)
+    maps = [shared if rng.random() < 0.6 else m * 10 ** rng.uniform(-8, 8, d) for m in odd]
+    noise = rng.choice([0, 1e-9, 1e-4, 0.3])
+    shape = (np.round, lambda z: z**5, lambda z: z[np.arange(len(z)) // 2], np.array)[
+        rng.integers(4)
+    ]
+    sizes = {tuple(range(rng.integers(count) + 1)): rng.choice([3, 4, 8, 20])}
+    sizes |= {(level,): rng.choice([3, 5, 100]) for level in range(1, count)}
+    sizes.setdefault(tuple(sorted(rng.permutation(count)[:2].tolist())), rng.choice([1, 2, 30]))
+    inputs = {levels: shape(rng.standard_normal((n, d))) for levels, n in sizes.items()}
+    groups = [
+        {i: (z + noise * rng.standard_normal(z.shape)) @ maps[i] for i in levels}
+        for levels, z in inputs.items()
+    ]
+    fit = estimate(groups=groups)
+    assert np.isfinite([fit.error_radius(), *fit.standard_errors().ravel(), *fit.mean]).all()
+    scale = np.sqrt(np.maximum(fit.covariance.diagonal(), 1e-300))
+    assert np.linalg.eigvalsh(fit.covariance / scale / scale[:, None])[0] > -1e-9

@@ -1,0 +1,81 @@
+"""Does the weight that matches the mean Mahalanobis term to d(d+1)/2 also minimise the error?
+
+The paper's fixed-coarse problem on its Gaussian example, with the identity as the reference.
+"""
+
+import common
+import figures
+import numpy as np
+
+import mrmf
+
+
+def trial(calibration: mrmf.Calibration, seed: int) -> list[tuple[float, float]]:
+    example = mrmf.datasets.gaussian(calibration.dimension)
+    hi, lo = example.draw(calibration.sizes, [calibration.dimension, seed])
+    groups = [{0: common.covariance(hi), 1: common.covariance(lo[: len(hi)])}]
+    fits = (
+        mrmf.solve(
+            mrmf.Regression(
+                groups, calibration.noise, penalty={0: weight}, fixed={1: common.covariance(lo)}
+            )
+        )
+        for weight in calibration.penalties
+    )
+    return [
+        (common.intrinsic_error(example.covariance, fit.covariance), fit.mahalanobis or 0)
+        for fit in fits
+    ]
+
+
+def main() -> None:
+    options = common.parser(__doc__).parse_args()
+    trials, weights = (10, np.geomspace(1e-3, 1e2, 5)) if options.quick else (300, None)
+    figure, axes = figures.panels(2, 3, height=2.5)
+    rows = []
+    for column, d in enumerate((3, 4, 5)):
+        pilot = mrmf.datasets.gaussian(d).draw((20_000, 20_000), d)
+        calibration = mrmf.calibrate(
+            *pilot, sizes=(3 * d, 300 * d), rng=d, reference="identity", penalties=weights
+        )
+        results = np.array(
+            common.in_parallel(trial, [(calibration, seed) for seed in range(trials)], options.jobs)
+        )
+        means, errors = results.mean(axis=0), results.std(axis=0, ddof=1) / np.sqrt(trials)
+        for i, (ax, label) in enumerate(
+            zip(
+                axes[column::3],
+                ("mean squared intrinsic error", "mean Mahalanobis term"),
+                strict=True,
+            )
+        ):
+            ax.errorbar(
+                calibration.penalties, means[:, i], errors[:, i], label=label, **figures.style(i)
+            )
+            ax.axvline(
+                calibration.penalty, color="0.4", linestyle=":", label="weight that calibrate chose"
+            )
+            ax.set(xscale="log", xlabel=r"$\lambda$", ylabel=label)
+        axes[column].set_title(f"d = {d}, {3 * d} fine runs")
+        axes[column + 3].axhline(
+            calibration.target, color="black", linestyle="--", label="d(d+1)/2"
+        )
+        axes[column + 3].set_ylim(0, 4 * calibration.target)
+        rows += [
+            {
+                "d": d,
+                "penalty": weight,
+                "chosen": weight == calibration.penalty,
+                "error": mean[0],
+                "error se": error[0],
+                "mahalanobis": mean[1],
+                "mahalanobis se": error[1],
+            }
+            for weight, mean, error in zip(calibration.penalties, means, errors, strict=True)
+        ]
+    common.write_csv(options.out / "penalty_selection.csv", rows)
+    figures.save(figure, options.out / "penalty_selection.png", axes[3])
+
+
+if __name__ == "__main__":
+    main()

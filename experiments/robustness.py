@@ -1,0 +1,134 @@
+"""Is the default safe to use blindly: with odd coarse models, very few runs, many levels?
+
+Each figure is its mean squared intrinsic error over that of a rival on the same draws.
+"""
+
+from collections.abc import Callable
+
+import common
+import numpy as np
+import random_problems
+import sources
+from sklearn.covariance import ledoit_wolf
+
+import mrmf
+
+Draw = Callable[[], tuple[np.ndarray, ...]]
+Rival = Callable[..., np.ndarray]
+
+CHANGES = ("as it is", "other units", "mixed outputs", "shuffled rows", "independent")
+FIRST_UNSEEN_SEED = 10_000  # reference_weights.py fits on lower seeds
+
+
+def compare(truth: np.ndarray, draw: Draw, rival: Rival, trials: int) -> tuple[float, float]:
+    """The ratio of errors, and its standard error."""
+    errors = [
+        [
+            common.intrinsic_error(truth, e)
+            for e in (mrmf.estimate(*samples).covariance, rival(*samples))
+        ]
+        for samples in (draw() for _ in range(trials))
+    ]
+    ours, theirs = np.transpose(errors)
+    ratio = ours.mean() / theirs.mean()
+    return ratio, common.mean_and_error((ours - ratio * theirs) / theirs.mean())[1]
+
+
+def same_rows(hi: np.ndarray, *_: np.ndarray) -> np.ndarray:
+    return common.covariance(hi)
+
+
+def row(problem: str, case: str, n: int, rival: str, result: tuple[float, float]) -> common.Row:
+    return {
+        "problem": problem,
+        "case": case,
+        "fine runs": n,
+        "rival": rival,
+        "ratio": result[0],
+        "se": result[1],
+    }
+
+
+def odd_models(name: str, trials: int) -> list[common.Row]:
+    source, rng = sources.source(name), np.random.default_rng(sources.NAMES.index(name))
+    d = len(source.mean)
+    units, mix = 10 ** rng.uniform(-3, 3, d), rng.standard_normal((d, d))
+
+    def draw(n: int, change: str) -> Draw:
+        def changed() -> tuple[np.ndarray, ...]:
+            hi, lo = source.draw(n, 31 * n, rng)
+            options = (
+                lo,
+                lo * units,
+                lo @ mix,
+                rng.permutation(lo),
+                rng.standard_normal(lo.shape) @ mix,
+            )
+            return hi, options[CHANGES.index(change)]
+
+        return changed
+
+    rows = [
+        row(
+            name,
+            change,
+            4 * d,
+            "same rows",
+            compare(source.covariance, draw(4 * d, change), same_rows, trials),
+        )
+        for change in CHANGES
+    ]
+    for n in (3, d):
+        result = compare(
+            source.covariance, draw(n, CHANGES[0]), lambda hi, _: ledoit_wolf(hi)[0], trials
+        )
+        rows.append(row(name, "few runs", n, "LedoitWolf", result))
+    return rows
+
+
+def four_levels(trials: int) -> common.Row:
+    noises, sizes, rng = (0.1, 0.5, 1.0), (12, 199, 505, 2073), np.random.default_rng(0)
+    example = mrmf.datasets.gaussian(4, noises)
+    fine, *coarse = (
+        np.trace(s) ** 2 + np.sum(s**2)
+        for s in (example.covariance + v * np.eye(4) for v in (0, *noises))
+    )
+
+    def lemf(*samples: np.ndarray) -> np.ndarray:
+        return mrmf.estimate(*samples, method="lemf", gain=[fine / c for c in coarse]).covariance
+
+    result = compare(example.covariance, lambda: example.draw(sizes, rng), lemf, trials)
+    return row("gaussian", "four levels", sizes[0], "LEMF with exact gains", result)
+
+
+def unseen_problem(seed: int, trials: int) -> list[common.Row]:
+    (name, hi, lo), rng = random_problems.problem(seed), np.random.default_rng(seed)
+    n = max(
+        (2 * hi.shape[1] - 1, 4 * hi.shape[1], 12 * hi.shape[1])[
+            seed // len(random_problems.KINDS) % 3
+        ],
+        3,
+    )
+    if not random_problems.is_well_conditioned(hi):
+        return []
+    result = compare(
+        common.covariance(hi),
+        lambda: random_problems.draw(hi, lo, n, 30 * n, rng),
+        same_rows,
+        trials,
+    )
+    return [row(name, "random problem", n, "same rows", result)]
+
+
+def main() -> None:
+    options = common.parser(__doc__).parse_args()
+    trials, problems = (12, 3) if options.quick else (200, 108)
+    found = common.in_parallel(odd_models, [(name, trials) for name in sources.NAMES], options.jobs)
+    found.append([four_levels(trials)])
+    tasks = [(FIRST_UNSEEN_SEED + i, trials // 2) for i in range(problems)]
+    found += common.in_parallel(unseen_problem, tasks, options.jobs)
+    common.write_csv(options.out / "robustness.csv", [entry for rows in found for entry in rows])
+
+
+if __name__ == "__main__":
+    main()

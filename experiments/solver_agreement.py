@@ -1,0 +1,58 @@
+"""Does trust-regions always converge, and does the square-root solver find the same minimiser?
+
+NumPy's warnings are errors here. In the "free" problem level 1 has no penalty, and may collapse.
+"""
+
+import warnings
+from collections import Counter
+
+import common
+import numpy as np
+import three_matrices
+
+import mrmf
+
+
+def trial(
+    problem: str, groups: three_matrices.Groups, noise: mrmf.NoiseModel
+) -> tuple[mrmf.Status, int, bool | None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        if problem == "free":
+            fit = mrmf.solve(mrmf.Regression(groups, noise, penalty={0: 0.1}))
+            return fit.status, fit.iterations, None
+        fixed = mrmf.Regression(groups, noise, penalty={0: 0.1}, fixed={1: groups[1][1]})
+        check = mrmf.cross_check(
+            fixed if problem == "fixed" else three_matrices.penalised(groups, noise)
+        )
+    return check.trust_regions.status, check.trust_regions.iterations, check.agree
+
+
+def main() -> None:
+    options = common.parser(__doc__).parse_args()
+    rows = []
+    for d, n in three_matrices.CASES:
+        noise, _, data = three_matrices.setting(d, n, 3 if options.quick else 200)
+        for problem in ("penalised", "fixed", "free"):
+            results = common.in_parallel(
+                trial, [(problem, groups, noise) for groups in data], options.jobs
+            )
+            statuses, steps, agreed = zip(*results, strict=True)
+            counts = Counter(statuses)
+            rows.append(
+                {
+                    "d": d,
+                    "n": n,
+                    "problem": problem,
+                    "draws": len(data),
+                    "converged": counts[mrmf.Status.CONVERGED],
+                    "collapsed": counts[mrmf.Status.COLLAPSED],
+                    "median steps": np.median(steps),
+                    "agree": "" if problem == "free" else sum(agreed),
+                }
+            )
+    common.write_csv(options.out / "solver_agreement.csv", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+"""The Gaussian, heat and SQG problems behind one interface; no trial sees a pilot row."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import common
+import numpy as np
+
+import mrmf
+
+Pair = tuple[np.ndarray, np.ndarray]
+
+NAMES = ("gaussian", "heat", "sqg class 0", "sqg class 1")
+SQG_TABLE = Path(__file__).parent / "data" / "sqg.npz"
+SQG_COST = (
+    1 / 256
+)  # the paper's ratio of cells; the committed fine grid is measured in sqg_resolution.py
+PILOT_ROWS = 1000
+
+
+@dataclass(frozen=True)
+class Source:
+    mean: np.ndarray
+    covariance: np.ndarray
+    coarse_cost: float
+    pilot: Pair
+    draw: Callable[[int, int, np.random.Generator], tuple[np.ndarray, ...]]  # n fine, m coarse rows
+
+
+@cache
+def source(name: str, table: Path = SQG_TABLE) -> Source:
+    if name.startswith("sqg"):
+        return _sqg(int(name[-1]), table)
+    example = mrmf.datasets.gaussian() if name == "gaussian" else mrmf.datasets.heat()
+    hi, lo = example.draw((PILOT_ROWS, 6 * PILOT_ROWS), 10**6)
+    return Source(
+        example.mean,
+        example.covariance,
+        example.costs[1],
+        (hi, lo),
+        lambda n, m, rng: example.draw((n, m), rng),
+    )
+
+
+def _sqg(label: int, table: Path) -> Source:
+    """The trial rows stand for the population, so their moments are the truth."""
+    with np.load(table) as stored:
+        hi, lo = (stored[f"{level}{label}"].astype(float) for level in ("hi", "lo"))
+    split, further = len(hi) * 5 // 12, len(hi) + (len(lo) - len(hi)) * 3 // 8
+    pilot = hi[:split], np.vstack([lo[:split], lo[len(hi) : further]])
+    fine, coupled, more = hi[split:], lo[split : len(hi)], lo[further:]
+
+    def draw(n: int, m: int, rng: np.random.Generator) -> Pair:
+        rows, extra = rng.choice(len(fine), n, replace=False), max(m - n, 0)
+        extras = more[rng.choice(len(more), extra, replace=extra > len(more))]
+        return fine[rows], np.vstack([coupled[rows], extras])[:m]
+
+    return Source(fine.mean(axis=0), common.covariance(fine), SQG_COST, pilot, draw)

@@ -1,0 +1,103 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import penalised, three_matrices
+from numpy.testing import assert_allclose
+
+import mrmf
+
+EXAMPLE = mrmf.datasets.gaussian(3, 0.1)
+HI, LO = (pd.DataFrame(rows, columns=["a", "b", "c"]) for rows in EXAMPLE.draw((20, 300), 0))
+FIT = mrmf.estimate(HI, LO)
+
+
+@pytest.fixture(autouse=True)
+def never_shown(monkeypatch):
+    monkeypatch.setattr(plt, "show", lambda: pytest.fail("show was called"))
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def check():
+    noise, _, draws = three_matrices(2, 10)
+    return mrmf.cross_check(penalised(draws[0], noise))
+
+
+def test_ellipses_are_level_sets_with_the_users_names():
+    given = plt.subplots()[1]
+    ax = mrmf.plot.ellipses(
+        {"mrmf": FIT, "bad": -np.eye(3)}, HI[["c", "b", "a"]], columns=("c", "a"), ax=given
+    )
+    assert (ax, ax.get_xlabel(), ax.get_ylabel()) == (given, "c", "a")
+    offsets = ax.lines[0].get_xydata() - FIT.mean[[2, 0]]
+    precision = np.linalg.inv(FIT.covariance[np.ix_([2, 0], [2, 0])])
+    assert_allclose(np.sum(offsets @ precision * offsets, axis=1), 4.60517, rtol=1e-5)
+    assert_allclose(ax.collections[0].get_offsets(), HI[["c", "a"]])
+    assert "indefinite" in ax.lines[1].get_label()
+
+
+def test_cone(check):
+    ax = mrmf.plot.cone(
+        {"outside": [[1, 2], [2, 1]]},
+        geodesics={"geodesic": (np.eye(2), np.diag([9, 0.1]))},
+        paths={"solver": check.trust_regions},
+    )
+    geodesic, path, outside = (np.array(line.get_data_3d()) for line in ax.lines)
+    assert (np.hypot(*geodesic[:2]) < geodesic[2]).all()
+    assert np.hypot(*outside[:2]) > outside[2]
+    assert path[1, -1] == pytest.approx(check.trust_regions.covariance[0, 1])
+    assert ax.get_zlabel()
+
+
+def test_cost_slice_ends_both_tracks_at_the_lowest_cost(check):
+    ax = mrmf.plot.cost_slice([check.trust_regions, check.square_root])
+    for line in ax.lines[:2]:
+        assert_allclose(line.get_xydata()[-1], 0, atol=1e-5)
+    assert ax.collections[0].levels[0] == pytest.approx(check.trust_regions.cost, abs=0.02)
+
+
+def test_convergence(check):
+    ax = mrmf.plot.convergence([check.trust_regions, check.square_root], quantity="cost")
+    assert [line.get_label() for line in ax.lines] == ["trust-regions", "square-root"]
+    assert_allclose(ax.lines[1].get_ydata(), [step.cost for step in check.square_root.history])
+    assert mrmf.plot.convergence(FIT, against="seconds").get_xlabel() == "seconds"
+
+
+def test_penalty_selection_and_coupling(check):
+    calibration = mrmf.calibrate(
+        *EXAMPLE.draw((2000, 2000), 0), sizes=(20, 300), rng=0, penalties=[0.1, 10], trials=4
+    )
+    assert_allclose(
+        mrmf.plot.penalty_selection(calibration).lines[0].get_ydata().astype(float),
+        calibration.mahalanobis,
+    )
+    for design in (FIT, calibration, [{0: HI, 1: LO[:20]}, {1: LO[20:]}]):
+        assert [text.get_text() for text in mrmf.plot.coupling(design).texts] == ["20", "20", "280"]
+    plan = mrmf.allocate(costs=[1, 0.01], budget=10, correlations=[1, 1])
+    assert [text.get_text() for text in mrmf.plot.coupling(plan).texts] == ["3", "3", "697"]
+    assert len(mrmf.plot.coupling(check.trust_regions).texts) == 3
+
+
+def test_correlation_errors_match_gaussian_theory():
+    rows = EXAMPLE.draw((400, 0), 0)[0]
+    ax, expected = mrmf.plot.correlation(mrmf.estimate(rows)), np.corrcoef(rows.T)
+    assert ax.images[0].get_array()[1, 0] == pytest.approx(expected[1, 0])
+    assert ax.images[1].get_array()[0, 1] == pytest.approx((1 - expected[0, 1] ** 2) / 20, rel=0.1)
+    ax = mrmf.plot.correlation(mrmf.estimate(HI, LO, method="high-fidelity"))
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["a", "b", "c"]
+    assert len(ax.images) == 1
+
+
+def test_bad_input(check):
+    for call, message in [
+        (lambda: mrmf.plot.ellipses([FIT]), "dict from label"),
+        (lambda: mrmf.plot.ellipses({"fit": FIT}, columns=("a", "z")), "two of"),
+        (lambda: mrmf.plot.cone({"fit": FIT}), "2 x 2"),
+        (lambda: mrmf.plot.cone(ax=plt.subplots()[1]), "three-dimensional"),
+        (lambda: mrmf.plot.cost_slice([FIT, check.square_root]), "one Regression"),
+        (lambda: mrmf.plot.convergence(mrmf.estimate(HI, LO, method="lemf")), "closed form"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
