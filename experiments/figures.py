@@ -25,13 +25,16 @@ def style(index: int) -> dict[str, Any]:
 
 
 def histograms(ax: Axes, errors: dict[str, np.ndarray], xlabel: str) -> None:
-    """Outlines on a logarithmic axis. Infinite errors are left out."""
+    """Outlines on a logarithmic axis. Infinite errors are left out, and tall spikes cut off."""
     finite = {label: values[np.isfinite(values)] for label, values in errors.items()}
     low, high = np.quantile(np.concatenate(list(finite.values())), [0.0005, 0.9995])
     bins = np.geomspace(low, high, 60)
+    peaks = []
     for colour, (label, values) in zip(COLOURS, finite.items(), strict=False):
-        ax.hist(values, bins.tolist(), histtype="step", color=colour, label=label, linewidth=1.3)
-    ax.set(xscale="log", xlabel=xlabel, ylabel="trials")
+        counts = np.histogram(values, bins)[0]
+        ax.stairs(counts, bins, color=colour, label=label, linewidth=1.3)
+        peaks.append(counts.max())
+    ax.set(xscale="log", xlabel=xlabel, ylabel="trials", ylim=(0, 2 * np.median(peaks)))
     ax.tick_params(axis="x", which="minor", labelbottom=False)
 
 

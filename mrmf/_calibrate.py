@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
+from . import _checks, spd
 from ._calibrated import calibrated_regression
 from ._calibration import REFERENCES, Calibration
 from ._checks import Seed
@@ -36,8 +36,9 @@ def calibrate(
 ) -> Calibration:
     r"""Prepare the paper's estimator for data of given sizes, from pilot runs.
 
-    $\Gamma$ comes from resampled pilot rows. The penalty weight is the largest whose mean minimum
-    Mahalanobis term is within a standard error of its expectation.
+    $\Gamma$ comes from resampled pilot rows. Of the penalty weights whose mean minimum
+    Mahalanobis term is within a standard error of its expectation, the most accurate on resampled
+    problems is chosen.
 
     Parameters
     ----------
@@ -210,7 +211,8 @@ def _tuned(calibration: Calibration, draws: list[Draw]) -> Calibration:
     """Solve each draw at each weight, and choose one."""
     dofs = {group: n - 1 for group, n in calibration.groups.items()}
     minima = np.empty((len(draws), len(calibration.penalties)))
-    for row, draw in zip(minima, draws, strict=True):
+    distances, truth = np.empty_like(minima), calibration.noise.means[0]
+    for row, draw in enumerate(draws):
         pooled = [
             np.average(
                 [draw[g][level] for g in draw if level in g],
@@ -222,12 +224,15 @@ def _tuned(calibration: Calibration, draws: list[Draw]) -> Calibration:
         data = [draw[group] for group in calibration.noise.levels]
         for i, penalty in enumerate(calibration.penalties):
             regression = calibrated_regression(calibration, data, pooled, float(penalty))
-            row[i] = run(regression, tolerance=1e-3, max_iterations=50).mahalanobis
+            fit = run(regression, tolerance=1e-3, max_iterations=50)
+            minima[row, i], distances[row, i] = fit.mahalanobis, spd.distance(truth, fit.covariance)
     means, errors = minima.mean(axis=0), minima.std(axis=0, ddof=1) / np.sqrt(len(draws))
-    # The curve is flat for small weights, so "closest to the target" would be mostly chance. Where
-    # the flat part lies above the target, it takes the target's place.
-    best = int(means.argmin())
-    chosen = np.flatnonzero(means <= max(calibration.target, means[best]) + errors[best])[-1]
+    # The curve is flat for small weights, so "closest to the target" would be mostly chance, and
+    # the largest match can pull the estimate into a far minimum. The trials decide among the
+    # matches. Where the flat part lies above the target, it takes the target's place.
+    lowest = int(means.argmin())
+    matches = means <= max(calibration.target, means[lowest]) + errors[lowest]
+    chosen = np.where(matches, np.mean(distances**2, axis=0), np.inf).argmin()
     return replace(
         calibration,
         penalty=float(calibration.penalties[chosen]),

@@ -11,8 +11,8 @@ from ._calibration import Calibration
 from ._design import Design
 from ._fit import Fit
 from ._laplace import Laplace
+from ._mean import multifidelity_mean
 from ._regression import Regression
-from ._rivals import multifidelity_mean
 from ._solve import run, warned
 from ._subspace import kurtosis, spectrum
 

@@ -18,7 +18,11 @@ from ._wishart import Prior
 
 
 class LevelProblem:
-    """Everything is in the level's varying columns."""
+    """The regression of one level, in its varying columns.
+
+    `evidence` holds the data of the regression, and `pooled` the same with pseudo-rows added. They
+    are one if the level's rows are `scarce`: too few to give an invertible covariance.
+    """
 
     def __init__(
         self,
@@ -91,22 +95,14 @@ class LevelProblem:
                 spare = control.dof - d - 1 - (d - 1) * (evidence is self.pooled)
                 noise = link.unexplained * d / max(spare, 0.5)
                 signal = (1 - link.unexplained) / (1 - link.unexplained + noise)
-                correction += (
-                    share
-                    * signal
-                    * np.sqrt(link.share)
-                    * factor
-                    @ control.gain
-                    @ factor_pair(control.datum)[1]
-                    @ link.shift
-                )
+                change = factor @ control.gain @ factor_pair(control.datum)[1] @ link.shift
+                correction += share * signal * np.sqrt(link.share) * change
         return self._own.mean + self._subspace.basis @ correction
 
     def worth(self) -> float:
         """The number of plain rows that would be as accurate as the unpenalised estimate."""
-        return self._own.size / max(
-            1 - sum(link.explained * link.surplus for link in self.links), 1e-6
-        )
+        saved = sum(link.explained * link.surplus for link in self.links)
+        return self._own.size / max(1 - saved, 1e-6)
 
     def _evidence(self, prior: Prior | None) -> Evidence:
         d = len(self.sample)

@@ -57,6 +57,10 @@ class NoiseModel(Noise):
 
     _ambient = True
     _precision: np.ndarray
+    _blocks: tuple[np.ndarray, ...]
+    _whiteners: np.ndarray
+    means: tuple[np.ndarray, ...]
+    shrinkage: tuple[float, ...]
 
     def __init__(self) -> None:
         raise TypeError("Build a NoiseModel with NoiseModel.from_replicates(groups).")
@@ -134,16 +138,6 @@ class NoiseModel(Noise):
     ) -> "NoiseModel":
         """`blocks` are whitened by the Cholesky factors of the means, which removes the units."""
         self = cls.__new__(cls)
-        self._store(levels, means, blocks, shrinkage)
-        return self
-
-    def _store(
-        self,
-        levels: tuple[tuple[int, ...], ...],
-        means: np.ndarray,
-        blocks: Sequence[np.ndarray],
-        shrinkage: Sequence[float],
-    ) -> None:
         self.levels, self.dimension = levels, means.shape[-1]
         self.means = tuple(means)
         self.shrinkage = tuple(map(float, shrinkage))
@@ -153,6 +147,7 @@ class NoiseModel(Noise):
         self._precision = block_diag(*(root.T @ root for root in roots))
         self._biases = np.zeros(len(self._whiteners))
         self._weights = self._precision.diagonal().reshape(len(self._whiteners), -1).mean(axis=1)
+        return self
 
     def matrix(self, group: int) -> np.ndarray:
         """One group's block of Gamma.

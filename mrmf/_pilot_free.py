@@ -25,31 +25,19 @@ def estimate_without_pilot(design: Design, solver: str | Optimizer) -> Fit:
         own = spectra[level]
         subspace = varying_subspace(own, spectra[order[0]])
         rank, tails = len(subspace.columns), kurtosis(design, level, own)
-        alone = all(
-            design.having(level, parent.level).size <= own.size * (parent.size <= own.size)
-            for parent in done
-        )
-        if not rank or (level and alone and not own.few and has_enough(own.size - 1, rank)):
-            problem, size = None, float(own.size)
-            fit = Fit(covariances=(subspace.restrict(own.covariance),), mean=own.mean)
+        helped = any(p.size > own.size and design.having(level, p.level).size for p in done)
+        plain = level > 0 and not helped and not own.few and has_enough(own.size - 1, rank)
+        if plain or not rank:
+            problem, mean, worth = None, own.mean, float(own.size)
+            fit = Fit(covariances=(subspace.restrict(own.covariance),))
         else:
             problem = LevelProblem(design, level, own, subspace, done)
+            mean, worth = problem.mean(), problem.worth()
             fit = warned(run(problem.regression(), solver if level == 0 else "trust-regions"))
-            fit, size = replace(fit, mean=problem.mean()), problem.worth()
         links[level] = problem.links if problem else []
         bars[level] = ErrorBars(fit.covariance, subspace, own.size, tails, problem, dict(bars))
-        assert fit.mean is not None
-        done.append(
-            Estimated(
-                level,
-                subspace.extend(fit.covariance),
-                fit.mean,
-                size,
-                problem is None,
-                rank == design.d,
-                tails,
-            )
-        )
+        covariance, definite = subspace.extend(fit.covariance), rank == design.d
+        done.append(Estimated(level, covariance, mean, worth, problem is None, definite, tails))
 
     notes = _verdicts(design, links, problem)
     if degenerate := subspace.describe(design.names):
@@ -58,9 +46,8 @@ def estimate_without_pilot(design: Design, solver: str | Optimizer) -> Fit:
     shares = problem.shares if problem else {}
     return replace(
         fit,
-        covariances=tuple(
-            entry.covariance for entry in sorted(done, key=lambda entry: entry.level)
-        ),
+        covariances=tuple(done[order.index(level)].covariance for level in design.levels),
+        mean=mean,
         reference_weights={name: share / sum(shares.values()) for name, share in shares.items()},
         notes=tuple(notes),
         _uncertainty=bars[0] if fit.converged else None,

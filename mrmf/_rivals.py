@@ -1,5 +1,6 @@
 """The closed-form estimators that the paper compares with, and its closed-form generalisation."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from ._design import Design
 from ._fit import Fit, Status
 from ._geometries import GEOMETRIES, best_linear_unbiased, generalised_covariance, inverse
 from ._linalg import symmetrize, triangle
+from ._mean import multifidelity_mean
 
 SINGLE_LEVEL = ("high-fidelity", "low-fidelity")
 CONTROL_VARIATES = {"emf": "euclidean", "emf-truncated": "euclidean", "lemf": "log-euclidean"}
@@ -35,17 +37,15 @@ def control_variate(
 ) -> Fit:
     """S_0, plus each level's gain times the change that its further rows make, in the geometry."""
     order, name = _nested_order(design, method), CONTROL_VARIATES[method]
-    scalars = None if calibration else _scalar_gains(design, gain)
+    scalars = () if calibration else _scalar_gains(design, gain)
     total = _coordinates(design.having(0), 0, name, method)
-    for finer, level in zip(order, order[1:], strict=False):
-        change = _coordinates(design, level, name, method) - _coordinates(
-            design.having(finer), level, name, method
-        )
-        total += (
-            _operator_gain(calibration, name, level) @ change
-            if calibration
-            else np.take(scalars or (), level - 1) * change
-        )
+    for finer, level in itertools.pairwise(order):
+        change = _coordinates(design, level, name, method)
+        change -= _coordinates(design.having(finer), level, name, method)
+        if calibration:
+            total += _operator_gain(calibration, name, level) @ change
+        else:
+            total += scalars[level - 1] * change
     with np.errstate(over="ignore", invalid="ignore"):
         estimate = GEOMETRIES[name].to_matrix(total)
     if method == "emf-truncated" and not _checks.is_positive_definite(estimate):
@@ -53,7 +53,7 @@ def control_variate(
             _linalg.apply(lambda w: np.maximum(w, _FLOOR * np.abs(w).max()), estimate)
         )
     coarse = [design.moments(level)[1] for level in design.levels[1:]]
-    return _checked([estimate, *coarse], multifidelity_mean(design), scalars, method)
+    return _checked([estimate, *coarse], multifidelity_mean(design), scalars or None, method)
 
 
 def regression(design: Design, method: str, calibration: Calibration | None) -> Fit:
@@ -75,47 +75,10 @@ def regression(design: Design, method: str, calibration: Calibration | None) -> 
     return _checked(list(estimates), multifidelity_mean(design), None, method)
 
 
-def multifidelity_mean(design: Design) -> np.ndarray:
-    """Multifidelity Monte Carlo for each output, as a best linear unbiased estimator."""
-    patterns = design.patterns()
-    moments = [design.moments(level) for level in design.levels]
-    means, deviations = (
-        np.array([m for m, _ in moments]),
-        np.sqrt([c.diagonal() for _, c in moments]),
-    )
-    scales = np.where(deviations > 0, deviations, 1)
-    data, correlations = [], []
-    for group, size in patterns.items():
-        data.append(
-            np.array(
-                [
-                    (sum(b.sum(axis=0) for b in design.exactly(*group).blocks(i)) / size - means[i])
-                    / scales[i]
-                    for i in group
-                ]
-            )
-        )
-        shared = design.having(*group)
-        correlation = np.tile(np.eye(len(group)), (design.d, 1, 1))
-        if len(group) > 1 and shared.size >= FEWEST_ROWS + len(group) - 2:
-            rows = np.array([shared.rows(level) for level in group])
-            rows -= rows.mean(axis=1, keepdims=True)
-            rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-            correlation = np.where(correlation, 1, np.einsum("anj,bnj->jab", rows, rows))
-        correlations.append(correlation / size)
-    shifts = [
-        best_linear_unbiased(
-            list(patterns), [g[:, [j]] for g in data], [c[j] for c in correlations]
-        )[0, 0]
-        for j in range(design.d)
-    ]
-    return means[0] + deviations[0] * shifts
-
-
 def _nested_order(design: Design, method: str) -> list[int]:
     sizes = design.sizes
     order = sorted(design.levels, key=lambda level: (level > 0, sizes[level]))
-    for finer, level in zip(order, order[1:], strict=False):
+    for finer, level in itertools.pairwise(order):
         if design.having(finer, level).size < sizes[finer]:
             raise ValueError(
                 f"method {method!r} needs nested levels, but level {finer} has runs that level "
@@ -168,16 +131,15 @@ def _operator_gain(calibration: Calibration, name: str, level: int) -> np.ndarra
 
 
 def _scalar_noise(design: Design, group: tuple[int, ...]) -> np.ndarray:
-    """Correlations from the rows that the group's levels share; variances from all of each."""
-    deviations = np.sqrt(
-        [max(generalised_covariance([design.rows(level)])[0, 0], 1e-300) for level in group]
-    )
-    correlation, shared = np.eye(len(group)), design.having(*group)
+    """From the rows that the group's levels share, scaled to all rows of its most sampled level."""
+    shared = design.having(*group)
+    variances = [max(generalised_covariance([design.rows(i)])[0, 0], 1e-300) for i in group]
     if len(group) > 1 and shared.size >= FEWEST_ROWS:
         moment = generalised_covariance([shared.rows(level) for level in group])
-        scale = np.sqrt(np.maximum(moment.diagonal(), 1e-300))
-        correlation = np.where(correlation, 1, moment / scale / scale[:, None])
-    return correlation * deviations * deviations[:, None]
+        anchor = np.argmax([design.sizes[level] for level in group])
+        if moment.diagonal().min() > 0:
+            return moment * variances[anchor] / moment[anchor, anchor]
+    return np.diag(variances)
 
 
 def _checked(

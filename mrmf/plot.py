@@ -304,9 +304,9 @@ def penalty_selection(calibration: Calibration, *, ax: Axes | None = None) -> Ax
     )
     ax.axhline(calibration.target, color="black", linestyle="--", label="expected minimum")
     ax.axvline(calibration.penalty, color=_COLOURS[1], linestyle=":", label="chosen weight")
-    ax.set(
-        xlabel=r"penalty weight $\lambda$", ylabel="Mahalanobis term at the minimiser", yscale="log"
-    )
+    ax.set(xlabel=r"penalty weight $\lambda$", ylabel="Mahalanobis term at the minimiser")
+    if calibration.mahalanobis.max() > 10 * calibration.target:
+        ax.set_yscale("log")
     if weights[0] > 0:
         ax.set_xscale("log")
     ax.legend()

@@ -55,7 +55,7 @@ def test_estimated_gain_and_mean():
     y, x = (np.einsum("ni,nj->nij", r - r.mean(0), r - r.mean(0)) for r in (HI, LO[:30]))
     y, x = y - y.mean(0), x - x.mean(0)
     assert fit.gain == pytest.approx((np.sum(y * x) / np.sum(x * x),))
-    slopes = np.corrcoef(HI.T, LO[:30].T).diagonal(3) * HI.std(0, ddof=1) / LO.std(0, ddof=1)
+    slopes = np.cov(HI.T, LO[:30].T).diagonal(3) / LO[:30].var(0, ddof=1)
     assert_allclose(fit.mean, HI.mean(0) + slopes * (LO.mean(0) - LO[:30].mean(0)), atol=1e-8)
 
 
@@ -148,3 +148,11 @@ def test_bad_requests():
         estimate(HI, LO, method="lemf", gain=1e6)
     with pytest.raises(ValueError, match="no error bars"):
         estimate(HI, LO, method="lemf").error_radius()
+
+
+@pytest.mark.filterwarnings("ignore:.*indefinite")
+def test_uncalibrated_regression_stays_near_the_control_variate_with_heavy_tails(rng):
+    for _ in range(10):
+        hi, lo = datasets.heat().draw((15, 400), rng)
+        blue, emf = (estimate(hi, lo, method=m).covariance for m in ("blue-euclidean", "emf"))
+        assert np.linalg.norm(blue - emf) < 0.05 * np.linalg.norm(emf)
