@@ -9,7 +9,7 @@ import mrmf
 
 def study(name: str, per_output: int, trials: int) -> common.Row:
     source, rng = (
-        sources.source(name),
+        sources.source(name, closed=True),
         np.random.default_rng([sources.NAMES.index(name), per_output]),
     )
     n = per_output * len(source.mean)

@@ -14,9 +14,7 @@ Pair = tuple[np.ndarray, np.ndarray]
 
 NAMES = ("gaussian", "heat", "sqg class 0", "sqg class 1")
 SQG_TABLE = Path(__file__).parent / "data" / "sqg.npz"
-SQG_COST = (
-    1 / 256
-)  # the paper's ratio of cells; the committed fine grid is measured in sqg_resolution.py
+SQG_COST = 1 / 256  # the paper's ratio of costs
 PILOT_ROWS = 1000
 
 
@@ -30,9 +28,11 @@ class Source:
 
 
 @cache
-def source(name: str, table: Path = SQG_TABLE) -> Source:
+def source(name: str, table: Path = SQG_TABLE, closed: bool = False) -> Source:
+    """The further SQG coarse rows are other runs, whose covariance differs from the trial rows' by
+    sampling error that no estimator can see. With `closed` they are drawn from the trial rows."""
     if name.startswith("sqg"):
-        return _sqg(int(name[-1]), table)
+        return _sqg(int(name[-1]), table, closed)
     example = mrmf.datasets.gaussian() if name == "gaussian" else mrmf.datasets.heat()
     hi, lo = example.draw((PILOT_ROWS, 6 * PILOT_ROWS), 10**6)
     return Source(
@@ -44,17 +44,18 @@ def source(name: str, table: Path = SQG_TABLE) -> Source:
     )
 
 
-def _sqg(label: int, table: Path) -> Source:
+def _sqg(label: int, table: Path, closed: bool) -> Source:
     """The trial rows stand for the population, so their moments are the truth."""
     with np.load(table) as stored:
         hi, lo = (stored[f"{level}{label}"].astype(float) for level in ("hi", "lo"))
     split, further = len(hi) * 5 // 12, len(hi) + (len(lo) - len(hi)) * 3 // 8
     pilot = hi[:split], np.vstack([lo[:split], lo[len(hi) : further]])
-    fine, coupled, more = hi[split:], lo[split : len(hi)], lo[further:]
+    fine, coupled = hi[split:], lo[split : len(hi)]
+    more = coupled if closed else lo[further:]
 
     def draw(n: int, m: int, rng: np.random.Generator) -> Pair:
         rows, extra = rng.choice(len(fine), n, replace=False), max(m - n, 0)
-        extras = more[rng.choice(len(more), extra, replace=extra > len(more))]
+        extras = more[rng.choice(len(more), extra, replace=closed or extra > len(more))]
         return fine[rows], np.vstack([coupled[rows], extras])[:m]
 
     return Source(fine.mean(axis=0), common.covariance(fine), SQG_COST, pilot, draw)

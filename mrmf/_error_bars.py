@@ -31,7 +31,7 @@ _JACKKNIFE_SHARE = (
 # Moving a fraction t of the way to the coarse level keeps 1 - 0.9 t^1.4 of the variance. A known
 # gap between the levels would keep 1 - t, but the gap is estimated too.
 _REMOVABLE, _CAUTION = 0.9, 1.4
-_DOUBT = 0.035  # half the relative variance of the mean square itself
+_DOUBT = 0.055  # half the relative variance of the mean square itself
 
 
 class _Errors(NamedTuple):

@@ -1,0 +1,179 @@
+"""Each script runs with --quick, and what it wrote is checked. No time is asserted."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import sources
+import sqg_solver
+from distributed import LocalCluster
+from matplotlib.image import imread
+from numpy.testing import assert_allclose
+
+from mrmf._references import CANDIDATES, FEATURES, LOG_ODDS
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(script, *options, table=None, figures=0):
+        command = [
+            sys.executable,
+            ROOT / "experiments" / f"{script}.py",
+            "--quick",
+            "--jobs",
+            "1",
+            "--out",
+            tmp_path,
+            *options,
+        ]
+        result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert result.returncode == 0, result.stderr
+        assert "100%" in result.stderr
+        assert [imread(path).std() > 0.05 for path in tmp_path.glob("*.png")] == [True] * figures
+        path = tmp_path / f"{table or script}.csv"
+        return pd.read_csv(path) if path.exists() else None
+
+    return run
+
+
+def test_sqg_solver_matches_pyqg_jax():
+    """The reference is from pyqg-jax 0.8.1, in double precision."""
+    fields = sqg_solver.buoyancy(np.array([[1, 0.003, 0, 0.08, 4]]), 64, 4, 0.005, np.float64)
+    expected = [
+        8.398e-05,
+        -6.4614e-04,
+        -5.1794e-04,
+        -0.155615,
+        -0.897809,
+        -0.304515,
+        2.9785e-04,
+        -2.0925e-04,
+        -1.57316e-03,
+    ]
+    assert_allclose(sqg_solver.sensors(fields)[0], expected, atol=1e-6)
+
+
+def test_the_committed_table_comes_from_the_solver():
+    assert sources.SQG_TABLE.stat().st_size < 2e6
+    with np.load(sources.SQG_TABLE) as table:
+        assert (table["hi0"].shape, table["lo1"].shape) == ((2400, 9), (16000, 9))
+        assert all(np.isfinite(table[name]).all() for name in table.files)
+        assert_allclose(
+            table["hi1"][:1], sqg_solver.observe(sqg_solver.parameters(1, 1), 128), atol=2e-3
+        )
+        assert_allclose(
+            table["lo0"][:5], sqg_solver.observe(sqg_solver.parameters(0, 5), 16), atol=1e-3
+        )
+
+
+def test_no_sqg_trial_sees_a_pilot_row(rng):
+    source = sources.source("sqg class 0")
+    for pilot, drawn in zip(source.pilot, source.draw(1400, 10_000, rng), strict=True):
+        assert not set(map(bytes, pilot)) & set(map(bytes, drawn))
+
+
+def test_sqg_generate_on_a_dask_scheduler(run, tmp_path):
+    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        run("sqg_generate", "--scheduler", cluster.scheduler_address, "--jobs", "-1")
+    with np.load(tmp_path / "sqg.npz") as table:
+        assert_allclose(
+            table["hi1"], sqg_solver.observe(sqg_solver.parameters(1, 4), 32), atol=1e-4
+        )
+
+
+def test_sqg_metric_learning(run):
+    table = run("sqg_metric_learning", figures=3).set_index("method")
+    assert table.loc["pilot-free default", "metric intrinsic ratio"] < 0.5
+    assert table.loc["high-fidelity", "relative error ratio"] == 1
+    assert table.loc["EMF", "either failed"] > 0
+
+
+def test_sqg_resolution(run):
+    differences = run("sqg_resolution").pivot(index="class", columns="grid").iloc[:, -3:].to_numpy()
+    assert (np.diff(differences) < 0).all()
+
+
+def test_penalty_selection(run):
+    for d, table in run("penalty_selection", figures=1).groupby("d"):
+        assert table["chosen"].sum() == 1
+        assert table["mahalanobis"].iloc[0] == pytest.approx(d * (d + 1) / 2, rel=0.6)
+        assert table["error"].iloc[-1] > 2 * table["error"].min()
+
+
+def test_gaussian_example(run, tmp_path):
+    errors = run("gaussian_example", table="gaussian_errors", figures=3).pivot(
+        index="budget", columns="method"
+    )["median intrinsic"]
+    assert (errors["paper's MRMF"] < errors["high-fidelity"]).all()
+    settings = pd.read_csv(tmp_path / "gaussian_diagnostics.csv")
+    assert (settings["fine runs"] + settings["coarse runs"] / 100 <= settings["budget"]).all()
+
+
+def test_solver_agreement(run):
+    table = run("solver_agreement")
+    assert (table["converged"] + table["collapsed"] == table["draws"]).all()
+    assert table["agree"].mean() >= 2.7
+
+
+def test_solver_comparison(run):
+    table = run("solver_comparison", figures=2).groupby("solver").max(numeric_only=True)
+    assert len(table) == 5
+    assert table.loc["trust-regions", "failure rate"] == 0
+    assert table.loc["trust-regions, autograd", "largest distance to trust-regions"] < 1e-5
+    assert (
+        table.loc["trust-regions", "median steps"] < table.loc["steepest descent", "median steps"]
+    )
+
+
+def test_accuracy(run):
+    ratios = run("accuracy", figures=1).pivot(index="method", columns="problem")["intrinsic ratio"]
+    assert {"LedoitWolf", "pilot's own covariance"} < set(ratios.index)
+    assert ratios.loc["mrmf", "heat"] < 0.5
+
+
+def test_error_bars(run):
+    assert run("error_bars")["coverage of the 90% radius"].mean() >= 0.8
+
+
+def test_robustness(run):
+    table = run("robustness")
+    assert (table.query("case == 'few runs'")["ratio"] < 1).all()
+    assert table["ratio"].median() < 0.7
+
+
+def test_allocation(run):
+    assert (
+        run("allocation", figures=1)
+        .query("plan == 'intrinsic'")["over the best of the sweep"]
+        .max()
+        < 1.5
+    )
+
+
+def test_reference_weights(run):
+    assert np.isfinite(run("reference_weights")[list(FEATURES)]).all(axis=None)
+    fitted = pd.read_csv(ROOT / "docs/results/reference_weights.csv")
+    for scarce, table in fitted.groupby("scarce"):
+        assert tuple(table["candidate"]) == CANDIDATES
+        assert_allclose(table[list(FEATURES)], LOG_ODDS[scarce])
+
+
+def test_benchmark_solver(run):
+    assert run("benchmark_solver")["largest excess"].abs().max() < 1e-6
+
+
+def test_benchmark_estimate(run):
+    table = run("benchmark_estimate")
+    assert_allclose(table["ratio"], table["ours ms"] / table["lemf ms"], rtol=2e-3)
+
+
+def test_benchmark_sample(run):
+    table = run("benchmark_sample")
+    assert_allclose(
+        table["ratio"], table["runs per second"] / table["runs per second"][0], rtol=2e-3
+    )
