@@ -24,10 +24,10 @@ benchmarks: $(VENV)/.dev
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python experiments/$$name.py --out $(RESULTS); done
 
 lessons: $(VENV)/.dev
-	$(BIN)/python docs/render_lessons.py
+	$(BIN)/python docs/site/render_lessons.py
 
 docs: $(VENV)/.dev
-	$(BIN)/mkdocs build --strict --config-file docs/mkdocs.yml
+	$(BIN)/mkdocs build --strict --config-file docs/site/mkdocs.yml
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,100 @@
+# %% [markdown]
+# # 1. Why a covariance is not a vector
+#
+# **You will learn** why subtracting covariances is unsafe, and which three operations replace it:
+# the geodesic, the logarithm and the exponential.
+#
+# A symmetric 2 x 2 matrix has three free entries, so it is a point in space. The positive definite
+# ones fill an open cone. Sums stay inside it, but differences need not.
+#
+# Here is a difference that one really wants to take. A cheap model's sample covariance came out as
+# `coarse`, while its true value is `known`. An expensive model, run on the same inputs, gave
+# `fine`. It is natural to apply the same correction to it.
+
+# %%
+import numpy as np
+
+import mrmf
+from mrmf import spd
+
+fine = np.array([[1.0, 0.7], [0.7, 0.7]])
+coarse = np.array([[1.3, 0.5], [0.5, 1.1]])
+known = np.array([[0.9, 0.6], [0.6, 0.6]])
+
+subtracted = fine + (known - coarse)
+print("eigenvalues:", np.linalg.eigvalsh(subtracted).round(2))
+assert np.linalg.eigvalsh(subtracted)[0] < 0
+
+# %% [markdown]
+# Some combination of the outputs now has a negative variance.
+#
+# ## Logarithm and exponential
+#
+# Measure a change $U$ relative to the matrix $A$ that it changes, by the length of
+# $A^{-1/2} U A^{-1/2}$. Halving a variance is then always the same step, and no number of halvings
+# reaches zero: the wall of the cone is infinitely far away.
+#
+# | In a vector space | On the manifold | In mrmf |
+# |---|---|---|
+# | $B - A$ | $\log_A B = A^{1/2} \log(A^{-1/2} B A^{-1/2}) A^{1/2}$ | `spd.log` |
+# | $A + U$ | $\exp_A U = A^{1/2} \exp(A^{-1/2} U A^{-1/2}) A^{1/2}$ | `spd.exp` |
+# | the straight line | the geodesic $\exp_A(t \log_A B)$ | `spd.geodesic` |
+#
+# A logarithm belongs to its base point. To use it elsewhere, carry it there with `spd.transport`.
+
+# %%
+correction = spd.transport(coarse, fine, spd.log(coarse, known))
+curved = spd.exp(fine, correction)
+print("eigenvalues:", np.linalg.eigvalsh(curved).round(2))
+assert np.linalg.eigvalsh(curved)[0] > 0
+
+ax = mrmf.plot.cone(
+    {"fine": fine, "by subtraction": subtracted, "by logarithms": curved},
+    geodesics={"geodesic": (fine, curved)},
+    paths={"straight line": [fine, subtracted]},
+)
+ax.view_init(elev=8, azim=0)
+ax.set(xticks=[], xlabel="")
+_ = ax.set_title("The straight line leaves the cone; the geodesic cannot")
+
+# %% [markdown]
+# ## Straight lines also swell
+#
+# Halfway between two thin ellipses, the straight line gives a fat one. The geodesic keeps the area.
+
+# %%
+a, b = np.array([[4.0, 0.0], [0.0, 0.1]]), np.array([[2.05, 1.95], [1.95, 2.05]])
+middles = {"straight midpoint": (a + b) / 2, "geodesic midpoint": spd.geodesic(a, b, 0.5)}
+mrmf.plot.ellipses({"A": a, "B": b, **middles}).set_aspect("equal")
+
+for name, matrix in {"A": a, "B": b, **middles}.items():
+    print(f"determinant of {name}: {np.linalg.det(matrix):.2f}")
+assert np.isclose(np.linalg.det(middles["geodesic midpoint"]), np.linalg.det(a))
+assert np.linalg.det(middles["straight midpoint"]) > 5 * np.linalg.det(a)
+
+# %% [markdown]
+# ## Exercises
+#
+# 1. Change the first output from metres to millimetres in `a` and `b`. What happens to their
+#    Frobenius distance, and to `spd.distance`?
+# 2. Find the distance from the identity to $\operatorname{diag}(1, \varepsilon)$.
+#
+# ## Solutions
+#
+# The intrinsic distance ignores units, and any other invertible linear map of the outputs.
+
+# %%
+units = np.diag([1000.0, 1.0])
+a_mm, b_mm = units @ a @ units, units @ b @ units
+print(f"Frobenius: {np.linalg.norm(a - b):.3g} becomes {np.linalg.norm(a_mm - b_mm):.3g}")
+print(f"intrinsic: {spd.distance(a, b):.3g} becomes {spd.distance(a_mm, b_mm):.3g}")
+assert np.isclose(spd.distance(a, b), spd.distance(a_mm, b_mm))
+
+# %% [markdown]
+# The distance is $|\log \varepsilon|$, which grows without bound toward the wall.
+
+# %%
+for epsilon in (1e-1, 1e-4, 1e-8):
+    distance = spd.distance(np.eye(2), np.diag([1, epsilon]))
+    print(f"{epsilon:.0e}: {distance:.1f}")
+    assert np.isclose(distance, -np.log(epsilon))

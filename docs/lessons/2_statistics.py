@@ -1,0 +1,108 @@
+# %% [markdown]
+# # 2. Statistics on the manifold
+#
+# **You will learn** what mean, covariance and Mahalanobis distance mean for a random SPD matrix,
+# and that the sample covariance, unbiased in the usual sense, is biased in this one.
+#
+# Our random matrix is the sample covariance $S$ of 8 Gaussian rows.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+from scipy import special, stats
+
+import mrmf
+from mrmf import spd
+
+rng = np.random.default_rng(0)
+truth = np.array([[2.0, 0.8], [0.8, 1.0]])
+
+
+def sample_covariances(n, count=4000):
+    return stats.wishart(n - 1, truth / (n - 1)).rvs(count, random_state=rng)
+
+
+draws = sample_covariances(8)
+
+# %% [markdown]
+# ## The Fréchet mean
+#
+# The ordinary mean minimises the mean squared Euclidean distance. The Fréchet mean $M$ minimises
+# the mean squared intrinsic distance, so the logarithms $\log_M S$ average to zero.
+
+# %%
+centre = spd.frechet_mean(draws)
+logs = spd.log(centre, draws)
+assert np.allclose(logs.mean(axis=0), 0, atol=1e-8)
+
+clouds = {"sample covariances": draws[:250], "truth": truth, "Fréchet mean": centre}
+_ = mrmf.plot.cone(clouds).set_title("The cloud is skewed: the wall is near, the top is open")
+
+# %% [markdown]
+# ## The sample covariance is too small
+#
+# $S$ averages to the truth, yet its Fréchet mean is $e^b$ times the truth. With $\nu = n - 1$ and
+# the digamma function $\psi$,
+#
+# $$b = \log \frac{2}{\nu} + \frac{1}{d} \sum_{i=0}^{d-1} \psi\left(\frac{\nu - i}{2}\right) < 0.$$
+#
+# `mrmf.estimate` takes this bias out of every residual.
+
+# %%
+def bias(n, d=2):
+    return np.log(2 / (n - 1)) + special.digamma((n - 1 - np.arange(d)) / 2).mean()
+
+
+print(f"ordinary mean / truth: {np.mean(draws.mean(axis=0) / truth):.2f}")
+print(f"Fréchet mean / truth:  {np.mean(centre / truth):.2f}")
+print(f"exp(b):                {np.exp(bias(8)):.2f}")
+assert spd.distance(draws.mean(axis=0), truth) < 0.05
+assert spd.distance(centre, np.exp(bias(8)) * truth) < 0.05 < spd.distance(centre, truth)
+
+# %% [markdown]
+# ## Tangent covariance and Mahalanobis distance
+#
+# The logarithms live in a vector space, of dimension $q = d(d+1)/2 = 3$. So they have an ordinary
+# covariance $\Gamma$, and $\langle \log_M S, \Gamma^{-1} \log_M S \rangle$ says how surprising one
+# $S$ is. Its mean is $q$, and it is close to chi-squared. `NoiseModel` holds this $\Gamma$.
+
+# %%
+vectors = spd.vectorize(logs)
+gamma = vectors.T @ vectors / len(vectors)
+assert np.allclose(gamma, mrmf.NoiseModel.from_replicates([{0: draws}]).matrix(0))
+
+surprise = np.sum(vectors * np.linalg.solve(gamma, vectors.T).T, axis=1)
+assert np.isclose(surprise.mean(), 3)
+assert stats.kstest(surprise, stats.chi2(3).cdf).statistic < 0.08
+
+grid = np.linspace(0, 14, 57)
+_, ax = plt.subplots(layout="constrained")
+ax.hist(surprise, grid, density=True, color="#56B4E9", label="sample covariances")
+ax.plot(grid, stats.chi2(3).pdf(grid), "k", label="chi-squared, 3 degrees of freedom")
+ax.set(xlabel="squared Mahalanobis distance", ylabel="density")
+_ = ax.legend()
+
+# %% [markdown]
+# ## Exercises
+#
+# 1. Does multiplying $S$ by $e^{-b}$ bring it nearer the truth?
+# 2. How does the mean squared distance to the truth fall with $n$?
+#
+# ## Solutions
+#
+# It does: the mean squared distance drops by $d b^2$.
+
+# %%
+plain = np.mean(spd.distance(truth, draws) ** 2)
+corrected = np.mean(spd.distance(truth, np.exp(-bias(8)) * draws) ** 2)
+print(f"{plain:.2f} becomes {corrected:.2f}")
+assert np.isclose(plain - corrected, 2 * bias(8) ** 2, atol=0.02)
+
+# %% [markdown]
+# It approaches $2q / \nu$, whatever the truth is. That makes it a fair yardstick between problems.
+
+# %%
+for n in (8, 32, 128):
+    error = np.mean(spd.distance(truth, sample_covariances(n)) ** 2)
+    print(f"n = {n:3}: {error:.3f}, against {6 / (n - 1):.3f}")
+assert np.isclose(error, 6 / 127, rtol=0.1)

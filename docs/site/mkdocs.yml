@@ -1,0 +1,45 @@
+site_name: mrmf
+docs_dir: ..
+site_dir: ../../build/site
+use_directory_urls: false
+exclude_docs: |
+  /site/
+  __pycache__/
+theme:
+  name: material
+  font: false
+hooks: [hooks.py]
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight
+  - pymdownx.arithmatex: {generic: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            show_root_heading: true
+            show_source: false
+            separate_signature: true
+            members_order: source
+            merge_init_into_class: true
+            show_bases: false
+nav:
+  - index.md
+  - data.md
+  - workflow.md
+  - choosing.md
+  - mathematics.md
+  - limits.md
+  - results.md
+  - The course:
+      - lessons/1_geometry.md
+      - lessons/2_statistics.md
+      - lessons/3_control_variates.md
+      - lessons/4_solvers.md
+      - lessons/5_downstream.md
+      - lessons/6_rotations.md
+  - api.md
+  - contributing.md
