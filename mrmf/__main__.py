@@ -18,16 +18,16 @@ def main() -> None:
 
     print("Temperatures at 10 sensors in a rod of random conductivity: 1,024 cells against 16.\n")
     print(fits[0])
-    print(
-        f"  With 90% probability the truth lies within {fits[0].error_radius(0.9):.2f} of this "
-        "estimate.\n"
-    )
+    print()
     print(f"{'Intrinsic distance to the truth':<44}{'this draw':>10}{f'mean of {_REPEATS}':>13}")
     for label, errors in (
         (f"mrmf, {_SIZES[0]} fine and {_SIZES[1]} coarse runs", ours),
         (f"the same budget on {budget} fine runs", theirs),
     ):
         print(f"  {label:<42}{errors[0]:>10.2f}{errors.mean():>13.2f}")
+    radii = np.array([fit.error_radius(0.9) for fit in fits])
+    print(f"  {'mrmf.Fit.error_radius(0.9)':<42}{radii[0]:>10.2f}{radii.mean():>13.2f}")
+    print(f"The radius held the truth in {np.sum(ours <= radii)} of the {_REPEATS} draws.")
 
 
 if __name__ == "__main__":

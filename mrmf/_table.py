@@ -34,7 +34,8 @@ class Table:
 
     def crashed_rows(self, omit: bool) -> np.ndarray:
         """The rows with a NaN, infinite or masked entry. Unless `omit`, any is an error."""
-        step, found = chunk_rows(self.values.shape[1]), [np.empty(0, dtype=np.intp)]
+        step = chunk_rows(self.values.shape[1])
+        found: list[np.ndarray] = [np.empty(0, dtype=np.intp)]
         for start in range(0, len(self.values), step):
             good = np.isfinite(self.values[start : start + step])
             if self.mask is not None:

@@ -78,7 +78,8 @@ def ellipses(
     names = next((fit.names for fit in fits if fit.names), table.columns if table else None)
     pair = _column_pair(columns, names, min(map(len, matrices.values())))
     radius = np.sqrt(-2 * np.log1p(-_checks.number(probability, "probability", 0, 1 - 1e-12)))
-    ax, centre = _axes(ax), np.zeros(2)
+    ax = _axes(ax)
+    centre: np.ndarray = np.zeros(2)
     if table:
         points = (table.with_columns(names) if names else table).values[:, pair]
         centre = np.nanmean(points, axis=0)

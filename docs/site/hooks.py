@@ -11,6 +11,7 @@ FORMULA = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*<
 
 def on_post_page(output: str, **_: Any) -> str:
     def mathml(match: re.Match[str]) -> str:
-        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        math = convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        return re.sub(r"<mi>(log|exp)</mi>", r'<mo lspace="0.17em" rspace="0.1em">\1</mo>', math)
 
     return FORMULA.sub(mathml, output)

@@ -24,7 +24,6 @@ plugins:
             show_source: false
             separate_signature: true
             members_order: source
-            merge_init_into_class: true
             show_bases: false
 nav:
   - index.md
