@@ -116,19 +116,12 @@ def allocate(
 
     ranked = sorted(range(1, len(prices)), key=lambda level: -model.explained[level])
     alone = _affordable(np.array([budget / prices[0]]), prices[:1], budget)
-    best: _Option = ((0,), alone, model.error((0,), alone))
-    baseline = best[2]
-    for count in range(1, len(prices)):
-        chains = ((0, *subset) for subset in itertools.combinations(ranked, count))
-        options = [
-            option
-            for chain in chains
-            for option in _options(model, chain, prices[list(chain)], budget)
-        ]
-        challenger = min(options, key=lambda option: option[2], default=best)
-        if challenger[2] < best[2]:
-            best = challenger
-    chain, sizes, error = best
+    baseline = model.error((0,), alone)
+    options: list[_Option] = [((0,), alone, baseline)]
+    for count in range(1, len(prices)):  # fewer models first, so that they win a tie
+        for subset in itertools.combinations(ranked, count):
+            options += _options(model, (0, *subset), prices[[0, *subset]], budget)
+    chain, sizes, error = min(options, key=lambda option: option[2])
     by_model = tuple(int(sizes[chain.index(i)]) if i in chain else 0 for i in range(len(prices)))
     return Plan(
         by_model, chain, _cost(sizes, prices[list(chain)]), budget, baseline / error, criterion
@@ -188,5 +181,5 @@ def _affordable(sizes: np.ndarray, prices: np.ndarray, budget: float) -> np.ndar
 
 
 def _cost(sizes: np.ndarray, prices: np.ndarray) -> float:
-    """The larger of two orders of summation, so that a caller's own sum also fits the budget."""
+    """The largest of three ways to sum, so that a caller's own sum also fits the budget."""
     return max(math.fsum(sizes * prices), float(sum(sizes * prices)), float(sizes @ prices))

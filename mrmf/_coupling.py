@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._design import Design, Rows
+from ._design import Design, Rows, nested_groups
 from ._table import NotRun, Table, listing, read_table
 
 FEWEST_ROWS = 3
@@ -125,14 +125,12 @@ def _couple(tables: dict[int, Table], nested: bool, omit: bool) -> list[dict[int
             )
             raise ValueError(f"{found}. The levels of a group share their inputs, row by row.")
         if not any(map(len, crashed.values())):
-            ends = [0, *sorted(set(lengths.values()))]
+            nests = nested_groups([lengths.get(level, 0) for level in range(max(tables) + 1)])
             return [
-                {
-                    level: Rows(table.values, range(start, end))
-                    for level, table in tables.items()
-                    if lengths[level] >= end
-                }
-                for start, end in itertools.pairwise(ends)
+                {level: Rows(tables[level].values, range(end - count, end)) for level in levels}
+                for (levels, count), end in zip(
+                    nests.items(), itertools.accumulate(nests.values()), strict=True
+                )
             ]
         inputs = {level: np.arange(length) for level, length in lengths.items()}
 

@@ -72,6 +72,11 @@ class Intrinsic:
         explained, self._gaps = [1.0], [np.inf]
         for level in design.levels[1:]:
             coarse = spectra[level]
+            if coarse.few:
+                raise ValueError(
+                    f"pilots[{level}] has {coarse.size} runs, too few for {design.d} outputs. Give "
+                    f"at least {design.d + 2}, or use criterion='euclidean'."
+                )
             parent = Estimated(
                 level,
                 coarse.covariance,
@@ -82,12 +87,7 @@ class Intrinsic:
                 tails[level],
             )
             problem = LevelProblem(design, 0, own, subspace, [parent])
-            usable = [link for link in problem.links if link.correlated and not coarse.few]
-            if coarse.few:
-                raise ValueError(
-                    f"pilots[{level}] has {coarse.size} runs, too few for {design.d} outputs. Give "
-                    f"at least {design.d + 2}, or use criterion='euclidean'."
-                )
+            usable = [link for link in problem.links if link.correlated]
             explained.append((1 - usable[0].unexplained) ** 2 if usable else 0.0)
             variance = (1 - explained[-1]) * self._plain(own.size)
             seen = (
