@@ -83,6 +83,7 @@ def calibrate(
             "calibrate needs pilot runs of at least two levels: calibrate(hi, lo, sizes=...)."
         )
     design = read_design(pilots, None, nan_policy)
+    design.require_same_outputs("calibrate")
     groups = _groups(sizes, len(design.levels))
     # With the coarse levels fixed, a group without level 0 adds only a constant. It is left out,
     # unless it is a level's only data.

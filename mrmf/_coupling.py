@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._design import Design, Rows, nested_groups
+from ._design import Design, Layout, Rows, nested_groups
 from ._table import NotRun, Table, listing, read_table
 
 FEWEST_ROWS = 3
+# Tables read on their sides are taken to be transposed if their columns then correlate this well,
+# and by this many standard errors.
+_TRANSPOSED_CORRELATION, _TRANSPOSED_SCORE = 0.5, 3
 
 
 def read_design(
@@ -27,6 +30,7 @@ def read_design(
     if (groups is None) == (not samples):
         raise ValueError("Give either the samples, as in (hi, lo), or groups=[...], and not both.")
     if groups is None:
+        _check_not_listed(samples)
         kept = [samples[0], *(rows for rows in samples[1:] if not isinstance(rows, NotRun))]
         roles = {len(kept) - 1: " (lo)", 0: " (hi)"}
         tables = [
@@ -43,7 +47,7 @@ def read_design(
             for i, levels in enumerate(_checks.group_levels(groups, "groups"))
         ]
     every = [table for group in tables for table in group.values()]
-    names = _matched_columns(every)
+    names = next((table.columns for table in every if table.columns), None)
     if names and columns:
         by_text = {str(name): name for name in names}  # a stored name may have become text
         if set(by_text) != set(map(str, columns)):
@@ -55,62 +59,98 @@ def read_design(
     if groups is None:
         _check_order(every)
 
+    by_level = [[g[i] for g in tables if i in g] for i in range(1 + max(map(max, tables)))]
+    layouts = tuple(_layout(parts, names) for parts in by_level)
     coupled = []
     for group in tables:
         ordered = {
-            level: table.with_columns(names) if names else table for level, table in group.items()
+            level: table.with_columns(layouts[level].names) for level, table in group.items()
         }
         coupled += _couple(ordered, nested=groups is None, omit=nan_policy == "omit")
-    count = 1 + max(map(max, tables))
-    epsilons = tuple(max(g[level].epsilon for g in tables if level in g) for level in range(count))
-    design = Design(tuple(coupled), every[0].values.shape[1], names, epsilons)
+    design = Design(tuple(coupled), layouts)
     for level, size in enumerate(design.sizes):
         if size < FEWEST_ROWS:
             raise ValueError(
                 f"level {level} has too few rows: {size} usable, where at least {FEWEST_ROWS} are "
-                "needed. Rows are runs and columns are outputs; is the array transposed?"
+                "needed. Its shape must be (runs, outputs); is the array transposed?"
             )
     return design
 
 
-def _matched_columns(tables: list[Table]) -> tuple[Any, ...] | None:
-    """The column names, in the order of the first table that has any."""
-    named = [table for table in tables if table.columns]
-    for table in named[1:]:
-        ours, theirs = named[0].columns or (), table.columns or ()
-        if set(ours) != set(theirs):
-            only = [
-                (named[0], [c for c in ours if c not in theirs]),
-                (table, [c for c in theirs if c not in ours]),
-            ]
-            found = "; ".join(
-                f"only {where.name} has {listing(extra)}" for where, extra in only if extra
-            )
-            raise ValueError(f"The column names do not match: {found}. Rename or drop them.")
-    first = tables[0]
-    for table in tables[1:]:
-        (n, d), (m, e) = first.values.shape, table.values.shape
-        if d != e:
-            cause = (
-                "They are probably transposed: rows must be runs, and columns outputs."
-                if n in (m, e) or m == d
-                else "Every level needs the same outputs, one column each."
+def check_not_both_transposed(design: Design) -> None:
+    """Transposed, a coarse level has more columns than the fine one and no more rows. A pilot may
+    look like that, but for an estimate such a level would be of no use."""
+    rows, widths = design.size, [layout.width for layout in design.layouts]
+    if min(design.sizes) == rows and max(widths) > design.d:
+        raise ValueError(
+            f"Every level has {rows} rows, and they have {listing(widths)} columns. They are "
+            "probably transposed: rows must be runs, and a coarse level needs more of them."
+        )
+
+
+def _check_not_listed(samples: Sequence[Any]) -> None:
+    """Levels of one shape, in one list, would otherwise pass for the runs of a field."""
+    only = samples[0]
+    listed = len(samples) == 1 and isinstance(only, list | tuple) and only
+    if listed and getattr(only[0], "ndim", 0) > 1:
+        raise ValueError(
+            "Pass the levels as separate arguments, as in estimate(*levels). If this list holds "
+            "the runs of one field, pass np.stack(runs)."
+        )
+
+
+def _layout(tables: list[Table], names: tuple[Any, ...] | None) -> Layout:
+    """Of one level, from its table in each group. It takes the first table's `names` if it has
+    those in another order, or has as many columns and no names."""
+    first = next((table for table in tables if table.columns), tables[0])
+    for table in tables:
+        if table.shape != first.shape or set(table.columns or ()) - set(first.columns or ()):
+            ours, theirs = (
+                f"columns {listing(t.columns)}" if t.columns else f"runs of shape {t.shape}"
+                for t in (first, table)
             )
             raise ValueError(
-                f"{first.name} has shape {(n, d)}, but {table.name} has shape {(m, e)}. {cause}"
+                f"{first.name} has {ours}, but {table.name} has {theirs}. One level needs the "
+                "same outputs in every group."
             )
-    return named[0].columns if named else None
+    shared = names and first.shape == (len(names),) and set(first.columns or names) == set(names)
+    epsilon = max(table.epsilon for table in tables)
+    return Layout(first.shape, names if shared else first.columns, epsilon)
 
 
 def _check_order(tables: list[Table]) -> None:
+    fine = tables[0]
     for table in tables[1:]:
-        if len(table.values) < len(tables[0].values):
+        if _is_transposed(fine.values, table.values):
             raise ValueError(
-                f"{table.name} has {len(table.values)} rows, fewer than the "
-                f"{len(tables[0].values)} of {tables[0].name}. The arguments are probably swapped: "
-                "the expensive model comes first. If it really has more runs, describe the "
+                f"{fine.name} has shape {fine.values.shape}, but {table.name} has shape "
+                f"{table.values.shape}. They are probably transposed: rows must be runs, and "
+                "columns outputs."
+            )
+        if len(table.values) < len(fine.values):
+            raise ValueError(
+                f"{table.name} has {len(table.values)} rows, fewer than the {len(fine.values)} of "
+                f"{fine.name}. The arguments are probably swapped, or transposed: the expensive "
+                "model comes first, and rows are runs. If it really has more runs, describe the "
                 "coupling with groups=."
             )
+
+
+def _is_transposed(fine: np.ndarray, coarse: np.ndarray) -> bool:
+    """Whether turning one of two tables on its side gives them the same outputs, correlated.
+
+    Widths may differ, so shapes alone prove nothing: 10 fine runs may meet 10 coarse outputs.
+    """
+    if fine.shape[1] == coarse.shape[1]:
+        return False
+    for y, x in ((fine.T, coarse), (fine, coarse.T)):
+        if y.shape[1] == x.shape[1] and len(y) <= len(x):
+            with np.errstate(all="ignore"):
+                y, x = ((t - t.mean(axis=0)) / t.std(axis=0) for t in (y, x[: len(y)]))
+                correlation = np.nan_to_num((y * x).mean(axis=0), posinf=0, neginf=0).mean()
+            if correlation > max(_TRANSPOSED_CORRELATION, _TRANSPOSED_SCORE / np.sqrt(y.size)):
+                return True
+    return False
 
 
 def _couple(tables: dict[int, Table], nested: bool, omit: bool) -> list[dict[int, Rows]]:

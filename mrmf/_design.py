@@ -1,5 +1,6 @@
 """Runs arranged in coupling groups, and their moments."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._table import chunk_rows
+from ._table import chunk_rows, listing
 
 Groups = dict[tuple[int, ...], int]  # how many inputs were run on exactly each set of levels
 
@@ -42,17 +43,62 @@ class Rows:
 
 
 @dataclass(frozen=True)
+class Layout:
+    """The outputs of one level."""
+
+    shape: tuple[int, ...]  # of one run
+    names: tuple[Any, ...] | None
+    epsilon: float  # the relative rounding error
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True)
 class Design:
     """Groups of runs. Within a group, equal positions share an input; groups are independent."""
 
     groups: tuple[Mapping[int, Rows], ...]
-    d: int
-    names: tuple[Any, ...] | None
-    epsilons: tuple[float, ...]  # the rounding error of each level
+    layouts: tuple[Layout, ...]  # one a level
+
+    @property
+    def d(self) -> int:
+        """The number of fine outputs."""
+        return self.layouts[0].width
+
+    @property
+    def names(self) -> tuple[Any, ...] | None:
+        return self.layouts[0].names
 
     @property
     def levels(self) -> range:
-        return range(len(self.epsilons))
+        return range(len(self.layouts))
+
+    def twins(self, level: int, of: int = 0) -> np.ndarray:
+        """For each output of level `of`, the column of `level` that is the same output, or -1."""
+        ours, theirs = self.layouts[of], self.layouts[level]
+        if ours.names and theirs.names:
+            columns = {name: column for column, name in enumerate(theirs.names)}
+            return np.array([columns.get(name, -1) for name in ours.names])
+        same = ours.shape in (theirs.shape, (theirs.width,)) or theirs.shape == (ours.width,)
+        return np.arange(ours.width) if same else np.full(ours.width, -1)
+
+    def has_same_outputs(self, level: int, of: int = 0) -> bool:
+        return np.array_equal(self.twins(level, of), np.arange(self.layouts[level].width))
+
+    def require_same_outputs(self, user: str) -> None:
+        for level in self.levels:
+            if not self.has_same_outputs(level):
+                ours, theirs = (
+                    f"columns {listing(layout.names)}" if layout.names else f"shape {layout.shape}"
+                    for layout in (self.layouts[0], self.layouts[level])
+                )
+                raise ValueError(
+                    f"{user} needs the same outputs at every level, but a run of level 0 has "
+                    f"{ours} and a run of level {level} has {theirs}. The defaults of "
+                    "mrmf.estimate and mrmf.allocate take levels that differ."
+                )
 
     @property
     def size(self) -> int:
@@ -90,17 +136,19 @@ class Design:
     def rows(self, level: int) -> np.ndarray:
         return np.concatenate(list(self.blocks(level)))
 
-    def moments(self, level: int) -> tuple[np.ndarray, np.ndarray]:
-        """The level's mean and sample covariance. A constant column has variance exactly 0."""
-        origin, total, count = next(self.blocks(level))[0], np.zeros(self.d), 0
-        scatter = np.zeros((self.d, self.d))
+    def spread(self, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """The level's mean and standard deviations. A constant column has exactly 0."""
+        origin, count = next(self.blocks(level))[0], self.having(level).size
         with np.errstate(over="ignore", invalid="ignore"):
-            for block in self.blocks(level):
-                total, count = total + (block - origin).sum(axis=0), count + len(block)
-            mean = origin + total / count
-            for block in self.blocks(level):
-                centred = block - mean
-                scatter += centred.T @ centred
-        if not np.isfinite(scatter).all():
+            mean = origin + sum((rows - origin).sum(axis=0) for rows in self.blocks(level)) / count
+            centred = (rows - mean for rows in self.blocks(level))
+            squares = np.asarray(sum(np.einsum("ij,ij->j", rows, rows) for rows in centred))
+        if not np.isfinite(squares).all():
             raise ValueError(f"The variances of level {level} overflow. Rescale its outputs.")
-        return mean, scatter / (count - 1)
+        return mean, np.sqrt(squares / (count - 1))
+
+    def moments(self, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """The level's mean and sample covariance."""
+        mean = self.spread(level)[0]
+        centred = (rows - mean for rows in self.blocks(level))
+        return mean, sum(rows.T @ rows for rows in centred) / (self.having(level).size - 1)

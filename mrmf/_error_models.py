@@ -35,6 +35,7 @@ class Euclidean:
 
     @classmethod
     def from_pilot(cls, design: Design) -> "Euclidean":
+        design.require_same_outputs("criterion 'euclidean'")
         explained = [1.0]
         for level in design.levels[1:]:
             k = generalised_covariance([design.having(0, level).rows(i) for i in (0, level)])

@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
 from . import _checks, _rivals
 from ._calibrated import estimate_calibrated
 from ._calibration import Calibration
-from ._coupling import read_design
+from ._coupling import check_not_both_transposed, read_design
 from ._fit import Fit
 from ._pilot_free import estimate_without_pilot
 from ._solve import check_solver, warned
@@ -32,9 +33,11 @@ def estimate(
 
     Parameters
     ----------
-    *samples : array_like or DataFrame, shape (runs, d) or (runs,)
+    *samples : array_like or DataFrame, shape (runs, ...)
         One for each level, the expensive model first. Equal row numbers share an input. Data
-        frames are paired by index label and matched by column name.
+        frames are paired by index label and matched by column name. The default takes levels of
+        any shapes, such as fields on different grids, or the inputs themselves. The rivals and a
+        calibration need the same outputs at every level.
     groups : sequence of dict, optional
         In place of `samples`, any coupling: ``{level: rows}`` for each group of shared inputs.
     method : str, default "mrmf"
@@ -79,8 +82,13 @@ def estimate(
             "calibration must come from mrmf.calibrate or mrmf.Calibration.load(path)."
         )
     design = read_design(samples, groups, nan_policy, calibration.names if calibration else None)
+    if groups is None:
+        check_not_both_transposed(design)
     if calibration is not None:
+        design.require_same_outputs("A calibration")
         calibration._check(design)
+    elif method not in ("mrmf", "high-fidelity"):
+        design.require_same_outputs(f"method {method!r}")
 
     if method == "mrmf":
         fit = (
@@ -94,4 +102,12 @@ def estimate(
         fit = warned(_rivals.control_variate(design, method, gain, calibration))
     else:
         fit = warned(_rivals.regression(design, method, calibration))
-    return replace(fit, method=method, names=design.names, groups=design.patterns())
+    shape = design.layouts[0].shape
+    return replace(
+        fit,
+        mean=np.reshape(np.asarray(fit.mean), shape),
+        method=method,
+        names=design.names,
+        groups=design.patterns(),
+        _shape=shape,
+    )

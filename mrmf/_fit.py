@@ -4,13 +4,17 @@ import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import pinvh
+from scipy.linalg import eigh, pinvh
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from . import _checks
 from ._design import Groups, level_sizes
+from ._errors import warn
+from ._factored import SQUARE, Factored
 from ._linalg import factor_pair, symmetrize
 from ._regression import Regression
 
@@ -54,10 +58,9 @@ class Fit:
 
     Attributes
     ----------
-    covariances : tuple of ndarray
-        One ``(d, d)`` matrix a level.
     mean : ndarray or None
-        The multifidelity mean of level 0. None from `solve`, which sees no rows.
+        The multifidelity mean of level 0, shaped like one fine run. None from `solve`, which
+        sees no rows.
     names : tuple or None
         The column names, if the data had any.
     groups : dict
@@ -76,16 +79,17 @@ class Fit:
     cost, mahalanobis, gradient_norm : float or None
         At the result. None for a closed form.
     regression : Regression or None
-        The problem that was solved.
+        The problem that was solved. For wide data it is in their leading directions.
     reference_weights : dict
-        The share of each candidate in the reference that the pilot-free estimator chose.
+        What the penalty's reference is made of, and the share of each part.
     gain : tuple of float or None
         The scalar gains of a control-variate estimator, one for each coarse level.
     notes : tuple of str
         What the estimator found out about the data.
     """
 
-    covariances: tuple[np.ndarray, ...]
+    _covariances: tuple[np.ndarray | Factored, ...]
+    _shape: tuple[int, ...] = (-1,)  # of one fine run
     mean: np.ndarray | None = None
     names: tuple[Any, ...] | None = None
     groups: Groups = field(default_factory=dict)
@@ -103,10 +107,68 @@ class Fit:
     notes: tuple[str, ...] = ()
     _uncertainty: Uncertainty | None = None
 
-    @property
+    @cached_property
     def covariance(self) -> np.ndarray:
-        """The covariance of the high-fidelity model, shape ``(d, d)``."""
-        return self.covariances[0]
+        """The covariance of the high-fidelity model, shape ``(d, d)``; a field is in C order.
+
+        For wide data it is formed on first use, and refused above 10,000 outputs. `std`, `modes`
+        and `operator` have no limit.
+        """
+        return _dense(self._covariances[0])
+
+    @cached_property
+    def covariances(self) -> tuple[np.ndarray, ...]:
+        """One matrix a level, each formed as `covariance` is."""
+        return (self.covariance, *map(_dense, self._covariances[1:]))
+
+    @property
+    def std(self) -> np.ndarray:
+        """The standard deviation of each output, shaped like one fine run.
+
+        Warns
+        -----
+        MRMFWarning
+            If an indefinite estimate has negative variances. Those give NaN.
+        """
+        variances = self._covariances[0].diagonal()
+        if negative := int(np.sum(variances < 0)):
+            warn(f"{negative} variances are negative, so their std is NaN. {self.message}")
+        return np.sqrt(np.where(variances < 0, np.nan, variances)).reshape(self._shape)
+
+    @property
+    def operator(self) -> LinearOperator:
+        """`covariance` as a SciPy `LinearOperator` of shape ``(d, d)``, without the matrix."""
+        d, product = len(self._covariances[0]), self._covariances[0].__matmul__
+        return LinearOperator((d, d), product, product, product, float, product)
+
+    def modes(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """The k patterns that vary most: the leading eigenpairs of `covariance`.
+
+        Parameters
+        ----------
+        k : int
+            From 1 to the number of outputs.
+
+        Returns
+        -------
+        variances : ndarray, shape (k,)
+            The largest first.
+        modes : ndarray, shape (k, ...)
+            Orthonormal, and each shaped like one fine run, with its largest entry positive.
+        """
+        d = len(self._covariances[0])
+        if _checks.integer(k, "k", 1) > d:
+            raise ValueError(f"k is {k}, but there are only {d} outputs, and as many modes.")
+        if d <= SQUARE or 2 * k >= d:
+            values, vectors = eigh(self.covariance, subset_by_index=(d - k, d - 1))
+        elif self._covariances[0].diagonal().any():
+            start = np.random.default_rng(0).standard_normal(d)
+            values, vectors = eigsh(self.operator, k, which="LA", v0=start)
+        else:
+            values, vectors = np.zeros(k), np.eye(d, k)
+        modes = vectors.T[::-1]
+        signs = np.sign(modes[np.arange(k), np.abs(modes).argmax(axis=1)])
+        return values[::-1], (signs[:, None] * modes).reshape(k, *self._shape)
 
     @property
     def precision(self) -> np.ndarray:
@@ -175,7 +237,8 @@ class Fit:
         return self._uncertainty
 
     def __repr__(self) -> str:
-        d = len(self.covariance)
+        variances = self._covariances[0].diagonal()
+        d = len(variances)
         lines = {"Status": f"{self.status.value}. {self.message}"}
         if self.sizes:
             lines["Runs"] = ", ".join(
@@ -197,7 +260,7 @@ class Fit:
         labels = [f"{name} " for name in self.names] if self.names else [""] * d
         deviations = [
             label + (f"{variance**0.5:.3g}" if variance >= 0 else "(negative variance)")
-            for label, variance in zip(labels[:10], self.covariance.diagonal(), strict=False)
+            for label, variance in zip(labels[:10], variances, strict=False)
         ]
         lines["Std. dev."] = ", ".join(deviations) + (", ..." if d > 10 else "")
         entries = [*lines.items(), *(("Note", note) for note in self.notes)]
@@ -205,4 +268,9 @@ class Fit:
             textwrap.fill(text, 88, initial_indent=f"  {key:<11}", subsequent_indent=" " * 13)
             for key, text in entries
         )
-        return "\n".join([f"{d} x {d} covariance by {self.method}", *body])
+        field = f", of runs of shape {self._shape}" if len(self._shape) > 1 else ""
+        return "\n".join([f"{d} x {d} covariance by {self.method}{field}", *body])
+
+
+def _dense(covariance: np.ndarray | Factored) -> np.ndarray:
+    return covariance.dense() if isinstance(covariance, Factored) else covariance

@@ -69,13 +69,12 @@ def inverse(covariance: np.ndarray) -> np.ndarray:
 def generalised_covariance(samples: Sequence[np.ndarray]) -> np.ndarray:
     """Between levels with coupled rows: the trace of the covariance of the rows' outer products."""
     centred = [rows - rows.mean(axis=0) for rows in samples]
-    n, moments = len(centred[0]), [rows.T @ rows / len(rows) for rows in centred]
-    return np.array(
-        [
-            [
-                np.mean(np.einsum("ij,ij->i", a, b) ** 2) - np.vdot(moment_a, moment_b)
-                for b, moment_b in zip(centred, moments, strict=True)
-            ]
-            for a, moment_a in zip(centred, moments, strict=True)
-        ]
-    ) * (n / (n - 1))
+    n, d = centred[0].shape
+    # Both forms give the traces of products of covariances; the smaller is used.
+    if d <= n:
+        moments = np.array([(rows.T @ rows).ravel() for rows in centred])
+        traces = moments @ moments.T
+    else:
+        traces = np.array([[np.sum((a @ b.T) ** 2) for b in centred] for a in centred])
+    squares = [[np.mean(np.einsum("ij,ij->i", a, b) ** 2) for b in centred] for a in centred]
+    return (np.array(squares) - traces / n**2) * (n / (n - 1))

@@ -8,9 +8,7 @@ from ._geometries import best_linear_unbiased
 
 def multifidelity_mean(design: Design) -> np.ndarray:
     """Multifidelity Monte Carlo for each output, as a best linear unbiased estimator."""
-    moments = [design.moments(level) for level in design.levels]
-    means = np.array([mean for mean, _ in moments])
-    deviations = np.sqrt([covariance.diagonal() for _, covariance in moments])
+    means, deviations = np.stack([design.spread(level) for level in design.levels], axis=1)
     scales = np.where(deviations > 0, deviations, 1)
     patterns, data, noises = design.patterns(), [], []
     for group, size in patterns.items():

@@ -16,6 +16,7 @@ from ._subspace import kurtosis, spectrum, varying_subspace
 
 
 def estimate_without_pilot(design: Design, solver: str | Optimizer) -> Fit:
+    design.require_same_outputs("The default")
     spectra = [spectrum(design, level) for level in design.levels]
     order = [*sorted(design.levels[1:], key=lambda level: (-spectra[level].size, -level)), 0]
     done: list[Estimated] = []
@@ -29,7 +30,7 @@ def estimate_without_pilot(design: Design, solver: str | Optimizer) -> Fit:
         plain = level > 0 and not helped and not own.few and has_enough(own.size - 1, rank)
         if plain or not rank:
             problem, mean, worth = None, own.mean, float(own.size)
-            fit = Fit(covariances=(subspace.restrict(own.covariance),))
+            fit = Fit(_covariances=(subspace.restrict(own.covariance),))
         else:
             problem = LevelProblem(design, level, own, subspace, done)
             mean, worth = problem.mean(), problem.worth()
@@ -46,7 +47,7 @@ def estimate_without_pilot(design: Design, solver: str | Optimizer) -> Fit:
     shares = problem.shares if problem else {}
     return replace(
         fit,
-        covariances=tuple(done[order.index(level)].covariance for level in design.levels),
+        _covariances=tuple(done[order.index(level)].covariance for level in design.levels),
         mean=mean,
         reference_weights={name: share / sum(shares.values()) for name, share in shares.items()},
         notes=tuple(notes),

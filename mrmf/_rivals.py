@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from . import _checks, _linalg
 from ._calibration import Calibration
 from ._coupling import FEWEST_ROWS
 from ._design import Design
+from ._factored import SQUARE, Factored
 from ._fit import Fit, Status
 from ._geometries import GEOMETRIES, best_linear_unbiased, generalised_covariance, inverse
 from ._linalg import symmetrize, triangle
@@ -24,9 +27,9 @@ _FLOOR = 1e-12  # of the largest eigenvalue: where "emf-truncated" lifts the oth
 def single_level(design: Design, method: str) -> Fit:
     if method == "low-fidelity" and len(design.levels) < 2:
         raise ValueError("method 'low-fidelity' needs a coarse level: estimate(hi, lo, ...).")
-    means, covariances = zip(*(design.moments(level) for level in design.levels), strict=True)
-    level = 0 if method == "high-fidelity" else -1
-    return _checked([covariances[level], *covariances[1:]], means[level], None, method)
+    level = 0 if method == "high-fidelity" else design.levels[-1]
+    covariances = [_sample_covariance(design, i) for i in (level, *design.levels[1:])]
+    return _checked(covariances, design.spread(level)[0], None, method)
 
 
 def control_variate(
@@ -37,22 +40,24 @@ def control_variate(
 ) -> Fit:
     """S_0, plus each level's gain times the change that its further rows make, in the geometry."""
     order, name = _nested_order(design, method), CONTROL_VARIATES[method]
+    _check_rows(design, 0, name, method)
     scalars = () if calibration else _scalar_gains(design, gain)
-    total = _coordinates(design.having(0), 0, name, method)
+    terms = [(1.0, design.having(0), 0)]
     for finer, level in itertools.pairwise(order):
-        change = _coordinates(design, level, name, method)
-        change -= _coordinates(design.having(finer), level, name, method)
-        if calibration:
-            total += _operator_gain(calibration, name, level) @ change
-        else:
-            total += scalars[level - 1] * change
-    with np.errstate(over="ignore", invalid="ignore"):
-        estimate = GEOMETRIES[name].to_matrix(total)
-    if method == "emf-truncated" and not _checks.is_positive_definite(estimate):
-        estimate = symmetrize(
-            _linalg.apply(lambda w: np.maximum(w, _FLOOR * np.abs(w).max()), estimate)
+        weight: Any = (
+            _operator_gain(calibration, name, level) if calibration else scalars[level - 1]
         )
-    coarse = [design.moments(level)[1] for level in design.levels[1:]]
+        terms += [(weight, design, level), (-weight, design.having(finer), level)]
+    estimate: np.ndarray | Factored
+    if name == "euclidean" and _is_wide(design):
+        estimate = _factored_sum(terms)
+    else:
+        total = sum(np.dot(w, _coordinates(part, i, name, method)) for w, part, i in terms)
+        with np.errstate(over="ignore", invalid="ignore"):
+            estimate = GEOMETRIES[name].to_matrix(total)
+    if method == "emf-truncated":
+        estimate = _truncated(estimate)
+    coarse = [_sample_covariance(design, level) for level in design.levels[1:]]
     return _checked([estimate, *coarse], multifidelity_mean(design), scalars or None, method)
 
 
@@ -60,19 +65,58 @@ def regression(design: Design, method: str, calibration: Calibration | None) -> 
     """The best linear unbiased estimator. Uncalibrated, its noise is a scalar by level pair."""
     name = REGRESSIONS[method]
     levels = list(calibration.groups if calibration else design.patterns())
-    data = [
-        np.array([_coordinates(design.exactly(*group), level, name, method) for level in group])
-        for group in levels
-    ]
+    parts = [(design.exactly(*group), level) for group in levels for level in group]
+    wide = name == "euclidean" and _is_wide(design)
+    for part, level in parts:
+        _check_rows(part, level, name, method)
     if calibration:
         covariances = list(calibration._operators[name])
     else:
         covariances = [
             _scalar_noise(design, group) / (design.exactly(*group).size - 1) for group in levels
         ]
+    # The estimator is linear, so for wide data the identity yields the weight of each datum.
+    stack = (
+        np.eye(len(parts)) if wide else np.array([_coordinates(*p, name, method) for p in parts])
+    )
+    data = np.split(stack, np.cumsum([len(group) for group in levels[:-1]], dtype=int))
     with np.errstate(over="ignore", invalid="ignore"):
-        estimates = GEOMETRIES[name].to_matrix(best_linear_unbiased(levels, data, covariances))
-    return _checked(list(estimates), multifidelity_mean(design), None, method)
+        estimates = [
+            _factored_sum([(w, *part) for w, part in zip(row, parts, strict=True)])
+            if wide
+            else GEOMETRIES[name].to_matrix(row)
+            for row in best_linear_unbiased(levels, data, covariances)
+        ]
+    return _checked(estimates, multifidelity_mean(design), None, method)
+
+
+def _is_wide(design: Design) -> bool:
+    """Whether the rows take less room than a d x d matrix that is too large to form unasked."""
+    return design.d > max(SQUARE, design.size)
+
+
+def _sample_covariance(design: Design, level: int) -> np.ndarray | Factored:
+    wide = design.layouts[level].width > max(SQUARE, design.having(level).size)
+    return _factored_sum([(1.0, design, level)]) if wide else design.moments(level)[1]
+
+
+def _factored_sum(terms: Sequence[tuple[float, Design, int]]) -> Factored:
+    """A weighted sum of sample covariances, each of one level in one part of a design."""
+    rows = np.vstack([block for _, part, level in terms for block in part.blocks(level)])
+    sizes = np.array([part.having(level).size for _, part, level in terms])
+    for own, (_, part, level) in zip(np.split(rows, sizes.cumsum()[:-1]), terms, strict=True):
+        own -= part.spread(level)[0]
+    return Factored.of(rows, np.repeat(np.array([term[0] for term in terms]) / (sizes - 1), sizes))
+
+
+def _truncated(estimate: np.ndarray | Factored) -> np.ndarray | Factored:
+    if isinstance(estimate, Factored):
+        values, vectors = estimate.eigenpairs()
+        floor = _FLOOR * np.abs(values).max(initial=0)
+        return Factored.of(vectors[values > floor], values[values > floor] - floor, floor)
+    if _checks.is_positive_definite(estimate):
+        return estimate
+    return symmetrize(_linalg.apply(lambda w: np.maximum(w, _FLOOR * np.abs(w).max()), estimate))
 
 
 def _nested_order(design: Design, method: str) -> list[int]:
@@ -88,19 +132,24 @@ def _nested_order(design: Design, method: str) -> list[int]:
     return order
 
 
-def _coordinates(design: Design, level: int, name: str, method: str) -> np.ndarray:
-    size, geometry = design.having(level).size, GEOMETRIES[name]
-    covariance = design.moments(level)[1] if size > 1 else None
-    if covariance is None or (
-        geometry.needs_definite
-        and (size <= design.d or not _checks.is_positive_definite(covariance))
-    ):
+def _check_rows(
+    design: Design, level: int, name: str, method: str, covariance: np.ndarray | None = None
+) -> None:
+    size, definite = design.having(level).size, GEOMETRIES[name].needs_definite
+    singular = covariance is not None and definite and not _checks.is_positive_definite(covariance)
+    if singular or size <= (design.d if definite else 1):
         raise ValueError(
             f"method {method!r} cannot use the covariance of {size} rows of level {level}, which "
             f"is singular: it needs more rows than the {design.d} outputs in each group, and no "
             "constant or dependent output. The default method, 'mrmf', handles these."
         )
-    return geometry.to_vector(covariance)
+
+
+def _coordinates(design: Design, level: int, name: str, method: str) -> np.ndarray:
+    _check_rows(design, level, name, method)
+    covariance = design.moments(level)[1]
+    _check_rows(design, level, name, method, covariance)
+    return GEOMETRIES[name].to_vector(covariance)
 
 
 def _scalar_gains(design: Design, gain: float | Sequence[float] | None) -> tuple[float, ...]:
@@ -143,23 +192,34 @@ def _scalar_noise(design: Design, group: tuple[int, ...]) -> np.ndarray:
 
 
 def _checked(
-    covariances: list[np.ndarray], mean: np.ndarray, gain: tuple[float, ...] | None, method: str
+    covariances: Sequence[np.ndarray | Factored],
+    mean: np.ndarray,
+    gain: tuple[float, ...] | None,
+    method: str,
 ) -> Fit:
-    estimate = covariances[0]
-    if not np.isfinite(estimate).all():
+    if not np.isfinite(covariances[0].diagonal()).all():
         raise ValueError(
             f"method {method!r} overflowed. Use a smaller gain, or the default method, 'mrmf'."
         )
-    if _checks.is_positive_definite(estimate):
-        return Fit(covariances=tuple(covariances), mean=mean, gain=gain)
+    fit = Fit(_covariances=tuple(covariances), mean=mean, gain=gain, status=_status(covariances[0]))
+    if fit.converged:
+        return fit
+    singular = fit.status is Status.SINGULAR
+    problem = "is singular" if singular else "is indefinite, so it is not a covariance"
+    return replace(
+        fit, message=f"The {method} estimate {problem}. The default method, 'mrmf', stays definite."
+    )
+
+
+def _status(estimate: np.ndarray | Factored) -> Status:
     scale = np.sqrt(np.abs(estimate.diagonal()))
     scale = np.where(scale > 0, scale, 1)
-    indefinite = np.linalg.eigvalsh(estimate / scale / scale[:, None])[0] < -1e-12 * len(scale)
-    problem = "is indefinite, so it is not a covariance" if indefinite else "is singular"
-    return Fit(
-        covariances=tuple(covariances),
-        mean=mean,
-        gain=gain,
-        status=Status.INDEFINITE if indefinite else Status.SINGULAR,
-        message=f"The {method} estimate {problem}. The default method, 'mrmf', stays definite.",
-    )
+    if isinstance(estimate, Factored):
+        if estimate.weights.min(initial=0) >= 0:
+            return Status.CONVERGED if estimate.floor.all() else Status.SINGULAR
+        values = estimate.take(np.arange(len(scale)), 1 / scale).eigenpairs()[0]
+    elif _checks.is_positive_definite(estimate):
+        return Status.CONVERGED
+    else:
+        values = np.linalg.eigvalsh(estimate / scale / scale[:, None])
+    return Status.INDEFINITE if values.min(initial=0) < -1e-12 * len(scale) else Status.SINGULAR

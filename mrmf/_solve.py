@@ -100,7 +100,7 @@ def run(
             _minimise_on_manifold(regression, solver, start, monitor, max_iterations)
     last = monitor.history[-1]
     return Fit(
-        covariances=tuple(regression.unpack(monitor.point)),
+        _covariances=tuple(regression.unpack(monitor.point)),
         solver=str(solver),
         status=monitor.status,
         message=monitor.message(),

@@ -34,12 +34,12 @@ class Spectrum:
 def spectrum(design: Design, level: int) -> Spectrum:
     mean, covariance = design.moments(level)
     scale = np.sqrt(covariance.diagonal())
-    rounding = design.epsilons[level] * np.abs(mean)
+    rounding = design.layouts[level].epsilon * np.abs(mean)
     scale = np.where(scale > 0.5 * rounding, scale, 0)
     inverse = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
     # A constant column gets eigenvalue -1, which keeps it apart from the dependent ones.
     values, vectors = np.linalg.eigh(covariance * inverse * inverse[:, None] - np.diag(scale == 0))
-    stored = design.epsilons[level] ** 2 + np.max(rounding * inverse) ** 2
+    stored = design.layouts[level].epsilon ** 2 + np.max(rounding * inverse) ** 2
     tolerance = max(_NULL * values[-1], min(4 * stored, 1e-6))
     varies = values > tolerance
     whitener = inverse[:, None] * vectors[:, varies] / np.sqrt(values[varies])

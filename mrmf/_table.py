@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 _CHUNK = 2**18  # numbers handled at a time, so that a large table is never copied whole
+_FEWEST_IN_CHUNK = 128  # rows; with fewer, matrix products wait on memory
 
 
 class NotRun(np.ndarray):
@@ -20,14 +21,15 @@ class Table:
     """`values` is the caller's own array where possible: any real dtype, and never written to."""
 
     name: str
-    values: np.ndarray
+    values: np.ndarray  # one flat row a run
+    shape: tuple[int, ...]  # of one run, as it was given
     columns: tuple[Any, ...] | None
     labels: list[Any] | None
     mask: np.ndarray | None
     epsilon: float  # the relative rounding error of the values
 
-    def with_columns(self, columns: tuple[Any, ...]) -> "Table":
-        if self.columns is None or self.columns == columns:
+    def with_columns(self, columns: tuple[Any, ...] | None) -> "Table":
+        if self.columns is None or columns is None or self.columns == columns:
             return self
         order = [self.columns.index(column) for column in columns]
         return replace(self, values=self.values[:, order], columns=columns)
@@ -52,13 +54,20 @@ class Table:
         value = "masked" if masked else "NaN" if np.isnan(self.values[row, column]) else "infinite"
         return (
             f"{self.name} is not finite: row {self.labels[row] if self.labels else row!r}, column "
-            f"{self.columns[column] if self.columns else column!r} is {value}. If that is a "
+            f"{column_label(column, self.shape, self.columns)!r} is {value}. If that is a "
             "crashed run, pass nan_policy='omit' to leave such runs out."
         )
 
 
 def chunk_rows(d: int) -> int:
-    return max(_CHUNK // d, d)
+    return max(_CHUNK // d, _FEWEST_IN_CHUNK)
+
+
+def column_label(column: int, shape: tuple[int, ...], names: tuple[Any, ...] | None) -> Any:
+    """What a user calls a column: its name, its place in a field, or its number."""
+    if names:
+        return names[column]
+    return tuple(map(int, np.unravel_index(column, shape))) if len(shape) > 1 else int(column)
 
 
 def listing(items: Iterable[Any]) -> str:
@@ -92,27 +101,26 @@ def read_table(data: Any, name: str) -> Table:
         arrays = [part for part in parts if part is not None]
         values = np.column_stack(arrays)
     else:
-        values = _as_matrix(data, name)
+        values = _as_array(data, name)
         arrays = [values]
     if not values.size:
         raise ValueError(
             f"{name} is empty: its shape is {values.shape}. Did a filter drop every run?"
         )
+    shape, values = values.shape[1:], values.reshape(len(values), -1)
     mask = np.ma.getmaskarray(data).reshape(values.shape) if np.ma.isMaskedArray(data) else None
     epsilon = max(float(np.finfo(a.dtype if a.dtype.kind == "f" else float).eps) for a in arrays)
-    return Table(name, values, columns, labels, mask, max(epsilon, float(np.finfo(float).eps)))
+    epsilon = max(epsilon, float(np.finfo(float).eps))
+    return Table(name, values, shape, columns, labels, mask, epsilon)
 
 
-def _as_matrix(data: Any, name: str) -> np.ndarray:
+def _as_array(data: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(data)
     except ValueError as error:
         raise ValueError(f"{name} is ragged: every run must have the same outputs.") from error
-    if array.ndim not in (1, 2):
-        raise ValueError(
-            f"{name} has shape {array.shape}, but must be (runs, outputs). Flatten fields with "
-            "array.reshape(len(array), -1), and pass levels as separate arguments."
-        )
+    if not array.ndim:
+        raise ValueError(f"{name} has shape (), but must be (runs, outputs).")
     if isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
         array = np.ma.filled(np.ma.array(data, dtype=float), np.nan)
     values = _numeric(array, name)

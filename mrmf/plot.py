@@ -81,7 +81,7 @@ def ellipses(
     ax = _axes(ax)
     centre: np.ndarray = np.zeros(2)
     if table:
-        points = (table.with_columns(names) if names else table).values[:, pair]
+        points = table.with_columns(names).values[:, pair]
         centre = np.nanmean(points, axis=0)
         ax.scatter(points[:, 0], points[:, 1], s=14, color="0.45", linewidths=0, label="samples")
     centre = next((fit.mean[pair] for fit in fits if fit.mean is not None), centre)

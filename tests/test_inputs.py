@@ -185,7 +185,7 @@ def test_degenerate_couplings():
         ((HI.T, LO.T), "probably transposed"),
         ((HI.T, LO), "probably transposed"),
         ((HI, LO.T), "probably transposed"),
-        ((HI, LO[:, :2]), "same outputs"),
+        (([LO[:12], HI, HI],), "separate arguments"),
         ((HI + 0j, LO), "complex"),
         ((HI[:0], LO), "level 0.*empty"),
         ((HI, LO[:0]), "level 1.*empty"),
@@ -208,7 +208,6 @@ def test_mistakes_with_frames_and_groups():
     for samples, message in [
         ((hi.rename(index={"run3": "run4"}), lo), "duplicate index labels: 'run4'"),
         ((hi.rename(columns={"drag": "lift"}), lo), "duplicate column names: 'lift'"),
-        ((hi, lo.rename(columns={"drag": "Drag"})), "'drag'.*'Drag'"),
         ((hi.assign(mesh="fine"), lo), "text.*'mesh'"),
         ((hi, lo.reset_index(drop=True)), "shares no index label"),
         ((hi.reset_index(drop=True).drop(3), LO), "no index to pair it with"),
