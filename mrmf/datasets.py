@@ -2,27 +2,30 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import lru_cache, partial
 
 import numpy as np
 
 from . import _checks
 from ._checks import Seed
 
-__all__ = ["Example", "gaussian", "heat"]
+__all__ = ["Example", "gaussian", "heat", "plume"]
 
 _SENSORS = np.arange(1, 11) / 11
 _QUADRATURE_NODES = 16
+_SOURCES = np.array([[0.3, 0.3], [0.45, 0.7], [0.72, 0.42]])  # where each puff is expected
+_WIDTH, _DRIFT, _RELEASE = 0.11, 0.08, 0.3  # deviations: of a puff, its centre and its log mass
+_SMEARING = 0.05  # the variance that upwind differences add, over the cell size
 
 
 @dataclass(frozen=True)
 class Example:
-    """A hierarchy of models, and the moments of the finest. Get one from `gaussian` or `heat`.
+    """A hierarchy of models, and the moments of the finest. Get one from a function below.
 
     Attributes
     ----------
     models : tuple of callables
-        The finest first. Each maps ``(N, p)`` inputs to ``(N, d)`` outputs.
+        The finest first. Each maps ``(N, p)`` inputs to N runs: ``(N, d)``, or a stack of fields.
     costs : tuple of float
         The cost of one run of each model, in fine runs.
     parameters : int
@@ -32,21 +35,18 @@ class Example:
     models: tuple[Callable[[np.ndarray], np.ndarray], ...]
     costs: tuple[float, ...]
     parameters: int
-    _find_moments: Callable[[], tuple[np.ndarray, np.ndarray]]
-
-    @cached_property
-    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._find_moments()
+    _find_mean: Callable[[], np.ndarray]
+    _find_covariance: Callable[[], np.ndarray]
 
     @property
     def mean(self) -> np.ndarray:
-        """The true mean of the finest model, shape ``(d,)``."""
-        return self._moments[0].copy()
+        """The true mean of the finest model, shaped like one run."""
+        return self._find_mean().copy()
 
     @property
     def covariance(self) -> np.ndarray:
-        """The true covariance of the finest model, shape ``(d, d)``."""
-        return self._moments[1].copy()
+        """The true covariance of the finest model, shape ``(d, d)``; a field is in C order."""
+        return self._find_covariance().copy()
 
     def inputs(self, runs: int, rng: Seed = None) -> np.ndarray:
         """Draw inputs of shape ``(runs, p)``. With one seed, a longer draw extends a shorter."""
@@ -92,7 +92,9 @@ def gaussian(
         for level, variance in enumerate([0.0, *variances])
     )
     costs = (1.0, *(10.0 ** -(level + 2) for level in range(len(variances))))
-    return Example(models, costs, d * len(models), partial(_gaussian_moments, factor))
+    return Example(
+        models, costs, d * len(models), partial(np.zeros, d), partial(np.matmul, factor.T, factor)
+    )
 
 
 def heat(cells: Sequence[int] = (1024, 16)) -> Example:
@@ -114,16 +116,36 @@ def heat(cells: Sequence[int] = (1024, 16)) -> Example:
     counts = [_checks.integer(count, "cells", 2) for count in cells]
     models = tuple(partial(_temperatures, cells=count) for count in counts)
     costs = tuple(count / counts[0] for count in counts)
-    return Example(models, costs, 4, partial(_heat_moments, counts[0]))
+    return Example(models, costs, 4, *(partial(_heat_moment, counts[0], i) for i in (0, 1)))
+
+
+def plume(cells: Sequence[int] = (32, 8)) -> Example:
+    """A field on two grids: the concentration of three puffs of pollutant in the unit square.
+
+    Each puff is a Gaussian bump with a random centre and a log-normal mass, so the field is a
+    nonlinear function of nine inputs. A grid smears the puffs as upwind differences would, the more
+    so the coarser it is. The true moments have a closed form.
+
+    Parameters
+    ----------
+    cells : sequence of int, default (32, 8)
+        The cells along a side for each model, the finest first. A run has shape ``(cells, cells)``,
+        and its cost is proportional to the cube.
+
+    Returns
+    -------
+    Example
+    """
+    counts = [_checks.integer(count, "cells", 2) for count in cells]
+    models = tuple(partial(_concentrations, cells=count) for count in counts)
+    costs = tuple((count / counts[0]) ** 3 for count in counts)
+    moments = (partial(find, counts[0]) for find in (_plume_mean, _plume_covariance))
+    return Example(models, costs, 3 * len(_SOURCES), *moments)
 
 
 def _noisy(inputs: np.ndarray, factor: np.ndarray, level: int, deviation: float) -> np.ndarray:
     d = len(factor)
     return inputs[:, :d] @ factor + deviation * inputs[:, level * d : (level + 1) * d]
-
-
-def _gaussian_moments(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.zeros(len(factor)), factor.T @ factor
 
 
 def _temperatures(inputs: np.ndarray, cells: int) -> np.ndarray:
@@ -137,8 +159,47 @@ def _temperatures(inputs: np.ndarray, cells: int) -> np.ndarray:
     return (plain * (1 + first[:, -1:]) / plain[:, -1:] - first)[:, :-1]
 
 
+def _heat_moment(cells: int, index: int) -> np.ndarray:
+    return _heat_moments(cells)[index]
+
+
+@lru_cache(maxsize=8)
 def _heat_moments(cells: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
     grid = np.indices((_QUADRATURE_NODES,) * 4).reshape(4, -1).T
     outputs, shares = _temperatures(nodes[grid], cells), weights[grid].prod(axis=1)
     return np.average(outputs, axis=0, weights=shares), np.cov(outputs.T, aweights=shares, ddof=0)
+
+
+def _grid(cells: int) -> tuple[np.ndarray, float]:
+    """The centres of the cells along a side, and the variance of a puff on that grid."""
+    return (np.arange(cells) + 0.5) / cells, _WIDTH**2 + _SMEARING / cells
+
+
+def _normal(offsets: np.ndarray, variance: float) -> np.ndarray:
+    return np.exp(-0.5 * offsets**2 / variance) / np.sqrt(2 * np.pi * variance)
+
+
+def _concentrations(inputs: np.ndarray, cells: int) -> np.ndarray:
+    (x, variance), z = _grid(cells), inputs.reshape(len(inputs), len(_SOURCES), 3)
+    profiles = _normal(x - (_SOURCES + _DRIFT * z[:, :, :2])[..., None], variance)
+    masses = np.exp(_RELEASE * z[:, :, 2:] - _RELEASE**2 / 2)
+    return (masses * profiles[:, :, 0]).swapaxes(1, 2) @ profiles[:, :, 1]
+
+
+def _mean_puffs(cells: int) -> np.ndarray:
+    x, variance = _grid(cells)
+    profiles = _normal(x - _SOURCES[..., None], variance + _DRIFT**2)
+    return profiles[:, 0, :, None] * profiles[:, 1, None, :]
+
+
+def _plume_mean(cells: int) -> np.ndarray:
+    return _mean_puffs(cells).sum(axis=0)
+
+
+def _plume_covariance(cells: int) -> np.ndarray:
+    """The puffs are independent, and each is a product of one profile along each side."""
+    (x, variance), means = _grid(cells), _mean_puffs(cells).reshape(len(_SOURCES), -1)
+    middles = (x + x[:, None]) / 2 - _SOURCES[..., None, None]
+    products = _normal(x - x[:, None], 2 * variance) * _normal(middles, variance / 2 + _DRIFT**2)
+    return np.exp(_RELEASE**2) * sum(np.kron(*pair) for pair in products) - means.T @ means

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from helpers import cov
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_bvp
@@ -38,3 +39,13 @@ def test_true_moments_match_a_large_sample():
 def test_gaussian_levels_add_independent_noise():
     hi, mid, lo = datasets.gaussian(2, [0.1, 0.5]).draw([50_000] * 3, 0)
     assert_allclose(cov(np.hstack([mid - hi, lo - hi])), np.diag([0.1, 0.1, 0.5, 0.5]), atol=0.01)
+
+
+def test_plume_has_its_closed_form_moments_and_keeps_its_mass():
+    example = datasets.plume((10, 4))
+    hi, lo = example.draw((100_000, 5), 0)
+    assert (hi.shape[1:], lo.shape, example.mean.shape) == ((10, 10), (5, 4, 4), (10, 10))
+    assert_allclose(hi.mean(axis=0), example.mean, rtol=0.02)
+    scales = np.sqrt(np.outer(*[example.covariance.diagonal()] * 2))
+    assert_allclose(cov(hi.reshape(-1, 100)) / scales, example.covariance / scales, atol=0.06)
+    assert example.mean.mean() == pytest.approx(3, rel=0.06)
