@@ -29,6 +29,7 @@ __all__ = [
     "cost_slice",
     "coupling",
     "ellipses",
+    "modes",
     "penalty_selection",
 ]
 
@@ -401,6 +402,57 @@ def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
         )
         ax.set_yticks(range(d), labels)
     ax.set(xlabel="output", ylabel="output")
+    return ax
+
+
+def modes(fit: Fit, k: int = 3, *, ax: Axes | None = None) -> Axes:
+    """A fit's leading modes, each scaled to one standard deviation and labelled with its share of
+    the variance.
+
+    Runs with one axis give curves, and fields give images side by side. A field with more than two
+    axes is cut through the middle of its first ones.
+
+    Parameters
+    ----------
+    fit : Fit
+    k : int, default 3
+        The number of modes. At most as many are drawn as there are outputs.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    if not isinstance(fit, Fit):
+        raise ValueError("fit must be a Fit, such as the result of mrmf.estimate.")
+    variances, patterns = fit.modes(min(_checks.integer(k, "k", 1), fit.operator.shape[0]))
+    total = np.nansum(fit.std**2) or 1
+    labels = [f"mode {i}: {variance / total:.0%}" for i, variance in enumerate(variances, start=1)]
+    patterns = (patterns.T * np.sqrt(np.maximum(variances, 0))).T
+    while patterns.ndim > 3:
+        patterns = patterns[:, patterns.shape[1] // 2]
+    ax, unit = _axes(ax), "change for one standard deviation"
+    if patterns.ndim == 2:
+        few = patterns.shape[1] <= 30
+        for pattern, label, style in zip(patterns, labels, _styles(), strict=False):
+            ax.plot(pattern, marker="o" if few else "", markersize=4, label=label, **style)
+        if few:
+            names = [str(name) for name in fit.names or range(patterns.shape[1])]
+            ax.set_xticks(range(len(names)), names, rotation=45 if fit.names else 0)
+        ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
+        ax.set(xlabel="output", ylabel=unit)
+        ax.legend(title="share of the variance")
+        return ax
+
+    (height, width), limit = patterns.shape[1:], np.abs(patterns).max()
+    lefts = 1.08 * width * np.arange(len(patterns))
+    for pattern, left in zip(patterns, lefts, strict=True):
+        extent = (left, left + width, height, 0)
+        image = ax.imshow(pattern, cmap="RdBu_r", vmin=-limit, vmax=limit, extent=extent)
+    ax.set(xlim=(0, lefts[-1] + width), yticks=[], xlabel="share of the variance", frame_on=False)
+    ax.set_xticks(lefts + width / 2, labels)
+    ax.tick_params(length=0)
+    ax.figure.colorbar(image, ax=ax, label=unit, location="top", shrink=0.6)
     return ax
 
 

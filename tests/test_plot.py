@@ -90,9 +90,22 @@ def test_correlation_errors_match_gaussian_theory():
     assert len(ax.images) == 1
 
 
+def test_modes_are_curves_or_images_of_one_standard_deviation():
+    values, vectors = np.linalg.eigh(FIT.covariance)
+    ax = mrmf.plot.modes(FIT, 5)
+    assert_allclose(np.abs(ax.lines[0].get_ydata()), np.abs(vectors[:, -1]) * values[-1] ** 0.5)
+    assert ax.lines[2].get_label() == f"mode 3: {values[0] / values.sum():.0%}"
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["a", "b", "c"]
+    hi, lo = mrmf.datasets.plume((8, 4)).draw((12, 200), 0)
+    for fit, cut in ((mrmf.estimate(hi, lo), ()), (mrmf.estimate(hi.reshape(12, 4, 2, 8), lo), 2)):
+        (variances, modes), images = fit.modes(2), mrmf.plot.modes(fit, 2).images
+        assert_allclose(images[1].get_array(), modes[1][cut] * variances[1] ** 0.5)
+
+
 def test_bad_input(check):
     for call, message in [
         (lambda: mrmf.plot.ellipses([FIT]), "dict from label"),
+        (lambda: mrmf.plot.modes(FIT.covariance), "must be a Fit"),
         (lambda: mrmf.plot.ellipses({"fit": FIT}, columns=("a", "z")), "two of"),
         (lambda: mrmf.plot.cone({"fit": FIT}), "2 x 2"),
         (lambda: mrmf.plot.cone(ax=plt.subplots()[1]), "three-dimensional"),
