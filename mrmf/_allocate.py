@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import isotonic_regression
 
 from . import _checks
 from ._coupling import FEWEST_ROWS, read_design
@@ -72,14 +73,15 @@ def allocate(
     ----------
     pilots : sequence of array_like, optional
         Pilot runs of each model, the finest first, paired as in `estimate`. Their cost is not
-        counted. About three for each output are enough.
+        counted. About three for each output are enough, or 20 to 30 for a field.
     costs : array_like
         The cost of one run of each model.
     budget : float
         In the units of `costs`.
     criterion : {"intrinsic", "euclidean"}, optional
-        "intrinsic", the default with pilots, minimises the predicted intrinsic error of `estimate`.
-        "euclidean" is the paper's rule, which is optimal for "emf".
+        "intrinsic", the default with pilots, minimises the predicted intrinsic error of `estimate`,
+        for wide data in their leading directions. "euclidean" is the paper's rule, which is
+        optimal for "emf" and needs the same outputs at every level.
     variances, correlations : array_like, optional
         In place of pilots, for "euclidean": each model's generalised variance, and its generalised
         correlation with the fine model, which is 1 for that model itself.
@@ -114,7 +116,7 @@ def allocate(
     criterion = criterion or ("euclidean" if pilots is None else "intrinsic")
     model = _error_model(pilots, criterion, variances, correlations, len(prices), nan_policy)
 
-    ranked = sorted(range(1, len(prices)), key=lambda level: -model.explained[level])
+    ranked = sorted(range(1, len(prices)), key=lambda level: -model.explained((0, level))[1])
     alone = _affordable(np.array([budget / prices[0]]), prices[:1], budget)
     baseline = model.error((0,), alone)
     options: list[_Option] = [((0,), alone, baseline)]
@@ -159,15 +161,17 @@ def _options(
     model: ErrorModel, chain: tuple[int, ...], prices: np.ndarray, budget: float
 ) -> list[_Option]:
     """Nested plans for these models. Given the fine runs, the coarse follow a square-root rule."""
-    drops = -np.diff([*model.explained[list(chain)], 0])
-    shares = np.sqrt(np.maximum(drops, 0) / prices)
-    if not shares[1:].all():
+    drops = -np.diff([*model.explained(chain), 0])
+    if not (drops[1:] > 0).all():
         return []
+    # A model that would get more runs than a later one shares that one's, since it needs them.
+    ratios = isotonic_regression(drops[1:] / prices[1:], weights=prices[1:]).x
+    shares = np.sqrt([drops[0] / prices[0], *ratios])
     options = []
     for fine in model.fine_sizes(budget * shares[0] / (shares @ prices), budget / prices[0]):
         coarse = shares[1:] * (budget - fine * prices[0]) / (shares[1:] @ prices[1:])
         sizes = _affordable(np.array([fine, *coarse]), prices, budget)
-        if sizes[0] >= FEWEST_ROWS and (np.diff(sizes) > 0).all():
+        if FEWEST_ROWS <= sizes[0] < sizes[1] and (np.diff(sizes) >= 0).all():
             options.append((chain, sizes, model.error(chain, sizes)))
     return options
 

@@ -8,13 +8,13 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from . import _checks, _wishart
 from ._calibration import Calibration
+from ._coarse import Coarse
 from ._design import Design
 from ._fit import Fit
 from ._laplace import Laplace
 from ._mean import multifidelity_mean
 from ._regression import Regression
 from ._solve import run, warned
-from ._subspace import kurtosis, spectrum
 
 
 def calibrated_regression(
@@ -54,8 +54,8 @@ def estimate_calibrated(design: Design, calibration: Calibration, solver: str | 
     regression = calibrated_regression(calibration, data, pooled, calibration.penalty)
     fit = warned(run(regression, solver))
     if isinstance(fit._uncertainty, Laplace) and calibration.fix_coarse:
-        coarse = spectrum(design, 1)
-        spare = kurtosis(design, 1, coarse) * _wishart.mean_square(coarse.size - 1, design.d)
+        coarse = Coarse(design, (1,))
+        spare = coarse.kurtosis(design.d) * _wishart.mean_square(coarse.size - 1, design.d)
         fit = replace(fit, _uncertainty=Laplace(regression, fit._uncertainty.point, spare))
     return replace(
         fit, mean=multifidelity_mean(design), reference_weights={calibration.reference: 1.0}

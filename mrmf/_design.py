@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,8 +34,7 @@ class Rows:
     values: np.ndarray
     index: range | np.ndarray
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        step = chunk_rows(self.values.shape[1])
+    def blocks(self, step: int) -> Iterator[np.ndarray]:
         for start in range(0, len(self.index), step):
             part = self.index[start : start + step]
             rows = slice(part.start, part.stop) if isinstance(part, range) else part
@@ -118,8 +117,8 @@ class Design:
     def having(self, *levels: int) -> "Design":
         return self._select(lambda present: present.issuperset(levels))
 
-    def lacking(self, level: int) -> "Design":
-        return self._select(lambda present: level not in present)
+    def among(self, patterns: Collection[tuple[int, ...]]) -> "Design":
+        return self._select(lambda present: tuple(sorted(present)) in patterns)
 
     def exactly(self, *levels: int) -> "Design":
         return self._select(lambda present: present == set(levels))
@@ -127,17 +126,19 @@ class Design:
     def _select(self, keep: Callable[[set[int]], bool]) -> "Design":
         return replace(self, groups=tuple(group for group in self.groups if keep(set(group))))
 
-    def blocks(self, level: int) -> Iterator[np.ndarray]:
-        """The level's rows, a bounded number at a time. They may be the caller's: do not write."""
-        for group in self.groups:
-            if level in group:
-                yield from group[level].blocks()
+    def blocks(self, *levels: int) -> Iterator[np.ndarray]:
+        """The rows that these levels share, side by side and a bounded number at a time. They may
+        be the caller's: do not write."""
+        step = chunk_rows(sum(self.layouts[level].width for level in levels))
+        for group in self.having(*levels).groups:
+            for parts in zip(*(group[level].blocks(step) for level in levels), strict=True):
+                yield np.hstack(parts) if len(parts) > 1 else parts[0]
 
     def rows(self, level: int) -> np.ndarray:
         return np.concatenate(list(self.blocks(level)))
 
     def spread(self, level: int) -> tuple[np.ndarray, np.ndarray]:
-        """The level's mean and standard deviations. A constant column has exactly 0."""
+        """The level's mean and standard deviations. One within rounding error is exactly 0."""
         origin, count = next(self.blocks(level))[0], self.having(level).size
         with np.errstate(over="ignore", invalid="ignore"):
             mean = origin + sum((rows - origin).sum(axis=0) for rows in self.blocks(level)) / count
@@ -145,7 +146,8 @@ class Design:
             squares = np.asarray(sum(np.einsum("ij,ij->j", rows, rows) for rows in centred))
         if not np.isfinite(squares).all():
             raise ValueError(f"The variances of level {level} overflow. Rescale its outputs.")
-        return mean, np.sqrt(squares / (count - 1))
+        deviations = np.sqrt(squares / (count - 1))
+        return mean, deviations * (deviations > 0.5 * self.layouts[level].epsilon * np.abs(mean))
 
     def moments(self, level: int) -> tuple[np.ndarray, np.ndarray]:
         """The level's mean and sample covariance."""

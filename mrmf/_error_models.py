@@ -1,20 +1,26 @@
 """Predictions of an estimator's mean squared error, for planning."""
 
-from typing import Protocol
+from functools import cache
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from . import _wishart, spd
+from ._coarse import Tables
+from ._completion import Completer, cautious, is_clear
 from ._coupling import FEWEST_ROWS
 from ._design import Design
+from ._error_bars import mean_square
+from ._factored import Factored
+from ._frames import choose_frame
 from ._geometries import generalised_covariance
-from ._level import LevelProblem
-from ._links import Estimated, filled_target
-from ._subspace import kurtosis, spectrum, varying_subspace
+from ._linalg import log_ratios
+from ._posing import Sample
 
 
 class ErrorModel(Protocol):
-    explained: np.ndarray  # each model's squared generalised correlation with the fine one
+    def explained(self, chain: tuple[int, ...]) -> np.ndarray:
+        """For each model of a chain, the share of the variance of a fine sample covariance that
+        is explained where it is run. The later models of the chain are run there too."""
 
     def fine_sizes(self, ideal: float, most: float) -> list[float]:
         """The fine sizes worth trying, given the square-root rule's and the most affordable."""
@@ -31,7 +37,10 @@ class Euclidean:
     """Multifidelity Monte Carlo's error, for the outer products of centred rows."""
 
     def __init__(self, explained: np.ndarray) -> None:
-        self.explained = explained
+        self._explained = explained
+
+    def explained(self, chain: tuple[int, ...]) -> np.ndarray:
+        return self._explained[list(chain)]
 
     @classmethod
     def from_pilot(cls, design: Design) -> "Euclidean":
@@ -48,72 +57,91 @@ class Euclidean:
         return [max(ideal, FEWEST_ROWS)]
 
     def error(self, chain: tuple[int, ...], sizes: np.ndarray) -> float:
-        explained = self.explained[list(chain)]
+        explained = self.explained(chain)
         return (1 - max(explained[1:], default=0)) / float(sizes[0]) + _coarse_terms(
             explained, sizes
         )
 
 
+class _Trial(NamedTuple):
+    """What the pilot says of some coarse levels, taken together."""
+
+    unexplained: float  # of the fine variance
+    explained: float  # of the variance of a fine sample covariance
+    gap: float  # the squared distance from the fine covariance to the coarse
+
+
 class Intrinsic:
-    """The error of the pilot-free estimator.
+    """The error of the pilot-free estimator, in the directions of its regression.
 
     The fine runs leave a variance V, and the coarse covariance lies at squared distance D from the
     fine. Shrinkage turns these into about V D / (V + D), and the coarse runs add their own error.
     """
 
     def __init__(self, design: Design) -> None:
-        spectra = [spectrum(design, level) for level in design.levels]
-        own = spectra[0]
-        subspace = varying_subspace(own, max(spectra, key=lambda entry: entry.size))
-        self._d = len(subspace.columns)
-        if not self._d:
+        self._design, self._tables = design, Tables(design)
+        self._completer = completer = Completer(design, 0, design.levels[1:], self._tables)
+        if not len(completer.columns):
             raise ValueError("pilots[0] is constant, so there is no covariance to plan for.")
-        tails = [kurtosis(design, level, spectra[level]) for level in design.levels]
-        self._tails = max(tails)
-        explained, self._gaps = [1.0], [np.inf]
-        for level in design.levels[1:]:
-            coarse = spectra[level]
-            if coarse.few:
-                raise ValueError(
-                    f"pilots[{level}] has {coarse.size} runs, too few for {design.d} outputs. Give "
-                    f"at least {design.d + 2}, or use criterion='euclidean'."
-                )
-            parent = Estimated(
-                level,
-                coarse.covariance,
-                coarse.mean,
-                coarse.size,
-                True,
-                coarse.rank == design.d,
-                tails[level],
-            )
-            problem = LevelProblem(design, 0, own, subspace, [parent])
-            usable = [link for link in problem.links if link.correlated]
-            explained.append((1 - usable[0].unexplained) ** 2 if usable else 0.0)
-            variance = (1 - explained[-1]) * self._plain(own.size)
-            seen = (
-                float(spd.distance(problem.unpenalised, filled_target(parent, own, subspace)[0]))
-                ** 2
-            )
-            # A gap that the pilot cannot resolve is not assumed to be smaller than its noise.
-            self._gaps.append(max(seen - variance, 0.5 * variance))
-        self.explained = np.array(explained)
+        rows = np.vstack(list(completer.rows.values()))
+        covariance = Factored.of(rows, 1 / (len(rows) - 1))
+        self._frame = choose_frame(design, completer, covariance)
+        self._rows, self._d = rows @ self._frame.read, self._frame.read.shape[1]
+        own = Sample(self._rows, self._rows, self._frame.restrict(covariance))
+        coarse = (self._tables[level,].kurtosis(self._d) for level in design.levels[1:])
+        self._tails = max([own.kurtosis(), *coarse])
+        # With no more runs than outputs the estimate would rest on its pseudo-rows. A map to wide
+        # data is known to be as good as the pilot's only with as many runs.
+        self._least = self._d + 2 if completer.narrow else len(rows)
+        self._fitted = cache(self._fit)
+
+    def explained(self, chain: tuple[int, ...]) -> np.ndarray:
+        shares = [self._trial(chain[start:]).explained for start in range(1, len(chain))]
+        return np.array([1.0, *shares])
 
     def fine_sizes(self, ideal: float, most: float) -> list[float]:
-        """With no more runs than outputs, the estimate would rest on its pseudo-rows."""
-        least = max(min(self._d + 2, 0.8 * most), FEWEST_ROWS)
+        least = max(min(self._least, 0.8 * most), FEWEST_ROWS)
         return np.unique(np.floor(np.geomspace(least, max(most, least), 200) + 1e-9)).tolist()
 
     def error(self, chain: tuple[int, ...], sizes: np.ndarray) -> float:
         if len(chain) == 1:
             return self._plain(sizes[0])
-        explained = self.explained[list(chain)]
-        variance, gap = (1 - explained[1]) * self._plain(sizes[0]), self._gaps[chain[1]]
+        explained = self.explained(chain)
+        variance, gap = (1 - explained[1]) * self._plain(sizes[0]), self._trial(chain[1:2]).gap
         pull = variance / (variance + gap) * (1 - sizes[0] / sizes[1]) if variance else 0.0
         coarse = self._plain(sizes[1]) * sizes[1] * _coarse_terms(explained, sizes)
         return variance * (1 - pull) + coarse * (1 + pull * (1 / explained[1] - 1))
 
     def _plain(self, n: float) -> float:
-        """The error of a sample covariance, continued below d + 2 runs as if it were 1 / n."""
-        least = self._d + 2
-        return self._tails * _wishart.mean_square(max(n, least) - 1, self._d) * max(least / n, 1)
+        return self._tails * mean_square(self._d, n)
+
+    def _trial(self, levels: tuple[int, ...]) -> _Trial:
+        """As in the estimator, levels count jointly only if that is clearly better."""
+        singles = [self._fitted((level,)) for level in levels]
+        best = max(singles, key=lambda trial: trial.explained)
+        if len(levels) == 1:
+            return best
+        # All the levels together show what some of them could gain, which saves most fits.
+        for group in (self._design.levels[1:], sorted(levels)):
+            joint = self._fitted(tuple(group))
+            if not is_clear(joint.unexplained / (best.unexplained + 1e-12), len(self._rows)):
+                return best
+        return joint
+
+    def _fit(self, levels: tuple[int, ...]) -> _Trial:
+        design, frame, n = self._design, self._frame, self._design.having(0, *levels).size
+        link = self._completer.link(self._completer.rows, levels) if n >= FEWEST_ROWS else None
+        if link is None or not is_clear(link.unexplained, n):
+            return _Trial(1, 0, np.inf)
+        predicted = link.moments(design.having(*levels))[1]
+        completed = frame.restrict(predicted + Factored.of(link.residuals, 1 / (n - 1)))
+        sample = Sample(self._rows, link.residuals @ frame.read, completed)
+        # Wide data are judged by all their variance, and not only where a pilot can resolve it.
+        unexplained = sample.unexplained if frame.subspace else link.unexplained * cautious(n)
+        explained, gap = max(1 - unexplained, 0) ** 2, np.inf
+        coarse = frame.twin(design.twins(levels[0]), self._tables[levels[:1]].covariance)
+        if coarse is not None:
+            # A gap that the pilot cannot resolve is not assumed to be smaller than its noise.
+            variance = (1 - explained) * self._plain(n)
+            gap = max(float(np.sum(log_ratios(completed, coarse)[1] ** 2)) - variance, variance / 2)
+        return _Trial(link.unexplained, explained, gap)

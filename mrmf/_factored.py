@@ -8,6 +8,8 @@ import numpy as np
 from ._linalg import symmetrize
 
 SQUARE = 1000  # the largest order of a matrix that is formed and decomposed unasked: 8 MB, 0.2 s
+# The axes that are kept of a table too wide to decompose whole. Each takes as much memory as a run.
+COMPONENTS = 200
 _LARGEST_DENSE = 10_000  # the largest order of one that is formed on request: 0.8 GB
 _ROUNDING = 1e-14  # an eigenvalue below this, times the largest, is rounding error
 
@@ -50,7 +52,11 @@ class Factored:
         return Factored(rows, self.weights, self.floor[columns] * scale**2)
 
     def dense(self) -> np.ndarray:
-        check_dense(len(self))
+        if (d := len(self)) > _LARGEST_DENSE:
+            raise ValueError(
+                f"A {d:,} x {d:,} matrix needs {8e-9 * d * d:,.1f} GB, and the limit is "
+                f"{_LARGEST_DENSE:,} outputs. Use fit.std, fit.modes(k) or fit.operator."
+            )
         matrix = symmetrize(self.rows.T * self.weights @ self.rows)
         matrix.flat[:: len(self) + 1] += self.floor
         return matrix
@@ -63,12 +69,8 @@ class Factored:
         return values, vectors.T @ axes
 
 
-def check_dense(d: int) -> None:
-    if d > _LARGEST_DENSE:
-        raise ValueError(
-            f"A {d:,} x {d:,} matrix needs {8 * d * d / 1e9:,.1f} GB, and the limit is "
-            f"{_LARGEST_DENSE:,} outputs. Use fit.std, fit.modes(k) or fit.operator."
-        )
+def dense(covariance: np.ndarray | Factored) -> np.ndarray:
+    return covariance.dense() if isinstance(covariance, Factored) else covariance
 
 
 def principal_axes(
@@ -76,8 +78,8 @@ def principal_axes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A table's sum of squares along each of at most `count` leading axes, and the axes as rows.
 
-    `blocks` yields the rows in pieces. If the table is both long and wide, the axes come from one
-    power step on its first rows, so that the time stays linear in its size.
+    `blocks` yields the rows in pieces. If the table is both long and wide, at most `COMPONENTS`
+    axes come from one power step on its first rows, so that the time stays linear in its size.
     """
     length, width = shape
     if length < width and length <= SQUARE:
@@ -87,9 +89,9 @@ def principal_axes(
         first: list[np.ndarray] = []
         for block in blocks():
             first.append(block)
-            if sum(map(len, first)) >= count:
+            if sum(map(len, first)) >= COMPONENTS:
                 break
-        start = np.linalg.qr(np.vstack(first)[:count].T)[0]
+        start = np.linalg.qr(np.vstack(first)[:COMPONENTS].T)[0]
         basis = np.linalg.qr(sum(block.T @ (block @ start) for block in blocks()))[0]
     parts = blocks() if basis is None else (block @ basis for block in blocks())
     values, vectors = _leading(np.asarray(sum(part.T @ part for part in parts)), count)

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from . import _checks
 from ._design import Groups, level_sizes
 from ._errors import warn
-from ._factored import SQUARE, Factored
+from ._factored import SQUARE, Factored, dense
 from ._linalg import factor_pair, symmetrize
 from ._regression import Regression
 
@@ -114,12 +114,12 @@ class Fit:
         For wide data it is formed on first use, and refused above 10,000 outputs. `std`, `modes`
         and `operator` have no limit.
         """
-        return _dense(self._covariances[0])
+        return dense(self._covariances[0])
 
     @cached_property
     def covariances(self) -> tuple[np.ndarray, ...]:
         """One matrix a level, each formed as `covariance` is."""
-        return (self.covariance, *map(_dense, self._covariances[1:]))
+        return (self.covariance, *map(dense, self._covariances[1:]))
 
     @property
     def std(self) -> np.ndarray:
@@ -270,7 +270,3 @@ class Fit:
         )
         field = f", of runs of shape {self._shape}" if len(self._shape) > 1 else ""
         return "\n".join([f"{d} x {d} covariance by {self.method}{field}", *body])
-
-
-def _dense(covariance: np.ndarray | Factored) -> np.ndarray:
-    return covariance.dense() if isinstance(covariance, Factored) else covariance

@@ -45,25 +45,28 @@ def best_linear_unbiased(
     """Generalised least squares for one vector a level.
 
     A group of k levels has data of shape (k, q). Its covariance has shape (kq, kq), or (k, k) if
-    the q coordinates are independent and alike.
+    the q coordinates are independent and alike. Leading axes hold separate problems.
     """
-    count, q = 1 + max(map(max, levels)), data[0].shape[1]
-    block = len(covariances[0]) // len(levels[0])
-    normal, right = np.zeros((count * block, count * block)), np.zeros((count * block, q // block))
+    count, (*stack, _, q) = 1 + max(map(max, levels)), data[0].shape
+    block = covariances[0].shape[-1] // len(levels[0])
+    normal = np.zeros((*stack, count * block, count * block))
+    right = np.zeros((*stack, count * block, q // block))
     for group, values, covariance in zip(levels, data, covariances, strict=True):
         where = (block * np.array(group)[:, None] + np.arange(block)).ravel()
         precision = inverse(covariance)
-        normal[np.ix_(where, where)] += precision
-        right[where] += precision @ values.reshape(len(where), -1)
-    scale = np.sqrt(normal.diagonal())[:, None]
-    return (np.linalg.solve(normal / scale / scale.T, right / scale) / scale).reshape(count, q)
+        normal[..., where[:, None], where] += precision
+        right[..., where, :] += precision @ values.reshape(*stack, len(where), -1)
+    scale = np.sqrt(normal.diagonal(0, -2, -1))[..., None]
+    solution = np.linalg.solve(normal / scale / transpose(scale), right / scale) / scale
+    return solution.reshape(*stack, count, q)
 
 
 def inverse(covariance: np.ndarray) -> np.ndarray:
     """The inverse, with a ridge far below sampling error so that perfect correlation is finite."""
-    scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
-    scales = np.outer(scale, scale)
-    return np.linalg.inv(covariance / scales + 1e-10 * np.eye(len(scale))) / scales
+    variances = covariance.diagonal(0, -2, -1)
+    scale = np.sqrt(np.where(variances > 0, variances, 1))[..., None]
+    scales = scale * transpose(scale)
+    return np.linalg.inv(covariance / scales + 1e-10 * np.eye(scales.shape[-1])) / scales
 
 
 def generalised_covariance(samples: Sequence[np.ndarray]) -> np.ndarray:

@@ -59,6 +59,16 @@ def _jacobi_eigh(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values[::-1], vectors[:, ::-1]
 
 
+def log_ratios(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A factor F of a, and the logarithms for which b = F diag(exp(logarithms)) F'.
+
+    Ratios too far apart for rounding to compare are drawn together, and raise no error.
+    """
+    factor, whitener = factor_pair(a)
+    vectors, roots, _ = np.linalg.svd(whitener @ np.linalg.cholesky(b))
+    return factor @ vectors, 2 * np.log(np.maximum(roots, 1e-16 * roots[0]))
+
+
 def logm(a: np.ndarray) -> np.ndarray:
     values, vectors = eigh_spd(a)
     return compose(vectors, np.log(values))

@@ -16,11 +16,8 @@ def multifidelity_mean(design: Design) -> np.ndarray:
         totals = np.array([sum(block.sum(axis=0) for block in part.blocks(i)) for i in levels])
         data.append((totals / size - means[levels]) / scales[levels])
         noises.append(_noise(design, group, scales[levels]) / size)
-    shifts = [
-        best_linear_unbiased(list(patterns), [g[:, [j]] for g in data], [c[j] for c in noises])
-        for j in range(design.d)
-    ]
-    return means[0] + deviations[0] * np.array(shifts)[:, 0, 0]
+    shifts = best_linear_unbiased(list(patterns), [g.T[..., None] for g in data], noises)
+    return means[0] + deviations[0] * shifts[:, 0, 0]
 
 
 def _noise(design: Design, group: tuple[int, ...], scales: np.ndarray) -> np.ndarray:

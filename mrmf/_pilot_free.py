@@ -1,96 +1,104 @@
-"""The default estimator: one penalised regression a level, from the most sampled to level 0."""
+"""The default estimator: complete the table, then regress on the manifold with it as reference."""
 
+from copy import copy
 from dataclasses import replace
 
+import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
+from ._coarse import Tables
+from ._completion import LARGEST_TABLE, Completer, Step
 from ._design import Design
 from ._error_bars import ErrorBars
 from ._errors import warn
+from ._factored import Factored
 from ._fit import Fit
-from ._level import LevelProblem
-from ._links import Estimated, Link
-from ._pairs import has_enough
+from ._frames import Frame, choose_frame
+from ._lean import Lean, lean
+from ._posing import Sample
 from ._solve import run, warned
-from ._subspace import kurtosis, spectrum, varying_subspace
+from ._verdicts import verdicts
+
+_Coarse = dict[int, tuple[Factored, float]]  # each coarse level's covariance, and its worth in runs
 
 
 def estimate_without_pilot(design: Design, solver: str | Optimizer) -> Fit:
-    design.require_same_outputs("The default")
-    spectra = [spectrum(design, level) for level in design.levels]
-    order = [*sorted(design.levels[1:], key=lambda level: (-spectra[level].size, -level)), 0]
-    done: list[Estimated] = []
-    links: dict[int, list[Link]] = {}
-    bars: dict[int, ErrorBars] = {}
-    for level in order:
-        own = spectra[level]
-        subspace = varying_subspace(own, spectra[order[0]])
-        rank, tails = len(subspace.columns), kurtosis(design, level, own)
-        helped = any(p.size > own.size and design.having(level, p.level).size for p in done)
-        plain = level > 0 and not helped and not own.few and has_enough(own.size - 1, rank)
-        if plain or not rank:
-            problem, mean, worth = None, own.mean, float(own.size)
-            fit = Fit(_covariances=(subspace.restrict(own.covariance),))
-        else:
-            problem = LevelProblem(design, level, own, subspace, done)
-            mean, worth = problem.mean(), problem.worth()
-            fit = warned(run(problem.regression(), solver if level == 0 else "trust-regions"))
-        links[level] = problem.links if problem else []
-        bars[level] = ErrorBars(fit.covariance, subspace, own.size, tails, problem, dict(bars))
-        covariance, definite = subspace.extend(fit.covariance), rank == design.d
-        done.append(Estimated(level, covariance, mean, worth, problem is None, definite, tails))
+    tables = Tables(design)
+    coarse = {level: _coarse_covariance(design, level, tables) for level in design.levels[1:]}
+    completer, n = Completer(design, 0, design.levels[1:], tables), design.sizes[0]
+    others = tuple(covariance for covariance, _ in coarse.values())
+    if not len(completer.columns):
+        warn(note := "In the fine runs, all columns are constant. The estimate is zero.")
+        zero = Factored.of(np.empty((0, design.d)), 0)
+        bars = ErrorBars(zero, np.ones(design.d), 0, 1, n, n, 1)
+        return Fit(
+            _covariances=(zero, *others), mean=completer.centre, notes=(note,), _uncertainty=bars
+        )
 
-    notes = _verdicts(design, links, problem)
-    if degenerate := subspace.describe(design.names):
-        warn(degenerate)
-        notes.append(degenerate)
-    shares = problem.shares if problem else {}
+    completion = completer.complete()
+    rows = np.vstack(list(completer.rows.values()))
+    residuals = np.vstack([completion.residuals[pattern] for pattern in completer.rows])
+    frame = choose_frame(design, completer, completion.covariance)
+    sample = Sample(
+        rows @ frame.read, residuals @ frame.read, frame.restrict(completion.covariance)
+    )
+    link = next((step for step in completer.steps if step.used), None)
+    leaning = _lean(design, frame, sample, link, coarse) if link else None
+    shares: dict[str, float] = {}
+    regression = sample.alone() if frame.subspace and not coarse else None
+    if regression is None:
+        regression, shares = sample.regression(link is not None, leaning)
+    fit = warned(run(regression, solver))
+    covariance = frame.extend(completer, completion.covariance, fit.covariance)
+
+    directions, by_output = len(sample.completed), np.ones(design.d)
+    by_output[completer.columns] = residuals.var(axis=0, ddof=1) / completion.covariance.diagonal()
+    bars = ErrorBars(
+        copy(covariance),
+        np.minimum(by_output, 1),
+        directions,
+        sample.unexplained,
+        n,
+        completion.reach,
+        max(sample.kurtosis(), tables[link.levels].kurtosis(directions) if link else 1),
+    )
+    notes = verdicts(design, completer.steps)
+    if frame.oddity:
+        warn(frame.oddity)
+        notes.append(frame.oddity)
     return replace(
         fit,
-        _covariances=tuple(done[order.index(level)].covariance for level in design.levels),
-        mean=mean,
-        reference_weights={name: share / sum(shares.values()) for name, share in shares.items()},
+        _covariances=(covariance, *others),
+        mean=frame.mean(completer, completion.mean),
+        reference_weights=shares,
         notes=tuple(notes),
-        _uncertainty=bars[0] if fit.converged else None,
+        _uncertainty=bars if fit.converged else None,
     )
 
 
-def _verdicts(
-    design: Design, links: dict[int, list[Link]], problem: LevelProblem | None
-) -> list[str]:
-    """What each coarse level did for the estimate."""
-    notes, reached, queue = {}, {0}, [0]
-    for child in queue:
-        for link in links[child]:
-            level, rows = link.parent.level, len(link.pairs.y)
-            if level in reached:
-                continue
-            reached.add(level)
-            if not link.surplus:
-                notes[level] = (
-                    f"did not help: it has no runs beyond those shared with level {child}."
-                )
-            elif not link.correlated:
-                notes[level] = (
-                    f"did not help as a control variate: its {rows} coupled rows show no clear "
-                    f"correlation with level {child}. Check that equal rows share an input."
-                )
-            else:
-                queue.append(level)
-                notes[level] = (
-                    f"explains {1 - link.unexplained:.0%} of the variance of level {child}, on "
-                    f"{rows} coupled rows."
-                )
-    unused = (
-        "did not help: it shares too few rows with a finer level, or another level explains more."
-    )
-    verdicts = [f"Level {level} {notes.get(level, unused)}" for level in design.levels[1:]]
-    if problem and problem.frame.name == "rescaled" and (problem.shares or problem.scarce):
-        verdicts.append("The coarse outputs seem to be in other units, and were rescaled.")
-    if problem and problem.scarce:
-        shape = "a diagonal matrix" if problem.frame.units is None else "the coarse covariance"
-        verdicts.append(
-            f"The fine runs are few for {len(problem.sample)} outputs, so they were pooled with "
-            f"{problem.frame.prior.count:.0f} pseudo-rows shaped like {shape}."
-        )
-    return verdicts
+def _coarse_covariance(design: Design, level: int, tables: Tables) -> tuple[Factored, float]:
+    """A coarse level is completed by those that have more runs."""
+    size, width = design.sizes[level], design.layouts[level].width
+    helpers = [
+        i for i in design.levels[1:] if design.sizes[i] > size and design.having(level, i).size
+    ]
+    if helpers and size * width <= LARGEST_TABLE:
+        completer = Completer(design, level, helpers, tables)
+        if len(completer.columns):
+            completion = completer.complete()
+            return completer.restored(completion.covariance), completion.worth
+    return tables[level,].covariance, size
+
+
+def _lean(design: Design, frame: Frame, sample: Sample, link: Step, coarse: _Coarse) -> Lean | None:
+    """On the first linked level that has all of the frame's outputs, if the data are narrow."""
+    for level in link.levels:
+        twins, (covariance, worth) = design.twins(level), coarse[level]
+        if frame.subspace and (matrix := frame.twin(twins, covariance)) is not None:
+            shared, columns = design.having(0, level), frame.subspace.columns
+            y, x = shared.rows(0)[:, columns], shared.rows(level)[:, twins[columns]]
+            # A level with few runs of its own is no better than the fine one, and a test on a few
+            # of the fine runs cannot overrule the rest.
+            trust = max(1 - shared.size / worth, 0) * shared.size / design.sizes[0]
+            return lean(sample.completed, matrix, y, x, link.unexplained, trust)
+    return None

@@ -8,7 +8,7 @@ import mrmf
 from mrmf import allocate, datasets
 
 EXAMPLE = datasets.gaussian(4, [0.1, 0.5, 1.0])
-PILOT = EXAMPLE.draw([400] * 4, 0)
+PILOT = EXAMPLE.draw([60] * 4, 0)
 
 
 def test_reproduces_the_authors_allocation():
@@ -78,6 +78,32 @@ def test_default_plan_is_near_the_best_of_a_sweep(example):
     splits = [plan.sizes, *((n, int((40 - n) / example.costs[1])) for n in (12, 20, 28, 36))]
     ours, *swept = (mean_errors(example, sizes, [default], trials=120)[0] for sizes in splits)
     assert ours < 1.15 * min(swept)
+
+
+def test_plans_for_fields_on_two_grids():
+    example = datasets.plume((12, 4))
+    plan = allocate(example.draw((15, 15), 0), example.costs, 50)
+
+    def error(n, m):
+        fits = (mrmf.estimate(*example.draw((n, m), seed)) for seed in range(12))
+        return np.mean([np.sum((fit.covariance - example.covariance) ** 2) for fit in fits])
+
+    swept = [error(n, int((50 - n) / example.costs[1])) for n in (8, 16, 30, 45)]
+    assert error(*plan.sizes) < 1.3 * min(swept)
+    with pytest.raises(ValueError, match="'euclidean' needs the same outputs"):
+        allocate(example.draw((15, 15), 0), example.costs, 50, criterion="euclidean")
+
+
+def test_models_that_help_only_together_get_the_same_runs(rng):
+    a, b = rng.standard_normal((2, 60, 2))
+    hi = a @ rng.standard_normal((2, 3)) + b @ rng.standard_normal((2, 3))
+    plan = allocate([hi + 0.05 * rng.standard_normal(hi.shape), a, b], [1, 0.01, 0.01], 60)
+    assert plan.sizes[1] == plan.sizes[2] > 10 * plan.sizes[0]
+
+
+def test_a_pilot_in_wild_units_is_planned_for():
+    hi, lo = datasets.heat().draw((40, 40), 0)
+    assert allocate([hi, lo * np.geomspace(1e-9, 1e9, 10)], [1, 0.01], 60).sizes[1] > 500
 
 
 def test_edges():

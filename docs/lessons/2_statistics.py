@@ -46,7 +46,7 @@ _ = mrmf.plot.cone(clouds).set_title("The cloud is skewed: the wall is near, the
 #
 # $$b = \log \frac{2}{\nu} + \frac{1}{d} \sum_{i=0}^{d-1} \psi\left(\frac{\nu - i}{2}\right) < 0.$$
 #
-# `mrmf.estimate` takes this bias out of every residual.
+# Given fine runs alone, `mrmf.estimate` takes this bias out.
 
 # %%
 def bias(n, d=2):

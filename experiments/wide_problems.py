@@ -1,0 +1,121 @@
+"""Wide and awkward pairs of models, each a table that stands for its population, and their errors.
+
+Errors are taken with each output in units of its true standard deviation.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import common
+import numpy as np
+from scipy.linalg import solveh_banded
+
+import mrmf
+
+Tables = tuple[np.ndarray, np.ndarray]
+
+ROWS = 3100
+FLOOR = 0.01  # added to both covariances, as if each output were observed with 10% noise
+
+
+def _plume(rng: np.random.Generator) -> Tables:
+    hi, lo = mrmf.datasets.plume((14, 6)).draw((ROWS, ROWS), rng)
+    return hi.reshape(ROWS, -1), lo.reshape(ROWS, -1)
+
+
+def _groundwater(rng: np.random.Generator) -> Tables:
+    """Darcy flow through a log-normal medium of 64 modes: every second node of 24^2, and 8^2."""
+    k = np.arange(8)
+    coefficients = 0.7 * rng.standard_normal((ROWS, 8, 8)) / (1 + (k[:, None] ** 2 + k**2) / 4)
+
+    def head(own: np.ndarray, m: int) -> np.ndarray:
+        modes = np.cos(np.pi * np.outer(np.linspace(0, 1, m + 2), k))
+        a = np.exp(modes @ own @ modes.T)
+        down, across = (a[1:, 1:-1] + a[:-1, 1:-1]) / 2, (a[1:-1, 1:] + a[1:-1, :-1]) / 2
+        bands = np.zeros((m + 1, m, m))
+        bands[0] = down[1:] + down[:-1] + across[:, 1:] + across[:, :-1]
+        bands[1, :, :-1], bands[m] = -across[:, 1:-1], -down[1:]
+        load = np.full(m * m, (m + 1.0) ** -2)
+        return solveh_banded(bands.reshape(m + 1, -1), load, lower=True).reshape(m, m)
+
+    return (
+        np.array([head(own, 24)[::2, ::2].ravel() for own in coefficients]),
+        np.array([head(own, 8).ravel() for own in coefficients]),
+    )
+
+
+def _resonances(rng: np.random.Generator) -> Tables:
+    """A response at 90 frequencies. The coarse model puts its three peaks 4% too high."""
+    centres = np.array([1, 1.7, 2.4])[:, None] * rng.uniform(0.85, 1.15, (ROWS, 3, 1))
+    damping, frequencies = rng.uniform(0.1, 0.2, (ROWS, 3, 1)), np.linspace(0.5, 3, 90)
+    hi, lo = (1 / np.hypot(1 - (frequencies / centres / s) ** 2, damping) for s in (1, 1.04))
+    return hi.sum(axis=1), lo.sum(axis=1)
+
+
+def _weather(rng: np.random.Generator) -> Tables:
+    """Lorenz's 40-variable atmosphere. The coarse model has a long time step and a weak forcing."""
+
+    def advance(x: np.ndarray, step: float, forcing: float, time: float) -> np.ndarray:
+        def slope(x: np.ndarray) -> np.ndarray:
+            return (np.roll(x, -1, 1) - np.roll(x, 2, 1)) * np.roll(x, 1, 1) - x + forcing
+
+        for _ in range(round(time / step)):
+            a = slope(x)
+            b = slope(x + step / 2 * a)
+            c = slope(x + step / 2 * b)
+            x = x + step / 6 * (a + 2 * b + 2 * c + slope(x + step * c))
+        return x
+
+    start = advance(rng.standard_normal((ROWS, 40)), 0.05, 8, 6)
+    return advance(start, 0.02, 8, 1.2), advance(start, 0.1, 7.5, 1.2)
+
+
+def _inputs_alone(rng: np.random.Generator) -> Tables:
+    """A damped oscillation at 100 times. The coarse level is its four inputs."""
+    inputs, times = rng.random((ROWS, 4)), np.linspace(0.05, 8, 100)
+    rate, size, decay, phase = inputs.T[:, :, None]
+    wave = np.cos((1 + 0.6 * rate) * times + phase)
+    return (1 + size) * np.exp(-(0.05 + 0.3 * decay) * times) * wave, inputs
+
+
+def _rare_events(rng: np.random.Generator) -> Tables:
+    """Of 60 outputs, ten hardly move except in 3% of the runs."""
+    hi = rng.standard_normal((ROWS, 8)) @ rng.standard_normal((8, 60))
+    hi[:, :10] = np.where(rng.random((ROWS, 10)) < 0.03, 3, 1e-4 * hi[:, :10])
+    return hi, hi * (1 + 0.1 * rng.standard_normal(hi.shape))
+
+
+def _bounded(rng: np.random.Generator) -> Tables:
+    """Four outputs that level off, against a coarse model that grows without bound."""
+    load = rng.standard_normal((ROWS, 4)) @ np.linalg.cholesky(0.5 + 0.5 * np.eye(4)).T
+    return np.tanh(load / 2) + 0.1 * rng.standard_normal(load.shape), np.exp(load)
+
+
+_MAKERS = (_plume, _groundwater, _resonances, _weather, _inputs_alone, _rare_events, _bounded)
+NAMES = tuple(maker.__name__[1:].replace("_", " ") for maker in _MAKERS)
+
+
+@cache
+def tables(name: str) -> Tables:
+    return _MAKERS[NAMES.index(name)](np.random.default_rng(NAMES.index(name)))
+
+
+def draw(name: str, n: int, rng: np.random.Generator) -> Tables:
+    """n coupled rows, and 30 n more coarse ones, drawn with replacement."""
+    (hi, lo), coupled = tables(name), rng.choice(ROWS, n, replace=False)
+    return hi[coupled], lo[np.concatenate([coupled, rng.integers(ROWS, size=30 * n)])]
+
+
+@cache
+def errors(name: str) -> Callable[[np.ndarray], tuple[float, float]]:
+    """The squared intrinsic distance with the floor, and the squared Frobenius distance."""
+    truth = common.covariance(tables(name)[0])
+    scales, floor = np.sqrt(np.outer(*[truth.diagonal()] * 2)), FLOOR * np.eye(len(truth))
+
+    def both(estimate: np.ndarray) -> tuple[float, float]:
+        pair = truth / scales, estimate / scales
+        return common.intrinsic_error(pair[0] + floor, pair[1] + floor), common.frobenius_error(
+            *pair
+        )
+
+    return both
