@@ -2,6 +2,9 @@
 
 Multifidelity estimators spend a quarter of the budget on coarse runs. Those marked "pilot" also use
 1,000 fine pilot runs that are not charged to them, so the pilot's own covariance is shown too.
+
+A second table has the wide problems and a third PyApprox's three-model benchmark. There each error
+is over that of the same fine rows alone.
 """
 
 from pathlib import Path
@@ -10,6 +13,7 @@ import common
 import figures
 import numpy as np
 import sources
+import wide_problems
 from sklearn.covariance import LedoitWolf
 
 import mrmf
@@ -23,6 +27,17 @@ RIVALS = (
     "blue-log-cholesky",
 )
 CALIBRATED = ("mrmf", "emf", "lemf")
+
+
+def anderson(hi: np.ndarray, lo: np.ndarray) -> np.ndarray:
+    """The Gaussian maximum-likelihood estimate (T. W. Anderson, 1957): regress fine on coarse.
+
+    With too few rows to determine the slopes, it takes those of least norm.
+    """
+    y, x = (rows - rows.mean(axis=0) for rows in (hi, lo[: len(hi)]))
+    slopes = np.linalg.lstsq(x, y, rcond=None)[0]
+    residuals = y - x @ slopes
+    return slopes.T @ np.cov(lo.T, ddof=0) @ slopes + residuals.T @ residuals / len(y)
 
 
 def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]:
@@ -43,6 +58,7 @@ def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]
                 method: mrmf.estimate(hi, lo, method=method).covariance
                 for method in ("mrmf", *RIVALS)
             },
+            "Anderson": anderson(hi, lo),
             "low-fidelity": common.covariance(coarse),
             "high-fidelity": common.covariance(fine),
             "LedoitWolf": LedoitWolf(store_precision=False).fit(fine).covariance_,
@@ -58,29 +74,64 @@ def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]
                 common.frobenius_error(source.covariance, e),
             )
             errors.setdefault(method, []).append(pair)
+    return ratios({"problem": name, "budget": budget}, errors)
+
+
+def wide_study(name: str, n: int, trials: int) -> list[common.Row]:
+    rng = np.random.default_rng([wide_problems.NAMES.index(name), n])
+    errors: dict[str, list[tuple[float, float]]] = {}
+    for _ in range(trials):
+        hi, lo = wide_problems.draw(name, n, rng)
+        estimates = {
+            "mrmf": mrmf.estimate(hi, lo).covariance,
+            "Anderson": anderson(hi, lo),
+            "LedoitWolf": LedoitWolf(store_precision=False).fit(hi).covariance_,
+            "high-fidelity": common.covariance(hi),
+        }
+        if hi.shape[1] == lo.shape[1]:
+            estimates["low-fidelity"] = common.covariance(lo)
+        for method, estimate in estimates.items():
+            errors.setdefault(method, []).append(wide_problems.errors(name)(estimate))
+    return ratios({"problem": name, "fine runs": n}, errors)
+
+
+def three_models(x: np.ndarray) -> np.ndarray:
+    """The multi-output benchmark of the PyApprox package, for x uniform on (0, 1)."""
+    wave = 2 * np.pi * x
+    models = [
+        [np.sqrt(11) * x**5, x**4, np.sin(wave)],
+        [np.sqrt(7) * x**3, np.sqrt(7) * x**2, np.cos(wave + np.pi / 2)],
+        [np.sqrt(3) / 2 * x**2, np.sqrt(3) / 2 * x, np.cos(wave + np.pi / 4)],
+    ]
+    return np.swapaxes(models, 1, 2)
+
+
+def three_model_study(n: int, trials: int) -> list[common.Row]:
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+    truth = np.cov(three_models((nodes + 1) / 2)[0].T, aweights=weights, ddof=0)
+    rng, errors = np.random.default_rng(n), []
+    for _ in range(trials):
+        hi, mid, lo = three_models(rng.random(310 * n))
+        estimates = mrmf.estimate(hi[:n], mid[: 31 * n], lo).covariance, np.cov(hi[:n].T)
+        errors.append([common.intrinsic_error(truth, estimate) for estimate in estimates])
+    return [
+        {"fine runs": n, "method": method}
+        | dict(zip(("intrinsic error", "se"), common.mean_and_error(values), strict=True))
+        for method, values in zip(("mrmf", "high-fidelity"), np.transpose(errors), strict=True)
+    ]
+
+
+def ratios(case: common.Row, errors: dict[str, list[tuple[float, float]]]) -> list[common.Row]:
     baseline, rows = np.mean(errors["high-fidelity"], axis=0), []
+    keys = ("intrinsic ratio", "intrinsic se", "Frobenius ratio", "Frobenius se", "not definite")
     for method, values in errors.items():
         intrinsic, frobenius = (np.array(values) / baseline).T
-        figures_of = (
+        found = (
             *common.mean_and_error(intrinsic),
             *common.mean_and_error(frobenius),
             np.isinf(intrinsic).mean(),
         )
-        keys = (
-            "intrinsic ratio",
-            "intrinsic se",
-            "Frobenius ratio",
-            "Frobenius se",
-            "not definite",
-        )
-        rows.append(
-            {
-                "problem": name,
-                "budget": budget,
-                "method": method,
-                **dict(zip(keys, figures_of, strict=True)),
-            }
-        )
+        rows.append({**case, "method": method, **dict(zip(keys, found, strict=True))})
     return rows
 
 
@@ -133,6 +184,16 @@ def main() -> None:
     rows = [row for found in common.in_parallel(study, tasks, options.jobs) for row in found]
     common.write_csv(options.out / "accuracy.csv", rows)
     draw(options.out / "accuracy.png", rows, budgets)
+
+    names = wide_problems.NAMES[:1] if options.quick else wide_problems.NAMES
+    sizes, trials = ((10,), 3) if options.quick else ((10, 30, 100), 40)
+    wide = common.in_parallel(
+        wide_study, [(k, n, trials) for k in names for n in sizes], options.jobs
+    )
+    common.write_csv(options.out / "accuracy_wide.csv", [row for rows in wide for row in rows])
+    cases = [(12, 2)] if options.quick else [(12, 200), (100, 30)]
+    three = common.in_parallel(three_model_study, cases, options.jobs)
+    common.write_csv(options.out / "accuracy_three_models.csv", [r for rows in three for r in rows])
 
 
 if __name__ == "__main__":

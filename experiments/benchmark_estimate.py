@@ -1,4 +1,8 @@
-"""What does `estimate` cost in time and memory, beside LEMF as its authors wrote it?"""
+"""What does `estimate` cost in time and memory?
+
+Narrow data are timed beside LEMF as its authors wrote it, and wide data beside one thin SVD of the
+coarse table. A third table gives the growth of the time when one size grows tenfold.
+"""
 
 import tracemalloc
 import warnings
@@ -13,6 +17,17 @@ import mrmf
 FULL = ((9, 17, 512, 200), (200, 400, 20_000, 3), (200, 400, 200_000, 2), (500, 1000, 20_000, 1))
 QUICK = ((9, 17, 512, 5), (20, 40, 2000, 2))
 
+Sizes = tuple[int, int, int, int]  # cells along a side, fine and coarse; runs, fine and coarse
+WIDE, QUICK_WIDE = (200, 40, 50, 2000), (16, 6, 10, 100)
+GROWTH = {
+    "fine outputs": ((63, 40, 50, 2000), WIDE),
+    "outputs of both levels": ((63, 13, 50, 2000), WIDE),
+    "coarse rows": (WIDE, (200, 40, 50, 20_000)),
+    "fine rows, 100 outputs": ((10, 5, 1000, 20_000), (10, 5, 10_000, 20_000)),
+    "fine rows, 1,600 outputs": ((40, 10, 1000, 20_000), (40, 10, 10_000, 20_000)),
+}
+QUICK_GROWTH = {"coarse rows": (QUICK_WIDE, (16, 6, 10, 1000))}
+
 
 def lemf(hi: np.ndarray, lo: np.ndarray) -> np.ndarray:
     """With a given gain, so none of its time goes on choosing one."""
@@ -20,6 +35,14 @@ def lemf(hi: np.ndarray, lo: np.ndarray) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # SciPy's notes on errors near 1e-13
         return expm(logm(fine) + 0.9 * (logm(pooled) - logm(coupled)))
+
+
+def peak_megabytes(*samples: np.ndarray) -> float:
+    tracemalloc.start()
+    mrmf.estimate(*samples)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
 
 
 def measure(d: int, n: int, m: int, repeats: int) -> common.Row:
@@ -30,10 +53,6 @@ def measure(d: int, n: int, m: int, repeats: int) -> common.Row:
             [common.timed(partial(f, *samples), 1 + (seed == 0))[0] for f in (mrmf.estimate, lemf)]
         )
     ours, theirs = np.median(times, axis=0)
-    tracemalloc.start()
-    mrmf.estimate(*samples)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
     return {
         "d": d,
         "fine rows": n,
@@ -41,14 +60,50 @@ def measure(d: int, n: int, m: int, repeats: int) -> common.Row:
         "ours ms": 1e3 * ours,
         "lemf ms": 1e3 * theirs,
         "ratio": ours / theirs,
-        "peak MB beyond the data": peak / 1e6,
+        "peak MB beyond the data": peak_megabytes(*samples),
     }
+
+
+def fields(sizes: Sizes) -> tuple[np.ndarray, ...]:
+    """With a little noise, so that no table is of low rank and quick for that reason."""
+    rng = np.random.default_rng(0)
+    levels = mrmf.datasets.plume(sizes[:2]).draw(sizes[2:], rng)
+    return tuple(level + 1e-3 * rng.standard_normal(level.shape) for level in levels)
+
+
+def measure_wide(sizes: Sizes) -> common.Row:
+    hi, lo = fields(sizes)
+    ours = common.timed(partial(mrmf.estimate, hi, lo), 3)[0]
+    svd = common.timed(partial(np.linalg.svd, lo.reshape(len(lo), -1), full_matrices=False), 3)[0]
+    return {
+        "fine outputs": hi[0].size,
+        "coarse outputs": lo[0].size,
+        "fine rows": len(hi),
+        "coarse rows": len(lo),
+        "ours s": ours,
+        "svd s": svd,
+        "ratio": ours / svd,
+        "peak MB beyond the data": peak_megabytes(hi, lo),
+    }
+
+
+def measure_growth(name: str, pair: tuple[Sizes, Sizes]) -> common.Row:
+    small, large = (common.timed(partial(mrmf.estimate, *fields(sizes)))[0] for sizes in pair)
+    return {"ten times the": name, "before s": small, "after s": large, "ratio": large / small}
 
 
 def main() -> None:
     options = common.parser(__doc__).parse_args()
-    rows = common.in_parallel(measure, QUICK if options.quick else FULL, jobs=1)
-    common.write_csv(options.out / "benchmark_estimate.csv", rows)
+    narrow, wide, growth = (
+        (QUICK, QUICK_WIDE, QUICK_GROWTH) if options.quick else (FULL, WIDE, GROWTH)
+    )
+    tables = {
+        "estimate": common.in_parallel(measure, narrow, jobs=1),
+        "wide": common.in_parallel(measure_wide, [(wide,)], jobs=1),
+        "growth": common.in_parallel(measure_growth, list(growth.items()), jobs=1),
+    }
+    for name, rows in tables.items():
+        common.write_csv(options.out / f"benchmark_{name}.csv", rows)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import accuracy
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,8 +13,10 @@ import sqg_solver
 from distributed import LocalCluster
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from scipy.stats import multivariate_normal
 
-from mrmf._references import CANDIDATES, FEATURES, LOG_ODDS
+import mrmf
 
 ROOT = Path(__file__).parents[1]
 
@@ -130,10 +133,14 @@ def test_solver_comparison(run):
     )
 
 
-def test_accuracy(run):
+def test_accuracy(run, tmp_path):
     ratios = run("accuracy", figures=1).pivot(index="method", columns="problem")["intrinsic ratio"]
     assert {"LedoitWolf", "pilot's own covariance"} < set(ratios.index)
     assert ratios.loc["mrmf", "heat"] < 0.5
+    wide = pd.read_csv(tmp_path / "accuracy_wide.csv").set_index("method")["Frobenius ratio"]
+    assert wide["mrmf"] < min(wide["Anderson"], 0.5)
+    ours, alone = pd.read_csv(tmp_path / "accuracy_three_models.csv")["intrinsic error"]
+    assert ours < alone
 
 
 def test_error_bars(run):
@@ -156,20 +163,46 @@ def test_allocation(run):
 
 
 def test_reference_weights(run):
-    assert np.isfinite(run("reference_weights")[list(FEATURES)]).all(axis=None)
-    fitted = pd.read_csv(ROOT / "docs/results/reference_weights.csv")
-    for scarce, table in fitted.groupby("scarce"):
-        assert tuple(table["candidate"]) == CANDIDATES
-        assert_allclose(table[list(FEATURES)], LOG_ODDS[scarce])
+    table = run("reference_weights")
+    assert_allclose(table["completed table"] + table["coarse covariance"], 1, atol=1e-3)
+    assert table["coarse covariance"].max() > 0.1
+
+
+def test_ablation(run):
+    table = run("ablation").set_index("without")
+    assert table.loc["neighbours", "largest wide Frobenius"] > 1.3
+    assert table.loc["neighbours", "narrow intrinsic"] == 1
+    assert table.loc["the limit on predictions", "largest wide Frobenius"] > 3
+    assert table.loc["the regression (the reference alone)", "narrow intrinsic"] != 1
+
+
+def test_field_example(run):
+    ours, plain = run("field_example", figures=1)["mean"]
+    assert ours < 0.5 * plain
+
+
+def test_andersons_estimator_maximises_the_likelihood(rng):
+    hi, lo = mrmf.datasets.gaussian(1, 0.5).draw((12, 60), rng)
+
+    def surprise(p):
+        factor = np.array([[p[2], 0], [p[3], p[4]]])
+        joint = factor @ factor.T
+        coupled = multivariate_normal.logpdf(np.hstack([hi, lo[:12]]), p[:2], joint)
+        return -coupled.sum() - multivariate_normal.logpdf(lo[12:], p[1], joint[1, 1]).sum()
+
+    best = minimize(surprise, [0, 0, 0.2, 0.1, 0.7]).x
+    assert accuracy.anderson(hi, lo)[0, 0] == pytest.approx(best[2] ** 2, rel=1e-4)
 
 
 def test_benchmark_solver(run):
     assert run("benchmark_solver")["largest excess"].abs().max() < 1e-6
 
 
-def test_benchmark_estimate(run):
+def test_benchmark_estimate(run, tmp_path):
     table = run("benchmark_estimate")
     assert_allclose(table["ratio"], table["ours ms"] / table["lemf ms"], rtol=2e-3)
+    wide = pd.read_csv(tmp_path / "benchmark_wide.csv")
+    assert (wide["fine outputs"][0], wide["coarse outputs"][0]) == (256, 36)
 
 
 def test_benchmark_sample(run):
