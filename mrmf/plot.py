@@ -85,7 +85,7 @@ def ellipses(
         points = table.with_columns(names).values[:, pair]
         centre = np.nanmean(points, axis=0)
         ax.scatter(points[:, 0], points[:, 1], s=14, color="0.45", linewidths=0, label="samples")
-    centre = next((fit.mean[pair] for fit in fits if fit.mean is not None), centre)
+    centre = next((fit.mean.ravel()[pair] for fit in fits if fit.mean is not None), centre)
     angles = np.linspace(0, 2 * np.pi, 200)
     for (label, matrix), style in zip(matrices.items(), _styles(), strict=False):
         values, vectors = np.linalg.eigh(matrix[np.ix_(pair, pair)])

@@ -102,6 +102,13 @@ def test_modes_are_curves_or_images_of_one_standard_deviation():
         assert_allclose(images[1].get_array(), modes[1][cut] * variances[1] ** 0.5)
 
 
+def test_ellipses_take_the_cells_of_a_field_in_c_order():
+    hi, lo = mrmf.datasets.plume((8, 4)).draw((12, 200), 0)
+    fit = mrmf.estimate(hi, lo)
+    curve = mrmf.plot.ellipses({"mrmf": fit}, hi, columns=(19, 20)).lines[0].get_xydata()
+    assert_allclose(curve[:-1].mean(axis=0), fit.mean[2, 3:5])
+
+
 def test_bad_input(check):
     for call, message in [
         (lambda: mrmf.plot.ellipses([FIT]), "dict from label"),
