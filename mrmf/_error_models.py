@@ -93,7 +93,7 @@ class Intrinsic:
         # With no more runs than outputs the estimate would rest on its pseudo-rows. A map to wide
         # data is known to be as good as the pilot's only with as many runs.
         self._least = self._d + 2 if completer.narrow else len(rows)
-        self._fitted = cache(self._fit)
+        self._fitted, self._trial = cache(self._fit), cache(self._best)
 
     def explained(self, chain: tuple[int, ...]) -> np.ndarray:
         shares = [self._trial(chain[start:]).explained for start in range(1, len(chain))]
@@ -115,7 +115,7 @@ class Intrinsic:
     def _plain(self, n: float) -> float:
         return self._tails * mean_square(self._d, n)
 
-    def _trial(self, levels: tuple[int, ...]) -> _Trial:
+    def _best(self, levels: tuple[int, ...]) -> _Trial:
         """As in the estimator, levels count jointly only if that is clearly better."""
         singles = [self._fitted((level,)) for level in levels]
         best = max(singles, key=lambda trial: trial.explained)
