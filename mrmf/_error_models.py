@@ -139,7 +139,7 @@ class Intrinsic:
         # Wide data are judged by all their variance, and not only where a pilot can resolve it.
         unexplained = sample.unexplained if frame.subspace else link.unexplained * cautious(n)
         explained, gap = max(1 - unexplained, 0) ** 2, np.inf
-        coarse = frame.twin(design.twins(levels[0]), self._tables[levels[:1]].covariance)
+        coarse = frame.twin(self._completer, levels[0], self._tables[levels[:1]].covariance)
         if coarse is not None:
             # A gap that the pilot cannot resolve is not assumed to be smaller than its noise.
             variance = (1 - explained) * self._plain(n)

@@ -30,11 +30,15 @@ class Frame:
         matrix = symmetrize(self.read.T @ (covariance @ self.read))
         return matrix + 1e-14 * len(matrix) * np.diag(matrix.diagonal())
 
-    def twin(self, twins: np.ndarray, covariance: Factored) -> np.ndarray | None:
-        """A coarse level's covariance, if it is definite and has a narrow frame's outputs."""
-        if not self.subspace or (own := twins[self.subspace.columns]).min() < 0:
+    def twin(self, completer: Completer, level: int, covariance: Factored) -> np.ndarray | None:
+        """A coarse level's covariance, if it is definite and has a narrow frame's outputs.
+
+        It is projected as the fine one is, since it need not obey the fine runs' dependences.
+        """
+        twins = completer.twins[level]
+        if not self.subspace or twins.min() < 0:
             return None
-        matrix = covariance.take(own, np.ones(len(own))).dense()
+        matrix = symmetrize(self.read.T @ (covariance.take(twins, 1 / completer.scale) @ self.read))
         return matrix if is_positive_definite(matrix, 1e-14) else None
 
     def extend(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ._coupling import FEWEST_ROWS
 from ._linalg import congruence, log_ratios, transpose
 
 _MOST = 0.9  # the fine runs always keep a say
@@ -52,6 +53,8 @@ def lean(
     need = min(_OUTCLASSED * unexplained * np.vdot(y, y) / (np.vdot(y - x, y - x) + 1e-300), 1)
     share = _MOST * trust * need * _likeness(fine, rough, back) * np.exp(-(overall**2))
     shares = share * np.exp(-((gaps / _GAP) ** 2))
+    if len(y) == FEWEST_ROWS:  # too few to test anything but the units
+        shares = np.full(len(logs), _MOST * trust * np.exp(-((overall / _GAP**2) ** 2)))
     # What the coupled rows do not show of a difference lies in the coarse level's further runs,
     # so it is the completion's error. That raises the odds.
     odds = shares / (1 - shares) * (1 + logs**2) / (1 + gaps**2)

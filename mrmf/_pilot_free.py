@@ -43,7 +43,7 @@ def estimate_without_pilot(design: Design, solver: str | Optimizer) -> Fit:
         rows @ frame.read, residuals @ frame.read, frame.restrict(completion.covariance)
     )
     link = next((step for step in completer.steps if step.used), None)
-    leaning = _lean(design, frame, sample, link, coarse) if link else None
+    leaning = _lean(design, completer, frame, sample, link, coarse) if link else None
     shares: dict[str, float] = {}
     regression = sample.alone() if frame.subspace and not coarse else None
     if regression is None:
@@ -90,13 +90,21 @@ def _coarse_covariance(design: Design, level: int, tables: Tables) -> tuple[Fact
     return tables[level,].covariance, size
 
 
-def _lean(design: Design, frame: Frame, sample: Sample, link: Step, coarse: _Coarse) -> Lean | None:
+def _lean(
+    design: Design, completer: Completer, frame: Frame, sample: Sample, link: Step, coarse: _Coarse
+) -> Lean | None:
     """On the first linked level that has all of the frame's outputs, if the data are narrow."""
     for level in link.levels:
-        twins, (covariance, worth) = design.twins(level), coarse[level]
-        if frame.subspace and (matrix := frame.twin(twins, covariance)) is not None:
-            shared, columns = design.having(0, level), frame.subspace.columns
-            y, x = shared.rows(0)[:, columns], shared.rows(level)[:, twins[columns]]
+        covariance, worth = coarse[level]
+        if (matrix := frame.twin(completer, level, covariance)) is not None:
+            shared = design.having(0, level)
+            y, x = (
+                (rows - rows[0])[:, columns] / completer.scale @ frame.read
+                for rows, columns in (
+                    (shared.rows(0), completer.columns),
+                    (shared.rows(level), completer.twins[level]),
+                )
+            )
             # A level with few runs of its own is no better than the fine one, and a test on a few
             # of the fine runs cannot overrule the rest.
             trust = max(1 - shared.size / worth, 0) * shared.size / design.sizes[0]

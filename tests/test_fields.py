@@ -58,6 +58,14 @@ def test_error_over_that_of_the_fine_rows(rng, name, n, floored_bound, frobenius
     assert (ours / alone < [floored_bound, frobenius_bound]).all()
 
 
+@pytest.mark.filterwarnings("ignore:In the fine runs")
+def test_a_dependence_that_rare_runs_break_does_not_blow_up(rng):
+    errors = wide_problems.errors("rare events")
+    hi, lo = wide_problems.tables("rare events")
+    rows = np.concatenate([np.flatnonzero(hi[:, :3].max(axis=1) < 1)[:100], np.arange(3000)])
+    assert errors(default(hi[rows[:100]], lo[rows]))[1] < 1.25 * errors(cov(hi[rows[:100]]))[1]
+
+
 def test_an_unrelated_wide_level_does_no_harm_and_is_reported(rng):
     for _ in range(5):
         hi = flat(PLUME.draw((20, 0), rng)[0])
