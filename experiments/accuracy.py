@@ -37,7 +37,7 @@ def anderson(hi: np.ndarray, lo: np.ndarray) -> np.ndarray:
     y, x = (rows - rows.mean(axis=0) for rows in (hi, lo[: len(hi)]))
     slopes = np.linalg.lstsq(x, y, rcond=None)[0]
     residuals = y - x @ slopes
-    return slopes.T @ np.cov(lo.T, ddof=0) @ slopes + residuals.T @ residuals / len(y)
+    return np.cov((lo @ slopes).T, ddof=0) + residuals.T @ residuals / len(y)
 
 
 def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]:
