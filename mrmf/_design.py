@@ -83,8 +83,8 @@ class Design:
         same = ours.shape in (theirs.shape, (theirs.width,)) or theirs.shape == (ours.width,)
         return np.arange(ours.width) if same else np.full(ours.width, -1)
 
-    def has_same_outputs(self, level: int, of: int = 0) -> bool:
-        return np.array_equal(self.twins(level, of), np.arange(self.layouts[level].width))
+    def has_same_outputs(self, level: int) -> bool:
+        return np.array_equal(self.twins(level), np.arange(self.layouts[level].width))
 
     def require_same_outputs(self, user: str) -> None:
         for level in self.levels:
