@@ -15,7 +15,7 @@ from autograd.extend import defvjp, primitive
 from . import _linalg
 from ._linalg import congruence, eigh_spd, symmetrize, transpose
 from ._noise import Noise
-from ._objective import Objective
+from ._terms import Terms
 
 ExtraCost = Callable[[Sequence[Any]], Any]
 
@@ -62,25 +62,25 @@ defvjp(
 defvjp(_weigh, lambda _, noise, r: lambda g: _weigh(noise, g), argnums=(1,))
 
 
-def autograd_cost(objective: Objective, extra: ExtraCost | None) -> Callable[[Any], Any]:
+def autograd_cost(terms: Terms, extra: ExtraCost | None) -> Callable[[Any], Any]:
     """The cost as a differentiable function of a point of shape ``(free levels, d, d)``."""
-    data = len(objective.moving)
-    selection = np.eye(len(objective.offsets))[:, objective.moving]
+    data = len(terms.moving)
+    selection = np.eye(len(terms.offsets))[:, terms.moving]
 
     def cost(point: Any) -> Any:
         point = 0.5 * (point + anp.swapaxes(point, -1, -2))
-        whitened = objective.whiteners @ point[objective.slots] @ transpose(objective.whiteners)
+        whitened = terms.whiteners @ point[terms.slots] @ transpose(terms.whiteners)
         logs = _logm(whitened)
-        terms = whitened[:data] @ logs[:data] if objective.ambient else logs[:data]
-        terms = objective.frames[:data] @ terms @ transpose(objective.frames[:data])
-        residuals = objective.offsets - anp.tensordot(selection, terms, 1)
-        total = anp.sum(residuals * _weigh(objective.noise, residuals))
-        total = total + anp.sum(objective.penalties * logs[data:] ** 2)
-        total = total + objective.constant
+        parts = whitened[:data] @ logs[:data] if terms.ambient else logs[:data]
+        parts = terms.frames[:data] @ parts @ transpose(terms.frames[:data])
+        residuals = terms.offsets - anp.tensordot(selection, parts, 1)
+        total = anp.sum(residuals * _weigh(terms.noise, residuals))
+        total = total + anp.sum(terms.penalties * logs[data:] ** 2)
+        total = total + terms.constant
         if extra is None:
             return total
-        free = objective.scales @ point @ transpose(objective.scales)
-        matrices = {**objective.fixed, **{level: free[i] for i, level in enumerate(objective.free)}}
-        return total + extra([matrices[level] for level in range(objective.count)])
+        free = terms.scales @ point @ transpose(terms.scales)
+        matrices = {**terms.fixed, **{level: free[i] for i, level in enumerate(terms.free)}}
+        return total + extra([matrices[level] for level in range(terms.count)])
 
     return cost

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ._linalg import compose, congruence, eigh_spd, symmetrize, transpose
-from ._objective import Objective
+from ._terms import Terms
 
 # Eigenvalues this close in their logarithm count as equal in second divided differences. Rounding
 # error above the threshold and truncation error below it are both near 1e-11.
@@ -21,23 +21,23 @@ _CLOSE = 1e-5
 class Expansion:
     """The cost at one point, and its derivatives as they are asked for."""
 
-    def __init__(self, objective: Objective, point: np.ndarray) -> None:
-        self._objective, self.point = objective, point
-        self._at_terms = point[objective.slots]
-        self.values, vectors = eigh_spd(congruence(objective.whiteners, self._at_terms))
+    def __init__(self, terms: Terms, point: np.ndarray) -> None:
+        self._terms, self.point = terms, point
+        self._at_terms = point[terms.slots]
+        self.values, vectors = eigh_spd(congruence(terms.whiteners, self._at_terms))
         self.logs = np.log(self.values)
-        self.inward = transpose(vectors) @ objective.whiteners  # a tangent vector into the basis V
-        self.outward = objective.frames @ vectors  # the basis V into a residual
+        self.inward = transpose(vectors) @ terms.whiteners  # a tangent vector into the basis V
+        self.outward = terms.frames @ vectors  # the basis V into a residual
 
         phi = -self.logs
-        phi[: objective.ambient] *= self.values[: objective.ambient]
-        terms, data = compose(self.outward, phi), len(objective.moving)
-        self.residuals = residuals = objective.offsets.copy()
-        residuals[objective.moving] += terms[:data]
-        weighed, pulls = objective.noise._weigh(residuals), objective.penalties * terms[data:]
+        phi[: terms.ambient] *= self.values[: terms.ambient]
+        parts, data = compose(self.outward, phi), len(terms.moving)
+        self.residuals = residuals = terms.offsets.copy()
+        residuals[terms.moving] += parts[:data]
+        weighed, pulls = terms.noise._weigh(residuals), terms.penalties * parts[data:]
         self.mahalanobis = float(np.vdot(residuals, weighed))
-        self.cost = self.mahalanobis + float(np.vdot(terms[data:], pulls)) + objective.constant
-        self._weighed = (weighed[objective.moving], pulls)
+        self.cost = self.mahalanobis + float(np.vdot(parts[data:], pulls)) + terms.constant
+        self._weighed = (weighed[terms.moving], pulls)
 
     @cached_property
     def _log_slopes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -49,7 +49,7 @@ class Expansion:
     @cached_property
     def slopes(self) -> np.ndarray:
         """phi[m_a, m_b]."""
-        slopes, k = -self._log_slopes[1], self._objective.ambient
+        slopes, k = -self._log_slopes[1], self._terms.ambient
         slopes[:k] *= self.values[:k, :, None]  # the product rule, for m times log m
         slopes[:k] -= self.logs[:k, None, :]
         return slopes
@@ -66,14 +66,14 @@ class Expansion:
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        terms = congruence(self._lift, self.slopes * self._adjoint)
-        return symmetrize(self._objective.by_level(terms))
+        parts = congruence(self._lift, self.slopes * self._adjoint)
+        return symmetrize(self._terms.by_level(parts))
 
     @cached_property
     def _curvature(self) -> tuple[np.ndarray, ...]:
         """The factors of the second-order term, which `hessian` explains."""
         gaps, log_slopes = self._log_slopes
-        k, m = self._objective.ambient, self.values[:, :, None]
+        k, m = self._terms.ambient, self.values[:, :, None]
         close = np.abs(gaps) < _CLOSE
         reciprocal = ~close / (m - transpose(m) + close * m)
         # phi[m_a, m_a, m_c]; the series covers m_c near m_a.
@@ -91,11 +91,11 @@ class Expansion:
         phi[a, a, c] stands in. Each piece is symmetrised once, at the end.
         """
         kernels, right, selectors, connection = self._curvature
-        u = congruence(self.inward, tangent[self._objective.slots])
+        u = congruence(self.inward, tangent[self._terms.slots])
         left = kernels * u
-        change = self._objective.weigh(congruence(self.outward, left[0]))
+        change = self._terms.weigh(congruence(self.outward, left[0]))
         products = right @ u
         second = (left @ self._adjoint + products) * selectors
-        terms = 2 * self.slopes * congruence(transpose(self.outward), change)
-        terms += second[0] + second[1] + products[0] * connection
-        return symmetrize(self._objective.by_level(congruence(self._lift, terms)))
+        parts = 2 * self.slopes * congruence(transpose(self.outward), change)
+        parts += second[0] + second[1] + products[0] * connection
+        return symmetrize(self._terms.by_level(congruence(self._lift, parts)))

@@ -29,18 +29,18 @@ class Laplace:
     @cached_property
     def _covariance(self) -> tuple[np.ndarray, np.ndarray]:
         """A factor of the estimate, and the covariance of its error when whitened by that."""
-        regression, objective = self.regression, self.regression._objective
-        if objective.free[0] != 0:
+        regression, terms = self.regression, self.regression._terms
+        if terms.free[0] != 0:
             raise ValueError("Level 0 is fixed, so it has no error bars.")
-        check_size(objective.d, len(objective.free))
-        q, at = triangle(objective.d), regression._expansion(self.point)
+        check_size(terms.d, len(terms.free))
+        q, at = triangle(terms.d), regression._expansion(self.point)
         factors, whiteners = factor_pair(at.point)
-        preconditioner, rows = Preconditioner(objective), []
+        preconditioner, rows = Preconditioner(terms), []
         for direction in unvec(np.eye(q)):
             tangent = np.zeros_like(at.point)
             tangent[0] = factors[0] @ direction @ factors[0].T
             rows.append(vec(whiteners[0] @ preconditioner.apply(at, tangent)[0] @ whiteners[0].T))
-        return objective.scales[0] @ factors[0], 2 * np.array(rows) + self._spare / q * np.eye(q)
+        return terms.scales[0] @ factors[0], 2 * np.array(rows) + self._spare / q * np.eye(q)
 
     def radius(self, probability: float) -> float:
         covariance = self._covariance[1]

@@ -63,13 +63,11 @@ class Monitor:
         raise Stop
 
     def _has_collapsed(self, point: np.ndarray) -> bool:
-        objective = self._regression._objective
-        if not objective.ambient:  # the transported cost grows without bound toward the boundary
+        terms = self._regression._terms
+        if not terms.ambient:  # the transported cost grows without bound toward the boundary
             return False
-        healthy = objective.membership @ (
-            self._regression._expansion(point).values[:, 0] > _COLLAPSE
-        )
-        self._collapsed = objective.free[healthy.argmin()]
+        healthy = terms.membership @ (self._regression._expansion(point).values[:, 0] > _COLLAPSE)
+        self._collapsed = terms.free[healthy.argmin()]
         return not healthy.all()
 
     def message(self) -> str:

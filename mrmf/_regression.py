@@ -15,9 +15,9 @@ from ._derivatives import Expansion
 from ._linalg import symmetrize
 from ._manifold import SPDProduct
 from ._noise import Noise
-from ._objective import Objective
 from ._preconditioner import Preconditioner
 from ._start import initial_point
+from ._terms import Terms
 
 
 class Regression:
@@ -92,25 +92,25 @@ class Regression:
             raise ValueError("fixed holds every level, so there is nothing to estimate. Free one.")
 
         data = stack[:data_count]
-        self._objective = Objective(data, noise, self.penalty, self.reference, self.fixed)
-        self._manifold = SPDProduct(d, len(self._objective.free))
+        self._terms = Terms(data, noise, self.penalty, self.reference, self.fixed)
+        self._manifold = SPDProduct(d, len(self._terms.free))
         self._extra = extra_cost
         self._autograd = _wants_autograd(derivatives, extra_cost)
         self._expansions: dict[bytes, Expansion] = {}
-        self._preconditioner = Preconditioner(self._objective)
+        self._preconditioner = Preconditioner(self._terms)
         if extra_cost is not None:
             _checks.number(extra_cost(self.unpack(self.initial_point)), "the value of extra_cost")
 
     def cost(self, covariances: Sequence[ArrayLike]) -> float:
         """The whole cost at the given matrices, one a level, fixed levels included."""
         matrices = self._checked(covariances)
-        total = self._objective.mahalanobis(matrices)
-        total += self._objective.penalty_cost(dict(enumerate(matrices)))
+        total = self._terms.mahalanobis(matrices)
+        total += self._terms.penalty_cost(dict(enumerate(matrices)))
         return total + (0.0 if self._extra is None else float(self._extra(matrices)))
 
     def mahalanobis(self, covariances: Sequence[ArrayLike]) -> float:
         """The squared Mahalanobis distance at the given matrices: the cost without penalties."""
-        return self._objective.mahalanobis(self._checked(covariances))
+        return self._terms.mahalanobis(self._checked(covariances))
 
     @cached_property
     def problem(self) -> pymanopt.Problem:
@@ -128,11 +128,11 @@ class Regression:
         The problem is linearised at each level's most precise datum, and the residual that this
         predicts for the datum is inverted exactly.
         """
-        return initial_point(self._objective).reshape(self._manifold.shape)
+        return initial_point(self._terms).reshape(self._manifold.shape)
 
     def pack(self, covariances: Sequence[ArrayLike]) -> np.ndarray:
         """The point of the manifold for one matrix a level; the inverse of `unpack`."""
-        return self._objective.pack(self._checked(covariances)).reshape(self._manifold.shape)
+        return self._terms.pack(self._checked(covariances)).reshape(self._manifold.shape)
 
     def unpack(self, point: ArrayLike) -> list[np.ndarray]:
         """One matrix a level, in the units of the data, for a point of the manifold."""
@@ -141,7 +141,7 @@ class Regression:
             raise ValueError(
                 f"point has shape {array.shape}, not the manifold's {self._manifold.shape}."
             )
-        return self._objective.unpack(self._stack(array))
+        return self._terms.unpack(self._stack(array))
 
     def __repr__(self) -> str:
         return (
@@ -154,12 +154,12 @@ class Regression:
         state = {
             key: value for key, value in vars(self).items() if key not in ("problem", "_traced")
         }
-        return {**state, "_expansions": {}, "_preconditioner": Preconditioner(self._objective)}
+        return {**state, "_expansions": {}, "_preconditioner": Preconditioner(self._terms)}
 
     def _checked(self, covariances: Sequence[ArrayLike]) -> list[np.ndarray]:
-        if len(covariances) != self._objective.count or isinstance(covariances, Mapping):
+        if len(covariances) != self._terms.count or isinstance(covariances, Mapping):
             raise ValueError(
-                f"covariances must be a list of {self._objective.count} matrices, one a level."
+                f"covariances must be a list of {self._terms.count} matrices, one a level."
             )
         named = {f"covariances[{i}] (level {i})": value for i, value in enumerate(covariances)}
         return list(_checks.named_matrices(named, self.noise.dimension))
@@ -182,13 +182,13 @@ class Regression:
         key = point.tobytes()
         expansion = self._expansions.get(key)
         if expansion is None:
-            expansion = Expansion(self._objective, self._stack(point).copy())
+            expansion = Expansion(self._terms, self._stack(point).copy())
             self._expansions = dict([*list(self._expansions.items())[-1:], (key, expansion)])
         return expansion
 
     @cached_property
     def _traced(self) -> Callable[[Any], Any]:
-        return autograd_cost(self._objective, self._extra)
+        return autograd_cost(self._terms, self._extra)
 
     def _cost(self, point: np.ndarray) -> float:
         try:

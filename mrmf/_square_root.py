@@ -27,9 +27,9 @@ class SquareRoot:
     """L-BFGS on autograd's gradient, which runs until the monitor stops it or it stalls."""
 
     def __init__(self, regression: Regression, start: np.ndarray, monitor: Monitor) -> None:
-        objective = regression._objective
-        self._scales = _UNIT * np.sqrt(objective.stiffness.min() / objective.stiffness)[:, None]
-        self._reach = _LONGEST_STEP if objective.ambient else np.inf
+        terms = regression._terms
+        self._scales = _UNIT * np.sqrt(terms.stiffness.min() / terms.stiffness)[:, None]
+        self._reach = _LONGEST_STEP if terms.ambient else np.inf
         self._monitor, self._shape = monitor, start.shape
         self._differentiate = autograd.value_and_grad(regression._traced)
         self._x = (vec(_linalg.apply(np.sqrt, regression._stack(start))) / self._scales).ravel()

@@ -6,27 +6,27 @@ from scipy.special import lambertw
 from . import _linalg
 from ._derivatives import Expansion
 from ._linalg import congruence, unvec, vec
-from ._objective import Objective
+from ._terms import Terms
 
 
-def initial_point(objective: Objective) -> np.ndarray:
+def initial_point(terms: Terms) -> np.ndarray:
     """Linearise at each level's most precise datum, solve, and invert that datum's residual."""
-    anchors = np.zeros((len(objective.free), 1, 1)) + np.eye(objective.d)
-    at = Expansion(objective, anchors)
-    precision = objective.noise._precision
+    anchors = np.zeros((len(terms.free), 1, 1)) + np.eye(terms.d)
+    at = Expansion(terms, anchors)
+    precision = terms.noise._precision
     if precision is None:
-        step = -0.5 * at.gradient / objective.stiffness[:, None, None]
+        step = -0.5 * at.gradient / terms.stiffness[:, None, None]
         return _linalg.apply(lambda u: np.exp(np.clip(u, -15, 15)), step)
 
     # To first order log_Sigma S = S - Sigma, which leaves generalised least squares. The penalties
     # stay out: linearised at a datum, they would hold back the directions that have far to go.
-    data, free = len(objective.moving), len(objective.free)
-    design = np.zeros((free, len(objective.offsets)))
-    design[:, objective.moving] = objective.membership[:, :data]
+    data, free = len(terms.moving), len(terms.free)
+    design = np.zeros((free, len(terms.offsets)))
+    design[:, terms.moving] = terms.membership[:, :data]
     rows = (design @ precision.reshape(design.shape[1], -1)).reshape(-1, len(precision))
     normal = (design @ rows.reshape(len(rows), design.shape[1], -1)).reshape(len(rows), -1)
     change = np.linalg.solve(normal, rows @ vec(at.residuals).ravel())
-    unframe = np.linalg.inv(objective.anchor_frames)
+    unframe = np.linalg.inv(terms.anchor_frames)
     return _linalg.apply(_lambert, congruence(unframe, unvec(change.reshape(free, -1))))
 
 

@@ -186,7 +186,7 @@ def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = Non
     regression = first.regression
     if regression is None or any(fit.regression is not regression for fit in labelled.values()):
         raise ValueError("fits must all be solutions of one Regression.")
-    free = regression._objective.free
+    free = regression._terms.free
     factors, whiteners = _linalg.factor_pair(_iterates(first)[-1, free])
     tracks = {
         label: _linalg.vec(
@@ -212,7 +212,7 @@ def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = Non
     costs = np.reshape(
         [
             regression.problem.cost(
-                regression._objective.pack(dict(zip(free, p, strict=True))).reshape(shape)
+                regression._terms.pack(dict(zip(free, p, strict=True))).reshape(shape)
             )
             for p in points
         ],

@@ -15,7 +15,7 @@ from ._linalg import compose, congruence, eigh_spd, factor_pair, symmetrize
 from ._noise import Noise
 
 
-class Objective:
+class Terms:
     """What the hand-derived and autograd costs both read. The terms are data, then penalties."""
 
     def __init__(
@@ -95,17 +95,17 @@ class Objective:
         phi = -np.log(values) * (values if self.noise._ambient else 1)
         return compose(self._frames[data] @ vectors, phi) - self.biases[data]
 
-    def weigh(self, terms: np.ndarray) -> np.ndarray:
+    def weigh(self, parts: np.ndarray) -> np.ndarray:
         """Half the second derivative of the cost in the residuals, applied to one matrix a term."""
         data = len(self.moving)
         if data == len(self.offsets):
-            weighed = self.noise._weigh(terms[:data])
+            weighed = self.noise._weigh(parts[:data])
         else:
             padded = np.zeros_like(self.offsets)
-            padded[self.moving] = terms[:data]
+            padded[self.moving] = parts[:data]
             weighed = self.noise._weigh(padded)[self.moving]
-        return np.concatenate([weighed, self.penalties * terms[data:]])
+        return np.concatenate([weighed, self.penalties * parts[data:]])
 
-    def by_level(self, terms: np.ndarray) -> np.ndarray:
+    def by_level(self, parts: np.ndarray) -> np.ndarray:
         """Sum the matrices of the terms of each free level."""
-        return (self.membership @ terms.reshape(len(terms), -1)).reshape(-1, self.d, self.d)
+        return (self.membership @ parts.reshape(len(parts), -1)).reshape(-1, self.d, self.d)
