@@ -13,8 +13,8 @@ import numpy as np
 from autograd.extend import defvjp, primitive
 
 from . import _linalg
+from ._gamma import Gamma
 from ._linalg import congruence, eigh_spd, symmetrize, transpose
-from ._noise import Noise
 from ._terms import Terms
 
 ExtraCost = Callable[[Sequence[Any]], Any]
@@ -48,8 +48,8 @@ def _second_derivative(m: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarra
     return congruence(vectors, 2 * symmetrize(np.einsum("...abc,...ab,...bc->...ac", kernel, u, v)))
 
 
-def _apply_precision(noise: Noise, residuals: np.ndarray) -> np.ndarray:
-    return noise._weigh(symmetrize(residuals))
+def _apply_precision(gamma: Gamma, residuals: np.ndarray) -> np.ndarray:
+    return gamma.solve(symmetrize(residuals))
 
 
 _logm, _dlogm, _weigh = map(primitive, (_linalg.logm, _first_derivative, _apply_precision))
@@ -59,7 +59,7 @@ defvjp(
     lambda _, m, u: lambda g: _second_derivative(m, u, g),
     lambda _, m, u: lambda g: _dlogm(m, g),
 )
-defvjp(_weigh, lambda _, noise, r: lambda g: _weigh(noise, g), argnums=(1,))
+defvjp(_weigh, lambda _, gamma, r: lambda g: _weigh(gamma, g), argnums=(1,))
 
 
 def autograd_cost(terms: Terms, extra: ExtraCost | None) -> Callable[[Any], Any]:
@@ -74,7 +74,7 @@ def autograd_cost(terms: Terms, extra: ExtraCost | None) -> Callable[[Any], Any]
         parts = whitened[:data] @ logs[:data] if terms.ambient else logs[:data]
         parts = terms.frames[:data] @ parts @ transpose(terms.frames[:data])
         residuals = terms.offsets - anp.tensordot(selection, parts, 1)
-        total = anp.sum(residuals * _weigh(terms.noise, residuals))
+        total = anp.sum(residuals * _weigh(terms.gamma, residuals))
         total = total + anp.sum(terms.penalties * logs[data:] ** 2)
         total = total + terms.constant
         if extra is None:

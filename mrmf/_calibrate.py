@@ -123,9 +123,7 @@ def calibrate(
         mahalanobis=np.zeros(len(grid)),
         mahalanobis_error=np.zeros(len(grid)),
         names=design.names,
-        _operators={
-            name: tuple(_operator(stacks[group], name) for group in groups) for name in GEOMETRIES
-        },
+        _core={name: {g: _flat_noise(stacks[g], name) for g in groups} for name in GEOMETRIES},
     )
     return _tuned(untuned, [part(replicates + i) for i in range(trials)])
 
@@ -203,7 +201,7 @@ def _resample(
     return dict(zip(group, result, strict=True))
 
 
-def _operator(stacks: Mapping[int, np.ndarray], geometry: str) -> np.ndarray:
+def _flat_noise(stacks: Mapping[int, np.ndarray], geometry: str) -> np.ndarray:
     vectors = np.hstack([GEOMETRIES[geometry].to_vector(stack) for stack in stacks.values()])
     return np.atleast_2d(np.cov(vectors, rowvar=False))
 

@@ -11,7 +11,6 @@ from ._calibration import Calibration
 from ._coarse import Coarse
 from ._design import Design
 from ._fit import Fit
-from ._laplace import Laplace
 from ._mean import multifidelity_mean
 from ._regression import Regression
 from ._solve import run, warned
@@ -40,6 +39,24 @@ def calibrated_regression(
     )
 
 
+def check_matches(calibration: Calibration, design: Design) -> None:
+    design.require_same_outputs("A calibration")
+    cure = "Calibrate again, or leave the calibration out: the default needs no pilot."
+    if design.d != calibration.dimension:
+        raise ValueError(
+            f"calibration is for dimension {calibration.dimension}, but the data have {design.d} "
+            f"outputs. {cure}"
+        )
+    if design.patterns() != calibration.groups:
+        ours: object = calibration.sizes
+        theirs: object = design.sizes
+        if ours == theirs:
+            ours, theirs = calibration.groups, design.patterns()
+        raise ValueError(
+            f"calibration is for sample sizes {ours}, but the data have sizes {theirs}. {cure}"
+        )
+
+
 def estimate_calibrated(design: Design, calibration: Calibration, solver: str | Optimizer) -> Fit:
     def covariance(part: Design, level: int) -> np.ndarray:
         return _checks.positive_definite(
@@ -52,11 +69,11 @@ def estimate_calibrated(design: Design, calibration: Calibration, solver: str | 
     ]
     pooled = [covariance(design, level) for level in design.levels]
     regression = calibrated_regression(calibration, data, pooled, calibration.penalty)
-    fit = warned(run(regression, solver))
-    if isinstance(fit._uncertainty, Laplace) and calibration.fix_coarse:
+    spare = 0.0
+    if calibration.fix_coarse:
         coarse = Coarse(design, (1,))
         spare = coarse.kurtosis(design.d) * _wishart.mean_square(coarse.size - 1, design.d)
-        fit = replace(fit, _uncertainty=Laplace(regression, fit._uncertainty.point, spare))
+    fit = warned(run(regression, solver, spare=spare))
     return replace(
         fit, mean=multifidelity_mean(design), reference_weights={calibration.reference: 1.0}
     )

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._design import Design, Groups, level_sizes
-from ._geometries import GEOMETRIES
+from ._design import Groups, level_sizes
+from ._gamma import DenseGamma
+from ._geometries import GEOMETRIES, FlatNoise
+from ._handles import core
 from ._linalg import triangle
 from ._noise import NoiseModel
 from ._storage import read_archive, write_archive
@@ -54,9 +56,7 @@ class Calibration:
     mahalanobis: np.ndarray
     mahalanobis_error: np.ndarray
     names: tuple[Any, ...] | None
-    _operators: Mapping[
-        str, tuple[np.ndarray, ...]
-    ]  # each group's covariance in each flat geometry
+    _core: FlatNoise
 
     @property
     def dimension(self) -> int:
@@ -91,7 +91,8 @@ class Calibration:
             "means": np.array(self.noise.means),
             "curve": np.array([self.penalties, self.mahalanobis, self.mahalanobis_error]),
         }
-        for name, blocks in {"noise": self.noise._blocks, **self._operators}.items():
+        flat = {name: tuple(by_group.values()) for name, by_group in self._core.items()}
+        for name, blocks in {"noise": core(self.noise).blocks, **flat}.items():
             arrays.update({f"{name}{index}": block for index, block in enumerate(blocks)})
         write_archive(Path(path), _KIND, _VERSION, arrays)
 
@@ -128,15 +129,13 @@ class Calibration:
             )
 
         penalties, mahalanobis, errors = _checks.real_array(stored["curve"], "curve")
-        names = settings["names"]
+        names, gamma = settings["names"], DenseGamma(levels, means, blocks("noise", levels))
         return cls(
             groups={
                 group: _checks.integer(n, "counts", 1)
                 for group, n in zip(groups, settings["counts"], strict=True)
             },
-            noise=NoiseModel._from_blocks(
-                levels, means, blocks("noise", levels), settings["shrinkage"]
-            ),
+            noise=NoiseModel(gamma, settings["shrinkage"]),
             penalty=_checks.number(settings["penalty"], "penalty", 0),
             reference=settings["reference"],
             fix_coarse=bool(settings["fix_coarse"]),
@@ -145,22 +144,10 @@ class Calibration:
             mahalanobis_error=errors,
             names=names
             and tuple(tuple(name) if isinstance(name, list) else name for name in names),
-            _operators={name: blocks(name, groups) for name in GEOMETRIES},
+            _core={
+                name: dict(zip(groups, blocks(name, groups), strict=True)) for name in GEOMETRIES
+            },
         )
-
-    def _check(self, design: Design) -> None:
-        cure = "Calibrate again, or leave the calibration out: the default needs no pilot."
-        if design.d != self.dimension:
-            raise ValueError(
-                f"calibration is for dimension {self.dimension}, but the data have {design.d} "
-                f"outputs. {cure}"
-            )
-        if design.patterns() != self.groups:
-            same = design.sizes == self.sizes
-            ours, theirs = (self.groups, design.patterns()) if same else (self.sizes, design.sizes)
-            raise ValueError(
-                f"calibration is for sample sizes {ours}, but the data have sizes {theirs}. {cure}"
-            )
 
     def __repr__(self) -> str:
         problem = "coarse levels fixed" if self.fix_coarse else "all levels free"

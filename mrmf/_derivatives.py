@@ -34,7 +34,7 @@ class Expansion:
         parts, data = compose(self.outward, phi), len(terms.moving)
         self.residuals = residuals = terms.offsets.copy()
         residuals[terms.moving] += parts[:data]
-        weighed, pulls = terms.noise._weigh(residuals), terms.penalties * parts[data:]
+        weighed, pulls = terms.gamma.solve(residuals), terms.penalties * parts[data:]
         self.mahalanobis = float(np.vdot(residuals, weighed))
         self.cost = self.mahalanobis + float(np.vdot(parts[data:], pulls)) + terms.constant
         self._weighed = (weighed[terms.moving], pulls)

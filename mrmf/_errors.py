@@ -1,8 +1,7 @@
 """The package's warning class, and the one way to raise it."""
 
-import sys
+import inspect
 import warnings
-from types import FrameType
 
 
 class MRMFWarning(UserWarning):
@@ -11,8 +10,7 @@ class MRMFWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the package."""
-    level = 1
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_globals.get("__package__") == __package__:
+    frame, level = inspect.currentframe(), 1
+    while frame and str(frame.f_globals.get("__package__")).partition(".")[0] == "mrmf":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, MRMFWarning, stacklevel=level)

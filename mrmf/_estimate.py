@@ -8,10 +8,11 @@ import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
 from . import _checks, _rivals
-from ._calibrated import estimate_calibrated
+from ._calibrated import check_matches, estimate_calibrated
 from ._calibration import Calibration
 from ._coupling import check_not_both_transposed, read_design
 from ._fit import Fit
+from ._handles import core
 from ._pilot_free import estimate_without_pilot
 from ._solve import check_solver, warned
 
@@ -85,11 +86,11 @@ def estimate(
     if groups is None:
         check_not_both_transposed(design)
     if calibration is not None:
-        design.require_same_outputs("A calibration")
-        calibration._check(design)
+        check_matches(calibration, design)
     elif method not in ("mrmf", "high-fidelity"):
         design.require_same_outputs(f"method {method!r}")
 
+    noise = core(calibration) if calibration else None
     if method == "mrmf":
         fit = (
             estimate_calibrated(design, calibration, solver)
@@ -99,9 +100,9 @@ def estimate(
     elif method in _rivals.SINGLE_LEVEL:
         fit = warned(_rivals.single_level(design, method))
     elif method in _rivals.CONTROL_VARIATES:
-        fit = warned(_rivals.control_variate(design, method, gain, calibration))
+        fit = warned(_rivals.control_variate(design, method, gain, noise))
     else:
-        fit = warned(_rivals.regression(design, method, calibration))
+        fit = warned(_rivals.regression(design, method, noise))
     shape = design.layouts[0].shape
     return replace(
         fit,

@@ -105,7 +105,7 @@ class Fit:
     reference_weights: Mapping[str, float] = field(default_factory=dict)
     gain: tuple[float, ...] | None = None
     notes: tuple[str, ...] = ()
-    _uncertainty: Uncertainty | None = None
+    _core: Uncertainty | None = None
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -232,9 +232,9 @@ class Fit:
     def _error_model(self) -> Uncertainty:
         if self.method != "mrmf":
             raise ValueError(f"method {self.method!r} has no error bars. Use the default, 'mrmf'.")
-        if self._uncertainty is None:
+        if self._core is None:
             raise ValueError(f"This fit has no error bars. {self.message}")
-        return self._uncertainty
+        return self._core
 
     def __repr__(self) -> str:
         variances = self._covariances[0].diagonal()

@@ -1,12 +1,15 @@
 """Flat geometries on SPD matrices, each a change of coordinates, and regression in any of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from . import _linalg
 from ._linalg import logm, symmetrize, transpose, unvec, upper, vec
+
+# What a pilot tells the closed forms: by geometry and group, the covariance of the data's vectors.
+FlatNoise = Mapping[str, Mapping[tuple[int, ...], np.ndarray]]
 
 
 class Geometry(NamedTuple):

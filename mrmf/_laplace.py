@@ -7,8 +7,8 @@ from scipy.special import gammaincinv
 
 from ._linalg import congruence_matrix, factor_pair, triangle, unvec, vec
 from ._noise import check_size
+from ._objective import Objective
 from ._preconditioner import Preconditioner
-from ._regression import Regression
 
 
 def radius(mean_square: float, dof: float, probability: float) -> float:
@@ -23,17 +23,17 @@ class Laplace:
     that fixed levels pass on, which the cost cannot see.
     """
 
-    def __init__(self, regression: Regression, point: np.ndarray, spare: float = 0.0) -> None:
-        self.regression, self.point, self._spare = regression, point, spare
+    def __init__(self, objective: Objective, point: np.ndarray, spare: float = 0.0) -> None:
+        self._objective, self._point, self._spare = objective, point, spare
 
     @cached_property
     def _covariance(self) -> tuple[np.ndarray, np.ndarray]:
         """A factor of the estimate, and the covariance of its error when whitened by that."""
-        regression, terms = self.regression, self.regression._terms
+        terms = self._objective.terms
         if terms.free[0] != 0:
             raise ValueError("Level 0 is fixed, so it has no error bars.")
         check_size(terms.d, len(terms.free))
-        q, at = triangle(terms.d), regression._expansion(self.point)
+        q, at = triangle(terms.d), self._objective.expansion(self._point)
         factors, whiteners = factor_pair(at.point)
         preconditioner, rows = Preconditioner(terms), []
         for direction in unvec(np.eye(q)):

@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from ._fit import Iterate, Status
-from ._regression import Regression
+from ._objective import Objective
 
 _LARGEST_KEPT = 50  # the largest d for which the history keeps its points
 # A level has collapsed once some variance is below this fraction of that of every one of its data
@@ -24,8 +24,8 @@ class Monitor:
     distance to the minimiser, whatever the units of the data and the scale of the cost.
     """
 
-    def __init__(self, regression: Regression, tolerance: float, max_iterations: int) -> None:
-        self._regression, self._tolerance, self._limit = regression, tolerance, max_iterations
+    def __init__(self, objective: Objective, tolerance: float, max_iterations: int) -> None:
+        self._objective, self._tolerance, self._limit = objective, tolerance, max_iterations
         self._start = time.perf_counter()
         self.history: list[Iterate] = []
         self.point = np.empty(0)
@@ -33,7 +33,7 @@ class Monitor:
         self._collapsed = 0
 
     def observe(self, point: np.ndarray, cost: float, gradient: np.ndarray) -> None:
-        regression = self._regression
+        objective = self._objective
         if not (np.isfinite(cost) and np.isfinite(gradient).all()):
             if not self.history:
                 raise ValueError(
@@ -41,12 +41,12 @@ class Monitor:
                     "initial."
                 )
             raise Stop
-        step = regression._manifold.norm(point, regression._precondition(point, gradient))
+        step = objective.manifold.norm(point, objective.precondition(point, gradient))
         self.point = point.copy()
         self.history.append(
             Iterate(
                 cost,
-                regression._manifold.norm(point, gradient),
+                objective.manifold.norm(point, gradient),
                 step,
                 time.perf_counter() - self._start,
                 self.point if point.shape[-1] <= _LARGEST_KEPT else None,
@@ -63,10 +63,11 @@ class Monitor:
         raise Stop
 
     def _has_collapsed(self, point: np.ndarray) -> bool:
-        terms = self._regression._terms
+        terms = self._objective.terms
         if not terms.ambient:  # the transported cost grows without bound toward the boundary
             return False
-        healthy = terms.membership @ (self._regression._expansion(point).values[:, 0] > _COLLAPSE)
+        smallest = self._objective.expansion(point).values[:, 0]
+        healthy = terms.membership @ (smallest > _COLLAPSE)
         self._collapsed = terms.free[healthy.argmin()]
         return not healthy.all()
 

@@ -1,6 +1,5 @@
 """The noise model of a regression: the covariance, Gamma, of its residuals."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,33 +8,21 @@ from scipy.linalg import block_diag
 
 from . import _checks, spd
 from ._errors import warn
-from ._linalg import congruence, congruence_matrix, factor_pair, logm, triangle, unvec, vec
+from ._gamma import DenseGamma, Gamma
+from ._linalg import congruence, congruence_matrix, factor_pair, logm, triangle, vec
 
 # Gamma, its inverse and the preconditioner all have this order squared: 0.3 GB each at the limit.
 _LARGEST_ORDER = 6000
 
 
-class Noise(ABC):
-    """What a regression needs to know of its noise.
+class Noise:
+    """A Gamma as users hold it. The default's `fit.regression.noise` is one."""
 
-    With S = LL' a datum and M = L^-1 Sigma L^-T, the datum's residual is E phi(M) E' - bias I.
-    phi(m) is -m log m if the residual is `ambient`, and -log m if it is transported to S.
-    """
+    def __init__(self, gamma: Gamma) -> None:
+        self._core, self.levels, self.dimension = gamma, gamma.levels, gamma.dimension
 
-    levels: tuple[tuple[int, ...], ...]
-    dimension: int
-    _ambient: bool
-    _biases: np.ndarray
-    _weights: np.ndarray  # the mean precision of each datum's residual
-    _precision: np.ndarray | None = None  # the inverse of Gamma, if it is ever formed
-
-    @abstractmethod
-    def _frames(self, factors: np.ndarray) -> np.ndarray:
-        """E for each datum, given its L."""
-
-    @abstractmethod
-    def _weigh(self, residuals: np.ndarray) -> np.ndarray:
-        """Apply the inverse of Gamma, which is symmetric, to one residual a datum."""
+    def __repr__(self) -> str:
+        return f"<pilot-free noise model: d = {self.dimension}, levels {self.levels[0]}>"
 
 
 class NoiseModel(Noise):
@@ -55,15 +42,13 @@ class NoiseModel(Noise):
         The shrinkage applied to each group's block.
     """
 
-    _ambient = True
-    _precision: np.ndarray
-    _blocks: tuple[np.ndarray, ...]
-    _whiteners: np.ndarray
-    means: tuple[np.ndarray, ...]
-    shrinkage: tuple[float, ...]
+    _core: DenseGamma
 
-    def __init__(self) -> None:
-        raise TypeError("Build a NoiseModel with NoiseModel.from_replicates(groups).")
+    def __init__(self, _gamma: DenseGamma | None = None, _shrinkage: Sequence[float] = ()) -> None:
+        if not isinstance(_gamma, DenseGamma):
+            raise TypeError("Build a NoiseModel with NoiseModel.from_replicates(groups).")
+        super().__init__(_gamma)
+        self.means, self.shrinkage = tuple(_gamma.means), tuple(map(float, _shrinkage))
 
     @classmethod
     def from_replicates(
@@ -126,28 +111,7 @@ class NoiseModel(Noise):
             block, used = _invertible_moment(np.stack(logs, axis=1), shrinkage, index)
             blocks.append(block)
             shrinkages.append(used)
-        return cls._from_blocks(levels, centres, blocks, shrinkages)
-
-    @classmethod
-    def _from_blocks(
-        cls,
-        levels: tuple[tuple[int, ...], ...],
-        means: np.ndarray,
-        blocks: Sequence[np.ndarray],
-        shrinkage: Sequence[float],
-    ) -> "NoiseModel":
-        """`blocks` are whitened by the Cholesky factors of the means, which removes the units."""
-        self = cls.__new__(cls)
-        self.levels, self.dimension = levels, means.shape[-1]
-        self.means = tuple(means)
-        self.shrinkage = tuple(map(float, shrinkage))
-        self._blocks = tuple(blocks)
-        self._whiteners = factor_pair(means)[1][[level for group in levels for level in group]]
-        roots = (factor_pair(block)[1] for block in blocks)
-        self._precision = block_diag(*(root.T @ root for root in roots))
-        self._biases = np.zeros(len(self._whiteners))
-        self._weights = self._precision.diagonal().reshape(len(self._whiteners), -1).mean(axis=1)
-        return self
+        return cls(DenseGamma(levels, centres, blocks), shrinkages)
 
     def matrix(self, group: int) -> np.ndarray:
         """One group's block of Gamma.
@@ -164,16 +128,10 @@ class NoiseModel(Noise):
             gives it, joined in order of level.
         """
         factors = np.linalg.cholesky(np.array([self.means[level] for level in self.levels[group]]))
-        return congruence(block_diag(*congruence_matrix(factors)), self._blocks[group])
+        return congruence(block_diag(*congruence_matrix(factors)), self._core.blocks[group])
 
     def __repr__(self) -> str:
         return f"<NoiseModel: d = {self.dimension}, groups of levels {list(self.levels)}>"
-
-    def _frames(self, factors: np.ndarray) -> np.ndarray:
-        return self._whiteners @ factors
-
-    def _weigh(self, residuals: np.ndarray) -> np.ndarray:
-        return unvec((self._precision @ vec(residuals).ravel()).reshape(len(residuals), -1))
 
 
 def check_size(d: int, matrices: int) -> None:

@@ -31,9 +31,7 @@ def estimate_without_pilot(design: Design, solver: str | Optimizer) -> Fit:
         warn(note := "In the fine runs, all columns are constant. The estimate is zero.")
         zero = Factored.of(np.empty((0, design.d)), 0)
         bars = ErrorBars(zero, np.ones(design.d), 0, 1, n, n, 1)
-        return Fit(
-            _covariances=(zero, *others), mean=completer.centre, notes=(note,), _uncertainty=bars
-        )
+        return Fit(_covariances=(zero, *others), mean=completer.centre, notes=(note,), _core=bars)
 
     completion = completer.complete()
     rows = np.vstack(list(completer.rows.values()))
@@ -72,7 +70,7 @@ def estimate_without_pilot(design: Design, solver: str | Optimizer) -> Fit:
         mean=frame.mean(completer, completion.mean),
         reference_weights=shares,
         notes=tuple(notes),
-        _uncertainty=bars if fit.converged else None,
+        _core=bars if fit.converged else None,
     )
 
 

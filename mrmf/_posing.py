@@ -10,10 +10,11 @@ import numpy as np
 
 from . import _wishart
 from ._checks import is_positive_definite
+from ._gamma import TransportedGamma
 from ._lean import Lean
 from ._linalg import compose, congruence, factor_pair
+from ._noise import Noise
 from ._regression import Regression
-from ._transported import TransportedNoise
 
 # Both covariances of the fine runs get this many pseudo-rows for each direction, so that they can
 # be whitened by, and their small eigenvalues do not pass for information.
@@ -41,8 +42,10 @@ class Sample:
         (n, k), covariance = self.rows.shape, self.rows.T @ self.rows / (len(self.rows) - 1)
         if n <= k or not is_positive_definite(covariance, 1e-14):
             return None
-        noise = TransportedNoise(np.empty((0, k, k)), 2 / (n - 1), n - 1, _wishart.bias(n - 1, k))
-        return Regression([{0: covariance}], noise, penalty={0: 0}, reference={0: covariance})
+        gamma = TransportedGamma(np.empty((0, k, k)), 2 / (n - 1), n - 1, _wishart.bias(n - 1, k))
+        return Regression(
+            [{0: covariance}], Noise(gamma), penalty={0: 0}, reference={0: covariance}
+        )
 
     def regression(self, linked: bool, lean: Lean | None) -> tuple[Regression, dict[str, float]]:
         """With the share of each part of its reference. Level 1 is there if a level is `linked`."""
@@ -64,7 +67,7 @@ class Sample:
             control = congruence(np.linalg.cholesky(target) @ self._whitener, control)
         regression = Regression(
             [{0: fine, 1: control} if linked else {0: fine}],
-            TransportedNoise((left @ right)[None][: int(linked)], variance, dof, 0),
+            Noise(TransportedGamma((left @ right)[None][: int(linked)], variance, dof, 0)),
             penalty={0: pull / (1 - pull) / variance},
             reference={0: reference},
             fixed={1: target} if linked else None,

@@ -21,7 +21,7 @@ class Preconditioner:
         self._at: Expansion | None = None
 
     def apply(self, at: Expansion, tangent: np.ndarray) -> np.ndarray:
-        precision = self._terms.noise._precision
+        precision = self._terms.gamma.precision
         if precision is None:
             return 0.5 * tangent / self._terms.stiffness[:, None, None]
         if at is not self._at:

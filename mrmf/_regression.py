@@ -1,22 +1,16 @@
 """The regression problem, as a pymanopt `Problem`."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Mapping, Sequence
 
-import autograd
 import numpy as np
 import pymanopt
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._autodiff import ExtraCost, autograd_cost
-from ._derivatives import Expansion
-from ._linalg import symmetrize
-from ._manifold import SPDProduct
+from ._autodiff import ExtraCost
+from ._handles import core
 from ._noise import Noise
-from ._preconditioner import Preconditioner
-from ._start import initial_point
+from ._objective import Objective
 from ._terms import Terms
 
 
@@ -91,35 +85,30 @@ class Regression:
         if len(self.fixed) == count:
             raise ValueError("fixed holds every level, so there is nothing to estimate. Free one.")
 
-        data = stack[:data_count]
-        self._terms = Terms(data, noise, self.penalty, self.reference, self.fixed)
-        self._manifold = SPDProduct(d, len(self._terms.free))
-        self._extra = extra_cost
-        self._autograd = _wants_autograd(derivatives, extra_cost)
-        self._expansions: dict[bytes, Expansion] = {}
-        self._preconditioner = Preconditioner(self._terms)
+        terms = Terms(stack[:data_count], core(noise), self.penalty, self.reference, self.fixed)
+        self._core = Objective(terms, extra_cost, _wants_autograd(derivatives, extra_cost))
         if extra_cost is not None:
             _checks.number(extra_cost(self.unpack(self.initial_point)), "the value of extra_cost")
 
     def cost(self, covariances: Sequence[ArrayLike]) -> float:
         """The whole cost at the given matrices, one a level, fixed levels included."""
-        matrices = self._checked(covariances)
-        total = self._terms.mahalanobis(matrices)
-        total += self._terms.penalty_cost(dict(enumerate(matrices)))
-        return total + (0.0 if self._extra is None else float(self._extra(matrices)))
+        matrices = list(self._checked(covariances))
+        total = self._core.terms.mahalanobis(matrices)
+        total += self._core.terms.penalty_cost(dict(enumerate(matrices)))
+        return total + (0.0 if self._core.extra is None else float(self._core.extra(matrices)))
 
     def mahalanobis(self, covariances: Sequence[ArrayLike]) -> float:
         """The squared Mahalanobis distance at the given matrices: the cost without penalties."""
-        return self._terms.mahalanobis(self._checked(covariances))
+        return self._core.terms.mahalanobis(list(self._checked(covariances)))
 
-    @cached_property
+    @property
     def problem(self) -> pymanopt.Problem:
         """The `pymanopt.Problem`, with gradient, Hessian and preconditioner, for any optimiser.
 
         A point is a stack with one whitened matrix for each free level, or a single matrix if one
         level is free. `pack` and `unpack` convert.
         """
-        return self._problem(self._gradient)
+        return self._core.unwatched_problem
 
     @property
     def initial_point(self) -> np.ndarray:
@@ -128,20 +117,18 @@ class Regression:
         The problem is linearised at each level's most precise datum, and the residual that this
         predicts for the datum is inverted exactly.
         """
-        return initial_point(self._terms).reshape(self._manifold.shape)
+        return self._core.start()
 
     def pack(self, covariances: Sequence[ArrayLike]) -> np.ndarray:
         """The point of the manifold for one matrix a level; the inverse of `unpack`."""
-        return self._terms.pack(self._checked(covariances)).reshape(self._manifold.shape)
+        return self._core.pack(self._checked(covariances)[self._core.terms.free])
 
     def unpack(self, point: ArrayLike) -> list[np.ndarray]:
         """One matrix a level, in the units of the data, for a point of the manifold."""
-        array = np.asarray(point, dtype=float)
-        if array.shape != self._manifold.shape:
-            raise ValueError(
-                f"point has shape {array.shape}, not the manifold's {self._manifold.shape}."
-            )
-        return self._terms.unpack(self._stack(array))
+        array, shape = np.asarray(point, dtype=float), self._core.manifold.shape
+        if array.shape != shape:
+            raise ValueError(f"point has shape {array.shape}, not the manifold's {shape}.")
+        return self._core.unpack(array)
 
     def __repr__(self) -> str:
         return (
@@ -149,74 +136,12 @@ class Regression:
             f"penalty {self.penalty}, fixed levels {list(self.fixed)}>"
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave the caches and closures behind when copied, or sent to another process."""
-        state = {
-            key: value for key, value in vars(self).items() if key not in ("problem", "_traced")
-        }
-        return {**state, "_expansions": {}, "_preconditioner": Preconditioner(self._terms)}
-
-    def _checked(self, covariances: Sequence[ArrayLike]) -> list[np.ndarray]:
-        if len(covariances) != self._terms.count or isinstance(covariances, Mapping):
-            raise ValueError(
-                f"covariances must be a list of {self._terms.count} matrices, one a level."
-            )
+    def _checked(self, covariances: Sequence[ArrayLike]) -> np.ndarray:
+        count = self._core.terms.count
+        if len(covariances) != count or isinstance(covariances, Mapping):
+            raise ValueError(f"covariances must be a list of {count} matrices, one a level.")
         named = {f"covariances[{i}] (level {i})": value for i, value in enumerate(covariances)}
-        return list(_checks.named_matrices(named, self.noise.dimension))
-
-    def _problem(self, gradient: Callable[[np.ndarray], np.ndarray]) -> pymanopt.Problem:
-        wrap = pymanopt.function.numpy(self._manifold)
-        return pymanopt.Problem(
-            self._manifold,
-            wrap(self._cost),
-            riemannian_gradient=wrap(gradient),
-            riemannian_hessian=wrap(self._hessian),
-            preconditioner=self._precondition,
-        )
-
-    def _stack(self, point: np.ndarray) -> np.ndarray:
-        return point.reshape(-1, *point.shape[-2:])
-
-    def _expansion(self, point: np.ndarray) -> Expansion:
-        """Optimisers return to the current point after trying another, so two are kept."""
-        key = point.tobytes()
-        expansion = self._expansions.get(key)
-        if expansion is None:
-            expansion = Expansion(self._terms, self._stack(point).copy())
-            self._expansions = dict([*list(self._expansions.items())[-1:], (key, expansion)])
-        return expansion
-
-    @cached_property
-    def _traced(self) -> Callable[[Any], Any]:
-        return autograd_cost(self._terms, self._extra)
-
-    def _cost(self, point: np.ndarray) -> float:
-        try:
-            if self._autograd:
-                return float(self._traced(self._stack(point)))
-            return self._expansion(point).cost
-        except (
-            np.linalg.LinAlgError
-        ):  # a trial step left the cone; this makes the optimiser retreat
-            return np.inf
-
-    def _gradient(self, point: np.ndarray) -> np.ndarray:
-        if not self._autograd:
-            return self._expansion(point).gradient.reshape(point.shape)
-        euclidean = autograd.grad(self._traced)(self._stack(point)).reshape(point.shape)
-        return symmetrize(point @ euclidean @ point)
-
-    def _hessian(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
-        if not self._autograd:
-            return self._expansion(point).hessian(self._stack(tangent)).reshape(point.shape)
-        x, u = self._stack(point), self._stack(tangent)
-        product, gradient = autograd.make_vjp(autograd.grad(self._traced))(x)
-        return symmetrize((x @ product(u) + u @ gradient) @ x).reshape(point.shape)
-
-    def _precondition(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
-        return self._preconditioner.apply(self._expansion(point), self._stack(tangent)).reshape(
-            point.shape
-        )
+        return _checks.named_matrices(named, self.noise.dimension)
 
 
 def _check_noise(levels: tuple[tuple[int, ...], ...], noise: Noise) -> None:

@@ -1,20 +1,25 @@
 """The closed-form estimators that the paper compares with, and its closed-form generalisation."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from . import _checks, _linalg
-from ._calibration import Calibration
 from ._coupling import FEWEST_ROWS
 from ._design import Design
 from ._factored import SQUARE, Factored
 from ._fit import Fit, Status
-from ._geometries import GEOMETRIES, best_linear_unbiased, generalised_covariance, inverse
-from ._linalg import symmetrize, triangle
+from ._geometries import (
+    GEOMETRIES,
+    FlatNoise,
+    best_linear_unbiased,
+    generalised_covariance,
+    inverse,
+)
+from ._linalg import symmetrize
 from ._mean import multifidelity_mean
 
 SINGLE_LEVEL = ("high-fidelity", "low-fidelity")
@@ -36,17 +41,15 @@ def control_variate(
     design: Design,
     method: str,
     gain: float | Sequence[float] | None,
-    calibration: Calibration | None,
+    noise: FlatNoise | None,
 ) -> Fit:
     """S_0, plus each level's gain times the change that its further rows make, in the geometry."""
     order, name = _nested_order(design, method), CONTROL_VARIATES[method]
     _check_rows(design, 0, name, method)
-    scalars = () if calibration else _scalar_gains(design, gain)
+    scalars = () if noise else _scalar_gains(design, gain)
     terms = [(1.0, design.having(0), 0)]
     for finer, level in itertools.pairwise(order):
-        weight: Any = (
-            _operator_gain(calibration, name, level) if calibration else scalars[level - 1]
-        )
+        weight: Any = _operator_gain(noise[name], level) if noise else scalars[level - 1]
         terms += [(weight, design, level), (-weight, design.having(finer), level)]
     estimate: np.ndarray | Factored
     if name == "euclidean" and _is_wide(design):
@@ -61,16 +64,16 @@ def control_variate(
     return _checked([estimate, *coarse], multifidelity_mean(design), scalars or None, method)
 
 
-def regression(design: Design, method: str, calibration: Calibration | None) -> Fit:
+def regression(design: Design, method: str, noise: FlatNoise | None) -> Fit:
     """The best linear unbiased estimator. Uncalibrated, its noise is a scalar by level pair."""
     name = REGRESSIONS[method]
-    levels = list(calibration.groups if calibration else design.patterns())
+    levels = list(noise[name] if noise else design.patterns())
     parts = [(design.exactly(*group), level) for group in levels for level in group]
     wide = name == "euclidean" and _is_wide(design)
     for part, level in parts:
         _check_rows(part, level, name, method)
-    if calibration:
-        covariances = list(calibration._operators[name])
+    if noise:
+        covariances = list(noise[name].values())
     else:
         covariances = [
             _scalar_noise(design, group) / (design.exactly(*group).size - 1) for group in levels
@@ -168,14 +171,12 @@ def _scalar_gains(design: Design, gain: float | Sequence[float] | None) -> tuple
     return tuple(gains.tolist())
 
 
-def _operator_gain(calibration: Calibration, name: str, level: int) -> np.ndarray:
+def _operator_gain(noise: Mapping[tuple[int, ...], np.ndarray], level: int) -> np.ndarray:
     """The cross-covariance of level 0 and `level`, times the inverse covariance of `level`."""
-    q, group = (
-        triangle(calibration.dimension),
-        next(i for i, g in enumerate(calibration.groups) if 0 in g),
-    )
-    start = q * list(calibration.groups)[group].index(level)
-    columns = calibration._operators[name][group][:, start : start + q]
+    group = next(group for group in noise if 0 in group)
+    q = len(noise[group]) // len(group)
+    start = q * group.index(level)
+    columns = noise[group][:, start : start + q]
     return columns[:q] @ inverse(columns[start : start + q])
 
 

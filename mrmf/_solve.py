@@ -13,8 +13,10 @@ from pymanopt.optimizers.optimizer import Optimizer
 from . import _checks, spd
 from ._errors import warn
 from ._fit import Fit, Status
+from ._handles import core
 from ._laplace import Laplace
 from ._monitor import Monitor, Stop
+from ._objective import Objective
 from ._regression import Regression
 from ._square_root import SquareRoot
 
@@ -82,48 +84,46 @@ def run(
     start: np.ndarray | None = None,
     tolerance: float = 1e-6,
     max_iterations: int | None = None,
+    spare: float = 0.0,
 ) -> Fit:
-    """`solve`, without its checks and its warning."""
+    """`solve`, without its checks and its warning. `spare` is as in `Laplace`."""
     if max_iterations is None:
         max_iterations = 500 if solver == "trust-regions" else 10_000
-    given, regression = (
-        regression,
-        copy.copy(regression),
-    )  # empty caches: no earlier solve has a say
+    objective = copy.copy(core(regression))  # empty caches: no earlier solve has a say
     if start is None:
-        start = regression.initial_point
-    monitor = Monitor(regression, tolerance, max_iterations)
+        start = objective.start()
+    monitor = Monitor(objective, tolerance, max_iterations)
     with suppress(Stop):
         if solver == "square-root":
-            SquareRoot(regression, start, monitor).run()
+            SquareRoot(objective, start, monitor).run()
         else:
-            _minimise_on_manifold(regression, solver, start, monitor, max_iterations)
-    last = monitor.history[-1]
+            _minimise_on_manifold(objective, solver, start, monitor, max_iterations)
+    last, converged = monitor.history[-1], monitor.status is Status.CONVERGED
     return Fit(
-        _covariances=tuple(regression.unpack(monitor.point)),
+        _covariances=tuple(objective.unpack(monitor.point)),
         solver=str(solver),
         status=monitor.status,
         message=monitor.message(),
         history=tuple(monitor.history),
         cost=last.cost,
-        mahalanobis=regression._expansion(monitor.point).mahalanobis,
+        mahalanobis=objective.expansion(monitor.point).mahalanobis,
         gradient_norm=last.gradient_norm,
-        regression=given,
-        _uncertainty=Laplace(given, monitor.point) if monitor.status is Status.CONVERGED else None,
+        regression=regression,
+        _core=Laplace(core(regression), monitor.point, spare) if converged else None,
     )
 
 
 def _minimise_on_manifold(
-    regression: Regression, solver: str | Optimizer, start: np.ndarray, monitor: Monitor, limit: int
+    objective: Objective, solver: str | Optimizer, start: np.ndarray, monitor: Monitor, limit: int
 ) -> None:
     def gradient(point: np.ndarray) -> np.ndarray:
         """pymanopt asks for the gradient once at each accepted point, so the monitor looks here."""
-        value = regression._gradient(point)
+        value = objective.gradient(point)
         if not np.array_equal(point, monitor.point):
-            monitor.observe(point, regression._cost(point), value)
+            monitor.observe(point, objective.cost(point), value)
         return value
 
-    manifold, problem = regression._manifold, regression._problem(gradient)
+    manifold, problem = objective.manifold, objective.problem(gradient)
     if isinstance(solver, str):
         # The preconditioner makes the radius a number of standard deviations. rho_regularization
         # keeps the last steps, whose gain is below the rounding error of the cost, from rejection.
@@ -134,7 +134,7 @@ def _minimise_on_manifold(
             rho_regularization=1e6,
             verbosity=0,
         )
-        scale = np.sqrt(abs(regression._cost(start)) + manifold.dim)
+        scale = np.sqrt(abs(objective.cost(start)) + manifold.dim)
         optimiser.run(
             problem, initial_point=start, mininner=0, Delta_bar=100 * scale, Delta0=scale / 2
         )

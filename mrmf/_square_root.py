@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from . import _linalg
 from ._linalg import symmetrize, unvec, vec
 from ._monitor import Monitor
-from ._regression import Regression
+from ._objective import Objective, as_stack
 
 # SciPy's first step has length 1. These are its lengths in B, which starts near the identity.
 _UNIT, _POLISH = 0.02, 1e-5
@@ -26,13 +26,13 @@ class _TooFar(Exception):
 class SquareRoot:
     """L-BFGS on autograd's gradient, which runs until the monitor stops it or it stalls."""
 
-    def __init__(self, regression: Regression, start: np.ndarray, monitor: Monitor) -> None:
-        terms = regression._terms
+    def __init__(self, objective: Objective, start: np.ndarray, monitor: Monitor) -> None:
+        terms = objective.terms
         self._scales = _UNIT * np.sqrt(terms.stiffness.min() / terms.stiffness)[:, None]
         self._reach = _LONGEST_STEP if terms.ambient else np.inf
         self._monitor, self._shape = monitor, start.shape
-        self._differentiate = autograd.value_and_grad(regression._traced)
-        self._x = (vec(_linalg.apply(np.sqrt, regression._stack(start))) / self._scales).ravel()
+        self._differentiate = autograd.value_and_grad(objective.traced_cost)
+        self._x = (vec(_linalg.apply(np.sqrt, as_stack(start))) / self._scales).ravel()
 
     def run(self) -> None:
         self._evaluate(self._x)

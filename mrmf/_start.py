@@ -13,7 +13,7 @@ def initial_point(terms: Terms) -> np.ndarray:
     """Linearise at each level's most precise datum, solve, and invert that datum's residual."""
     anchors = np.zeros((len(terms.free), 1, 1)) + np.eye(terms.d)
     at = Expansion(terms, anchors)
-    precision = terms.noise._precision
+    precision = terms.gamma.precision
     if precision is None:
         step = -0.5 * at.gradient / terms.stiffness[:, None, None]
         return _linalg.apply(lambda u: np.exp(np.clip(u, -15, 15)), step)

@@ -11,8 +11,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from . import spd
+from ._gamma import Gamma
 from ._linalg import compose, congruence, eigh_spd, factor_pair, symmetrize
-from ._noise import Noise
 
 
 class Terms:
@@ -21,14 +21,14 @@ class Terms:
     def __init__(
         self,
         data: np.ndarray,
-        noise: Noise,
+        gamma: Gamma,
         penalty: Mapping[int, float],
         reference: Mapping[int, np.ndarray],
         fixed: Mapping[int, np.ndarray],
     ) -> None:
-        self.noise, self.fixed, self.d = noise, fixed, noise.dimension
+        self.gamma, self.fixed, self.d = gamma, fixed, gamma.dimension
         self._penalty, self._reference = penalty, reference
-        self.data_levels = [level for group in noise.levels for level in group]
+        self.data_levels = [level for group in gamma.levels for level in group]
         self.count = 1 + max(self.data_levels)
         self.free = [level for level in range(self.count) if level not in fixed]
         penalised = [level for level in self.free if penalty.get(level)]
@@ -40,11 +40,11 @@ class Terms:
             np.array([*data, *(reference[level] for level in penalised)])
         )
         self._whiteners = whiteners[: len(data)]
-        self._frames = noise._frames(factors[: len(data)])
-        self.biases = noise._biases[:, None, None] * np.eye(self.d)
+        self._frames = gamma.frames(factors[: len(data)])
+        self.biases = gamma.biases[:, None, None] * np.eye(self.d)
 
         # Each level is whitened by its most precise datum, so points stay near the identity.
-        by_weight = sorted(moving, key=noise._weights.__getitem__)
+        by_weight = sorted(moving, key=gamma.weights.__getitem__)
         anchor = {self.data_levels[i]: i for i in by_weight}
         anchors = [anchor[level] for level in self.free]
         self.scales, self._unscales = factors[anchors], whiteners[anchors]
@@ -56,8 +56,8 @@ class Terms:
         self.membership = (self.slots == np.arange(len(self.free))[:, None]).astype(float)
         self.whiteners = whiteners[terms] @ self.scales[self.slots]
         self.frames = np.array([*self._frames[moving], *[np.eye(self.d)] * len(penalised)])
-        self.ambient = len(moving) if noise._ambient else 0  # so many leading terms have -m log m
-        weights = np.concatenate([noise._weights[moving], self.penalties.ravel()])
+        self.ambient = len(moving) if gamma.ambient else 0  # so many leading terms have -m log m
+        weights = np.concatenate([gamma.weights[moving], self.penalties.ravel()])
         self.stiffness = self.membership @ weights  # about half the Hessian, on each free level
 
         # The residuals of fixed levels never change; the others are added to this.
@@ -67,8 +67,7 @@ class Terms:
             self.offsets[held] = self._residuals(fixed, held)
         self.constant = self.penalty_cost(fixed)
 
-    def pack(self, matrices: Sequence[np.ndarray] | Mapping[int, np.ndarray]) -> np.ndarray:
-        free = np.array([matrices[level] for level in self.free])
+    def pack(self, free: np.ndarray) -> np.ndarray:
         return symmetrize(congruence(self._unscales, free))
 
     def unpack(self, point: np.ndarray) -> list[np.ndarray]:
@@ -77,7 +76,7 @@ class Terms:
 
     def mahalanobis(self, matrices: Sequence[np.ndarray]) -> float:
         residuals = self._residuals(matrices, list(range(len(self.data_levels))))
-        return float(np.vdot(residuals, self.noise._weigh(residuals)))
+        return float(np.vdot(residuals, self.gamma.solve(residuals)))
 
     def penalty_cost(self, matrices: Mapping[int, np.ndarray]) -> float:
         """The penalties of these levels."""
@@ -92,18 +91,18 @@ class Terms:
     ) -> np.ndarray:
         stack = np.array([matrices[self.data_levels[i]] for i in data])
         values, vectors = eigh_spd(congruence(self._whiteners[data], stack))
-        phi = -np.log(values) * (values if self.noise._ambient else 1)
+        phi = -np.log(values) * (values if self.gamma.ambient else 1)
         return compose(self._frames[data] @ vectors, phi) - self.biases[data]
 
     def weigh(self, parts: np.ndarray) -> np.ndarray:
         """Half the second derivative of the cost in the residuals, applied to one matrix a term."""
         data = len(self.moving)
         if data == len(self.offsets):
-            weighed = self.noise._weigh(parts[:data])
+            weighed = self.gamma.solve(parts[:data])
         else:
             padded = np.zeros_like(self.offsets)
             padded[self.moving] = parts[:data]
-            weighed = self.noise._weigh(padded)[self.moving]
+            weighed = self.gamma.solve(padded)[self.moving]
         return np.concatenate([weighed, self.penalties * parts[data:]])
 
     def by_level(self, parts: np.ndarray) -> np.ndarray:

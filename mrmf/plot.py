@@ -19,6 +19,7 @@ from ._allocate import Plan
 from ._calibration import Calibration
 from ._design import nested_groups
 from ._fit import Fit
+from ._handles import core
 from ._regression import Regression
 from ._table import read_table
 
@@ -186,7 +187,7 @@ def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = Non
     regression = first.regression
     if regression is None or any(fit.regression is not regression for fit in labelled.values()):
         raise ValueError("fits must all be solutions of one Regression.")
-    free = regression._terms.free
+    free = core(regression).terms.free
     factors, whiteners = _linalg.factor_pair(_iterates(first)[-1, free])
     tracks = {
         label: _linalg.vec(
@@ -208,16 +209,8 @@ def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = Non
     )
     tangents = _linalg.unvec((grid @ plane).reshape(35 * 35, len(free), -1))
     points = _linalg.congruence(factors, _linalg.apply(np.exp, tangents))
-    shape = regression._manifold.shape
-    costs = np.reshape(
-        [
-            regression.problem.cost(
-                regression._terms.pack(dict(zip(free, p, strict=True))).reshape(shape)
-            )
-            for p in points
-        ],
-        (35, 35),
-    )
+    objective = core(regression)
+    costs = np.reshape([objective.cost(objective.pack(point)) for point in points], (35, 35))
 
     ax = _axes(ax)
     levels = np.unique(np.quantile(costs, np.linspace(0, 1, 13) ** 2))
@@ -372,7 +365,7 @@ def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
     deviations = np.sqrt(np.maximum(fit.covariance.diagonal(), 0))
     scales, d = np.ma.masked_equal(np.outer(deviations, deviations), 0), len(deviations)
     values, above = fit.covariance / scales, np.triu(np.ones((d, d), dtype=bool), 1)
-    above &= fit._uncertainty is not None
+    above &= core(fit) is not None
     ax = _axes(ax)
     image = ax.imshow(np.ma.masked_where(above, values), cmap="RdBu_r", vmin=-1, vmax=1)
     ax.figure.colorbar(
