@@ -6,7 +6,7 @@ import numpy as np
 import pymanopt
 from numpy.typing import ArrayLike
 
-from . import _checks
+from . import _checks, _cost
 from ._autodiff import ExtraCost
 from ._handles import core
 from ._noise import Noise
@@ -92,14 +92,15 @@ class Regression:
 
     def cost(self, covariances: Sequence[ArrayLike]) -> float:
         """The whole cost at the given matrices, one a level, fixed levels included."""
-        matrices = list(self._checked(covariances))
-        total = self._core.terms.mahalanobis(matrices)
-        total += self._core.terms.penalty_cost(dict(enumerate(matrices)))
-        return total + (0.0 if self._core.extra is None else float(self._core.extra(matrices)))
+        sigma, extra = dict(enumerate(self._checked(covariances))), self._core.extra
+        total = _cost.mahalanobis(sigma, self.groups, core(self.noise))
+        total += _cost.penalty(sigma, self.penalty, self.reference)
+        return total + (0.0 if extra is None else float(extra(list(sigma.values()))))
 
     def mahalanobis(self, covariances: Sequence[ArrayLike]) -> float:
         """The squared Mahalanobis distance at the given matrices: the cost without penalties."""
-        return self._core.terms.mahalanobis(list(self._checked(covariances)))
+        sigma = dict(enumerate(self._checked(covariances)))
+        return _cost.mahalanobis(sigma, self.groups, core(self.noise))
 
     @property
     def problem(self) -> pymanopt.Problem:

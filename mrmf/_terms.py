@@ -1,16 +1,15 @@
-"""A regression's cost as one stack of terms, in whitened coordinates.
+"""The fast form of `cost`: one stack of terms, in whitened coordinates.
 
 A point holds one matrix for each free level. Every datum of a free level, and every penalty, is a
 term: M = W point W' is the level's matrix whitened by the datum or the reference. That is the
 paper's affine preconditioning, and it leaves each residual a scalar function of M.
 """
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
-from . import spd
+from . import _cost
 from ._gamma import Gamma
 from ._linalg import compose, congruence, eigh_spd, factor_pair, symmetrize
 
@@ -27,7 +26,6 @@ class Terms:
         fixed: Mapping[int, np.ndarray],
     ) -> None:
         self.gamma, self.fixed, self.d = gamma, fixed, gamma.dimension
-        self._penalty, self._reference = penalty, reference
         self.data_levels = [level for group in gamma.levels for level in group]
         self.count = 1 + max(self.data_levels)
         self.free = [level for level in range(self.count) if level not in fixed]
@@ -39,33 +37,31 @@ class Terms:
         factors, whiteners = factor_pair(
             np.array([*data, *(reference[level] for level in penalised)])
         )
-        self._whiteners = whiteners[: len(data)]
-        self._frames = gamma.frames(factors[: len(data)])
-        self.biases = gamma.biases[:, None, None] * np.eye(self.d)
+        frames = gamma.frames(factors[: len(data)])
 
         # Each level is whitened by its most precise datum, so points stay near the identity.
         by_weight = sorted(moving, key=gamma.weights.__getitem__)
         anchor = {self.data_levels[i]: i for i in by_weight}
         anchors = [anchor[level] for level in self.free]
         self.scales, self._unscales = factors[anchors], whiteners[anchors]
-        self.anchor_frames = self._frames[anchors]
+        self.anchor_frames = frames[anchors]
 
         term_levels = [self.data_levels[i] for i in moving] + penalised
         terms = moving + list(range(len(data), len(factors)))
         self.slots = np.array([self.free.index(level) for level in term_levels])
         self.membership = (self.slots == np.arange(len(self.free))[:, None]).astype(float)
         self.whiteners = whiteners[terms] @ self.scales[self.slots]
-        self.frames = np.array([*self._frames[moving], *[np.eye(self.d)] * len(penalised)])
+        self.frames = np.array([*frames[moving], *[np.eye(self.d)] * len(penalised)])
         self.ambient = len(moving) if gamma.ambient else 0  # so many leading terms have -m log m
         weights = np.concatenate([gamma.weights[moving], self.penalties.ravel()])
         self.stiffness = self.membership @ weights  # about half the Hessian, on each free level
 
         # The residuals of fixed levels never change; the others are added to this.
-        self.offsets = -self.biases
+        self.offsets = -gamma.biases[:, None, None] * np.eye(self.d)
         held = [i for i, level in enumerate(self.data_levels) if level in fixed]
         if held:
-            self.offsets[held] = self._residuals(fixed, held)
-        self.constant = self.penalty_cost(fixed)
+            self.offsets[held] += self._held_residuals(held, whiteners, frames)
+        self.constant = _cost.penalty(fixed, penalty, reference)
 
     def pack(self, free: np.ndarray) -> np.ndarray:
         return symmetrize(congruence(self._unscales, free))
@@ -74,25 +70,14 @@ class Terms:
         free = iter(symmetrize(congruence(self.scales, point)))
         return [self.fixed[i].copy() if i in self.fixed else next(free) for i in range(self.count)]
 
-    def mahalanobis(self, matrices: Sequence[np.ndarray]) -> float:
-        residuals = self._residuals(matrices, list(range(len(self.data_levels))))
-        return float(np.vdot(residuals, self.gamma.solve(residuals)))
-
-    def penalty_cost(self, matrices: Mapping[int, np.ndarray]) -> float:
-        """The penalties of these levels."""
-        return math.fsum(
-            weight * spd.distance(self._reference[level], matrices[level]) ** 2
-            for level, weight in self._penalty.items()
-            if level in matrices
-        )
-
-    def _residuals(
-        self, matrices: Sequence[np.ndarray] | Mapping[int, np.ndarray], data: list[int]
+    def _held_residuals(
+        self, held: list[int], whiteners: np.ndarray, frames: np.ndarray
     ) -> np.ndarray:
-        stack = np.array([matrices[self.data_levels[i]] for i in data])
-        values, vectors = eigh_spd(congruence(self._whiteners[data], stack))
+        """Of the data of fixed levels, before their bias is taken off."""
+        stack = np.array([self.fixed[self.data_levels[i]] for i in held])
+        values, vectors = eigh_spd(congruence(whiteners[held], stack))
         phi = -np.log(values) * (values if self.gamma.ambient else 1)
-        return compose(self._frames[data] @ vectors, phi) - self.biases[data]
+        return compose(frames[held] @ vectors, phi)
 
     def weigh(self, parts: np.ndarray) -> np.ndarray:
         """Half the second derivative of the cost in the residuals, applied to one matrix a term."""

@@ -143,6 +143,16 @@ def variants(derivatives):
 
 
 @pytest.mark.parametrize("derivatives", ["analytic", "autograd"])
+def test_the_solvers_form_of_the_cost_is_the_plain_one(rng, derivatives):
+    hi, lo = mrmf.datasets.gaussian(3).draw((10, 200), 0)
+    defaults = [mrmf.estimate(hi).regression, mrmf.estimate(hi, lo).regression]  # bias; fixed level
+    for regression in variants(derivatives) + defaults:
+        start = regression.initial_point
+        point = spd.exp(start, 0.3 * random_symmetric(rng, start.shape))
+        assert_allclose(regression.problem.cost(point), regression.cost(regression.unpack(point)))
+
+
+@pytest.mark.parametrize("derivatives", ["analytic", "autograd"])
 def test_taylor_remainders(rng, derivatives):
     for regression in variants(derivatives):
         problem, shape = regression.problem, regression.initial_point.shape
