@@ -17,36 +17,36 @@ import wide_problems
 from scipy.sparse import csr_array
 
 import mrmf
-from mrmf import _guesses, _kernels
-from mrmf._factored import Factored
+from mrmf._base.factored import Factored
+from mrmf._default import guesses, kernels
 
 Case = tuple[str, Any, int]  # a family, a problem and the number of fine runs
 
 FIRST_SEED = 30_000  # apart from those of the other scripts
 
 
-def _no_guess(y: np.ndarray, x: np.ndarray, *_: Any) -> _guesses.Guess:
-    return _guesses.Guess(csr_array((x.shape[1], y.shape[1])))
+def _no_guess(y: np.ndarray, x: np.ndarray, *_: Any) -> guesses.Guess:
+    return guesses.Guess(csr_array((x.shape[1], y.shape[1])))
 
 
 def _without_guesses(dropped: slice) -> dict[str, Any]:
     """Twins give two guesses, and then no neighbours; each list ends with the guess of nothing."""
 
-    def remaining(*arguments: Any) -> list[_guesses.Guess]:
-        found = _guesses.guesses(*arguments)
+    def remaining(*arguments: Any) -> list[guesses.Guess]:
+        found = guesses.guesses(*arguments)
         if len(found) == 3:
             del found[dropped]
         return found
 
-    return {"_link.guesses": remaining}
+    return {"link.guesses": remaining}
 
 
 def _without_kernel(index: int) -> dict[str, Any]:
-    return {"_link.KERNELS": [k for i, k in enumerate(_kernels.KERNELS) if i != index]}
+    return {"link.KERNELS": [k for i, k in enumerate(kernels.KERNELS) if i != index]}
 
 
 PARTS: dict[str, dict[str, Any]] = {
-    "neighbours": {"_guesses.neighbours": _no_guess},
+    "neighbours": {"guesses.neighbours": _no_guess},
     "twins": _without_guesses(slice(0, 2)),
     "twins in the same units": _without_guesses(slice(0, 1)),
     "twins in their own units": _without_guesses(slice(1, 2)),
@@ -54,14 +54,14 @@ PARTS: dict[str, dict[str, Any]] = {
     "the long Matern kernel": _without_kernel(3),
     "the plain linear kernel": _without_kernel(0),
     "the whitened linear kernel": _without_kernel(1),
-    "the limit on predictions": {"_link._REACH": 1e12},
-    "the scale of still outputs": {"_completion._STILL": np.inf},
+    "the limit on predictions": {"link._REACH": 1e12},
+    "the scale of still outputs": {"completion._STILL": np.inf},
     "shrinking the residuals": {
-        "_completion.shrunk": lambda rows, *_: Factored.of(rows, 1 / (len(rows) - 1))
+        "completion.shrunk": lambda rows, *_: Factored.of(rows, 1 / (len(rows) - 1))
     },
-    "the lean": {"_lean._MOST": 0},
-    "the regression (the reference alone)": {"_posing._PULL": 1 - 1e-6},
-    "the penalty (the data alone)": {"_posing._PULL": 1e-9, "_lean._MOST": 0},
+    "the lean": {"lean._MOST": 0},
+    "the regression (the reference alone)": {"posing._PULL": 1 - 1e-6},
+    "the penalty (the data alone)": {"posing._PULL": 1e-9, "lean._MOST": 0},
 }
 
 
@@ -97,7 +97,7 @@ def measure(case: Case, trials: int) -> np.ndarray:
     for changes in ({}, *PARTS.values()):
         with ExitStack() as stack:
             for name, value in changes.items():
-                stack.enter_context(patch(f"mrmf.{name}", value))
+                stack.enter_context(patch(f"mrmf._default.{name}", value))
             found.append(np.mean([errors(mrmf.estimate(*s).covariance) for s in draws], axis=0))
     return np.array(found)
 

@@ -9,16 +9,14 @@ import importlib
 from types import ModuleType
 
 from . import datasets, metric_learning, spd
-from ._allocate import Plan, allocate
-from ._calibrate import calibrate
-from ._calibration import Calibration
-from ._errors import MRMFWarning
+from ._base.warning import MRMFWarning
+from ._calibration import Calibration, calibrate
 from ._estimate import estimate
 from ._fit import Fit, Status
-from ._noise import NoiseModel
-from ._regression import Regression
-from ._sample import sample
-from ._solve import CrossCheck, cross_check, solve
+from ._planning import Plan, allocate
+from ._regression import NoiseModel, Regression
+from ._sampling import sample
+from ._solvers import CrossCheck, cross_check, solve
 
 __version__ = "0.1.0"
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
-from . import _checks, _rivals
-from ._calibrated import check_matches, estimate_calibrated
-from ._calibration import Calibration
-from ._coupling import check_not_both_transposed, read_design
+from . import _rivals
+from ._base import checks
+from ._base.handles import core
+from ._calibration import Calibration, check_matches, estimate_calibrated
+from ._data import check_not_both_transposed, read_design
+from ._default import estimate_without_pilot
 from ._fit import Fit
-from ._handles import core
-from ._pilot_free import estimate_without_pilot
-from ._solve import check_solver, warned
+from ._solvers import check_solver, warned
 
 _METHODS = ("mrmf", *_rivals.SINGLE_LEVEL, *_rivals.CONTROL_VARIATES, *_rivals.REGRESSIONS)
 
@@ -70,7 +70,7 @@ def estimate(
     MRMFWarning
         If outputs are constant or dependent, or the fit's status is not `Status.CONVERGED`.
     """
-    _checks.choice(method, "method", _METHODS)
+    checks.choice(method, "method", _METHODS)
     check_solver(solver)
     if gain is not None and (method not in _rivals.CONTROL_VARIATES or calibration is not None):
         raise ValueError(

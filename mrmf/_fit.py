@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import eigh, pinvh
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from . import _checks
-from ._design import Groups, level_sizes
-from ._errors import warn
-from ._factored import SQUARE, Factored, dense
-from ._linalg import factor_pair, symmetrize
+from ._base import checks
+from ._base.factored import SQUARE, Factored, dense
+from ._base.linalg import factor_pair, symmetrize
+from ._base.warning import warn
+from ._data import Groups, level_sizes
 from ._regression import Regression
 
 
@@ -157,7 +157,7 @@ class Fit:
             Orthonormal, and each shaped like one fine run, with its largest entry positive.
         """
         d = len(self._covariances[0])
-        if _checks.integer(k, "k", 1) > d:
+        if checks.integer(k, "k", 1) > d:
             raise ValueError(f"k is {k}, but there are only {d} outputs, and as many modes.")
         if d <= SQUARE or 2 * k >= d:
             values, vectors = eigh(self.covariance, subset_by_index=(d - k, d - 1))
@@ -173,7 +173,7 @@ class Fit:
     @property
     def precision(self) -> np.ndarray:
         """The inverse of `covariance`; a generalised inverse if that is singular."""
-        if _checks.is_positive_definite(self.covariance, margin=1e-13):
+        if checks.is_positive_definite(self.covariance, margin=1e-13):
             whitener = factor_pair(self.covariance)[1]
             return whitener.T @ whitener
         scale = np.sqrt(np.abs(self.covariance.diagonal()))
@@ -219,7 +219,7 @@ class Fit:
             A radius r means that the variance of every combination of outputs is right to within
             a factor exp(r).
         """
-        if not 0 < _checks.number(probability, "probability") < 1:
+        if not 0 < checks.number(probability, "probability") < 1:
             raise ValueError(
                 f"probability must lie between 0 and 1, such as 0.9, not {probability}."
             )

@@ -6,8 +6,8 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from . import _checks
-from ._checks import Seed
+from ._base import checks
+from ._base.checks import Seed
 
 __all__ = ["Example", "gaussian", "heat", "plume"]
 
@@ -50,7 +50,7 @@ class Example:
 
     def inputs(self, runs: int, rng: Seed = None) -> np.ndarray:
         """Draw inputs of shape ``(runs, p)``. With one seed, a longer draw extends a shorter."""
-        shape = (_checks.integer(runs, "runs", 0), self.parameters)
+        shape = (checks.integer(runs, "runs", 0), self.parameters)
         return np.random.default_rng(rng).standard_normal(shape)
 
     def draw(self, sizes: Sequence[int], rng: Seed = None) -> tuple[np.ndarray, ...]:
@@ -84,8 +84,8 @@ def gaussian(
     -------
     Example
     """
-    d = _checks.integer(d, "d", 1)
-    variances = [_checks.number(variance, "noise", 0) for variance in np.atleast_1d(noise)]
+    d = checks.integer(d, "d", 1)
+    variances = [checks.number(variance, "noise", 0) for variance in np.atleast_1d(noise)]
     factor = np.random.default_rng(rng).standard_normal((d, d))
     models = tuple(
         partial(_noisy, factor=factor, level=level, deviation=variance**0.5)
@@ -113,7 +113,7 @@ def heat(cells: Sequence[int] = (1024, 16)) -> Example:
     -------
     Example
     """
-    counts = [_checks.integer(count, "cells", 2) for count in cells]
+    counts = [checks.integer(count, "cells", 2) for count in cells]
     models = tuple(partial(_temperatures, cells=count) for count in counts)
     costs = tuple(count / counts[0] for count in counts)
     return Example(models, costs, 4, *(partial(_heat_moment, counts[0], i) for i in (0, 1)))
@@ -136,7 +136,7 @@ def plume(cells: Sequence[int] = (32, 8)) -> Example:
     -------
     Example
     """
-    counts = [_checks.integer(count, "cells", 2) for count in cells]
+    counts = [checks.integer(count, "cells", 2) for count in cells]
     models = tuple(partial(_concentrations, cells=count) for count in counts)
     costs = tuple((count / counts[0]) ** 3 for count in counts)
     moments = (partial(find, counts[0]) for find in (_plume_mean, _plume_covariance))

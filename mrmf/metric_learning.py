@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, spd
-from ._linalg import factor_pair
+from . import spd
+from ._base import checks
+from ._base.linalg import factor_pair
 
 __all__ = ["geometric_mean_metric", "mean_relative_error"]
 
@@ -28,8 +29,8 @@ def geometric_mean_metric(means: ArrayLike, covariances: ArrayLike, t: float = 0
     ndarray, shape (d, d)
     """
     stack, centres = (
-        _checks.positive_definite(covariances, "covariances", ndim=3),
-        _checks.real_array(means, "means"),
+        checks.positive_definite(covariances, "covariances", ndim=3),
+        checks.real_array(means, "means"),
     )
     if len(stack) != 2 or centres.shape != stack.shape[:2]:
         raise ValueError(
@@ -39,7 +40,7 @@ def geometric_mean_metric(means: ArrayLike, covariances: ArrayLike, t: float = 0
     similarity, gap = stack.sum(axis=0), centres[0] - centres[1]
     whitener = factor_pair(similarity)[1]
     return spd.geodesic(
-        whitener.T @ whitener, similarity + np.outer(gap, gap), _checks.number(t, "t", 0, 1)
+        whitener.T @ whitener, similarity + np.outer(gap, gap), checks.number(t, "t", 0, 1)
     )
 
 
@@ -60,9 +61,9 @@ def mean_relative_error(estimate: ArrayLike, truth: ArrayLike, points: ArrayLike
     -------
     float
     """
-    exact = _checks.positive_definite(truth, "truth", ndim=2)
-    found = _checks.positive_definite(estimate, "estimate", ndim=2, d=len(exact))
-    rows = _checks.real_array(points, "points")
+    exact = checks.positive_definite(truth, "truth", ndim=2)
+    found = checks.positive_definite(estimate, "estimate", ndim=2, d=len(exact))
+    rows = checks.real_array(points, "points")
     if rows.ndim != 2 or rows.shape[1] != len(exact) or not len(rows) or not rows.any(axis=1).all():
         raise ValueError(
             f"points must have shape (count, {len(exact)}) and no zero row; its shape is "

@@ -14,14 +14,14 @@ from matplotlib.colors import ListedColormap
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from . import _checks, _linalg, spd
-from ._allocate import Plan
+from . import spd
+from ._base import checks, linalg
+from ._base.handles import core
 from ._calibration import Calibration
-from ._design import nested_groups
+from ._data import nested_groups, read_table
 from ._fit import Fit
-from ._handles import core
+from ._planning import Plan
 from ._regression import Regression
-from ._table import read_table
 
 __all__ = [
     "cone",
@@ -79,7 +79,7 @@ def ellipses(
     table = None if samples is None else read_table(samples, "samples")
     names = next((fit.names for fit in fits if fit.names), table.columns if table else None)
     pair = _column_pair(columns, names, min(map(len, matrices.values())))
-    radius = np.sqrt(-2 * np.log1p(-_checks.number(probability, "probability", 0, 1 - 1e-12)))
+    radius = np.sqrt(-2 * np.log1p(-checks.number(probability, "probability", 0, 1 - 1e-12)))
     ax = _axes(ax)
     centre: np.ndarray = np.zeros(2)
     if table:
@@ -188,10 +188,10 @@ def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = Non
     if regression is None or any(fit.regression is not regression for fit in labelled.values()):
         raise ValueError("fits must all be solutions of one Regression.")
     free = core(regression).terms.free
-    factors, whiteners = _linalg.factor_pair(_iterates(first)[-1, free])
+    factors, whiteners = linalg.factor_pair(_iterates(first)[-1, free])
     tracks = {
-        label: _linalg.vec(
-            _linalg.logm(_linalg.congruence(whiteners, _iterates(fit)[:, free]))
+        label: linalg.vec(
+            linalg.logm(linalg.congruence(whiteners, _iterates(fit)[:, free]))
         ).reshape(len(fit.history), -1)
         for label, fit in labelled.items()
     }
@@ -207,8 +207,8 @@ def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = Non
         np.meshgrid(*np.linspace(seen.min(axis=0) - margin, seen.max(axis=0) + margin, 35).T),
         axis=-1,
     )
-    tangents = _linalg.unvec((grid @ plane).reshape(35 * 35, len(free), -1))
-    points = _linalg.congruence(factors, _linalg.apply(np.exp, tangents))
+    tangents = linalg.unvec((grid @ plane).reshape(35 * 35, len(free), -1))
+    points = linalg.congruence(factors, linalg.apply(np.exp, tangents))
     objective = core(regression)
     costs = np.reshape([objective.cost(objective.pack(point)) for point in points], (35, 35))
 
@@ -254,8 +254,8 @@ def convergence(
     -------
     Axes
     """
-    _checks.choice(quantity, "quantity", _QUANTITIES)
-    _checks.choice(against, "against", ("iteration", "seconds"))
+    checks.choice(quantity, "quantity", _QUANTITIES)
+    checks.choice(against, "against", ("iteration", "seconds"))
     labelled, ax = _solved(fits), _axes(ax)
     for (label, fit), style in zip(labelled.items(), _styles(), strict=False):
         x = (
@@ -418,7 +418,7 @@ def modes(fit: Fit, k: int = 3, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(fit, Fit):
         raise ValueError("fit must be a Fit, such as the result of mrmf.estimate.")
-    variances, patterns = fit.modes(min(_checks.integer(k, "k", 1), fit.operator.shape[0]))
+    variances, patterns = fit.modes(min(checks.integer(k, "k", 1), fit.operator.shape[0]))
     total = np.nansum(fit.std**2) or 1
     labels = [f"mode {i}: {variance / total:.0%}" for i, variance in enumerate(variances, start=1)]
     patterns = (patterns.T * np.sqrt(np.maximum(variances, 0))).T
@@ -465,7 +465,7 @@ def _labelled(values: Any, name: str, least: int = 1) -> Mapping[str, Any]:
 
 
 def _matrices(value: Fit | ArrayLike, label: str, ndim: int | None = None) -> np.ndarray:
-    return _checks.symmetric(
+    return checks.symmetric(
         value.covariance if isinstance(value, Fit) else value, repr(label), ndim=ndim
     )
 
@@ -506,5 +506,5 @@ def _coupling_rows(design: Any) -> Sequence[tuple[tuple[int, ...], int | None]]:
     if isinstance(design, Fit | Regression):
         regression: Any = design.regression if isinstance(design, Fit) else design
         return [(levels, None) for levels in regression.noise.levels]
-    groups = _checks.group_levels(design, "design")
+    groups = checks.group_levels(design, "design")
     return [(levels, len(design[i][levels[0]])) for i, levels in enumerate(groups)]

@@ -9,9 +9,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _linalg
-from ._errors import warn
-from ._linalg import compose, congruence, eigh_spd, factor_pair, symmetrize
+from ._base import checks, linalg
+from ._base.linalg import compose, congruence, eigh_spd, factor_pair, symmetrize
+from ._base.warning import warn
 
 __all__ = [
     "distance",
@@ -63,7 +63,7 @@ def exp(base: ArrayLike, tangent: ArrayLike) -> np.ndarray:
     -------
     ndarray, shape (..., d, d)
     """
-    factor, whitener = factor_pair(_checks.positive_definite(base, "base"))
+    factor, whitener = factor_pair(checks.positive_definite(base, "base"))
     values, vectors = np.linalg.eigh(_whitened(whitener, tangent, "tangent"))
     if np.abs(values).max() > 700:
         raise ValueError("tangent is so long that its exponential is out of range. Shorten it.")
@@ -87,7 +87,7 @@ def geodesic(start: ArrayLike, end: ArrayLike, t: ArrayLike) -> np.ndarray:
     ndarray, shape (..., d, d)
     """
     frame, values = _joint_frame(start, end, "start", "end")
-    return symmetrize(compose(frame, values ** _checks.real_array(t, "t")[..., None]))
+    return symmetrize(compose(frame, values ** checks.real_array(t, "t")[..., None]))
 
 
 def distance(a: ArrayLike, b: ArrayLike) -> np.ndarray:
@@ -119,7 +119,7 @@ def inner(base: ArrayLike, u: ArrayLike, v: ArrayLike) -> np.ndarray:
     -------
     float or ndarray, shape (...)
     """
-    whitener = factor_pair(_checks.positive_definite(base, "base"))[1]
+    whitener = factor_pair(checks.positive_definite(base, "base"))[1]
     return np.sum(_whitened(whitener, u, "u") * _whitened(whitener, v, "v"), axis=(-2, -1))
 
 
@@ -139,7 +139,7 @@ def transport(start: ArrayLike, end: ArrayLike, tangent: ArrayLike) -> np.ndarra
     -------
     ndarray, shape (..., d, d)
     """
-    factor, whitener = factor_pair(_checks.positive_definite(start, "start"))
+    factor, whitener = factor_pair(checks.positive_definite(start, "start"))
     values, vectors = eigh_spd(_whitened(whitener, end, "end", definite=True))
     carrier = factor @ compose(vectors, np.sqrt(values))
     return symmetrize(congruence(carrier, _whitened(whitener, tangent, "tangent")))
@@ -164,10 +164,10 @@ def frechet_mean(points: ArrayLike, weights: ArrayLike | None = None) -> np.ndar
     MRMFWarning
         If the iteration does not converge.
     """
-    stack = _checks.positive_definite(points, "points")
+    stack = checks.positive_definite(points, "points")
     if stack.ndim < 3:
         raise ValueError(f"points must be a stack of shape (count, d, d), not {stack.shape}.")
-    shares = np.ones(len(stack)) if weights is None else _checks.real_array(weights, "weights")
+    shares = np.ones(len(stack)) if weights is None else checks.real_array(weights, "weights")
     if shares.shape != stack.shape[:1] or shares.min() < 0 or not shares.any():
         raise ValueError(f"weights must be {len(stack)} numbers, none negative and not all zero.")
     shares = shares / shares.sum()
@@ -184,7 +184,7 @@ def frechet_mean(points: ArrayLike, weights: ArrayLike | None = None) -> np.ndar
         # The Hessian lies between 1 and the mean of x coth x; step by the inverse of their middle.
         x = np.maximum(0.5 * np.log(values[..., -1] / values[..., 0]), 1e-8)
         step = 2 / (1 + np.tensordot(shares, x / np.tanh(x), 1))
-        mean = congruence(local, _linalg.apply(np.exp, step[..., None, None] * direction))
+        mean = congruence(local, linalg.apply(np.exp, step[..., None, None] * direction))
         previous = length
     else:
         warn(f"The Fréchet mean did not converge; it may be off by a distance of {length:.1e}.")
@@ -205,7 +205,7 @@ def vectorize(matrix: ArrayLike) -> np.ndarray:
     -------
     ndarray, shape (..., d(d+1)/2)
     """
-    return _linalg.vec(_checks.symmetric(matrix, "matrix"))
+    return linalg.vec(checks.symmetric(matrix, "matrix"))
 
 
 def unvectorize(vector: ArrayLike) -> np.ndarray:
@@ -219,17 +219,17 @@ def unvectorize(vector: ArrayLike) -> np.ndarray:
     -------
     ndarray, shape (..., d, d)
     """
-    array = _checks.real_array(vector, "vector")
+    array = checks.real_array(vector, "vector")
     length = array.shape[-1] if array.ndim else 0
-    if not length or _linalg.triangle(math.isqrt(2 * length)) != length:
+    if not length or linalg.triangle(math.isqrt(2 * length)) != length:
         raise ValueError(f"vector has length {length}, which is not d(d+1)/2 for any d.")
-    return _linalg.unvec(array)
+    return linalg.unvec(array)
 
 
 def _whitened(
     whitener: np.ndarray, value: ArrayLike, name: str, definite: bool = False
 ) -> np.ndarray:
-    check = _checks.positive_definite if definite else _checks.symmetric
+    check = checks.positive_definite if definite else checks.symmetric
     array = check(value, name, d=whitener.shape[-1])
     try:
         return congruence(whitener, array)
@@ -243,6 +243,6 @@ def _joint_frame(
     a: ArrayLike, b: ArrayLike, name_a: str, name_b: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """F and w with ``a = F F'`` and ``b = F diag(w) F'``."""
-    factor, whitener = factor_pair(_checks.positive_definite(a, name_a))
+    factor, whitener = factor_pair(checks.positive_definite(a, name_a))
     values, vectors = eigh_spd(_whitened(whitener, b, name_b, definite=True))
     return factor @ vectors, values

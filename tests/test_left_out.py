@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 from sklearn.gaussian_process.kernels import Matern
 
-from mrmf._factored import Factored
-from mrmf._kernels import KERNELS, RIDGES, Ridge
-from mrmf._shrinkage import _left_out_likelihood
+from mrmf._base.factored import Factored
+from mrmf._default.kernels import KERNELS, RIDGES, Ridge
+from mrmf._default.shrinkage import _left_out_likelihood
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)

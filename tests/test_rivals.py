@@ -6,7 +6,7 @@ from scipy.linalg import expm, logm
 
 import mrmf
 from mrmf import MRMFWarning, Status, datasets, estimate, spd
-from mrmf._geometries import GEOMETRIES, best_linear_unbiased
+from mrmf._rivals.geometries import GEOMETRIES, best_linear_unbiased
 
 EXAMPLE = datasets.gaussian(3, [0.01, 0.05])
 HI, MID, LO = EXAMPLE.draw((30, 200, 1000), 0)

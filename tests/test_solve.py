@@ -104,7 +104,7 @@ def test_the_square_root_solver_uses_no_hand_derived_derivative(monkeypatch):
     noise, _, draws = three_matrices(4, 20)
     expected = mrmf.solve(penalised(draws[0], noise))
     for name in ("gradient", "hessian"):
-        monkeypatch.delattr(f"mrmf._derivatives.Expansion.{name}")
+        monkeypatch.delattr(f"mrmf._regression.derivatives.Expansion.{name}")
     assert (
         spd.distance(
             mrmf.solve(penalised(draws[0], noise), "square-root").covariance, expected.covariance

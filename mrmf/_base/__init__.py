@@ -1,0 +1,8 @@
+"""Plumbing that knows nothing of the method: argument checks, the warning, linear algebra, files.
+
+Unlike the other subpackages, it exports its modules whole.
+"""
+
+from . import checks, factored, handles, linalg, storage, warning
+
+__all__ = ["checks", "factored", "handles", "linalg", "storage", "warning"]

@@ -1,0 +1,139 @@
+"""Checks of the matrices, groups and numbers that callers pass in."""
+
+import numbers
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .linalg import symmetrize, transpose
+
+Seed = int | Sequence[int] | np.random.Generator | None
+
+_ASYMMETRY = 1e-5  # relative; forgives a product formed in single precision
+
+
+def real_array(value: ArrayLike, name: str) -> np.ndarray:
+    """A finite array of floats."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged: its rows must all have one length.") from error
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}.")
+    if not np.isfinite(array).all() or np.ma.is_masked(value):
+        raise ValueError(f"{name} is not finite: it has NaN, infinite or masked entries.")
+    return array.astype(float, copy=False)
+
+
+def symmetric(
+    value: ArrayLike, name: str, *, ndim: int | None = None, d: int | None = None
+) -> np.ndarray:
+    """A fresh stack of symmetric matrices, with `ndim` axes and of size `d` if those are given."""
+    array = real_array(value, name)
+    if array.ndim < 2 or array.shape[-1] != array.shape[-2] or not array.size:
+        raise ValueError(f"{name} must be square, of shape (..., d, d), not {array.shape}.")
+    if ndim is not None and array.ndim != ndim:
+        expected = "one matrix, (d, d)" if ndim == 2 else "a stack of matrices, (count, d, d)"
+        raise ValueError(f"{name} has shape {array.shape}, but must be {expected}.")
+    if d is not None and array.shape[-1] != d:
+        raise ValueError(f"{name} has shape {array.shape}, but the other matrices are {d} x {d}.")
+    asymmetry = np.abs(array - transpose(array))
+    if asymmetry.any():
+        scale = np.sqrt(np.abs(array).max(axis=-1))
+        if (asymmetry > _ASYMMETRY * scale[..., None] * scale[..., None, :]).any():
+            raise ValueError(f"{name} is not symmetric. If it should be, pass (A + A.T) / 2.")
+    return symmetrize(array)
+
+
+def positive_definite(
+    value: ArrayLike, name: str, *, ndim: int | None = None, d: int | None = None
+) -> np.ndarray:
+    """As `symmetric`, for positive definite matrices."""
+    array = symmetric(value, name, ndim=ndim, d=d)
+    if not is_positive_definite(array):
+        first = next(i for i in np.ndindex(array.shape[:-2]) if not is_positive_definite(array[i]))
+        raise ValueError(
+            f"{name}{list(first) or ''} is not positive definite. A sample covariance needs more "
+            "rows than columns, and no column that is constant or a combination of the others."
+        )
+    return array
+
+
+def named_matrices(values: Mapping[str, Any], d: int) -> np.ndarray:
+    """A stack of d x d SPD matrices, which are checked singly only to name a bad one."""
+    if not any(map(np.ma.is_masked, values.values())):
+        with suppress(ValueError):
+            return positive_definite(list(values.values()), "", ndim=3, d=d)
+    return np.array([positive_definite(v, name, ndim=2, d=d) for name, v in values.items()])
+
+
+def is_positive_definite(a: np.ndarray, margin: float = 2e-16) -> bool:
+    """Whether every matrix has a Cholesky factor whose pivots are more than rounding error."""
+    try:
+        pivots = np.linalg.cholesky(a).diagonal(0, -1, -2)
+    except np.linalg.LinAlgError:
+        return False
+    return bool((pivots * pivots > margin * a.shape[-1] * a.diagonal(0, -1, -2)).all())
+
+
+def group_levels(groups: Any, name: str) -> tuple[tuple[int, ...], ...]:
+    """The sorted levels of each group of a list of ``{level: value}``; none may be skipped."""
+    if not isinstance(groups, Sequence) or not groups:
+        raise ValueError(f"{name} must be a list of groups, such as [{{0: a, 1: b}}, {{1: c}}].")
+    for index, group in enumerate(groups):
+        if not isinstance(group, Mapping) or not group:
+            raise ValueError(f"{name}[{index}] must be a dict from level to data, and not empty.")
+        for level in group:
+            if not isinstance(level, int | np.integer) or level < 0:
+                raise ValueError(
+                    f"{name}[{index}] has level {level!r}. Levels are 0 (the finest), 1, 2, ..."
+                )
+    levels = tuple(tuple(sorted(map(int, group))) for group in groups)
+    present = {level for group in levels for level in group}
+    for level in range(len(present)):
+        if level not in present:
+            raise ValueError(
+                f"{name} has no data for level {level}. Number the levels 0, 1, 2, ... with no gap."
+            )
+    return levels
+
+
+def by_level(values: Any, name: str, count: int) -> dict[int, Any]:
+    """An optional ``{level: value}`` argument, for `count` levels."""
+    if values is None:
+        return {}
+    if not isinstance(values, Mapping):
+        raise ValueError(f"{name} must be a dict from level to value, such as {name}={{0: ...}}.")
+    for level in values:
+        if not isinstance(level, int | np.integer) or not 0 <= level < count:
+            raise ValueError(
+                f"{name} names level {level!r}, which has no data: the levels are 0 to {count - 1}."
+            )
+    return {int(level): value for level, value in values.items()}
+
+
+def number(value: Any, name: str, low: float = -np.inf, high: float = np.inf) -> float:
+    """A finite number from `low` to `high`."""
+    if not (isinstance(value, numbers.Real) and np.isfinite(float(value))):
+        raise ValueError(f"{name} must be a finite number, not {value!r}.")
+    if not low <= float(value) <= high:
+        bounds = f"from {low:g} to {high:g}" if high < np.inf else f"at least {low:g}"
+        raise ValueError(
+            f"{name} is {'negative' if float(value) < 0 else 'out of range'}: it must be {bounds}, "
+            f"not {value}."
+        )
+    return float(value)
+
+
+def integer(value: Any, name: str, low: int) -> int:
+    if not isinstance(value, int | np.integer) or value < low:
+        raise ValueError(f"{name} must be an integer of at least {low}, not {value!r}.")
+    return int(value)
+
+
+def choice(value: Any, name: str, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"unknown {name} {value!r}. Choose from {', '.join(map(repr, options))}.")

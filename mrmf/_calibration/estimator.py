@@ -1,0 +1,79 @@
+"""The paper's regression, for data of the sizes that a calibration was made for."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from pymanopt.optimizers.optimizer import Optimizer
+
+from .._base import checks
+from .._data import Design
+from .._default import Coarse, wishart
+from .._fit import Fit
+from .._regression import Regression
+from .._rivals import multifidelity_mean
+from .._solvers import run, warned
+from .record import Calibration
+
+
+def calibrated_regression(
+    calibration: Calibration,
+    data: Sequence[Mapping[int, np.ndarray]],
+    pooled: Sequence[np.ndarray],
+    penalty: float,
+) -> Regression:
+    """`data` has the groups of the calibration's noise model, and `pooled` one matrix a level."""
+    coarse = {level: pooled[level] for level in range(1, len(pooled))}
+    reference = (
+        pooled[1] if calibration.reference == "low-fidelity" else np.eye(calibration.dimension)
+    )
+    if calibration.fix_coarse:
+        return Regression(
+            data, calibration.noise, penalty={0: penalty}, reference={0: reference}, fixed=coarse
+        )
+    # A free level with no penalty can collapse. Each is tied to its pooled covariance, as firmly as
+    # that many Gaussian rows would tie it.
+    ties = {level: calibration.sizes[level] / 2 for level in coarse}
+    return Regression(
+        data, calibration.noise, penalty={0: penalty, **ties}, reference={0: reference, **coarse}
+    )
+
+
+def check_matches(calibration: Calibration, design: Design) -> None:
+    design.require_same_outputs("A calibration")
+    cure = "Calibrate again, or leave the calibration out: the default needs no pilot."
+    if design.d != calibration.dimension:
+        raise ValueError(
+            f"calibration is for dimension {calibration.dimension}, but the data have {design.d} "
+            f"outputs. {cure}"
+        )
+    if design.patterns() != calibration.groups:
+        ours: object = calibration.sizes
+        theirs: object = design.sizes
+        if ours == theirs:
+            ours, theirs = calibration.groups, design.patterns()
+        raise ValueError(
+            f"calibration is for sample sizes {ours}, but the data have sizes {theirs}. {cure}"
+        )
+
+
+def estimate_calibrated(design: Design, calibration: Calibration, solver: str | Optimizer) -> Fit:
+    def covariance(part: Design, level: int) -> np.ndarray:
+        return checks.positive_definite(
+            part.moments(level)[1], f"The sample covariance of level {level}"
+        )
+
+    data = [
+        {level: covariance(design.exactly(*group), level) for level in group}
+        for group in calibration.noise.levels
+    ]
+    pooled = [covariance(design, level) for level in design.levels]
+    regression = calibrated_regression(calibration, data, pooled, calibration.penalty)
+    spare = 0.0
+    if calibration.fix_coarse:
+        coarse = Coarse(design, (1,))
+        spare = coarse.kurtosis(design.d) * wishart.mean_square(coarse.size - 1, design.d)
+    fit = warned(run(regression, solver, spare=spare))
+    return replace(
+        fit, mean=multifidelity_mean(design), reference_weights={calibration.reference: 1.0}
+    )

@@ -1,0 +1,236 @@
+"""Learn the noise model and the penalty weight from pilot runs, as the paper does."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import spd
+from .._base import checks
+from .._base.checks import Seed
+from .._base.linalg import triangle
+from .._base.warning import warn
+from .._data import Design, Groups, nested_groups, read_design
+from .._regression import NoiseModel, check_size
+from .._rivals import GEOMETRIES
+from .._solvers import run
+from .estimator import calibrated_regression
+from .record import REFERENCES, Calibration
+
+Sizes = Sequence[int] | Mapping[tuple[int, ...], int]
+Draw = dict[tuple[int, ...], dict[int, np.ndarray]]  # covariances, by group and level
+
+
+def calibrate(
+    *pilots: Any,
+    sizes: Sizes,
+    rng: Seed = None,
+    reference: str = "low-fidelity",
+    fix_coarse: bool = True,
+    replicates: int | None = None,
+    penalties: ArrayLike | None = None,
+    trials: int = 32,
+    nan_policy: str = "raise",
+) -> Calibration:
+    r"""Prepare the paper's estimator for data of given sizes, from pilot runs.
+
+    $\Gamma$ comes from resampled pilot rows. Of the penalty weights whose mean minimum
+    Mahalanobis term is within a standard error of its expectation, the most accurate on resampled
+    problems is chosen.
+
+    Parameters
+    ----------
+    *pilots : array_like or DataFrame, shape (runs, d)
+        Pilot runs of each level, the finest first, paired as in `estimate`.
+    sizes : sequence of int, or dict
+        The runs of each level that the estimates will have, such as ``(15, 512)``. For levels that
+        are not nested, the runs of each group, such as ``{(0, 1): 15, (1, 2): 90, (2,): 400}``.
+    rng : int or Generator, optional
+    reference : {"low-fidelity", "identity"}, default "low-fidelity"
+        What level 0 is pulled toward: the pooled covariance of level 1, or the paper's identity.
+    fix_coarse : bool, default True
+        Hold the coarse levels at their pooled covariances. If False, estimate every level.
+    replicates : int, optional
+        Resamples for $\Gamma$. By default 1,000, or ten times its largest block's order if more.
+    penalties : array_like, optional
+        The weights to try. By default 18, spaced logarithmically from 0.001 to 100.
+    trials : int, default 32
+        Resampled problems that are solved for each weight.
+    nan_policy : {"raise", "omit"}, default "raise"
+
+    Returns
+    -------
+    Calibration
+
+    Warns
+    -----
+    MRMFWarning
+        If the pilot is small for the job.
+    """
+    checks.choice(reference, "reference", REFERENCES)
+    trials = checks.integer(trials, "trials", 2)
+    grid = (
+        np.geomspace(1e-3, 1e2, 18)
+        if penalties is None
+        else np.unique(checks.real_array(penalties, "penalties"))
+    )
+    if not grid.size or grid[0] < 0:
+        raise ValueError("penalties must hold at least one weight, and none that is negative.")
+    if len(pilots) < 2:
+        raise ValueError(
+            "calibrate needs pilot runs of at least two levels: calibrate(hi, lo, sizes=...)."
+        )
+    design = read_design(pilots, None, nan_policy)
+    design.require_same_outputs("calibrate")
+    groups = _groups(sizes, len(design.levels))
+    # With the coarse levels fixed, a group without level 0 adds only a constant. It is left out,
+    # unless it is a level's only data.
+    coupled = [group for group in groups if 0 in group]
+    modelled = (
+        coupled if fix_coarse and len(set().union(*coupled)) == len(design.levels) else list(groups)
+    )
+    check_size(design.d, sum(map(len, modelled)))
+    order = triangle(design.d) * max(map(len, groups))
+    replicates = (
+        max(1000, 10 * order) if replicates is None else checks.integer(replicates, "replicates", 2)
+    )
+    _check_counts(design, groups, order)
+
+    generator = np.random.default_rng(rng)
+    resampled = {
+        group: _resample(design, group, n, replicates + trials, generator)
+        for group, n in groups.items()
+    }
+
+    def part(index: int | slice) -> Draw:
+        return {
+            group: {level: s[index] for level, s in r.items()} for group, r in resampled.items()
+        }
+
+    stacks = part(slice(replicates))
+    means = {level: design.moments(level)[1] for level in design.levels}
+    untuned = Calibration(
+        groups=groups,
+        noise=NoiseModel.from_replicates([stacks[group] for group in modelled], means),
+        penalty=0.0,
+        reference=reference,
+        fix_coarse=bool(fix_coarse),
+        penalties=grid,
+        mahalanobis=np.zeros(len(grid)),
+        mahalanobis_error=np.zeros(len(grid)),
+        names=design.names,
+        _core={name: {g: _flat_noise(stacks[g], name) for g in groups} for name in GEOMETRIES},
+    )
+    return _tuned(untuned, [part(replicates + i) for i in range(trials)])
+
+
+def _groups(sizes: Sizes, count: int) -> Groups:
+    if isinstance(sizes, Mapping):
+        if not all(isinstance(group, tuple) for group in sizes):
+            raise ValueError(
+                "sizes must have tuples of levels as its keys, as in {(0, 1): 15, (1,): 497}."
+            )
+        levels = checks.group_levels([dict.fromkeys(group) for group in sizes], "sizes")
+        counts = [checks.integer(n, "each of sizes", 1) for n in sizes.values()]
+        groups = dict(zip(levels, counts, strict=True))
+    else:
+        totals = [checks.integer(n, "each of sizes", 1) for n in np.atleast_1d(sizes)]
+        if min(totals) < totals[0]:
+            raise ValueError(
+                f"sizes {tuple(totals)} are probably swapped: the fine model's comes first."
+            )
+        groups = nested_groups(totals)
+    if 1 + max(map(max, groups)) != count or (
+        isinstance(sizes, Mapping) and len(groups) < len(sizes)
+    ):
+        raise ValueError(
+            f"sizes must cover the {count} levels of the pilot, and name each group once."
+        )
+    return groups
+
+
+def _check_counts(design: Design, groups: Groups, order: int) -> None:
+    for group, count in groups.items():
+        if count <= design.d:
+            raise ValueError(
+                f"sizes leaves {count} runs in the group of levels {group}, but a calibration "
+                f"needs more than the {design.d} outputs. Use mrmf.estimate without one: it "
+                "handles few runs."
+            )
+        available = design.having(*group).size
+        if available < 2 * (count if 0 in group else design.d + 1):
+            raise ValueError(
+                f"The pilot has {available} runs of levels {group}, too few to resample {count} "
+                "from. Use mrmf.estimate without a calibration: it needs no pilot."
+            )
+        if 0 in group and available < max(5 * count, 2 * order):
+            warn(
+                f"The pilot has {available} runs of levels {group}; a trustworthy noise model "
+                f"needs about {max(5 * count, 2 * order)}. mrmf.estimate on the pilot runs "
+                "themselves is likely better."
+            )
+    for level in design.levels:
+        checks.positive_definite(design.moments(level)[1], f"The pilot covariance of level {level}")
+
+
+def _resample(
+    design: Design, group: tuple[int, ...], size: int, count: int, rng: np.random.Generator
+) -> dict[int, np.ndarray]:
+    """Sample covariances of `size` pilot rows. Rows repeat only if the pilot has too few."""
+    shared = design.having(*group)
+    rows = np.array([shared.rows(level) for level in group])
+    available, result = rows.shape[1], np.empty((len(group), count, design.d, design.d))
+    for i in range(count):
+        chosen = rows[
+            :, rng.choice(available, size, replace=size > max(available / 2, 4 * design.d))
+        ]
+        chosen -= chosen.mean(axis=1, keepdims=True)
+        result[:, i] = chosen.swapaxes(1, 2) @ chosen / (size - 1)
+    if not checks.is_positive_definite(result):
+        raise ValueError(
+            f"Some resamples of {size} pilot runs of levels {group} have a singular covariance: "
+            "the runs repeat, or an output rarely varies. Use larger sizes, or estimate without a "
+            "calibration."
+        )
+    return dict(zip(group, result, strict=True))
+
+
+def _flat_noise(stacks: Mapping[int, np.ndarray], geometry: str) -> np.ndarray:
+    vectors = np.hstack([GEOMETRIES[geometry].to_vector(stack) for stack in stacks.values()])
+    return np.atleast_2d(np.cov(vectors, rowvar=False))
+
+
+def _tuned(calibration: Calibration, draws: list[Draw]) -> Calibration:
+    """Solve each draw at each weight, and choose one."""
+    dofs = {group: n - 1 for group, n in calibration.groups.items()}
+    minima = np.empty((len(draws), len(calibration.penalties)))
+    distances, truth = np.empty_like(minima), calibration.noise.means[0]
+    for row, draw in enumerate(draws):
+        pooled = [
+            np.average(
+                [draw[g][level] for g in draw if level in g],
+                axis=0,
+                weights=[dofs[g] for g in draw if level in g],
+            )
+            for level in range(len(calibration.sizes))
+        ]
+        data = [draw[group] for group in calibration.noise.levels]
+        for i, penalty in enumerate(calibration.penalties):
+            regression = calibrated_regression(calibration, data, pooled, float(penalty))
+            fit = run(regression, tolerance=1e-3, max_iterations=50)
+            minima[row, i], distances[row, i] = fit.mahalanobis, spd.distance(truth, fit.covariance)
+    means, errors = minima.mean(axis=0), minima.std(axis=0, ddof=1) / np.sqrt(len(draws))
+    # The curve is flat for small weights, so "closest to the target" would be mostly chance, and
+    # the largest match can pull the estimate into a far minimum. The trials decide among the
+    # matches. Where the flat part lies above the target, it takes the target's place.
+    lowest = int(means.argmin())
+    matches = means <= max(calibration.target, means[lowest]) + errors[lowest]
+    chosen = np.where(matches, np.mean(distances**2, axis=0), np.inf).argmin()
+    return replace(
+        calibration,
+        penalty=float(calibration.penalties[chosen]),
+        mahalanobis=means,
+        mahalanobis_error=errors,
+    )

@@ -1,0 +1,156 @@
+"""Runs arranged in coupling groups, and their moments."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .table import chunk_rows, listing
+
+Groups = dict[tuple[int, ...], int]  # how many inputs were run on exactly each set of levels
+
+
+def nested_groups(sizes: Sequence[int]) -> Groups:
+    """The groups when each level runs on the first of one list of inputs."""
+    ends = sorted(set(sizes) - {0})
+    return {
+        tuple(level for level, size in enumerate(sizes) if size >= end): end - start
+        for start, end in zip([0, *ends], ends, strict=False)
+    }
+
+
+def level_sizes(groups: Groups) -> tuple[int, ...]:
+    levels = range(1 + max(map(max, groups))) if groups else ()
+    return tuple(sum(n for group, n in groups.items() if level in group) for level in levels)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of a caller's array, not copied."""
+
+    values: np.ndarray
+    index: range | np.ndarray
+
+    def blocks(self, step: int) -> Iterator[np.ndarray]:
+        for start in range(0, len(self.index), step):
+            part = self.index[start : start + step]
+            rows = slice(part.start, part.stop) if isinstance(part, range) else part
+            yield np.asarray(self.values[rows], dtype=float)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The outputs of one level."""
+
+    shape: tuple[int, ...]  # of one run
+    names: tuple[Any, ...] | None
+    epsilon: float  # the relative rounding error
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Groups of runs. Within a group, equal positions share an input; groups are independent."""
+
+    groups: tuple[Mapping[int, Rows], ...]
+    layouts: tuple[Layout, ...]  # one a level
+
+    @property
+    def d(self) -> int:
+        """The number of fine outputs."""
+        return self.layouts[0].width
+
+    @property
+    def names(self) -> tuple[Any, ...] | None:
+        return self.layouts[0].names
+
+    @property
+    def levels(self) -> range:
+        return range(len(self.layouts))
+
+    def twins(self, level: int, of: int = 0) -> np.ndarray:
+        """For each output of level `of`, the column of `level` that is the same output, or -1."""
+        ours, theirs = self.layouts[of], self.layouts[level]
+        if ours.names and theirs.names:
+            columns = {name: column for column, name in enumerate(theirs.names)}
+            return np.array([columns.get(name, -1) for name in ours.names])
+        same = ours.shape in (theirs.shape, (theirs.width,)) or theirs.shape == (ours.width,)
+        return np.arange(ours.width) if same else np.full(ours.width, -1)
+
+    def has_same_outputs(self, level: int) -> bool:
+        return np.array_equal(self.twins(level), np.arange(self.layouts[level].width))
+
+    def require_same_outputs(self, user: str) -> None:
+        for level in self.levels:
+            if not self.has_same_outputs(level):
+                ours, theirs = (
+                    f"columns {listing(layout.names)}" if layout.names else f"shape {layout.shape}"
+                    for layout in (self.layouts[0], self.layouts[level])
+                )
+                raise ValueError(
+                    f"{user} needs the same outputs at every level, but a run of level 0 has "
+                    f"{ours} and a run of level {level} has {theirs}. The defaults of "
+                    "mrmf.estimate and mrmf.allocate take levels that differ."
+                )
+
+    @property
+    def size(self) -> int:
+        """The number of inputs."""
+        return sum(self.patterns().values())
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(self.having(level).size for level in self.levels)
+
+    def patterns(self) -> Groups:
+        counts: Counter[tuple[int, ...]] = Counter()
+        for group in self.groups:
+            counts[tuple(sorted(group))] += len(next(iter(group.values())).index)
+        return dict(counts)
+
+    def having(self, *levels: int) -> "Design":
+        return self._select(lambda present: present.issuperset(levels))
+
+    def among(self, patterns: Collection[tuple[int, ...]]) -> "Design":
+        return self._select(lambda present: tuple(sorted(present)) in patterns)
+
+    def exactly(self, *levels: int) -> "Design":
+        return self._select(lambda present: present == set(levels))
+
+    def _select(self, keep: Callable[[set[int]], bool]) -> "Design":
+        return replace(self, groups=tuple(group for group in self.groups if keep(set(group))))
+
+    def blocks(self, *levels: int) -> Iterator[np.ndarray]:
+        """The rows that these levels share, side by side and a bounded number at a time. They may
+        be the caller's: do not write."""
+        step = chunk_rows(sum(self.layouts[level].width for level in levels))
+        for group in self.having(*levels).groups:
+            for parts in zip(*(group[level].blocks(step) for level in levels), strict=True):
+                yield np.hstack(parts) if len(parts) > 1 else parts[0]
+
+    def rows(self, level: int) -> np.ndarray:
+        return np.concatenate(list(self.blocks(level)))
+
+    def spread(self, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """The level's mean and standard deviations. One within rounding error is exactly 0."""
+        origin, count = next(self.blocks(level))[0], self.having(level).size
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean = origin + sum((rows - origin).sum(axis=0) for rows in self.blocks(level)) / count
+            centred = (rows - mean for rows in self.blocks(level))
+            squares = np.asarray(sum(np.einsum("ij,ij->j", rows, rows) for rows in centred))
+        if not np.isfinite(squares).all():
+            raise ValueError(f"The variances of level {level} overflow. Rescale its outputs.")
+        deviations = np.sqrt(squares / (count - 1))
+        return mean, deviations * (deviations > 0.5 * self.layouts[level].epsilon * np.abs(mean))
+
+    def moments(self, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """The level's mean and sample covariance."""
+        mean = self.spread(level)[0]
+        centred = (rows - mean for rows in self.blocks(level))
+        return mean, sum(rows.T @ rows for rows in centred) / (self.having(level).size - 1)

@@ -1,0 +1,117 @@
+"""Find constant and linearly dependent outputs, and the columns that span the rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr
+
+from .._base.linalg import congruence, symmetrize
+from .design import Design
+from .table import column_label, listing
+
+_NULL = 1e-13  # an eigenvalue of a correlation matrix below this, times the largest, is zero
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """One level's sample moments, with the null space of its correlation matrix."""
+
+    covariance: np.ndarray
+    scale: np.ndarray  # standard deviations; 0 for a constant column
+    null: np.ndarray  # orthonormal columns, in standardised outputs; constant columns not included
+    rank: int
+    tolerance: float
+    few: bool  # whether the rank is limited by the number of distinct rows
+
+
+def spectrum(design: Design, level: int) -> Spectrum:
+    (mean, scale), covariance = design.spread(level), design.moments(level)[1]
+    rounding = design.layouts[level].epsilon * np.abs(mean)
+    inverse = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+    # A constant column gets eigenvalue -1, which keeps it apart from the dependent ones.
+    values, vectors = np.linalg.eigh(covariance * inverse * inverse[:, None] - np.diag(scale == 0))
+    stored = design.layouts[level].epsilon ** 2 + np.max(rounding * inverse) ** 2
+    tolerance = max(_NULL * values[-1], min(4 * stored, 1e-6))
+    varies = values > tolerance
+    null = vectors[:, ~varies & (values > -0.5)]
+    few = bool(null.size) and not _has_distinct_rows(design, level, int(varies.sum()) + 2)
+    return Spectrum(covariance, scale, null, int(varies.sum()), tolerance, few)
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """All the outputs, centred, are ``basis @ outputs[columns]``."""
+
+    columns: np.ndarray
+    basis: np.ndarray
+    dependent: np.ndarray
+
+    def extend(self, matrix: np.ndarray) -> np.ndarray:
+        return (
+            matrix if len(matrix) == len(self.basis) else symmetrize(congruence(self.basis, matrix))
+        )
+
+
+def describe(design: Design, constant: np.ndarray, subspace: Subspace | None = None) -> str | None:
+    """What a user should be told of the fine outputs, if anything."""
+    shape, dependent = design.layouts[0].shape, subspace.dependent if subspace else ()
+    findings = [
+        f"columns {listing(column_label(i, shape, design.names) for i in indices)} {finding}"
+        for indices, finding in (
+            (constant, "are constant"),
+            (dependent, "depend linearly on each other"),
+        )
+        if len(indices)
+    ]
+    if not findings:
+        return None
+    rank = f", of rank {len(subspace.columns)}" if subspace else ""
+    return (
+        f"In the fine runs, {' and '.join(findings)}. The estimate is semidefinite{rank}; drop the "
+        "redundant columns for a definite one."
+    )
+
+
+def varying_subspace(own: Spectrum, witness: Spectrum) -> Subspace:
+    """The subspace in which a level varies.
+
+    With few rows every sample is singular, and the level alone cannot show a dependence. It then
+    inherits those of `witness`, the level with most rows, that its own rows obey too.
+    """
+    null = own.null if not own.few else _inherited(own, witness)
+    dropped = qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]] if null.size else []
+    kept = own.scale > 0
+    kept[dropped] = False
+    columns = np.flatnonzero(kept)
+    basis = np.eye(len(kept))[:, columns]
+    if null.size:
+        relation = -np.linalg.solve(null[dropped].T, null[columns].T)
+        basis[dropped] = relation * own.scale[dropped, None] / own.scale[columns]
+    dependent = np.flatnonzero(np.linalg.norm(null, axis=1) > 1e-4)
+    return Subspace(columns, basis, dependent)
+
+
+def _inherited(own: Spectrum, witness: Spectrum) -> np.ndarray:
+    none = np.empty((len(own.scale), 0))
+    if witness.few or not witness.null.size:
+        return none
+    ratio = np.divide(
+        own.scale, witness.scale, out=np.zeros_like(own.scale), where=witness.scale > 0
+    )
+    vectors, singular, _ = np.linalg.svd(ratio[:, None] * witness.null, full_matrices=False)
+    candidates = vectors[:, singular > 1e-6 * singular[0]]
+    raw = candidates / np.where(own.scale > 0, own.scale, 1)[:, None]
+    values, rotation = np.linalg.eigh(raw.T @ own.covariance @ raw)
+    obeyed = values <= own.tolerance
+    # If the rows span all that they can among the candidates, the rest is zero by counting alone.
+    return candidates @ rotation[:, obeyed] if (~obeyed).sum() < own.rank else none
+
+
+def _has_distinct_rows(design: Design, level: int, count: int) -> bool:
+    seen: set[bytes] = set()
+    for block in design.blocks(level):
+        for row in block:
+            seen.add(row.tobytes())
+            if len(seen) >= count:
+                return True
+    return False

@@ -1,0 +1,26 @@
+"""The default estimator, which needs no pilot. It is this project's extension of the paper.
+
+`estimator` runs the steps: predict a fine run for every coarse one (`completion`, `link`), decide
+how far to `lean` on the coarse covariance, and pose a regression with that reference (`posing`).
+"""
+
+from . import wishart
+from .coarse import Coarse, Tables
+from .completion import Completer, cautious, is_clear
+from .error_bars import mean_square
+from .estimator import estimate_without_pilot
+from .frames import choose_frame
+from .posing import Sample
+
+__all__ = [
+    "Coarse",
+    "Completer",
+    "Sample",
+    "Tables",
+    "cautious",
+    "choose_frame",
+    "estimate_without_pilot",
+    "is_clear",
+    "mean_square",
+    "wishart",
+]

@@ -1,0 +1,58 @@
+"""Say in plain words what each coarse level did for the estimate."""
+
+from collections.abc import Sequence
+from itertools import compress
+
+from .._data import Design, listing
+from .completion import Step, is_clear
+
+
+def verdicts(design: Design, steps: Sequence[Step]) -> list[str]:
+    notes = [f"Level {level} {_verdict(design, level, steps)}" for level in design.levels[1:]]
+    for level in design.levels[1:]:
+        ours, theirs = design.names, design.layouts[level].names
+        if ours and theirs and ours != theirs:
+            unshared = {
+                0: list(compress(ours, design.twins(level) < 0)),
+                level: list(compress(theirs, design.twins(0, of=level) < 0)),
+            }
+            only = [
+                f"only level {i} has {listing(names)}" for i, names in unshared.items() if names
+            ]
+            notes.append(f"Columns of one name are taken as one output; {' and '.join(only)}.")
+    return notes
+
+
+def _verdict(design: Design, level: int, steps: Sequence[Step]) -> str:
+    alone = [step for step in steps if step.levels == (level,)]
+    if not alone:
+        return (
+            "did not help: it has too few rows in common with a finer level, or none beyond them."
+        )
+    used = next((step for step in steps if step.used and level in step.levels), None)
+    step = next(step for step in alone if not used or step.after == used.after)
+    subject = f"what {_named(step.after)} predicts" if step.after else "level 0"
+    finding = (
+        f"explains {_share(step)} of the variance of {subject}, on {step.rows:,} left-out rows"
+    )
+    if used and used != step:
+        others = _named([other for other in used.levels if other != level])
+        return f"{finding}, and {_share(used)} together with {others}."
+    if not is_clear(step.unexplained, step.rows):
+        return (
+            f"did not help clearly: it {finding}, which chance could do. Check that equal rows "
+            "share an input."
+        )
+    return f"{finding}." if used else f"{finding}, but adds nothing to the other levels."
+
+
+def _share(step: Step) -> str:
+    """With enough digits to show what is left."""
+    explained = max(1 - step.unexplained, 0)
+    if explained > 0.9999:
+        return "over 99.99%"
+    return f"{explained:.{(explained > 0.99) + (explained > 0.999)}%}"
+
+
+def _named(levels: Sequence[int]) -> str:
+    return f"level {' with '.join(map(str, levels))}"

@@ -1,0 +1,189 @@
+"""Split a budget among models."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import isotonic_regression
+
+from .._base import checks
+from .._data import FEWEST_ROWS, read_design
+from .forecasts import ErrorModel, Euclidean, Intrinsic
+
+_Option = tuple[tuple[int, ...], np.ndarray, float]  # the models used, their sizes, the error
+
+_MOST_MODELS = 10  # every subset of the coarse models is tried
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """How many runs of each model to make. Print it for a summary.
+
+    Attributes
+    ----------
+    sizes : tuple of int
+        The runs of each model, in the order given; 0 for one that does not pay.
+    order : tuple of int
+        The models that are used, from the fewest runs to the most.
+    cost : float
+        Never more than `budget`.
+    budget : float
+    gain : float
+        The predicted mean squared error of the fine model alone on this budget, over the plan's.
+    criterion : str
+    """
+
+    sizes: tuple[int, ...]
+    order: tuple[int, ...]
+    cost: float
+    budget: float
+    gain: float
+    criterion: str
+
+    def __repr__(self) -> str:
+        lines = [f"Plan: sizes {self.sizes}, cost {self.cost:.6g} of a budget of {self.budget:.6g}"]
+        if len(self.order) == 1:
+            lines.append("  The fine model alone is the best buy: no coarse model pays for itself.")
+        elif dropped := [model for model, size in enumerate(self.sizes) if not size]:
+            lines.append(f"  Dropped because they do not pay: models {dropped}.")
+        lines.append(
+            f"  Predicted gain: {self.gain:.3g} times less squared {self.criterion} error than "
+            "fine runs alone."
+        )
+        return "\n".join(lines)
+
+
+def allocate(
+    pilots: Sequence[Any] | None = None,
+    costs: ArrayLike | None = None,
+    budget: float | None = None,
+    *,
+    criterion: str | None = None,
+    variances: ArrayLike | None = None,
+    correlations: ArrayLike | None = None,
+    nan_policy: str = "raise",
+) -> Plan:
+    """Choose how often to run each model, within a budget.
+
+    Parameters
+    ----------
+    pilots : sequence of array_like, optional
+        Pilot runs of each model, the finest first, paired as in `estimate`. Their cost is not
+        counted. About three for each output are enough, or 20 to 30 for a field.
+    costs : array_like
+        The cost of one run of each model.
+    budget : float
+        In the units of `costs`.
+    criterion : {"intrinsic", "euclidean"}, optional
+        "intrinsic", the default with pilots, minimises the predicted intrinsic error of `estimate`,
+        for wide data in their leading directions. "euclidean" is the paper's rule, which is
+        optimal for "emf" and needs the same outputs at every level.
+    variances, correlations : array_like, optional
+        In place of pilots, for "euclidean": each model's generalised variance, and its generalised
+        correlation with the fine model, which is 1 for that model itself.
+    nan_policy : {"raise", "omit"}, default "raise"
+
+    Returns
+    -------
+    Plan
+
+    Raises
+    ------
+    ValueError
+        If the budget is below the cost of three fine runs.
+    """
+    if costs is None or budget is None:
+        raise ValueError("allocate needs costs= and budget=.")
+    prices, budget = checks.real_array(costs, "costs"), checks.number(budget, "budget")
+    if prices.ndim != 1 or not 0 < len(prices) <= _MOST_MODELS or prices.min() <= 0:
+        raise ValueError(
+            f"costs must be 1 to {_MOST_MODELS} positive numbers, one a model, not {costs}. Give a "
+            "model that is almost free a small positive cost."
+        )
+    if budget < FEWEST_ROWS * prices[0]:
+        raise ValueError(
+            f"budget {budget:g} is too small: the least budget that works is "
+            f"{FEWEST_ROWS * float(prices[0])!r}, for {FEWEST_ROWS} fine runs."
+        )
+    if budget / prices.min() > 2**53:
+        raise ValueError(
+            f"costs has {prices.min():g}, so small that its runs cannot be counted. Raise it."
+        )
+    criterion = criterion or ("euclidean" if pilots is None else "intrinsic")
+    model = _error_model(pilots, criterion, variances, correlations, len(prices), nan_policy)
+
+    ranked = sorted(range(1, len(prices)), key=lambda level: -model.explained((0, level))[1])
+    alone = _affordable(np.array([budget / prices[0]]), prices[:1], budget)
+    baseline = model.error((0,), alone)
+    options: list[_Option] = [((0,), alone, baseline)]
+    for count in range(1, len(prices)):  # fewer models first, so that they win a tie
+        for subset in itertools.combinations(ranked, count):
+            options += _options(model, (0, *subset), prices[[0, *subset]], budget)
+    chain, sizes, error = min(options, key=lambda option: option[2])
+    by_model = tuple(int(sizes[chain.index(i)]) if i in chain else 0 for i in range(len(prices)))
+    return Plan(
+        by_model, chain, _cost(sizes, prices[list(chain)]), budget, baseline / error, criterion
+    )
+
+
+def _error_model(
+    pilots: Sequence[Any] | None,
+    criterion: str,
+    variances: ArrayLike | None,
+    correlations: ArrayLike | None,
+    count: int,
+    nan_policy: str,
+) -> ErrorModel:
+    checks.choice(criterion, "criterion", ("intrinsic", "euclidean"))
+    if pilots is not None:
+        if variances is not None or correlations is not None:
+            raise ValueError("Give pilots, or variances and correlations, and not both.")
+        if len(pilots) != count:
+            raise ValueError(f"pilots must be a list with one array for each of the {count} costs.")
+        design = read_design(list(pilots), None, nan_policy)
+        return Intrinsic(design) if criterion == "intrinsic" else Euclidean.from_pilot(design)
+    if correlations is None or criterion == "intrinsic":
+        raise ValueError("allocate needs pilots, or correlations with criterion='euclidean'.")
+    rho = checks.real_array(correlations, "correlations")
+    spread = np.ones(count) if variances is None else checks.real_array(variances, "variances")
+    if rho.shape != (count,) or rho[0] != 1 or np.abs(rho).max() > 1:
+        raise ValueError(f"correlations must be {count} numbers from -1 to 1, the first of them 1.")
+    if spread.shape != (count,) or spread.min() <= 0:
+        raise ValueError(f"variances must be {count} positive numbers, one a model.")
+    return Euclidean(rho**2)
+
+
+def _options(
+    model: ErrorModel, chain: tuple[int, ...], prices: np.ndarray, budget: float
+) -> list[_Option]:
+    """Nested plans for these models. Given the fine runs, the coarse follow a square-root rule."""
+    drops = -np.diff([*model.explained(chain), 0])
+    if not (drops[1:] > 0).all():
+        return []
+    # A model that would get more runs than a later one shares that one's, since it needs them.
+    ratios = isotonic_regression(drops[1:] / prices[1:], weights=prices[1:]).x
+    shares = np.sqrt([drops[0] / prices[0], *ratios])
+    options = []
+    for fine in model.fine_sizes(budget * shares[0] / (shares @ prices), budget / prices[0]):
+        coarse = shares[1:] * (budget - fine * prices[0]) / (shares[1:] @ prices[1:])
+        sizes = _affordable(np.array([fine, *coarse]), prices, budget)
+        if FEWEST_ROWS <= sizes[0] < sizes[1] and (np.diff(sizes) >= 0).all():
+            options.append((chain, sizes, model.error(chain, sizes)))
+    return options
+
+
+def _affordable(sizes: np.ndarray, prices: np.ndarray, budget: float) -> np.ndarray:
+    """Round down. A size that misses an integer by rounding error alone gets it, if that fits."""
+    whole = np.floor(sizes * (1 + 1e-12))
+    while _cost(whole, prices) > budget:
+        whole[-1] -= 1
+    return whole
+
+
+def _cost(sizes: np.ndarray, prices: np.ndarray) -> float:
+    """The largest of three ways to sum, so that a caller's own sum also fits the budget."""
+    return max(math.fsum(sizes * prices), float(sum(sizes * prices)), float(sizes @ prices))

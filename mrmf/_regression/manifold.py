@@ -1,0 +1,49 @@
+"""pymanopt's product of SPD manifolds, with a faster metric and a true parallel transport."""
+
+import math
+
+import numpy as np
+from pymanopt.manifolds import SymmetricPositiveDefinite
+
+from .. import spd
+from .._base.linalg import symmetrize
+
+
+class SPDProduct(SymmetricPositiveDefinite):  # type: ignore[misc]
+    """Points have shape ``(k, d, d)``, or ``(d, d)`` if k is 1, as in pymanopt.
+
+    The base class solves a linear system for every inner product, and trust-regions takes dozens
+    at one point. This one keeps the inverse of the last point.
+    """
+
+    def __init__(self, d: int, k: int) -> None:
+        super().__init__(d, k=k)
+        self.shape = (k, d, d) if k > 1 else (d, d)
+        self._last = (b"", np.empty(0))
+
+    def inverse(self, point: np.ndarray) -> np.ndarray:
+        key, last = point.tobytes(), self._last
+        if key != last[0]:
+            self._last = last = (key, np.linalg.inv(point))
+        return last[1]
+
+    def inner_product(self, point: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
+        inverse = self.inverse(point)
+        return float(np.vdot(inverse @ a, b @ inverse))
+
+    def norm(self, point: np.ndarray, tangent: np.ndarray) -> float:
+        return math.sqrt(max(self.inner_product(point, tangent, tangent), 0.0))
+
+    def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return symmetrize(vector)
+
+    to_tangent_space = projection
+
+    def retraction(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+        return symmetrize(point + tangent + 0.5 * tangent @ self.inverse(point) @ tangent)
+
+    def transport(self, a: np.ndarray, b: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+        return spd.transport(a, b, symmetrize(tangent))
+
+    def pair_mean(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return spd.geodesic(a, b, 0.5)

@@ -1,0 +1,193 @@
+"""The noise model of a regression: the covariance, Gamma, of its residuals."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from .. import spd
+from .._base import checks
+from .._base.linalg import congruence, congruence_matrix, factor_pair, logm, triangle, vec
+from .._base.warning import warn
+from .gamma import DenseGamma, Gamma
+
+# Gamma, its inverse and the preconditioner all have this order squared: 0.3 GB each at the limit.
+_LARGEST_ORDER = 6000
+
+
+class Noise:
+    """A Gamma as users hold it. The default's `fit.regression.noise` is one."""
+
+    def __init__(self, gamma: Gamma) -> None:
+        self._core, self.levels, self.dimension = gamma, gamma.levels, gamma.dimension
+
+    def __repr__(self) -> str:
+        return f"<pilot-free noise model: d = {self.dimension}, levels {self.levels[0]}>"
+
+
+class NoiseModel(Noise):
+    r"""The paper's noise operator $\Gamma_{S,I}$, with one block for each coupling group.
+
+    Build one with `NoiseModel.from_replicates`.
+
+    Attributes
+    ----------
+    levels : tuple of tuple of int
+        The levels of each group.
+    dimension : int
+        The size d of the matrices.
+    means : tuple of ndarray
+        For each level, the point at which the logarithms were taken.
+    shrinkage : tuple of float
+        The shrinkage applied to each group's block.
+    """
+
+    _core: DenseGamma
+
+    def __init__(self, _gamma: DenseGamma | None = None, _shrinkage: Sequence[float] = ()) -> None:
+        if not isinstance(_gamma, DenseGamma):
+            raise TypeError("Build a NoiseModel with NoiseModel.from_replicates(groups).")
+        super().__init__(_gamma)
+        self.means, self.shrinkage = tuple(_gamma.means), tuple(map(float, _shrinkage))
+
+    @classmethod
+    def from_replicates(
+        cls,
+        groups: Sequence[Mapping[int, ArrayLike]],
+        means: Mapping[int, ArrayLike] | None = None,
+        *,
+        shrinkage: float | None = None,
+    ) -> "NoiseModel":
+        r"""Estimate $\Gamma = E[\log_\Sigma S \otimes \log_\Sigma S]$ from replicates of the data.
+
+        Parameters
+        ----------
+        groups : sequence of dict
+            For each coupling group, ``{level: stack}``. A stack has shape ``(R, d, d)``, and
+            equal positions within a group are one joint draw.
+        means : dict, optional
+            ``{level: Sigma}``. A level left out gets the Fréchet mean of all its replicates.
+        shrinkage : float, optional
+            From 0 to 1: the weight of a target in which each matrix has independent, isotropic
+            noise. By default there is none, unless a block cannot be inverted without it.
+
+        Returns
+        -------
+        NoiseModel
+
+        Raises
+        ------
+        ValueError
+            For bad input, or if the number of data matrices times d(d+1)/2 exceeds 6,000.
+
+        Warns
+        -----
+        MRMFWarning
+            If a block had to be shrunk.
+        """
+        levels = checks.group_levels(groups, "groups")
+        shape = np.shape(groups[0][levels[0][0]])
+        d = shape[-1] if shape else 0
+        check_size(d, sum(map(len, levels)))
+        if shrinkage is not None:
+            shrinkage = checks.number(shrinkage, "shrinkage", 0, 1)
+        stacks = [_checked_stacks(group, index, d) for index, group in enumerate(groups)]
+        count = 1 + max(map(max, levels))
+        given = checks.by_level(means, "means", count)
+        centres = np.array(
+            [
+                checks.positive_definite(given[level], f"means[{level}]", ndim=2, d=d)
+                if level in given
+                else spd.frechet_mean(np.concatenate([g[level] for g in stacks if level in g]))
+                for level in range(count)
+            ]
+        )
+        whiteners = factor_pair(centres)[1]
+        blocks, shrinkages = [], []
+        for index, group in enumerate(stacks):
+            logs = [
+                vec(logm(congruence(whiteners[level], group[level]))) for level in levels[index]
+            ]
+            block, used = _invertible_moment(np.stack(logs, axis=1), shrinkage, index)
+            blocks.append(block)
+            shrinkages.append(used)
+        return cls(DenseGamma(levels, centres, blocks), shrinkages)
+
+    def matrix(self, group: int) -> np.ndarray:
+        """One group's block of Gamma.
+
+        Parameters
+        ----------
+        group : int
+            The position of the group.
+
+        Returns
+        -------
+        ndarray, shape (kq, kq)
+            For a group of k levels. It acts on their logarithms, each as `mrmf.spd.vectorize`
+            gives it, joined in order of level.
+        """
+        factors = np.linalg.cholesky(np.array([self.means[level] for level in self.levels[group]]))
+        return congruence(block_diag(*congruence_matrix(factors)), self._core.blocks[group])
+
+    def __repr__(self) -> str:
+        return f"<NoiseModel: d = {self.dimension}, groups of levels {list(self.levels)}>"
+
+
+def check_size(d: int, matrices: int) -> None:
+    """Refuse a dense noise model that is too large, before anything is allocated."""
+    order = matrices * triangle(d)
+    if order > _LARGEST_ORDER:
+        raise ValueError(
+            f"A dense noise model for {matrices} matrices of size {d} x {d} has order {order:,} "
+            f"and needs {8 * order**2 / 1e9:,.1f} GB of memory a copy. The limit is order "
+            f"{_LARGEST_ORDER:,} (0.3 GB). Use mrmf.estimate(hi, lo) without a calibration: its "
+            "noise model takes O(d^2) memory."
+        )
+
+
+def _checked_stacks(group: Mapping[int, ArrayLike], index: int, d: int) -> dict[int, np.ndarray]:
+    stacks = {
+        level: checks.positive_definite(
+            stack, f"groups[{index}][{level}] (group {index}, level {level})", ndim=3, d=d
+        )
+        for level, stack in group.items()
+    }
+    counts = {level: len(stack) for level, stack in stacks.items()}
+    if len(set(counts.values())) > 1 or min(counts.values()) < 2:
+        raise ValueError(
+            f"groups[{index}] has {counts} replicates by level. The levels of group {index} are "
+            "drawn together, so they need equal numbers, and at least 2."
+        )
+    return stacks
+
+
+def _invertible_moment(
+    logs: np.ndarray, shrinkage: float | None, group: int
+) -> tuple[np.ndarray, float]:
+    """The second moment of `logs`, of shape (replicates, levels, q), and the shrinkage used."""
+    count, _, q = logs.shape
+    variances = np.repeat(np.mean(logs**2, axis=(0, 2)), q)
+    if variances.min() < 1e-24:
+        raise ValueError(f"groups[{group}] has a level whose replicates all equal their mean.")
+    rows = logs.reshape(count, -1) / np.sqrt(variances)
+    order = rows.shape[1]
+    moment = rows.T @ rows / count
+    used = shrinkage or 0.0
+    if (1 - used) * np.linalg.eigvalsh(moment)[0] + used < 1e-11 or (count <= order and not used):
+        # Ledoit and Wolf's intensity: the sampling variance over the distance to the target.
+        variance = (np.mean(np.sum(rows**2, axis=1) ** 2) - np.sum(moment**2)) / count
+        gap = max(np.sum((moment - np.eye(order)) ** 2), 1e-12)
+        used = float(np.clip(variance / gap, 1e-3, 1))
+        cause = (
+            f"has too few replicates ({count}) to invert its block of order {order}"
+            if count <= order
+            else "has replicates that depend exactly on each other, so its block is singular"
+        )
+        warn(
+            f"groups[{group}] {cause}; it was shrunk by {used:.2g}. Give more replicates, or set "
+            "shrinkage."
+        )
+    moment = (1 - used) * moment + used * np.eye(order)
+    return moment * np.sqrt(np.outer(variances, variances)), used

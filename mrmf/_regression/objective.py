@@ -1,0 +1,101 @@
+"""What a solver needs of a regression: its cost and derivatives at points of the manifold."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import autograd
+import numpy as np
+import pymanopt
+
+from .._base.linalg import symmetrize
+from .autodiff import ExtraCost, autograd_cost
+from .derivatives import Expansion
+from .manifold import SPDProduct
+from .preconditioner import Preconditioner
+from .start import initial_point
+from .terms import Terms
+
+
+class Objective:
+    """Points and tangent vectors have the manifold's shape. A copy starts with empty caches."""
+
+    def __init__(self, terms: Terms, extra: ExtraCost | None, by_autograd: bool) -> None:
+        self.terms, self.extra, self._by_autograd = terms, extra, by_autograd
+        self.manifold = SPDProduct(terms.d, len(terms.free))
+        self._expansions: dict[bytes, Expansion] = {}
+        self._preconditioner = Preconditioner(terms)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Objective, (self.terms, self.extra, self._by_autograd)
+
+    def start(self) -> np.ndarray:
+        return initial_point(self.terms).reshape(self.manifold.shape)
+
+    def pack(self, matrices: np.ndarray) -> np.ndarray:
+        """The point for one matrix a free level."""
+        return self.terms.pack(matrices).reshape(self.manifold.shape)
+
+    def unpack(self, point: np.ndarray) -> list[np.ndarray]:
+        """One matrix a level, fixed levels included."""
+        return self.terms.unpack(as_stack(point))
+
+    def cost(self, point: np.ndarray) -> float:
+        """Infinite if a trial step has left the cone, which makes an optimiser retreat."""
+        try:
+            if self._by_autograd:
+                return float(self.traced_cost(as_stack(point)))
+            return self.expansion(point).cost
+        except np.linalg.LinAlgError:
+            return np.inf
+
+    def gradient(self, point: np.ndarray) -> np.ndarray:
+        if not self._by_autograd:
+            return self.expansion(point).gradient.reshape(point.shape)
+        euclidean = autograd.grad(self.traced_cost)(as_stack(point)).reshape(point.shape)
+        return symmetrize(point @ euclidean @ point)
+
+    def hessian(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+        x, u = as_stack(point), as_stack(tangent)
+        if not self._by_autograd:
+            return self.expansion(point).hessian(u).reshape(point.shape)
+        product, gradient = autograd.make_vjp(autograd.grad(self.traced_cost))(x)
+        return symmetrize((x @ product(u) + u @ gradient) @ x).reshape(point.shape)
+
+    def precondition(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+        step = self._preconditioner.apply(self.expansion(point), as_stack(tangent))
+        return step.reshape(point.shape)
+
+    def problem(self, gradient: Callable[[np.ndarray], np.ndarray]) -> pymanopt.Problem:
+        """With the given `gradient`, through which a solver can watch pymanopt's progress."""
+        wrap = pymanopt.function.numpy(self.manifold)
+        return pymanopt.Problem(
+            self.manifold,
+            wrap(self.cost),
+            riemannian_gradient=wrap(gradient),
+            riemannian_hessian=wrap(self.hessian),
+            preconditioner=self.precondition,
+        )
+
+    @cached_property
+    def unwatched_problem(self) -> pymanopt.Problem:
+        return self.problem(self.gradient)
+
+    @cached_property
+    def traced_cost(self) -> Callable[[Any], Any]:
+        """The cost of a stack, for autograd to differentiate."""
+        return autograd_cost(self.terms, self.extra)
+
+    def expansion(self, point: np.ndarray) -> Expansion:
+        """Optimisers return to the current point after trying another, so two are kept."""
+        key = point.tobytes()
+        expansion = self._expansions.get(key)
+        if expansion is None:
+            expansion = Expansion(self.terms, as_stack(point).copy())
+            self._expansions = dict([*list(self._expansions.items())[-1:], (key, expansion)])
+        return expansion
+
+
+def as_stack(point: np.ndarray) -> np.ndarray:
+    """With its leading axis, which pymanopt leaves out if one level is free."""
+    return point.reshape(-1, *point.shape[-2:])

@@ -1,0 +1,170 @@
+"""The regression problem, as a pymanopt `Problem`."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pymanopt
+from numpy.typing import ArrayLike
+
+from .._base import checks
+from .._base.handles import core
+from . import cost
+from .autodiff import ExtraCost
+from .noise import Noise
+from .objective import Objective
+from .terms import Terms
+
+
+class Regression:
+    r"""Regression of SPD data on one SPD matrix a level.
+
+    The cost is $\langle \log_\Sigma S, \Gamma^{-1} \log_\Sigma S \rangle
+    + \sum_l \lambda_l d^2(\Sigma_l, R_l)$, with no factor of one half.
+
+    Parameters
+    ----------
+    groups : sequence of dict
+        For each coupling group, ``{level: S}``. Level 0 is the high-fidelity model.
+    noise : NoiseModel
+        For the same groups, in the same order.
+    penalty : dict, optional
+        ``{level: lambda}``. By default no level is penalised. A free level with no penalty can
+        collapse toward a singular matrix.
+    reference : dict, optional
+        ``{level: R}``. The default, the identity, depends on the units of the outputs.
+    fixed : dict, optional
+        ``{level: Sigma}``, for levels that are held and not estimated.
+    extra_cost : callable, optional
+        A further term. It takes a list with one matrix a level, is written in ``autograd.numpy``
+        and returns a number.
+    derivatives : {"analytic", "autograd"}, optional
+        By default "analytic", or "autograd" when there is an `extra_cost`.
+
+    Attributes
+    ----------
+    groups, noise, penalty, reference, fixed
+        The arguments, checked and copied. Make a new `Regression` to change one.
+    """
+
+    def __init__(
+        self,
+        groups: Sequence[Mapping[int, ArrayLike]],
+        noise: Noise,
+        *,
+        penalty: Mapping[int, float] | None = None,
+        reference: Mapping[int, ArrayLike] | None = None,
+        fixed: Mapping[int, ArrayLike] | None = None,
+        extra_cost: ExtraCost | None = None,
+        derivatives: str | None = None,
+    ) -> None:
+        levels = checks.group_levels(groups, "groups")
+        _check_noise(levels, noise)
+        d, count = noise.dimension, 1 + max(map(max, levels))
+
+        references = checks.by_level(reference, "reference", count)
+        held = checks.by_level(fixed, "fixed", count)
+        named = {
+            f"groups[{i}][{level}] (group {i}, level {level})": groups[i][level]
+            for i, group in enumerate(levels)
+            for level in group
+        }
+        data_count = len(named)
+        for name, given in (("reference", references), ("fixed", held)):
+            named |= {f"{name}[{level}] (level {level})": given[level] for level in given}
+        stack = checks.named_matrices(named, d)
+        matrices = iter(stack)
+
+        self.noise = noise
+        self.groups = tuple({level: next(matrices) for level in group} for group in levels)
+        self.penalty = {
+            level: checks.number(weight, f"penalty[{level}] (level {level})", 0)
+            for level, weight in checks.by_level(penalty, "penalty", count).items()
+        }
+        self.reference = {level: np.eye(d) for level in self.penalty}
+        self.reference |= {level: next(matrices) for level in references}
+        self.fixed = {level: next(matrices) for level in held}
+        if len(self.fixed) == count:
+            raise ValueError("fixed holds every level, so there is nothing to estimate. Free one.")
+
+        terms = Terms(stack[:data_count], core(noise), self.penalty, self.reference, self.fixed)
+        self._core = Objective(terms, extra_cost, _wants_autograd(derivatives, extra_cost))
+        if extra_cost is not None:
+            checks.number(extra_cost(self.unpack(self.initial_point)), "the value of extra_cost")
+
+    def cost(self, covariances: Sequence[ArrayLike]) -> float:
+        """The whole cost at the given matrices, one a level, fixed levels included."""
+        sigma, extra = dict(enumerate(self._checked(covariances))), self._core.extra
+        total = cost.mahalanobis(sigma, self.groups, core(self.noise))
+        total += cost.penalty(sigma, self.penalty, self.reference)
+        return total + (0.0 if extra is None else float(extra(list(sigma.values()))))
+
+    def mahalanobis(self, covariances: Sequence[ArrayLike]) -> float:
+        """The squared Mahalanobis distance at the given matrices: the cost without penalties."""
+        sigma = dict(enumerate(self._checked(covariances)))
+        return cost.mahalanobis(sigma, self.groups, core(self.noise))
+
+    @property
+    def problem(self) -> pymanopt.Problem:
+        """The `pymanopt.Problem`, with gradient, Hessian and preconditioner, for any optimiser.
+
+        A point is a stack with one whitened matrix for each free level, or a single matrix if one
+        level is free. `pack` and `unpack` convert.
+        """
+        return self._core.unwatched_problem
+
+    @property
+    def initial_point(self) -> np.ndarray:
+        """A point of the manifold in the basin of the minimiser that lies near the data.
+
+        The problem is linearised at each level's most precise datum, and the residual that this
+        predicts for the datum is inverted exactly.
+        """
+        return self._core.start()
+
+    def pack(self, covariances: Sequence[ArrayLike]) -> np.ndarray:
+        """The point of the manifold for one matrix a level; the inverse of `unpack`."""
+        return self._core.pack(self._checked(covariances)[self._core.terms.free])
+
+    def unpack(self, point: ArrayLike) -> list[np.ndarray]:
+        """One matrix a level, in the units of the data, for a point of the manifold."""
+        array, shape = np.asarray(point, dtype=float), self._core.manifold.shape
+        if array.shape != shape:
+            raise ValueError(f"point has shape {array.shape}, not the manifold's {shape}.")
+        return self._core.unpack(array)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Regression: d = {self.noise.dimension}, groups of levels {list(self.noise.levels)}, "
+            f"penalty {self.penalty}, fixed levels {list(self.fixed)}>"
+        )
+
+    def _checked(self, covariances: Sequence[ArrayLike]) -> np.ndarray:
+        count = self._core.terms.count
+        if len(covariances) != count or isinstance(covariances, Mapping):
+            raise ValueError(f"covariances must be a list of {count} matrices, one a level.")
+        named = {f"covariances[{i}] (level {i})": value for i, value in enumerate(covariances)}
+        return checks.named_matrices(named, self.noise.dimension)
+
+
+def _check_noise(levels: tuple[tuple[int, ...], ...], noise: Noise) -> None:
+    if not isinstance(noise, Noise):
+        raise ValueError("noise must be a NoiseModel: build one with NoiseModel.from_replicates.")
+    if len(levels) != len(noise.levels):
+        raise ValueError(
+            f"groups has {len(levels)} groups, but noise was made for {len(noise.levels)}, with "
+            f"levels {list(noise.levels)}. Give both the same groups in the same order."
+        )
+    for index, (found, expected) in enumerate(zip(levels, noise.levels, strict=True)):
+        if found != expected:
+            raise ValueError(
+                f"groups[{index}] has levels {found}, but group {index} of noise has levels "
+                f"{expected}. Give both the same groups in the same order."
+            )
+
+
+def _wants_autograd(derivatives: str | None, extra_cost: ExtraCost | None) -> bool:
+    if derivatives is not None:
+        checks.choice(derivatives, "derivatives", ("analytic", "autograd"))
+    if extra_cost is not None and (derivatives == "analytic" or not callable(extra_cost)):
+        raise ValueError("extra_cost must be a function, and needs derivatives='autograd'.")
+    return derivatives == "autograd" or extra_cost is not None

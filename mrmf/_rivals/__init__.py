@@ -1,0 +1,26 @@
+"""The closed-form estimators that the paper compares with: single levels, EMF, LEMF, and the best
+linear unbiased estimator in each flat geometry."""
+
+from .estimators import (
+    CONTROL_VARIATES,
+    REGRESSIONS,
+    SINGLE_LEVEL,
+    control_variate,
+    regression,
+    single_level,
+)
+from .geometries import GEOMETRIES, FlatNoise, generalised_covariance
+from .mean import multifidelity_mean
+
+__all__ = [
+    "CONTROL_VARIATES",
+    "FlatNoise",
+    "GEOMETRIES",
+    "REGRESSIONS",
+    "SINGLE_LEVEL",
+    "control_variate",
+    "generalised_covariance",
+    "multifidelity_mean",
+    "regression",
+    "single_level",
+]

@@ -1,0 +1,219 @@
+"""The closed-form estimators that the paper compares with, and its closed-form generalisation."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._base import checks, linalg
+from .._base.factored import SQUARE, Factored
+from .._base.linalg import symmetrize
+from .._data import FEWEST_ROWS, Design
+from .._fit import Fit, Status
+from .geometries import GEOMETRIES, FlatNoise, best_linear_unbiased, generalised_covariance, inverse
+from .mean import multifidelity_mean
+
+SINGLE_LEVEL = ("high-fidelity", "low-fidelity")
+CONTROL_VARIATES = {"emf": "euclidean", "emf-truncated": "euclidean", "lemf": "log-euclidean"}
+REGRESSIONS = {f"blue-{name}": name for name in GEOMETRIES}
+
+_FLOOR = 1e-12  # of the largest eigenvalue: where "emf-truncated" lifts the others to
+
+
+def single_level(design: Design, method: str) -> Fit:
+    if method == "low-fidelity" and len(design.levels) < 2:
+        raise ValueError("method 'low-fidelity' needs a coarse level: estimate(hi, lo, ...).")
+    level = 0 if method == "high-fidelity" else design.levels[-1]
+    covariances = [_sample_covariance(design, i) for i in (level, *design.levels[1:])]
+    return _checked(covariances, design.spread(level)[0], None, method)
+
+
+def control_variate(
+    design: Design,
+    method: str,
+    gain: float | Sequence[float] | None,
+    noise: FlatNoise | None,
+) -> Fit:
+    """S_0, plus each level's gain times the change that its further rows make, in the geometry."""
+    order, name = _nested_order(design, method), CONTROL_VARIATES[method]
+    _check_rows(design, 0, name, method)
+    scalars = () if noise else _scalar_gains(design, gain)
+    terms = [(1.0, design.having(0), 0)]
+    for finer, level in itertools.pairwise(order):
+        weight: Any = _operator_gain(noise[name], level) if noise else scalars[level - 1]
+        terms += [(weight, design, level), (-weight, design.having(finer), level)]
+    estimate: np.ndarray | Factored
+    if name == "euclidean" and _is_wide(design):
+        estimate = _factored_sum(terms)
+    else:
+        total = sum(np.dot(w, _coordinates(part, i, name, method)) for w, part, i in terms)
+        with np.errstate(over="ignore", invalid="ignore"):
+            estimate = GEOMETRIES[name].to_matrix(total)
+    if method == "emf-truncated":
+        estimate = _truncated(estimate)
+    coarse = [_sample_covariance(design, level) for level in design.levels[1:]]
+    return _checked([estimate, *coarse], multifidelity_mean(design), scalars or None, method)
+
+
+def regression(design: Design, method: str, noise: FlatNoise | None) -> Fit:
+    """The best linear unbiased estimator. Uncalibrated, its noise is a scalar by level pair."""
+    name = REGRESSIONS[method]
+    levels = list(noise[name] if noise else design.patterns())
+    parts = [(design.exactly(*group), level) for group in levels for level in group]
+    wide = name == "euclidean" and _is_wide(design)
+    for part, level in parts:
+        _check_rows(part, level, name, method)
+    if noise:
+        covariances = list(noise[name].values())
+    else:
+        covariances = [
+            _scalar_noise(design, group) / (design.exactly(*group).size - 1) for group in levels
+        ]
+    # The estimator is linear, so for wide data the identity yields the weight of each datum.
+    stack = (
+        np.eye(len(parts)) if wide else np.array([_coordinates(*p, name, method) for p in parts])
+    )
+    data = np.split(stack, np.cumsum([len(group) for group in levels[:-1]], dtype=int))
+    with np.errstate(over="ignore", invalid="ignore"):
+        estimates = [
+            _factored_sum([(w, *part) for w, part in zip(row, parts, strict=True)])
+            if wide
+            else GEOMETRIES[name].to_matrix(row)
+            for row in best_linear_unbiased(levels, data, covariances)
+        ]
+    return _checked(estimates, multifidelity_mean(design), None, method)
+
+
+def _is_wide(design: Design) -> bool:
+    """Whether the rows take less room than a d x d matrix that is too large to form unasked."""
+    return design.d > max(SQUARE, design.size)
+
+
+def _sample_covariance(design: Design, level: int) -> np.ndarray | Factored:
+    wide = design.layouts[level].width > max(SQUARE, design.having(level).size)
+    return _factored_sum([(1.0, design, level)]) if wide else design.moments(level)[1]
+
+
+def _factored_sum(terms: Sequence[tuple[float, Design, int]]) -> Factored:
+    """A weighted sum of sample covariances, each of one level in one part of a design."""
+    rows = np.vstack([block for _, part, level in terms for block in part.blocks(level)])
+    sizes = np.array([part.having(level).size for _, part, level in terms])
+    for own, (_, part, level) in zip(np.split(rows, sizes.cumsum()[:-1]), terms, strict=True):
+        own -= part.spread(level)[0]
+    return Factored.of(rows, np.repeat(np.array([term[0] for term in terms]) / (sizes - 1), sizes))
+
+
+def _truncated(estimate: np.ndarray | Factored) -> np.ndarray | Factored:
+    if isinstance(estimate, Factored):
+        values, vectors = estimate.eigenpairs()
+        floor = _FLOOR * np.abs(values).max(initial=0)
+        return Factored.of(vectors[values > floor], values[values > floor] - floor, floor)
+    if checks.is_positive_definite(estimate):
+        return estimate
+    return symmetrize(linalg.apply(lambda w: np.maximum(w, _FLOOR * np.abs(w).max()), estimate))
+
+
+def _nested_order(design: Design, method: str) -> list[int]:
+    sizes = design.sizes
+    order = sorted(design.levels, key=lambda level: (level > 0, sizes[level]))
+    for finer, level in itertools.pairwise(order):
+        if design.having(finer, level).size < sizes[finer]:
+            raise ValueError(
+                f"method {method!r} needs nested levels, but level {finer} has runs that level "
+                f"{level} lacks. Drop those runs, or use 'mrmf' or one of "
+                f"{', '.join(map(repr, REGRESSIONS))}."
+            )
+    return order
+
+
+def _check_rows(
+    design: Design, level: int, name: str, method: str, covariance: np.ndarray | None = None
+) -> None:
+    size, definite = design.having(level).size, GEOMETRIES[name].needs_definite
+    singular = covariance is not None and definite and not checks.is_positive_definite(covariance)
+    if singular or size <= (design.d if definite else 1):
+        raise ValueError(
+            f"method {method!r} cannot use the covariance of {size} rows of level {level}, which "
+            f"is singular: it needs more rows than the {design.d} outputs in each group, and no "
+            "constant or dependent output. The default method, 'mrmf', handles these."
+        )
+
+
+def _coordinates(design: Design, level: int, name: str, method: str) -> np.ndarray:
+    _check_rows(design, level, name, method)
+    covariance = design.moments(level)[1]
+    _check_rows(design, level, name, method, covariance)
+    return GEOMETRIES[name].to_vector(covariance)
+
+
+def _scalar_gains(design: Design, gain: float | Sequence[float] | None) -> tuple[float, ...]:
+    coarse = design.levels[1:]
+    if gain is None:
+        pairs = (
+            generalised_covariance([design.having(0).rows(i) for i in (0, level)])
+            for level in coarse
+        )
+        return tuple(float(k[0, 1] / k[1, 1]) if k[1, 1] > 0 else 0.0 for k in pairs)
+    gains = np.atleast_1d(checks.real_array(gain, "gain"))
+    if gains.shape != (len(coarse),):
+        raise ValueError(
+            f"gain must have one number for each of the {len(coarse)} coarse levels, not {gain}."
+        )
+    return tuple(gains.tolist())
+
+
+def _operator_gain(noise: Mapping[tuple[int, ...], np.ndarray], level: int) -> np.ndarray:
+    """The cross-covariance of level 0 and `level`, times the inverse covariance of `level`."""
+    group = next(group for group in noise if 0 in group)
+    q = len(noise[group]) // len(group)
+    start = q * group.index(level)
+    columns = noise[group][:, start : start + q]
+    return columns[:q] @ inverse(columns[start : start + q])
+
+
+def _scalar_noise(design: Design, group: tuple[int, ...]) -> np.ndarray:
+    """From the rows that the group's levels share, scaled to all rows of its most sampled level."""
+    shared = design.having(*group)
+    variances = [max(generalised_covariance([design.rows(i)])[0, 0], 1e-300) for i in group]
+    if len(group) > 1 and shared.size >= FEWEST_ROWS:
+        moment = generalised_covariance([shared.rows(level) for level in group])
+        anchor = np.argmax([design.sizes[level] for level in group])
+        if moment.diagonal().min() > 0:
+            return moment * variances[anchor] / moment[anchor, anchor]
+    return np.diag(variances)
+
+
+def _checked(
+    covariances: Sequence[np.ndarray | Factored],
+    mean: np.ndarray,
+    gain: tuple[float, ...] | None,
+    method: str,
+) -> Fit:
+    if not np.isfinite(covariances[0].diagonal()).all():
+        raise ValueError(
+            f"method {method!r} overflowed. Use a smaller gain, or the default method, 'mrmf'."
+        )
+    fit = Fit(_covariances=tuple(covariances), mean=mean, gain=gain, status=_status(covariances[0]))
+    if fit.converged:
+        return fit
+    singular = fit.status is Status.SINGULAR
+    problem = "is singular" if singular else "is indefinite, so it is not a covariance"
+    return replace(
+        fit, message=f"The {method} estimate {problem}. The default method, 'mrmf', stays definite."
+    )
+
+
+def _status(estimate: np.ndarray | Factored) -> Status:
+    scale = np.sqrt(np.abs(estimate.diagonal()))
+    scale = np.where(scale > 0, scale, 1)
+    if isinstance(estimate, Factored):
+        if estimate.weights.min(initial=0) >= 0:
+            return Status.CONVERGED if estimate.floor.all() else Status.SINGULAR
+        values = estimate.take(np.arange(len(scale)), 1 / scale).eigenpairs()[0]
+    elif checks.is_positive_definite(estimate):
+        return Status.CONVERGED
+    else:
+        values = np.linalg.eigvalsh(estimate / scale / scale[:, None])
+    return Status.INDEFINITE if values.min(initial=0) < -1e-12 * len(scale) else Status.SINGULAR

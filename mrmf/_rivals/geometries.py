@@ -1,0 +1,86 @@
+"""Flat geometries on SPD matrices, each a change of coordinates, and regression in any of them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import linalg
+from .._base.linalg import logm, symmetrize, transpose, unvec, upper, vec
+
+# What a pilot tells the closed forms: by geometry and group, the covariance of the data's vectors.
+FlatNoise = Mapping[str, Mapping[tuple[int, ...], np.ndarray]]
+
+
+class Geometry(NamedTuple):
+    to_vector: Callable[[np.ndarray], np.ndarray]
+    to_matrix: Callable[[np.ndarray], np.ndarray]
+    needs_definite: bool
+
+
+def _log_cholesky(matrices: np.ndarray) -> np.ndarray:
+    factors, i = np.linalg.cholesky(matrices), np.arange(matrices.shape[-1])
+    factors[..., i, i] = np.log(factors[..., i, i])
+    return upper(transpose(factors))
+
+
+def _from_log_cholesky(vectors: np.ndarray) -> np.ndarray:
+    scaled = unvec(vectors)  # which divides the off-diagonal entries by the square root of 2
+    factors, i = np.sqrt(2) * np.tril(scaled), np.arange(scaled.shape[-1])
+    factors[..., i, i] = np.exp(scaled[..., i, i])
+    return factors @ transpose(factors)
+
+
+GEOMETRIES = {
+    "euclidean": Geometry(vec, unvec, needs_definite=False),
+    "log-euclidean": Geometry(
+        lambda matrices: vec(logm(matrices)),
+        lambda vectors: symmetrize(linalg.apply(np.exp, unvec(vectors))),
+        needs_definite=True,
+    ),
+    "log-cholesky": Geometry(_log_cholesky, _from_log_cholesky, needs_definite=True),
+}
+
+
+def best_linear_unbiased(
+    levels: Sequence[Sequence[int]], data: Sequence[np.ndarray], covariances: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Generalised least squares for one vector a level.
+
+    A group of k levels has data of shape (k, q). Its covariance has shape (kq, kq), or (k, k) if
+    the q coordinates are independent and alike. Leading axes hold separate problems.
+    """
+    count, (*stack, _, q) = 1 + max(map(max, levels)), data[0].shape
+    block = covariances[0].shape[-1] // len(levels[0])
+    normal = np.zeros((*stack, count * block, count * block))
+    right = np.zeros((*stack, count * block, q // block))
+    for group, values, covariance in zip(levels, data, covariances, strict=True):
+        where = (block * np.array(group)[:, None] + np.arange(block)).ravel()
+        precision = inverse(covariance)
+        normal[..., where[:, None], where] += precision
+        right[..., where, :] += precision @ values.reshape(*stack, len(where), -1)
+    scale = np.sqrt(normal.diagonal(0, -2, -1))[..., None]
+    solution = np.linalg.solve(normal / scale / transpose(scale), right / scale) / scale
+    return solution.reshape(*stack, count, q)
+
+
+def inverse(covariance: np.ndarray) -> np.ndarray:
+    """The inverse, with a ridge far below sampling error so that perfect correlation is finite."""
+    variances = covariance.diagonal(0, -2, -1)
+    scale = np.sqrt(np.where(variances > 0, variances, 1))[..., None]
+    scales = scale * transpose(scale)
+    return np.linalg.inv(covariance / scales + 1e-10 * np.eye(scales.shape[-1])) / scales
+
+
+def generalised_covariance(samples: Sequence[np.ndarray]) -> np.ndarray:
+    """Between levels with coupled rows: the trace of the covariance of the rows' outer products."""
+    centred = [rows - rows.mean(axis=0) for rows in samples]
+    n, d = centred[0].shape
+    # Both forms give the traces of products of covariances; the smaller is used.
+    if d <= n:
+        moments = np.array([(rows.T @ rows).ravel() for rows in centred])
+        traces = moments @ moments.T
+    else:
+        traces = np.array([[np.sum((a @ b.T) ** 2) for b in centred] for a in centred])
+    squares = [[np.mean(np.einsum("ij,ij->i", a, b) ** 2) for b in centred] for a in centred]
+    return (np.array(squares) - traces / n**2) * (n / (n - 1))
