@@ -68,7 +68,7 @@ def test_saves_and_loads_whole(calibration, tmp_path):
 
 def test_format_version_1_still_opens():
     """The stored file is never regenerated. Its pilot was datasets.gaussian(2, 0.2)."""
-    stored = Calibration.load(Path(__file__).parent / "stored" / "calibration-v1.npz")
+    stored = Calibration.load(Path(__file__).parents[1] / "stored" / "calibration-v1.npz")
     assert (stored.sizes, stored.names, stored.penalty) == ((20, 600), ("a", "b"), 0.5)
     example = datasets.gaussian(2, 0.2)
     assert_allclose(stored.noise.means[0], example.covariance, atol=0.03)

@@ -18,7 +18,7 @@ from scipy.stats import multivariate_normal
 
 import mrmf
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture

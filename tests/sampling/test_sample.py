@@ -108,7 +108,7 @@ def test_foreign_checkpoints_are_refused(tmp_path):
 def test_format_version_1_still_opens(tmp_path):
     """The stored folder is never regenerated. It holds Counting(raises=[2]) on these inputs."""
     shutil.copytree(
-        Path(__file__).parent / "stored" / "checkpoint-v1", tmp_path, dirs_exist_ok=True
+        Path(__file__).parents[1] / "stored" / "checkpoint-v1", tmp_path, dirs_exist_ok=True
     )
     model, inputs = Counting(), np.arange(12.0).reshape(6, 2)
     with pytest.warns(MRMFWarning, match="1 of 6 runs.*mesh tangled"):
