@@ -9,12 +9,9 @@ from contextlib import ExitStack
 from typing import Any
 from unittest.mock import patch
 
-import common
 import numpy as np
-import random_problems
-import sources
-import wide_problems
 from scipy.sparse import csr_array
+from support import common, random_problems, sources, wide_problems
 
 import mrmf
 from mrmf._base.factored import Factored

@@ -9,12 +9,9 @@ is over that of the same fine rows alone.
 
 from pathlib import Path
 
-import common
-import figures
 import numpy as np
-import sources
-import wide_problems
 from sklearn.covariance import LedoitWolf
+from support import common, figures, sources, wide_problems
 
 import mrmf
 

@@ -3,10 +3,8 @@
 Each trial plans from its own small pilot, so the plan's error includes the luck of the pilot.
 """
 
-import common
-import figures
 import numpy as np
-import sources
+from support import common, figures, sources
 
 import mrmf
 

@@ -8,9 +8,9 @@ import tracemalloc
 import warnings
 from functools import partial
 
-import common
 import numpy as np
 from scipy.linalg import expm, logm
+from support import common
 
 import mrmf
 

@@ -7,8 +7,8 @@ import tempfile
 import time
 from functools import partial
 
-import common
 import numpy as np
+from support import common
 
 import mrmf
 

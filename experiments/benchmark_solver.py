@@ -10,11 +10,10 @@ from collections.abc import Callable
 from typing import Any
 
 import autograd.numpy as anp
-import common
 import numpy as np
 import pymanopt
-import three_matrices
-from three_matrices import Groups
+from support import common, three_matrices
+from support.three_matrices import Groups
 
 import mrmf
 

@@ -1,8 +1,7 @@
 """Do the error bars of the pilot-free estimator cover as often as they say, without being wide?"""
 
-import common
 import numpy as np
-import sources
+from support import common, sources
 
 import mrmf
 

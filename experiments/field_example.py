@@ -3,9 +3,8 @@
 Of many draws, the one shown is that whose gain over np.cov is the median.
 """
 
-import common
-import figures
 import numpy as np
+from support import common, figures
 
 import mrmf
 

@@ -6,9 +6,8 @@ gain, and the paper's MRMF a noise model from 1,000 replicates; the pilot-free d
 
 from pathlib import Path
 
-import common
-import figures
 import numpy as np
+from support import common, figures
 
 import mrmf
 

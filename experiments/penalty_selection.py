@@ -3,9 +3,8 @@
 The paper's fixed-coarse problem on its Gaussian example, with the identity as the reference.
 """
 
-import common
-import figures
 import numpy as np
+from support import common, figures
 
 import mrmf
 

@@ -3,9 +3,8 @@
 For each random problem and number of fine runs, this gives the mean of `Fit.reference_weights`.
 """
 
-import common
 import numpy as np
-import random_problems
+from support import common, random_problems
 
 import mrmf
 

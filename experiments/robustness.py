@@ -5,11 +5,9 @@ Each figure is its mean squared intrinsic error over that of a rival on the same
 
 from collections.abc import Callable
 
-import common
 import numpy as np
-import random_problems
-import sources
 from sklearn.covariance import ledoit_wolf
+from support import common, random_problems, sources
 
 import mrmf
 

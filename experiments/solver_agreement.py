@@ -6,9 +6,8 @@ NumPy's warnings are errors here. In the "free" problem level 1 has no penalty, 
 import warnings
 from collections import Counter
 
-import common
 import numpy as np
-import three_matrices
+from support import common, three_matrices
 
 import mrmf
 

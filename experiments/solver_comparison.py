@@ -9,12 +9,10 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import common
-import figures
 import numpy as np
-import three_matrices
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent
 from pymanopt.optimizers.optimizer import Optimizer
+from support import common, figures, three_matrices
 
 import mrmf
 

@@ -15,7 +15,7 @@ from typing import Any
 
 import joblib
 import numpy as np
-import sqg_solver
+from support import sqg_solver
 
 import mrmf
 

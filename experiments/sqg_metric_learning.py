@@ -6,11 +6,8 @@ and no trial uses them.
 
 from pathlib import Path
 
-import common
-import figures
 import numpy as np
-import sources
-import sqg_solver
+from support import common, figures, sources, sqg_solver
 
 import mrmf
 from mrmf.metric_learning import geometric_mean_metric, mean_relative_error

@@ -2,10 +2,8 @@
 
 from functools import partial
 
-import common
 import numpy as np
-import sources
-import sqg_solver
+from support import common, sources, sqg_solver
 
 
 def run(label: int, row: int, grid: int) -> tuple[float, np.ndarray]:

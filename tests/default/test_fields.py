@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-import wide_problems
 from helpers import cov, default, error
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from support import wide_problems
 
 import mrmf
 from mrmf import MRMFWarning, datasets, estimate

@@ -8,13 +8,12 @@ import accuracy
 import numpy as np
 import pandas as pd
 import pytest
-import sources
-import sqg_solver
 from distributed import LocalCluster
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
+from support import sources, sqg_solver
 
 import mrmf
 

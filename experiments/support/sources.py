@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-import common
 import numpy as np
 
 import mrmf
 
+from . import common
+
 Pair = tuple[np.ndarray, np.ndarray]
 
 NAMES = ("gaussian", "heat", "sqg class 0", "sqg class 1")
-SQG_TABLE = Path(__file__).parent / "data" / "sqg.npz"
+SQG_TABLE = Path(__file__).parents[1] / "data" / "sqg.npz"
 SQG_COST = 1 / 256  # the paper's ratio of costs
 PILOT_ROWS = 1000
 

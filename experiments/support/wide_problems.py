@@ -6,11 +6,12 @@ Errors are taken with each output in units of its true standard deviation.
 from collections.abc import Callable
 from functools import cache
 
-import common
 import numpy as np
 from scipy.linalg import solveh_banded
 
 import mrmf
+
+from . import common
 
 Tables = tuple[np.ndarray, np.ndarray]
 

@@ -1,9 +1,10 @@
 """The paper's running example: coupled fine and coarse covariances, and a further coarse one."""
 
-import common
 import numpy as np
 
 import mrmf
+
+from . import common
 
 Groups = list[dict[int, np.ndarray]]
 
