@@ -1,0 +1,99 @@
+"""Pictures of a design: which runs are coupled, and how its penalty was chosen."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+
+from .._base import checks
+from .._calibration import Calibration
+from .._data import nested_groups
+from .._fit import Fit
+from .._planning import Plan
+from .._regression import Regression
+from ._common import COLOURS, axes_or_new
+
+
+def penalty_selection(calibration: Calibration, *, ax: Axes | None = None) -> Axes:
+    """The mean minimum Mahalanobis term against the penalty weight, with its target and the choice.
+
+    Parameters
+    ----------
+    calibration : Calibration
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    ax, weights = axes_or_new(ax), calibration.penalties
+    ax.errorbar(
+        weights,
+        calibration.mahalanobis,
+        calibration.mahalanobis_error,
+        color=COLOURS[0],
+        marker=".",
+        label="mean and standard error",
+    )
+    ax.axhline(calibration.target, color="black", linestyle="--", label="expected minimum")
+    ax.axvline(calibration.penalty, color=COLOURS[1], linestyle=":", label="chosen weight")
+    ax.set(xlabel=r"penalty weight $\lambda$", ylabel="Mahalanobis term at the minimiser")
+    if calibration.mahalanobis.max() > 10 * calibration.target:
+        ax.set_yscale("log")
+    if weights[0] > 0:
+        ax.set_xscale("log")
+    ax.legend()
+    return ax
+
+
+def coupling(
+    design: Fit | Plan | Calibration | Regression | Sequence[Mapping[int, Any]],
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The table of which levels share inputs: a row for each group, a column for each level.
+
+    Parameters
+    ----------
+    design : Fit, Plan, Calibration, Regression, or the `groups` of `estimate`
+        Cells show the number of runs where that is known.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    rows = _coupling_rows(design)
+    count = 1 + max(max(levels) for levels, _ in rows)
+    ax = axes_or_new(ax)
+    filled = [[level in levels for level in range(count)] for levels, _ in rows]
+    ax.pcolormesh(
+        np.array(filled),
+        cmap=ListedColormap(["0.94", COLOURS[0]]),
+        vmin=0,
+        vmax=1,
+        edgecolors="white",
+        linewidth=3,
+    )
+    for row, (levels, runs) in enumerate(rows):
+        for level in levels:
+            text = f"$S_{{{level}}}$" if runs is None else f"{runs:,}"
+            ax.text(level + 0.5, row + 0.5, text, color="white", ha="center", va="center")
+    ax.set_xticks(np.arange(count) + 0.5, map(str, range(count)))
+    ax.set_yticks(np.arange(len(rows)) + 0.5, map(str, range(len(rows))))
+    ax.set(xlabel="level (0 is the finest)", ylabel="group of shared inputs", ylim=(len(rows), 0))
+    return ax
+
+
+def _coupling_rows(design: Any) -> Sequence[tuple[tuple[int, ...], int | None]]:
+    if isinstance(design, Plan):
+        return list(nested_groups(design.sizes).items())
+    if isinstance(design, Fit | Calibration) and design.groups:
+        return list(design.groups.items())
+    if isinstance(design, Fit | Regression):
+        regression: Any = design.regression if isinstance(design, Fit) else design
+        return [(levels, None) for levels in regression.noise.levels]
+    groups = checks.group_levels(design, "design")
+    return [(levels, len(design[i][levels[0]])) for i, levels in enumerate(groups)]

@@ -1,0 +1,179 @@
+"""Pictures of an estimate."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from .._base import checks
+from .._base.handles import core
+from .._data import read_table
+from .._fit import Fit
+from ._common import as_matrices, axes_or_new, by_label, styles
+
+
+def ellipses(
+    estimates: Mapping[str, Fit | ArrayLike],
+    samples: Any = None,
+    *,
+    columns: Sequence[Any] = (0, 1),
+    probability: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """Covariance ellipses of several estimates, over the samples.
+
+    Parameters
+    ----------
+    estimates : dict
+        From label to `Fit` or matrix. All are centred on the first mean among the fits, or else on
+        that of the samples.
+    samples : array_like or DataFrame, shape (runs, d), optional
+    columns : pair of int or names, default (0, 1)
+        The two outputs to show.
+    probability : float, default 0.9
+        The mass of a Gaussian that an ellipse holds.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    matrices = {
+        label: as_matrices(value, label, ndim=2)
+        for label, value in by_label(estimates, "estimates").items()
+    }
+    fits = [value for value in estimates.values() if isinstance(value, Fit)]
+    table = None if samples is None else read_table(samples, "samples")
+    names = next((fit.names for fit in fits if fit.names), table.columns if table else None)
+    pair = _column_pair(columns, names, min(map(len, matrices.values())))
+    radius = np.sqrt(-2 * np.log1p(-checks.number(probability, "probability", 0, 1 - 1e-12)))
+    ax = axes_or_new(ax)
+    centre: np.ndarray = np.zeros(2)
+    if table:
+        points = table.with_columns(names).values[:, pair]
+        centre = np.nanmean(points, axis=0)
+        ax.scatter(points[:, 0], points[:, 1], s=14, color="0.45", linewidths=0, label="samples")
+    centre = next((fit.mean.ravel()[pair] for fit in fits if fit.mean is not None), centre)
+    angles = np.linspace(0, 2 * np.pi, 200)
+    for (label, matrix), style in zip(matrices.items(), styles(), strict=False):
+        values, vectors = np.linalg.eigh(matrix[np.ix_(pair, pair)])
+        if values[0] < -1e-12 * values[1]:
+            ax.plot([], [], label=f"{label} (indefinite: no ellipse)", **style)
+            continue
+        circle = radius * np.array([np.cos(angles), np.sin(angles)])
+        ax.plot(*centre[:, None] + vectors * np.sqrt(np.abs(values)) @ circle, label=label, **style)
+    labels = [str(names[i]) if names else f"output {i}" for i in pair]
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.legend()
+    return ax
+
+
+def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """A fit's correlation matrix below the diagonal, and its standard errors above.
+
+    The errors are those of the covariance, rescaled as they would be for Gaussian rows. Fits
+    without error bars show the correlations on both sides. Numbers are printed up to d = 12.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    deviations = np.sqrt(np.maximum(fit.covariance.diagonal(), 0))
+    scales, d = np.ma.masked_equal(np.outer(deviations, deviations), 0), len(deviations)
+    values, above = fit.covariance / scales, np.triu(np.ones((d, d), dtype=bool), 1)
+    above &= core(fit) is not None
+    ax = axes_or_new(ax)
+    image = ax.imshow(np.ma.masked_where(above, values), cmap="RdBu_r", vmin=-1, vmax=1)
+    ax.figure.colorbar(
+        image, ax=ax, label="correlation" + " (grey: standard error)" * bool(above.any())
+    )
+    if above.any():
+        errors = fit.standard_errors() / scales * np.abs(1 - values**2) / np.sqrt(1 + values**2)
+        ax.imshow(np.ma.masked_where(~above, errors), cmap="Greys", vmin=0, vmax=0.6)
+        values = np.ma.where(above, errors, values)
+    if d <= 12:
+        for i, j in np.argwhere(scales.filled(0)):
+            dark = abs(values[i, j]) > (0.35 if above[i, j] else 0.6)
+            text = "±" * int(above[i, j]) + f"{values[i, j]:.2f}"
+            ax.text(
+                j,
+                i,
+                text,
+                ha="center",
+                va="center",
+                fontsize=min(10, 70 / d),
+                color="white" if dark else "black",
+            )
+    if d <= 30:
+        labels = [str(name) for name in fit.names or range(d)]
+        ax.set_xticks(
+            range(d), labels, rotation=45 if fit.names else 0, ha="right" if fit.names else "center"
+        )
+        ax.set_yticks(range(d), labels)
+    ax.set(xlabel="output", ylabel="output")
+    return ax
+
+
+def modes(fit: Fit, k: int = 3, *, ax: Axes | None = None) -> Axes:
+    """A fit's leading modes, each scaled to one standard deviation and labelled with its share of
+    the variance.
+
+    Runs with one axis give curves, and fields give images side by side. A field with more than two
+    axes is cut through the middle of its first ones.
+
+    Parameters
+    ----------
+    fit : Fit
+    k : int, default 3
+        The number of modes. At most as many are drawn as there are outputs.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    if not isinstance(fit, Fit):
+        raise ValueError("fit must be a Fit, such as the result of mrmf.estimate.")
+    variances, patterns = fit.modes(min(checks.integer(k, "k", 1), fit.operator.shape[0]))
+    total = np.nansum(fit.std**2) or 1
+    labels = [f"mode {i}: {variance / total:.0%}" for i, variance in enumerate(variances, start=1)]
+    patterns = (patterns.T * np.sqrt(np.maximum(variances, 0))).T
+    while patterns.ndim > 3:
+        patterns = patterns[:, patterns.shape[1] // 2]
+    ax, unit = axes_or_new(ax), "change for one standard deviation"
+    if patterns.ndim == 2:
+        few = patterns.shape[1] <= 30
+        for pattern, label, style in zip(patterns, labels, styles(), strict=False):
+            ax.plot(pattern, marker="o" if few else "", markersize=4, label=label, **style)
+        if few:
+            names = [str(name) for name in fit.names or range(patterns.shape[1])]
+            ax.set_xticks(range(len(names)), names, rotation=45 if fit.names else 0)
+        ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
+        ax.set(xlabel="output", ylabel=unit)
+        ax.legend(title="share of the variance")
+        return ax
+
+    (height, width), limit = patterns.shape[1:], np.abs(patterns).max()
+    lefts = 1.08 * width * np.arange(len(patterns))
+    for pattern, left in zip(patterns, lefts, strict=True):
+        extent = (left, left + width, height, 0)
+        image = ax.imshow(pattern, cmap="RdBu_r", vmin=-limit, vmax=limit, extent=extent)
+    ax.set(xlim=(0, lefts[-1] + width), yticks=[], xlabel="share of the variance", frame_on=False)
+    ax.set_xticks(lefts + width / 2, labels)
+    ax.tick_params(length=0)
+    ax.figure.colorbar(image, ax=ax, label=unit, location="top", shrink=0.6)
+    return ax
+
+
+def _column_pair(columns: Sequence[Any], names: tuple[Any, ...] | None, d: int) -> list[int]:
+    pair = [names.index(column) if names and column in names else column for column in columns]
+    if len(pair) != 2 or not all(isinstance(i, int | np.integer) and 0 <= i < d for i in pair):
+        raise ValueError(f"columns must be two of {list(names or range(d))}, not {columns}.")
+    return pair

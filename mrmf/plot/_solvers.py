@@ -1,0 +1,219 @@
+"""Pictures of the manifold, and of solvers' paths on it."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from .. import spd
+from .._base import checks, linalg
+from .._base.handles import core
+from .._fit import Fit
+from ._common import MARKERS, as_matrices, axes_or_new, by_label, styles
+
+_QUANTITIES = {
+    "newton_step": "estimated distance to the minimiser",
+    "gradient_norm": "gradient norm",
+    "cost": "cost",
+}
+
+
+def cone(
+    points: Mapping[str, Fit | ArrayLike] | None = None,
+    *,
+    geodesics: Mapping[str, Sequence[ArrayLike]] | None = None,
+    paths: Mapping[str, Fit | ArrayLike] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The cone of 2 x 2 SPD matrices ``[[a, b], [b, c]]``, in three dimensions.
+
+    Parameters
+    ----------
+    points : dict, optional
+        From label to a `Fit`, a symmetric matrix or a stack. They may lie outside the cone.
+    geodesics : dict, optional
+        From label to the pair of matrices to join.
+    paths : dict, optional
+        From label to a stack of matrices, or to a `Fit`, whose iterates of level 0 are drawn.
+    ax : Axes, optional
+        Made with ``projection="3d"``.
+
+    Returns
+    -------
+    Axes
+    """
+    steps = np.linspace(0, 1, 50)
+    dots = {
+        label: as_matrices(value, label)
+        for label, value in by_label(points or {}, "points", 0).items()
+    }
+    lines = {label: spd.geodesic(a, b, steps) for label, (a, b) in (geodesics or {}).items()}
+    for label, path in (paths or {}).items():
+        lines[label] = _iterates(path)[:, 0] if isinstance(path, Fit) else as_matrices(path, label)
+    if any(stack.shape[-1] != 2 for stack in (*dots.values(), *lines.values())):
+        raise ValueError("cone draws 2 x 2 matrices only. Take a block, such as matrix[:2, :2].")
+    if ax is not None and ax.name != "3d":
+        raise ValueError("ax must be three-dimensional: figure.add_subplot(projection='3d').")
+    axes: Any = axes_or_new(ax, projection="3d")
+
+    top, looks = 0.0, styles()
+    for label, stack in [*lines.items(), *dots.items()]:
+        a, b, _, c = stack.reshape(-1, 4).T
+        style: dict[str, Any] = next(looks)
+        if stack is dots.get(label):
+            style |= {"linestyle": "", "marker": "o", "markersize": 7 if len(a) == 1 else 2.5}
+        elif label in (paths or {}):
+            style["marker"] = "." if len(a) < 40 else ""
+        axes.plot((a - c) / 2, b, (a + c) / 2, label=label, **style)
+        top = max(top, np.max(a + c) / 2)
+    angle, height = np.meshgrid(np.linspace(0, 2 * np.pi, 49), np.linspace(0, 1.1 * top or 1, 5))
+    axes.plot_wireframe(
+        height * np.cos(angle),
+        height * np.sin(angle),
+        height,
+        color="0.6",
+        linewidth=0.5,
+        cstride=4,
+    )
+    axes.set(xlabel="(a - c) / 2", ylabel="b", zlabel="(a + c) / 2")
+    axes.set_box_aspect(None, zoom=0.88)
+    axes.locator_params(nbins=5)
+    axes.view_init(elev=14, azim=-65)
+    if dots or lines:
+        axes.legend(loc="upper left", fontsize="small")
+    return axes
+
+
+def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = None) -> Axes:
+    """A plane slice of the cost through a minimiser, with each solver's iterates projected on it.
+
+    The plane is the one, in the tangent space at the first fit, that lies nearest the iterates.
+
+    Parameters
+    ----------
+    fits : sequence or dict of Fit
+        Solutions of one regression, such as the two of a `cross_check`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    labelled = _solved(fits)
+    first = next(iter(labelled.values()))
+    regression = first.regression
+    if regression is None or any(fit.regression is not regression for fit in labelled.values()):
+        raise ValueError("fits must all be solutions of one Regression.")
+    free = core(regression).terms.free
+    factors, whiteners = linalg.factor_pair(_iterates(first)[-1, free])
+    tracks = {
+        label: linalg.vec(
+            linalg.logm(linalg.congruence(whiteners, _iterates(fit)[:, free]))
+        ).reshape(len(fit.history), -1)
+        for label, fit in labelled.items()
+    }
+    every = np.vstack(list(tracks.values()))
+    if every.shape[1] < 2:
+        raise ValueError(
+            "The regression has one unknown, so it has no plane to slice. Plot its cost."
+        )
+    plane = np.linalg.svd(every.T @ every)[2][:2]
+    seen = every @ plane.T
+    margin = np.maximum(0.35 * np.ptp(seen, axis=0), max(0.1 * np.ptp(seen), 0.02))
+    grid = np.stack(
+        np.meshgrid(*np.linspace(seen.min(axis=0) - margin, seen.max(axis=0) + margin, 35).T),
+        axis=-1,
+    )
+    tangents = linalg.unvec((grid @ plane).reshape(35 * 35, len(free), -1))
+    points = linalg.congruence(factors, linalg.apply(np.exp, tangents))
+    objective = core(regression)
+    costs = np.reshape([objective.cost(objective.pack(point)) for point in points], (35, 35))
+
+    ax = axes_or_new(ax)
+    levels = np.unique(np.quantile(costs, np.linspace(0, 1, 13) ** 2))
+    filled = ax.contourf(
+        *grid.transpose(2, 0, 1),
+        costs,
+        levels,
+        colors=plt.get_cmap("Greys")(np.linspace(0, 0.55, len(levels) - 1)),
+    )
+    ax.figure.colorbar(filled, ax=ax, label="cost", format="%.4g")
+    for (label, track), style, marker in zip(
+        tracks.items(), styles(), itertools.cycle(MARKERS), strict=False
+    ):
+        ax.plot(*plane @ track.T, marker=marker, markersize=4, label=label, **style)
+    ax.plot(0, 0, "k*", markersize=11, label="minimiser")
+    ax.set(
+        xlabel="first direction (intrinsic distance)",
+        ylabel="second direction (intrinsic distance)",
+    )
+    ax.legend()
+    return ax
+
+
+def convergence(
+    fits: Fit | Sequence[Fit] | Mapping[str, Fit],
+    *,
+    quantity: str = "newton_step",
+    against: str = "iteration",
+    ax: Axes | None = None,
+) -> Axes:
+    """Convergence histories.
+
+    Parameters
+    ----------
+    fits : Fit, or a sequence or dict of them
+    quantity : {"newton_step", "gradient_norm", "cost"}, default "newton_step"
+    against : {"iteration", "seconds"}, default "iteration"
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    checks.choice(quantity, "quantity", _QUANTITIES)
+    checks.choice(against, "against", ("iteration", "seconds"))
+    labelled, ax = _solved(fits), axes_or_new(ax)
+    for (label, fit), style in zip(labelled.items(), styles(), strict=False):
+        x = (
+            [step.seconds for step in fit.history]
+            if against == "seconds"
+            else range(len(fit.history))
+        )
+        y = [getattr(step, quantity) for step in fit.history]
+        ax.plot(x, y, marker="." if len(y) < 40 else "", label=label, **style)
+    ax.set(
+        xlabel=against,
+        ylabel=_QUANTITIES[quantity],
+        yscale="linear" if quantity == "cost" else "log",
+    )
+    if against == "iteration":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend()
+    return ax
+
+
+def _solved(fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> Mapping[str, Fit]:
+    if not isinstance(fits, Mapping):
+        listed = [fits] if isinstance(fits, Fit) else fits
+        solvers = [str(fit.solver) for fit in listed]
+        fits = {
+            name if solvers.count(name) == 1 else f"{name} {i}": listed[i]
+            for i, name in enumerate(solvers)
+        }
+    if not fits or not all(fit.history for fit in fits.values()):
+        raise ValueError("fits must come from a solver: a closed form has no iterates.")
+    return fits
+
+
+def _iterates(fit: Fit) -> np.ndarray:
+    """Shape (iterates, levels, d, d)."""
+    points = [step.point for step in fit.history if step.point is not None]
+    if fit.regression is None or not points:
+        raise ValueError("The fit kept no iterates: it has a closed form, or more than 50 outputs.")
+    return np.array([fit.regression.unpack(point) for point in points])
