@@ -1,13 +1,11 @@
 """Learn the noise model and the penalty weight from pilot runs, as the paper does."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import spd
 from .._base import checks
 from .._base.checks import Seed
 from .._base.linalg import triangle
@@ -15,12 +13,10 @@ from .._base.warning import warn
 from .._data import Design, Groups, nested_groups, read_design
 from .._regression import NoiseModel, check_size
 from .._rivals import GEOMETRIES
-from .._solvers import run
-from .estimator import calibrated_regression
+from .penalty import Draw, with_chosen_penalty
 from .record import REFERENCES, Calibration
 
 Sizes = Sequence[int] | Mapping[tuple[int, ...], int]
-Draw = dict[tuple[int, ...], dict[int, np.ndarray]]  # covariances, by group and level
 
 
 def calibrate(
@@ -123,7 +119,7 @@ def calibrate(
         names=design.names,
         _core={name: {g: _flat_noise(stacks[g], name) for g in groups} for name in GEOMETRIES},
     )
-    return _tuned(untuned, [part(replicates + i) for i in range(trials)])
+    return with_chosen_penalty(untuned, [part(replicates + i) for i in range(trials)])
 
 
 def _groups(sizes: Sizes, count: int) -> Groups:
@@ -200,37 +196,3 @@ def _resample(
 def _flat_noise(stacks: Mapping[int, np.ndarray], geometry: str) -> np.ndarray:
     vectors = np.hstack([GEOMETRIES[geometry].to_vector(stack) for stack in stacks.values()])
     return np.atleast_2d(np.cov(vectors, rowvar=False))
-
-
-def _tuned(calibration: Calibration, draws: list[Draw]) -> Calibration:
-    """Solve each draw at each weight, and choose one."""
-    dofs = {group: n - 1 for group, n in calibration.groups.items()}
-    minima = np.empty((len(draws), len(calibration.penalties)))
-    distances, truth = np.empty_like(minima), calibration.noise.means[0]
-    for row, draw in enumerate(draws):
-        pooled = [
-            np.average(
-                [draw[g][level] for g in draw if level in g],
-                axis=0,
-                weights=[dofs[g] for g in draw if level in g],
-            )
-            for level in range(len(calibration.sizes))
-        ]
-        data = [draw[group] for group in calibration.noise.levels]
-        for i, penalty in enumerate(calibration.penalties):
-            regression = calibrated_regression(calibration, data, pooled, float(penalty))
-            fit = run(regression, tolerance=1e-3, max_iterations=50)
-            minima[row, i], distances[row, i] = fit.mahalanobis, spd.distance(truth, fit.covariance)
-    means, errors = minima.mean(axis=0), minima.std(axis=0, ddof=1) / np.sqrt(len(draws))
-    # The curve is flat for small weights, so "closest to the target" would be mostly chance, and
-    # the largest match can pull the estimate into a far minimum. The trials decide among the
-    # matches. Where the flat part lies above the target, it takes the target's place.
-    lowest = int(means.argmin())
-    matches = means <= max(calibration.target, means[lowest]) + errors[lowest]
-    chosen = np.where(matches, np.mean(distances**2, axis=0), np.inf).argmin()
-    return replace(
-        calibration,
-        penalty=float(calibration.penalties[chosen]),
-        mahalanobis=means,
-        mahalanobis_error=errors,
-    )

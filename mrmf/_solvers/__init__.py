@@ -1,9 +1,11 @@
 """Minimise a regression's cost, on the manifold or over square roots as the paper does.
 
-`driver` starts a solver and makes its `Fit`. One `monitor` stops them all by the same rule.
+`driver` starts a solver, `on_manifold` or `square_root`, and makes its `Fit`. One `monitor` stops
+them all by the same rule, and `agreement` compares the two.
 """
 
-from .driver import CrossCheck, check_solver, cross_check, run, solve, warned
+from .agreement import CrossCheck, cross_check
+from .driver import check_solver, run, solve, warned
 from .laplace import radius
 
 __all__ = ["CrossCheck", "check_solver", "cross_check", "radius", "run", "solve", "warned"]

@@ -1,23 +1,21 @@
-"""Solve a regression, with one solver or with two that check each other."""
+"""Run one solver on a regression, and report it as a `Fit`."""
 
 import copy
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pymanopt.optimizers import NelderMead, ParticleSwarm, TrustRegions
 from pymanopt.optimizers.optimizer import Optimizer
 
-from .. import spd
 from .._base import checks
 from .._base.handles import core
 from .._base.warning import warn
 from .._fit import Fit, Status
-from .._regression import Objective, Regression
+from .._regression import Regression
 from .laplace import Laplace
 from .monitor import Monitor, Stop
+from .on_manifold import minimise_on_manifold
 from .square_root import SquareRoot
 
 SOLVERS = ("trust-regions", "square-root")
@@ -97,7 +95,7 @@ def run(
         if solver == "square-root":
             SquareRoot(objective, start, monitor).run()
         else:
-            _minimise_on_manifold(objective, solver, start, monitor, max_iterations)
+            minimise_on_manifold(objective, solver, start, monitor, max_iterations)
     last, converged = monitor.history[-1], monitor.status is Status.CONVERGED
     return Fit(
         _covariances=tuple(objective.unpack(monitor.point)),
@@ -111,94 +109,3 @@ def run(
         regression=regression,
         _core=Laplace(core(regression), monitor.point, spare) if converged else None,
     )
-
-
-def _minimise_on_manifold(
-    objective: Objective, solver: str | Optimizer, start: np.ndarray, monitor: Monitor, limit: int
-) -> None:
-    def gradient(point: np.ndarray) -> np.ndarray:
-        """pymanopt asks for the gradient once at each accepted point, so the monitor looks here."""
-        value = objective.gradient(point)
-        if not np.array_equal(point, monitor.point):
-            monitor.observe(point, objective.cost(point), value)
-        return value
-
-    manifold, problem = objective.manifold, objective.problem(gradient)
-    if isinstance(solver, str):
-        # The preconditioner makes the radius a number of standard deviations. rho_regularization
-        # keeps the last steps, whose gain is below the rounding error of the cost, from rejection.
-        optimiser = TrustRegions(
-            max_iterations=4 * limit + 50,
-            max_time=np.inf,
-            min_gradient_norm=0,
-            rho_regularization=1e6,
-            verbosity=0,
-        )
-        scale = np.sqrt(abs(objective.cost(start)) + manifold.dim)
-        optimiser.run(
-            problem, initial_point=start, mininner=0, Delta_bar=100 * scale, Delta0=scale / 2
-        )
-    elif isinstance(solver, NelderMead | ParticleSwarm):  # these draw their own population
-        gradient(start)
-        gradient(solver.run(problem).point)
-    else:
-        gradient(solver.run(problem, initial_point=start).point)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class CrossCheck:
-    """The result of `cross_check`.
-
-    Attributes
-    ----------
-    trust_regions, square_root : Fit
-    distance : float
-        The intrinsic distance between the two solutions, over all levels.
-    agree : bool
-        Whether both converged, and within the tolerance of each other.
-    """
-
-    trust_regions: Fit
-    square_root: Fit
-    distance: float
-    agree: bool
-
-    def __repr__(self) -> str:
-        fits = "; ".join(
-            f"{fit.solver}: {fit.status.value}, cost {fit.cost:.8g}"
-            for fit in (self.trust_regions, self.square_root)
-        )
-        verdict = "agree" if self.agree else "disagree"
-        return f"The solvers {verdict}, at intrinsic distance {self.distance:.1e} ({fits})."
-
-
-def cross_check(regression: Regression, *, tolerance: float = 1e-5) -> CrossCheck:
-    """Solve with trust-regions and with the square-root solver, and compare.
-
-    The two share no derivative of the cost. To check an estimate, pass ``fit.regression``.
-
-    Parameters
-    ----------
-    regression : Regression
-    tolerance : float, default 1e-5
-        The largest intrinsic distance that counts as agreement.
-
-    Returns
-    -------
-    CrossCheck
-
-    Warns
-    -----
-    MRMFWarning
-        If they disagree.
-    """
-    if not isinstance(regression, Regression):
-        raise ValueError("regression must be a Regression, such as fit.regression.")
-    tolerance = checks.number(tolerance, "tolerance", 0)
-    first, second = (run(regression, solver, tolerance=tolerance / 10) for solver in SOLVERS)
-    distance = float(np.linalg.norm(spd.distance(first.covariances, second.covariances)))
-    agree = first.converged and second.converged and distance <= tolerance
-    result = CrossCheck(first, second, distance, agree)
-    if not agree:
-        warn(f"{result} The cost may have several minima: prefer the lower, or raise the penalty.")
-    return result

@@ -1,0 +1,46 @@
+"""Choose the penalty weight by solving resampled problems; section 5.1.1 of the paper."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .. import spd
+from .._solvers import run
+from .estimator import calibrated_regression
+from .record import Calibration
+
+Draw = dict[tuple[int, ...], dict[int, np.ndarray]]  # covariances, by group and level
+
+
+def with_chosen_penalty(calibration: Calibration, draws: list[Draw]) -> Calibration:
+    """Solve each draw at each weight, and choose one."""
+    dofs = {group: n - 1 for group, n in calibration.groups.items()}
+    minima = np.empty((len(draws), len(calibration.penalties)))
+    distances, truth = np.empty_like(minima), calibration.noise.means[0]
+    for row, draw in enumerate(draws):
+        pooled = [
+            np.average(
+                [draw[g][level] for g in draw if level in g],
+                axis=0,
+                weights=[dofs[g] for g in draw if level in g],
+            )
+            for level in range(len(calibration.sizes))
+        ]
+        data = [draw[group] for group in calibration.noise.levels]
+        for i, penalty in enumerate(calibration.penalties):
+            regression = calibrated_regression(calibration, data, pooled, float(penalty))
+            fit = run(regression, tolerance=1e-3, max_iterations=50)
+            minima[row, i], distances[row, i] = fit.mahalanobis, spd.distance(truth, fit.covariance)
+    means, errors = minima.mean(axis=0), minima.std(axis=0, ddof=1) / np.sqrt(len(draws))
+    # The curve is flat for small weights, so "closest to the target" would be mostly chance, and
+    # the largest match can pull the estimate into a far minimum. The trials decide among the
+    # matches. Where the flat part lies above the target, it takes the target's place.
+    lowest = int(means.argmin())
+    matches = means <= max(calibration.target, means[lowest]) + errors[lowest]
+    chosen = np.where(matches, np.mean(distances**2, axis=0), np.inf).argmin()
+    return replace(
+        calibration,
+        penalty=float(calibration.penalties[chosen]),
+        mahalanobis=means,
+        mahalanobis_error=errors,
+    )

@@ -1,0 +1,71 @@
+"""Let the two solvers check each other."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import spd
+from .._base import checks
+from .._base.warning import warn
+from .._fit import Fit
+from .._regression import Regression
+from .driver import SOLVERS, run
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossCheck:
+    """The result of `cross_check`.
+
+    Attributes
+    ----------
+    trust_regions, square_root : Fit
+    distance : float
+        The intrinsic distance between the two solutions, over all levels.
+    agree : bool
+        Whether both converged, and within the tolerance of each other.
+    """
+
+    trust_regions: Fit
+    square_root: Fit
+    distance: float
+    agree: bool
+
+    def __repr__(self) -> str:
+        fits = "; ".join(
+            f"{fit.solver}: {fit.status.value}, cost {fit.cost:.8g}"
+            for fit in (self.trust_regions, self.square_root)
+        )
+        verdict = "agree" if self.agree else "disagree"
+        return f"The solvers {verdict}, at intrinsic distance {self.distance:.1e} ({fits})."
+
+
+def cross_check(regression: Regression, *, tolerance: float = 1e-5) -> CrossCheck:
+    """Solve with trust-regions and with the square-root solver, and compare.
+
+    The two share no derivative of the cost. To check an estimate, pass ``fit.regression``.
+
+    Parameters
+    ----------
+    regression : Regression
+    tolerance : float, default 1e-5
+        The largest intrinsic distance that counts as agreement.
+
+    Returns
+    -------
+    CrossCheck
+
+    Warns
+    -----
+    MRMFWarning
+        If they disagree.
+    """
+    if not isinstance(regression, Regression):
+        raise ValueError("regression must be a Regression, such as fit.regression.")
+    tolerance = checks.number(tolerance, "tolerance", 0)
+    first, second = (run(regression, solver, tolerance=tolerance / 10) for solver in SOLVERS)
+    distance = float(np.linalg.norm(spd.distance(first.covariances, second.covariances)))
+    agree = first.converged and second.converged and distance <= tolerance
+    result = CrossCheck(first, second, distance, agree)
+    if not agree:
+        warn(f"{result} The cost may have several minima: prefer the lower, or raise the penalty.")
+    return result

@@ -1,0 +1,40 @@
+"""pymanopt's optimisers, with trust-regions as the default, under the monitor's eye."""
+
+import numpy as np
+from pymanopt.optimizers import NelderMead, ParticleSwarm, TrustRegions
+from pymanopt.optimizers.optimizer import Optimizer
+
+from .._regression import Objective
+from .monitor import Monitor
+
+
+def minimise_on_manifold(
+    objective: Objective, solver: str | Optimizer, start: np.ndarray, monitor: Monitor, limit: int
+) -> None:
+    def gradient(point: np.ndarray) -> np.ndarray:
+        """pymanopt asks for the gradient once at each accepted point, so the monitor looks here."""
+        value = objective.gradient(point)
+        if not np.array_equal(point, monitor.point):
+            monitor.observe(point, objective.cost(point), value)
+        return value
+
+    manifold, problem = objective.manifold, objective.problem(gradient)
+    if isinstance(solver, str):
+        # The preconditioner makes the radius a number of standard deviations. rho_regularization
+        # keeps the last steps, whose gain is below the rounding error of the cost, from rejection.
+        optimiser = TrustRegions(
+            max_iterations=4 * limit + 50,
+            max_time=np.inf,
+            min_gradient_norm=0,
+            rho_regularization=1e6,
+            verbosity=0,
+        )
+        scale = np.sqrt(abs(objective.cost(start)) + manifold.dim)
+        optimiser.run(
+            problem, initial_point=start, mininner=0, Delta_bar=100 * scale, Delta0=scale / 2
+        )
+    elif isinstance(solver, NelderMead | ParticleSwarm):  # these draw their own population
+        gradient(start)
+        gradient(solver.run(problem).point)
+    else:
+        gradient(solver.run(problem, initial_point=start).point)
