@@ -223,13 +223,13 @@ class Fit:
             raise ValueError(
                 f"probability must lie between 0 and 1, such as 0.9, not {probability}."
             )
-        return self._error_model().radius(float(probability))
+        return self._error_bars().radius(float(probability))
 
     def standard_errors(self) -> np.ndarray:
         """The root mean squared error of each entry of `covariance`, shape ``(d, d)``."""
-        return self._error_model().standard_errors()
+        return self._error_bars().standard_errors()
 
-    def _error_model(self) -> Uncertainty:
+    def _error_bars(self) -> Uncertainty:
         if self.method != "mrmf":
             raise ValueError(f"method {self.method!r} has no error bars. Use the default, 'mrmf'.")
         if self._core is None:

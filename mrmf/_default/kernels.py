@@ -39,8 +39,8 @@ class Ridge:
             features = np.hstack([features, bumps.T])
         left, singular, right = np.linalg.svd(features - features.mean(axis=0), full_matrices=False)
         self._left, self._right = left, right
-        self._gains = singular / (singular**2 + n * RIDGES[:, None])
-        self._fitted = singular * self._gains
+        self._inverses = singular / (singular**2 + n * RIDGES[:, None])
+        self._fitted = singular * self._inverses
         self._free = 1 - 1 / n - self._fitted @ (left * left).T  # one less the leverage
 
     def left_out(self, targets: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
@@ -54,7 +54,7 @@ class Ridge:
     def coefficients(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Of the fit that gives each ridge a weight in each target: one row a feature."""
         centred = targets - targets.mean(axis=0)
-        return self._right.T @ (self._gains.T @ weights * (self._left.T @ centred))
+        return self._right.T @ (self._inverses.T @ weights * (self._left.T @ centred))
 
     def slopes(self, coefficients: np.ndarray) -> np.ndarray:
         """The linear part of a fit, as a matrix that multiplies scores."""

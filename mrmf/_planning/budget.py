@@ -12,7 +12,7 @@ from scipy.optimize import isotonic_regression
 
 from .._base import checks
 from .._data import FEWEST_ROWS, read_design
-from .forecasts import ErrorModel, Euclidean, Intrinsic
+from .forecasts import Euclidean, Forecast, Intrinsic
 
 _Option = tuple[tuple[int, ...], np.ndarray, float]  # the models used, their sizes, the error
 
@@ -34,6 +34,7 @@ class Plan:
     budget : float
     gain : float
         The predicted mean squared error of the fine model alone on this budget, over the plan's.
+        It has nothing to do with the gain of a control variate, `Fit.gain`.
     criterion : str
     """
 
@@ -114,15 +115,15 @@ def allocate(
             f"costs has {prices.min():g}, so small that its runs cannot be counted. Raise it."
         )
     criterion = criterion or ("euclidean" if pilots is None else "intrinsic")
-    model = _error_model(pilots, criterion, variances, correlations, len(prices), nan_policy)
+    forecast = _forecast(pilots, criterion, variances, correlations, len(prices), nan_policy)
 
-    ranked = sorted(range(1, len(prices)), key=lambda level: -model.explained((0, level))[1])
+    ranked = sorted(range(1, len(prices)), key=lambda level: -forecast.explained((0, level))[1])
     alone = _affordable(np.array([budget / prices[0]]), prices[:1], budget)
-    baseline = model.error((0,), alone)
+    baseline = forecast.error((0,), alone)
     options: list[_Option] = [((0,), alone, baseline)]
     for count in range(1, len(prices)):  # fewer models first, so that they win a tie
         for subset in itertools.combinations(ranked, count):
-            options += _options(model, (0, *subset), prices[[0, *subset]], budget)
+            options += _options(forecast, (0, *subset), prices[[0, *subset]], budget)
     chain, sizes, error = min(options, key=lambda option: option[2])
     by_model = tuple(int(sizes[chain.index(i)]) if i in chain else 0 for i in range(len(prices)))
     return Plan(
@@ -130,14 +131,14 @@ def allocate(
     )
 
 
-def _error_model(
+def _forecast(
     pilots: Sequence[Any] | None,
     criterion: str,
     variances: ArrayLike | None,
     correlations: ArrayLike | None,
     count: int,
     nan_policy: str,
-) -> ErrorModel:
+) -> Forecast:
     checks.choice(criterion, "criterion", ("intrinsic", "euclidean"))
     if pilots is not None:
         if variances is not None or correlations is not None:
@@ -158,21 +159,21 @@ def _error_model(
 
 
 def _options(
-    model: ErrorModel, chain: tuple[int, ...], prices: np.ndarray, budget: float
+    forecast: Forecast, chain: tuple[int, ...], prices: np.ndarray, budget: float
 ) -> list[_Option]:
     """Nested plans for these models. Given the fine runs, the coarse follow a square-root rule."""
-    drops = -np.diff([*model.explained(chain), 0])
+    drops = -np.diff([*forecast.explained(chain), 0])
     if not (drops[1:] > 0).all():
         return []
     # A model that would get more runs than a later one shares that one's, since it needs them.
     ratios = isotonic_regression(drops[1:] / prices[1:], weights=prices[1:]).x
     shares = np.sqrt([drops[0] / prices[0], *ratios])
     options = []
-    for fine in model.fine_sizes(budget * shares[0] / (shares @ prices), budget / prices[0]):
+    for fine in forecast.fine_sizes(budget * shares[0] / (shares @ prices), budget / prices[0]):
         coarse = shares[1:] * (budget - fine * prices[0]) / (shares[1:] @ prices[1:])
         sizes = _affordable(np.array([fine, *coarse]), prices, budget)
         if FEWEST_ROWS <= sizes[0] < sizes[1] and (np.diff(sizes) >= 0).all():
-            options.append((chain, sizes, model.error(chain, sizes)))
+            options.append((chain, sizes, forecast.error(chain, sizes)))
     return options
 
 

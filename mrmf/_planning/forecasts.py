@@ -12,7 +12,7 @@ from .._default import Completer, Sample, Tables, cautious, choose_frame, is_cle
 from .._rivals import generalised_covariance
 
 
-class ErrorModel(Protocol):
+class Forecast(Protocol):
     def explained(self, chain: tuple[int, ...]) -> np.ndarray:
         """For each model of a chain, the share of the variance of a fine sample covariance that
         is explained where it is run. The later models of the chain are run there too."""
@@ -116,7 +116,7 @@ class Intrinsic:
         best = max(singles, key=lambda trial: trial.explained)
         if len(levels) == 1:
             return best
-        # All the levels together show what some of them could gain, which saves most fits.
+        # All the levels together show what some of them could add, which saves most fits.
         for group in (self._design.levels[1:], sorted(levels)):
             joint = self._fitted(tuple(group))
             if not is_clear(joint.unexplained / (best.unexplained + 1e-12), len(self._rows)):

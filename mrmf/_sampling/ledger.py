@@ -23,7 +23,7 @@ def check_width(level: int, found: int, expected: int) -> None:
         )
 
 
-class Results:
+class Ledger:
     """The runs received so far."""
 
     def __init__(self, sizes: Sequence[int]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .checkpoint import Batch, Checkpoint
-from .ledger import Results, check_width
+from .ledger import Ledger, check_width
 
 Model = Callable[[np.ndarray], ArrayLike]
 
@@ -65,12 +65,12 @@ def sample(
     from tqdm.auto import tqdm
 
     rows = _checked_inputs(models, inputs, sizes, batch_size)
-    results = Results(sizes)
+    ledger = Ledger(sizes)
     store = None if checkpoint is None else Checkpoint(checkpoint, rows, models)
     for batch in store.read() if store else ():
-        results.add(batch, keep_failures=not retry_failed)
+        ledger.add(batch, keep_failures=not retry_failed)
 
-    queues = [results.queue(level, batch_size) for level in range(len(models))]
+    queues = [ledger.queue(level, batch_size) for level in range(len(models))]
     # Levels take turns, so that a broken coarse model shows before the fine runs are paid for.
     tasks = [
         joblib.delayed(_run)(models[level], level, indices, rows[indices])
@@ -81,23 +81,23 @@ def sample(
     if n_jobs is None:
         n_jobs = joblib.parallel.get_active_backend()[1] or -1
     unwritten: list[Batch] = []
-    with tqdm(total=sum(sizes), initial=results.count(), unit="run", disable=not progress) as bar:
+    with tqdm(total=sum(sizes), initial=ledger.count(), unit="run", disable=not progress) as bar:
         parallel = joblib.Parallel(n_jobs, batch_size=1, return_as="generator_unordered")
         with closing(parallel(tasks)) as arrivals:
             for batch in arrivals:
                 try:
-                    results.add(batch)
-                    results.check_alive(batch.level)
+                    ledger.add(batch)
+                    ledger.check_alive(batch.level)
                 except ValueError as error:
                     arrivals.throw(error)  # cancels the pending batches, and raises it again
                 # Failures are kept only once the model has worked, or a repair would not be tried.
                 unwritten.append(batch)
                 for ready in unwritten:
-                    if store and results.has_worked(ready.level):
+                    if store and ledger.has_worked(ready.level):
                         store.write(ready)
-                unwritten = [held for held in unwritten if not results.has_worked(held.level)]
+                unwritten = [held for held in unwritten if not ledger.has_worked(held.level)]
                 bar.update(len(batch.rows))
-    return results.arrays()
+    return ledger.arrays()
 
 
 def _checked_inputs(

@@ -21,7 +21,7 @@ def minimise_on_manifold(
     manifold, problem = objective.manifold, objective.problem(gradient)
     if isinstance(solver, str):
         # The preconditioner makes the radius a number of standard deviations. rho_regularization
-        # keeps the last steps, whose gain is below the rounding error of the cost, from rejection.
+        # keeps the last steps, which lower the cost by less than its rounding, from rejection.
         optimiser = TrustRegions(
             max_iterations=4 * limit + 50,
             max_time=np.inf,
