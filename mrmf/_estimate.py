@@ -91,12 +91,10 @@ def estimate(
         design.require_same_outputs(f"method {method!r}")
 
     noise = core(calibration) if calibration else None
-    if method == "mrmf":
-        fit = (
-            estimate_calibrated(design, calibration, solver)
-            if calibration
-            else estimate_without_pilot(design, solver)
-        )
+    if method == "mrmf" and calibration:
+        fit = estimate_calibrated(design, calibration, solver)
+    elif method == "mrmf":
+        fit = estimate_without_pilot(design, solver)
     elif method in _rivals.SINGLE_LEVEL:
         fit = warned(_rivals.single_level(design, method))
     elif method in _rivals.CONTROL_VARIATES:

@@ -28,10 +28,8 @@ def geometric_mean_metric(means: ArrayLike, covariances: ArrayLike, t: float = 0
     -------
     ndarray, shape (d, d)
     """
-    stack, centres = (
-        checks.positive_definite(covariances, "covariances", ndim=3),
-        checks.real_array(means, "means"),
-    )
+    stack = checks.positive_definite(covariances, "covariances", ndim=3)
+    centres = checks.real_array(means, "means")
     if len(stack) != 2 or centres.shape != stack.shape[:2]:
         raise ValueError(
             f"means and covariances must describe two classes, with shapes (2, d) and (2, d, d), "

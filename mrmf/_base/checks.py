@@ -101,6 +101,10 @@ def group_levels(groups: Any, name: str) -> tuple[tuple[int, ...], ...]:
     return levels
 
 
+def datum_name(group: int, level: int) -> str:
+    return f"groups[{group}][{level}] (group {group}, level {level})"
+
+
 def by_level(values: Any, name: str, count: int) -> dict[int, Any]:
     """An optional ``{level: value}`` argument, for `count` levels."""
     if values is None:

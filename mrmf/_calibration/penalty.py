@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import spd
+from .._data import Groups
 from .._solvers import run
 from .estimator import calibrated_regression
 from .record import Calibration
@@ -14,18 +15,10 @@ Draw = dict[tuple[int, ...], dict[int, np.ndarray]]  # covariances, by group and
 
 def with_chosen_penalty(calibration: Calibration, draws: list[Draw]) -> Calibration:
     """Solve each draw at each weight, and choose one."""
-    dofs = {group: n - 1 for group, n in calibration.groups.items()}
     minima = np.empty((len(draws), len(calibration.penalties)))
     distances, truth = np.empty_like(minima), calibration.noise.means[0]
     for row, draw in enumerate(draws):
-        pooled = [
-            np.average(
-                [draw[g][level] for g in draw if level in g],
-                axis=0,
-                weights=[dofs[g] for g in draw if level in g],
-            )
-            for level in range(len(calibration.sizes))
-        ]
+        pooled = [_pooled(draw, calibration.groups, i) for i in range(len(calibration.sizes))]
         data = [draw[group] for group in calibration.noise.levels]
         for i, penalty in enumerate(calibration.penalties):
             regression = calibrated_regression(calibration, data, pooled, float(penalty))
@@ -44,3 +37,8 @@ def with_chosen_penalty(calibration: Calibration, draws: list[Draw]) -> Calibrat
         mahalanobis=means,
         mahalanobis_error=errors,
     )
+
+
+def _pooled(draw: Draw, groups: Groups, level: int) -> np.ndarray:
+    own = [group for group in draw if level in group]
+    return np.average([draw[g][level] for g in own], axis=0, weights=[groups[g] - 1 for g in own])

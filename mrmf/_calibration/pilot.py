@@ -18,6 +18,8 @@ from .record import REFERENCES, Calibration
 
 Sizes = Sequence[int] | Mapping[tuple[int, ...], int]
 
+_PENALTIES = np.geomspace(1e-3, 1e2, 18)
+
 
 def calibrate(
     *pilots: Any,
@@ -67,11 +69,7 @@ def calibrate(
     """
     checks.choice(reference, "reference", REFERENCES)
     trials = checks.integer(trials, "trials", 2)
-    grid = (
-        np.geomspace(1e-3, 1e2, 18)
-        if penalties is None
-        else np.unique(checks.real_array(penalties, "penalties"))
-    )
+    grid = np.unique(checks.real_array(_PENALTIES if penalties is None else penalties, "penalties"))
     if not grid.size or grid[0] < 0:
         raise ValueError("penalties must hold at least one weight, and none that is negative.")
     if len(pilots) < 2:
@@ -89,9 +87,9 @@ def calibrate(
     )
     check_size(design.d, sum(map(len, modelled)))
     order = triangle(design.d) * max(map(len, groups))
-    replicates = (
-        max(1000, 10 * order) if replicates is None else checks.integer(replicates, "replicates", 2)
-    )
+    if replicates is None:
+        replicates = max(1000, 10 * order)
+    replicates = checks.integer(replicates, "replicates", 2)
     _check_counts(design, groups, order)
 
     generator = np.random.default_rng(rng)
@@ -138,9 +136,8 @@ def _groups(sizes: Sizes, count: int) -> Groups:
                 f"sizes {tuple(totals)} are probably swapped: the fine model's comes first."
             )
         groups = nested_groups(totals)
-    if 1 + max(map(max, groups)) != count or (
-        isinstance(sizes, Mapping) and len(groups) < len(sizes)
-    ):
+    repeated = isinstance(sizes, Mapping) and len(groups) < len(sizes)
+    if repeated or 1 + max(map(max, groups)) != count:
         raise ValueError(
             f"sizes must cover the {count} levels of the pilot, and name each group once."
         )
@@ -178,10 +175,9 @@ def _resample(
     shared = design.having(*group)
     rows = np.array([shared.rows(level) for level in group])
     available, result = rows.shape[1], np.empty((len(group), count, design.d, design.d))
+    repeat = size > max(available / 2, 4 * design.d)
     for i in range(count):
-        chosen = rows[
-            :, rng.choice(available, size, replace=size > max(available / 2, 4 * design.d))
-        ]
+        chosen = rows[:, rng.choice(available, size, replace=repeat)]
         chosen -= chosen.mean(axis=1, keepdims=True)
         result[:, i] = chosen.swapaxes(1, 2) @ chosen / (size - 1)
     if not checks.is_positive_definite(result):

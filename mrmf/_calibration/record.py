@@ -119,21 +119,17 @@ class Calibration:
         means = checks.positive_definite(stored["means"], "means", ndim=3)
         checks.choice(settings["reference"], "reference", REFERENCES)
 
-        def blocks(name: str, owners: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, ...]:
-            return tuple(
-                checks.symmetric(
-                    stored[f"{name}{i}"], f"{name}{i}", ndim=2, d=len(g) * triangle(means.shape[-1])
-                )
-                for i, g in enumerate(owners)
-            )
+        def block(key: str, group: tuple[int, ...]) -> np.ndarray:
+            order = len(group) * triangle(means.shape[-1])
+            return checks.symmetric(stored[key], key, ndim=2, d=order)
 
+        gamma = DenseGamma(levels, means, [block(f"noise{i}", g) for i, g in enumerate(levels)])
+        flat = {k: {g: block(f"{k}{i}", g) for i, g in enumerate(groups)} for k in GEOMETRIES}
         penalties, mahalanobis, errors = checks.real_array(stored["curve"], "curve")
-        names, gamma = settings["names"], DenseGamma(levels, means, blocks("noise", levels))
+        counts = [checks.integer(n, "counts", 1) for n in settings["counts"]]
+        names = [tuple(n) if isinstance(n, list) else n for n in settings["names"] or ()]
         return cls(
-            groups={
-                group: checks.integer(n, "counts", 1)
-                for group, n in zip(groups, settings["counts"], strict=True)
-            },
+            groups=dict(zip(groups, counts, strict=True)),
             noise=NoiseModel(gamma, settings["shrinkage"]),
             penalty=checks.number(settings["penalty"], "penalty", 0),
             reference=settings["reference"],
@@ -141,11 +137,8 @@ class Calibration:
             penalties=penalties,
             mahalanobis=mahalanobis,
             mahalanobis_error=errors,
-            names=names
-            and tuple(tuple(name) if isinstance(name, list) else name for name in names),
-            _core={
-                name: dict(zip(groups, blocks(name, groups), strict=True)) for name in GEOMETRIES
-            },
+            names=tuple(names) or None,
+            _core=flat,
         )
 
     def __repr__(self) -> str:

@@ -37,15 +37,9 @@ def read_design(
             {i: read_table(rows, f"level {i}{roles.get(i, '')}") for i, rows in enumerate(kept)}
         ]
     else:
-        tables = [
-            {
-                level: read_table(
-                    groups[i][level], f"groups[{i}][{level}] (group {i}, level {level})"
-                )
-                for level in levels
-            }
-            for i, levels in enumerate(checks.group_levels(groups, "groups"))
-        ]
+        tables = []
+        for i, levels in enumerate(checks.group_levels(groups, "groups")):
+            tables.append({k: read_table(groups[i][k], checks.datum_name(i, k)) for k in levels})
     every = [table for group in tables for table in group.values()]
     names = next((table.columns for table in every if table.columns), None)
     if names and columns:
@@ -166,12 +160,9 @@ def _couple(tables: dict[int, Table], nested: bool, omit: bool) -> list[dict[int
             raise ValueError(f"{found}. The levels of a group share their inputs, row by row.")
         if not any(map(len, crashed.values())):
             nests = nested_groups([lengths.get(level, 0) for level in range(max(tables) + 1)])
-            return [
-                {level: Rows(tables[level].values, range(end - count, end)) for level in levels}
-                for (levels, count), end in zip(
-                    nests.items(), itertools.accumulate(nests.values()), strict=True
-                )
-            ]
+            ends = itertools.pairwise([0, *itertools.accumulate(nests.values())])
+            spans = zip(nests, itertools.starmap(range, ends), strict=True)
+            return [{i: Rows(tables[i].values, span) for i in levels} for levels, span in spans]
         inputs = {level: np.arange(length) for level, length in lengths.items()}
 
     position = np.full((len(tables), 1 + max(ids.max() for ids in inputs.values())), -1)
@@ -179,14 +170,11 @@ def _couple(tables: dict[int, Table], nested: bool, omit: bool) -> list[dict[int
         row[inputs[level]] = np.arange(lengths[level])
         row[inputs[level][crashed[level]]] = -1
     codes = 2.0 ** np.arange(len(tables))[::-1] @ (position >= 0)
-    return [
-        {
-            level: Rows(tables[level].values, rows)
-            for level, rows in zip(tables, position[:, codes == code], strict=True)
-            if rows[0] >= 0
-        }
-        for code in np.unique(codes[codes > 0])[::-1]
-    ]
+    groups = []
+    for code in np.unique(codes[codes > 0])[::-1]:
+        by_level = zip(tables, position[:, codes == code], strict=True)
+        groups.append({i: Rows(tables[i].values, rows) for i, rows in by_level if rows[0] >= 0})
+    return groups
 
 
 def _inputs_by_label(tables: dict[int, Table]) -> dict[int, np.ndarray] | None:

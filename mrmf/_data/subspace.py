@@ -55,14 +55,11 @@ class Subspace:
 def describe(design: Design, constant: np.ndarray, subspace: Subspace | None = None) -> str | None:
     """What a user should be told of the fine outputs, if anything."""
     shape, dependent = design.layouts[0].shape, subspace.dependent if subspace else ()
-    findings = [
-        f"columns {listing(column_label(i, shape, design.names) for i in indices)} {finding}"
-        for indices, finding in (
-            (constant, "are constant"),
-            (dependent, "depend linearly on each other"),
-        )
-        if len(indices)
-    ]
+    findings = []
+    kinds = {"are constant": constant, "depend linearly on each other": dependent}
+    for finding, indices in kinds.items():
+        if labels := [column_label(i, shape, design.names) for i in indices]:
+            findings.append(f"columns {listing(labels)} {finding}")
     if not findings:
         return None
     rank = f", of rank {len(subspace.columns)}" if subspace else ""

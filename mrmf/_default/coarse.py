@@ -1,7 +1,7 @@
 """Coarse levels side by side, as the columns of one table, and its principal components."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -27,11 +27,9 @@ class Coarse:
         )
 
         width = widths.sum()
-        squares, self.axes = principal_axes(
-            lambda: self.blocks(self._shared),
-            (self.size, width),
-            width if max(width, design.d) <= SQUARE else COMPONENTS,
-        )
+        count = width if max(width, design.d) <= SQUARE else COMPONENTS
+        blocks = partial(self.blocks, self._shared)
+        squares, self.axes = principal_axes(blocks, (self.size, width), count)
         self.variances = squares / (self.size - 1)
         missed = (deviations * self._inverse) ** 2 - self.variances @ self.axes**2
         self.missed = np.maximum(missed, 0)

@@ -31,9 +31,7 @@ class Step(NamedTuple):
     """One link that was tried."""
 
     levels: tuple[int, ...]
-    after: tuple[
-        int, ...
-    ]  # the levels whose predictions it completes; none for the runs themselves
+    after: tuple[int, ...]  # the levels whose predictions it completes; none for the runs
     rows: int
     unexplained: float
     used: bool
@@ -73,11 +71,10 @@ class Completer:
         self.twins = {i: design.twins(i, level)[self.columns] for i in helpers}
         self.narrow = len(self.centre) <= min(max(design.sizes[level] - 1, _ALWAYS_NARROW), SQUARE)
         self.scale = deviations[self.columns] * self._understatement(level, deviations)
-        self.rows = {
-            pattern: (design.exactly(*pattern).rows(level) - self.centre)[:, self.columns]
-            / self.scale
-            for pattern in design.having(level).patterns()
-        }
+        self.rows: dict[Pattern, np.ndarray] = {}
+        for pattern in design.having(level).patterns():
+            centred = design.exactly(*pattern).rows(level) - self.centre
+            self.rows[pattern] = centred[:, self.columns] / self.scale
         self.steps: list[Step] = []
 
     def restored(self, covariance: Factored) -> Factored:
@@ -123,10 +120,8 @@ class Completer:
         reached = [*shared, *self._surplus(levels, spent)]
         spent.update(reached)
         part = self._design.among(reached)
-        if (
-            self._candidates(part.patterns(), spent)
-            and part.size * len(self.scale) <= LARGEST_TABLE
-        ):
+        fits_in_memory = part.size * len(self.scale) <= LARGEST_TABLE
+        if fits_in_memory and self._candidates(part.patterns(), spent):
             predictions = {
                 pattern: np.vstack(list(link.coordinates(part.exactly(*pattern)))) @ link.loadings
                 for pattern in reached
@@ -136,16 +131,10 @@ class Completer:
         else:
             (shift, predicted), reach = link.moments(part), part.size
         variances = predicted.diagonal() + link.floor + link.residuals.var(axis=0, ddof=1)
-        unseen = self._shrunk(link.residuals, variances) + Factored.of(
-            link.loadings[:0], 0, link.floor
-        )
-        linked = Completion(
-            link.mean + shift,
-            predicted + unseen,
-            _split(link.residuals, shared),
-            _worth(link, reach),
-            reach,
-        )
+        floor = Factored.of(link.loadings[:0], 0, link.floor)
+        covariance = predicted + (self._shrunk(link.residuals, variances) + floor)
+        residuals = _split(link.residuals, shared)
+        linked = Completion(link.mean + shift, covariance, residuals, _worth(link, reach), reach)
         rest = {pattern: rows for pattern, rows in known.items() if pattern not in shared}
         return self._pooled(linked, rest, spent, after) if rest else linked
 
@@ -190,22 +179,16 @@ class Completer:
         self, sizes: Mapping[Pattern, int], spent: set[Pattern], chosen: tuple[int, ...] = ()
     ) -> list[tuple[int, ...]]:
         """The ways to add a level that leave rows to learn from, and new rows to predict."""
-        return [
-            levels
-            for levels in ((*chosen, helper) for helper in self._helpers if helper not in chosen)
-            if sum(n for p, n in sizes.items() if set(levels) <= set(p)) >= FEWEST_ROWS
-            and self._surplus(levels, spent)
-        ]
+        options = [(*chosen, helper) for helper in self._helpers if helper not in chosen]
+        rows = {o: sum(n for p, n in sizes.items() if set(o) <= set(p)) for o in options}
+        return [o for o in options if rows[o] >= FEWEST_ROWS and self._surplus(o, spent)]
 
     def _surplus(self, levels: tuple[int, ...], spent: set[Pattern]) -> list[Pattern]:
         return [p for p in self._design.having(*levels).patterns() if p not in spent]
 
     def _shrunk(self, residuals: np.ndarray, variances: np.ndarray) -> Factored:
-        shapes = [
-            self._tables[helper,].covariance.take(twins, 1 / self.scale)
-            for helper, twins in self.twins.items()
-            if (twins >= 0).all()
-        ]
+        whole = {helper: twins for helper, twins in self.twins.items() if (twins >= 0).all()}
+        shapes = [self._tables[i,].covariance.take(whole[i], 1 / self.scale) for i in whole]
         return shrunk(residuals, variances, shapes, self.narrow)
 
 

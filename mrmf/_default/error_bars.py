@@ -62,9 +62,8 @@ class ErrorBars:
         wide = isinstance(self.covariance, Factored)
         outputs = np.count_nonzero(self.covariance.diagonal()) if wide else self.directions
         if self.runs <= outputs or wide and outputs:
+            scope = f" The radius covers only the {self.directions} leading directions." * wide
             warn(
                 f"With {self.runs} fine runs for {outputs} outputs, the error bars may be far too "
-                "small. They need about four runs an output."
-                + f" The radius covers only the {self.directions} leading directions."
-                * wide
+                f"small. They need about four runs an output.{scope}"
             )

@@ -96,13 +96,9 @@ def _lean(
         covariance, worth = coarse[level]
         if (matrix := frame.twin(completer, level, covariance)) is not None:
             shared = design.having(0, level)
-            y, x = (
-                (rows - rows[0])[:, columns] / completer.scale @ frame.read
-                for rows, columns in (
-                    (shared.rows(0), completer.columns),
-                    (shared.rows(level), completer.twins[level]),
-                )
-            )
+            fine = shared.rows(0)[:, completer.columns]
+            twins = shared.rows(level)[:, completer.twins[level]]
+            y, x = ((rows - rows[0]) / completer.scale @ frame.read for rows in (fine, twins))
             # A level with few runs of its own is no better than the fine one, and a test on a few
             # of the fine runs cannot overrule the rest.
             trust = max(1 - shared.size / worth, 0) * shared.size / design.sizes[0]

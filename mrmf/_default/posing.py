@@ -41,9 +41,8 @@ class Sample:
         if n <= k or not is_positive_definite(covariance, 1e-14):
             return None
         gamma = TransportedGamma(np.empty((0, k, k)), 2 / (n - 1), n - 1, wishart.bias(n - 1, k))
-        return Regression(
-            [{0: covariance}], Noise(gamma), penalty={0: 0}, reference={0: covariance}
-        )
+        datum = {0: covariance}
+        return Regression([datum], Noise(gamma), penalty={0: 0}, reference=datum)
 
     def regression(self, linked: bool, lean: Lean | None) -> tuple[Regression, dict[str, float]]:
         """With the share of each part of its reference. Level 1 is there if a level is `linked`."""
@@ -63,9 +62,10 @@ class Sample:
             # A triangular change of basis alters no residual, and makes level 1 the coarse level.
             target = lean.coarse
             control = congruence(np.linalg.cholesky(target) @ self._whitener, control)
+        gamma = TransportedGamma((left @ right)[None][: int(linked)], variance, dof, 0)
         regression = Regression(
             [{0: fine, 1: control} if linked else {0: fine}],
-            Noise(TransportedGamma((left @ right)[None][: int(linked)], variance, dof, 0)),
+            Noise(gamma),
             penalty={0: pull / (1 - pull) / variance},
             reference={0: reference},
             fixed={1: target} if linked else None,

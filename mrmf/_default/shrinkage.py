@@ -25,11 +25,9 @@ def shrunk(
     logs = np.log(own / variances)
     pull = 2 / (n - 1) / max(logs.var(), 2 / (n - 1))
     diagonal = Factored.of(residuals[:0], 0, variances * np.exp(logs - pull * (logs - logs.mean())))
-    targets = [
-        shape * (np.sum(own / variances) / np.sum(shape.diagonal() / variances))
-        for shape in (diagonal, *shapes)
-        if shape.diagonal().any()
-    ]
+    usable = [shape for shape in (diagonal, *shapes) if shape.diagonal().any()]
+    total = np.sum(own / variances)
+    targets = [shape * (total / np.sum(shape.diagonal() / variances)) for shape in usable]
     targets = [target + targets[0] * _JITTER for target in targets]
 
     # The weight of a target is a number of pseudo-rows, which a subset of the rows can tell.

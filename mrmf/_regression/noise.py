@@ -95,14 +95,7 @@ class NoiseModel(Noise):
         stacks = [_checked_stacks(group, index, d) for index, group in enumerate(groups)]
         count = 1 + max(map(max, levels))
         given = checks.by_level(means, "means", count)
-        centres = np.array(
-            [
-                checks.positive_definite(given[level], f"means[{level}]", ndim=2, d=d)
-                if level in given
-                else spd.frechet_mean(np.concatenate([g[level] for g in stacks if level in g]))
-                for level in range(count)
-            ]
-        )
+        centres = np.array([_centre(level, given, stacks, d) for level in range(count)])
         whiteners = factor_pair(centres)[1]
         blocks, shrinkages = [], []
         for index, group in enumerate(stacks):
@@ -148,12 +141,10 @@ def check_size(d: int, matrices: int) -> None:
 
 
 def _checked_stacks(group: Mapping[int, ArrayLike], index: int, d: int) -> dict[int, np.ndarray]:
-    stacks = {
-        level: checks.positive_definite(
-            stack, f"groups[{index}][{level}] (group {index}, level {level})", ndim=3, d=d
-        )
-        for level, stack in group.items()
-    }
+    stacks = {}
+    for level, stack in group.items():
+        name = checks.datum_name(index, level)
+        stacks[level] = checks.positive_definite(stack, name, ndim=3, d=d)
     counts = {level: len(stack) for level, stack in stacks.items()}
     if len(set(counts.values())) > 1 or min(counts.values()) < 2:
         raise ValueError(
@@ -161,6 +152,14 @@ def _checked_stacks(group: Mapping[int, ArrayLike], index: int, d: int) -> dict[
             "drawn together, so they need equal numbers, and at least 2."
         )
     return stacks
+
+
+def _centre(
+    level: int, given: Mapping[int, ArrayLike], stacks: Sequence[Mapping[int, np.ndarray]], d: int
+) -> np.ndarray:
+    if level in given:
+        return checks.positive_definite(given[level], f"means[{level}]", ndim=2, d=d)
+    return spd.frechet_mean(np.concatenate([group[level] for group in stacks if level in group]))
 
 
 def _invertible_moment(
@@ -180,11 +179,10 @@ def _invertible_moment(
         variance = (np.mean(np.sum(rows**2, axis=1) ** 2) - np.sum(moment**2)) / count
         gap = max(np.sum((moment - np.eye(order)) ** 2), 1e-12)
         used = float(np.clip(variance / gap, 1e-3, 1))
-        cause = (
-            f"has too few replicates ({count}) to invert its block of order {order}"
-            if count <= order
-            else "has replicates that depend exactly on each other, so its block is singular"
-        )
+        if count <= order:
+            cause = f"has too few replicates ({count}) to invert its block of order {order}"
+        else:
+            cause = "has replicates that depend exactly on each other, so its block is singular"
         warn(
             f"groups[{group}] {cause}; it was shrunk by {used:.2g}. Give more replicates, or set "
             "shrinkage."

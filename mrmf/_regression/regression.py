@@ -63,11 +63,8 @@ class Regression:
 
         references = checks.by_level(reference, "reference", count)
         held = checks.by_level(fixed, "fixed", count)
-        named = {
-            f"groups[{i}][{level}] (group {i}, level {level})": groups[i][level]
-            for i, group in enumerate(levels)
-            for level in group
-        }
+        places = [(i, level) for i, group in enumerate(levels) for level in group]
+        named = {checks.datum_name(i, level): groups[i][level] for i, level in places}
         data_count = len(named)
         for name, given in (("reference", references), ("fixed", held)):
             named |= {f"{name}[{level}] (level {level})": given[level] for level in given}

@@ -77,12 +77,12 @@ def regression(design: Design, method: str, noise: FlatNoise | None) -> Fit:
     )
     data = np.split(stack, np.cumsum([len(group) for group in levels[:-1]], dtype=int))
     with np.errstate(over="ignore", invalid="ignore"):
-        estimates = [
-            _factored_sum([(w, *part) for w, part in zip(row, parts, strict=True)])
-            if wide
-            else GEOMETRIES[name].to_matrix(row)
-            for row in best_linear_unbiased(levels, data, covariances)
-        ]
+        rows = best_linear_unbiased(levels, data, covariances)
+        if wide:
+            sums = [[(w, *part) for w, part in zip(row, parts, strict=True)] for row in rows]
+            estimates: Sequence[np.ndarray | Factored] = list(map(_factored_sum, sums))
+        else:
+            estimates = [GEOMETRIES[name].to_matrix(row) for row in rows]
     return _checked(estimates, multifidelity_mean(design), None, method)
 
 

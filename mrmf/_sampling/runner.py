@@ -72,12 +72,9 @@ def sample(
 
     queues = [ledger.queue(level, batch_size) for level in range(len(models))]
     # Levels take turns, so that a broken coarse model shows before the fine runs are paid for.
-    tasks = [
-        joblib.delayed(_run)(models[level], level, indices, rows[indices])
-        for turn in itertools.zip_longest(*queues)
-        for level, indices in enumerate(turn)
-        if indices is not None
-    ]
+    turns = itertools.chain.from_iterable(map(enumerate, itertools.zip_longest(*queues)))
+    run = joblib.delayed(_run)
+    tasks = [run(models[i], i, part, rows[part]) for i, part in turns if part is not None]
     if n_jobs is None:
         n_jobs = joblib.parallel.get_active_backend()[1] or -1
     unwritten: list[Batch] = []
@@ -141,12 +138,8 @@ def _run(model: Model, level: int, rows: np.ndarray, inputs: np.ndarray) -> Batc
     values: np.ndarray = np.ma.asarray(returned)
     if values.ndim == 1 and len(rows) in (1, len(values)):
         values = values.reshape(len(rows), -1)
-    if (
-        values.ndim != 2
-        or len(values) != len(rows)
-        or not values.size
-        or values.dtype.kind not in "biuf"
-    ):
+    is_table = values.ndim == 2 and len(values) == len(rows) and values.size
+    if not is_table or values.dtype.kind not in "biuf":
         raise ValueError(
             f"models[{level}] returned {values.dtype} of shape {np.shape(returned)} for "
             f"{len(rows)} inputs. It must return real numbers of shape ({len(rows)}, outputs)."

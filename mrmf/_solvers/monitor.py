@@ -43,15 +43,9 @@ class Monitor:
             raise Stop
         step = objective.manifold.norm(point, objective.precondition(point, gradient))
         self.point = point.copy()
-        self.history.append(
-            Iterate(
-                cost,
-                objective.manifold.norm(point, gradient),
-                step,
-                time.perf_counter() - self._start,
-                self.point if point.shape[-1] <= _LARGEST_KEPT else None,
-            )
-        )
+        kept = self.point if point.shape[-1] <= _LARGEST_KEPT else None
+        slope, seconds = objective.manifold.norm(point, gradient), time.perf_counter() - self._start
+        self.history.append(Iterate(cost, slope, step, seconds, kept))
         if self._has_collapsed(point):
             self.status = Status.COLLAPSED
         elif step <= self._tolerance:
@@ -81,9 +75,8 @@ class Monitor:
                 f"Level {level} collapsed toward a singular matrix, so this is no estimate. Give "
                 f"it a larger penalty[{level}], with reference[{level}] near its data, or fix it."
             )
-        cure = (
-            "Raise max_iterations, or use solver='trust-regions' and a larger penalty."
-            if self.status is Status.MAX_ITERATIONS
-            else "Loosen the optimiser's own limits, try another solver, or raise the tolerance."
-        )
+        if self.status is Status.MAX_ITERATIONS:
+            cure = "Raise max_iterations, or use solver='trust-regions' and a larger penalty."
+        else:
+            cure = "Loosen the optimiser's own limits, try another solver, or raise the tolerance."
         return f"Stopped after {steps} steps, about {left:.1e} from a minimiser. {cure}"

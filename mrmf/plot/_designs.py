@@ -29,14 +29,8 @@ def penalty_selection(calibration: Calibration, *, ax: Axes | None = None) -> Ax
     Axes
     """
     ax, weights = axes_or_new(ax), calibration.penalties
-    ax.errorbar(
-        weights,
-        calibration.mahalanobis,
-        calibration.mahalanobis_error,
-        color=COLOURS[0],
-        marker=".",
-        label="mean and standard error",
-    )
+    curve = weights, calibration.mahalanobis, calibration.mahalanobis_error
+    ax.errorbar(*curve, color=COLOURS[0], marker=".", label="mean and standard error")
     ax.axhline(calibration.target, color="black", linestyle="--", label="expected minimum")
     ax.axvline(calibration.penalty, color=COLOURS[1], linestyle=":", label="chosen weight")
     ax.set(xlabel=r"penalty weight $\lambda$", ylabel="Mahalanobis term at the minimiser")
@@ -69,14 +63,8 @@ def coupling(
     count = 1 + max(max(levels) for levels, _ in rows)
     ax = axes_or_new(ax)
     filled = [[level in levels for level in range(count)] for levels, _ in rows]
-    ax.pcolormesh(
-        np.array(filled),
-        cmap=ListedColormap(["0.94", COLOURS[0]]),
-        vmin=0,
-        vmax=1,
-        edgecolors="white",
-        linewidth=3,
-    )
+    colours = ListedColormap(["0.94", COLOURS[0]])
+    ax.pcolormesh(np.array(filled), cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=3)
     for row, (levels, runs) in enumerate(rows):
         for level in levels:
             text = f"$S_{{{level}}}$" if runs is None else f"{runs:,}"

@@ -102,15 +102,8 @@ def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
         for i, j in np.argwhere(scales.filled(0)):
             dark = abs(values[i, j]) > (0.35 if above[i, j] else 0.6)
             text = "±" * int(above[i, j]) + f"{values[i, j]:.2f}"
-            ax.text(
-                j,
-                i,
-                text,
-                ha="center",
-                va="center",
-                fontsize=min(10, 70 / d),
-                color="white" if dark else "black",
-            )
+            colour, size = "white" if dark else "black", min(10, 70 / d)
+            ax.text(j, i, text, ha="center", va="center", fontsize=size, color=colour)
     if d <= 30:
         labels = [str(name) for name in fit.names or range(d)]
         ax.set_xticks(

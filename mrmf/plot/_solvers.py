@@ -72,14 +72,8 @@ def cone(
         axes.plot((a - c) / 2, b, (a + c) / 2, label=label, **style)
         top = max(top, np.max(a + c) / 2)
     angle, height = np.meshgrid(np.linspace(0, 2 * np.pi, 49), np.linspace(0, 1.1 * top or 1, 5))
-    axes.plot_wireframe(
-        height * np.cos(angle),
-        height * np.sin(angle),
-        height,
-        color="0.6",
-        linewidth=0.5,
-        cstride=4,
-    )
+    x, y = height * np.cos(angle), height * np.sin(angle)
+    axes.plot_wireframe(x, y, height, color="0.6", linewidth=0.5, cstride=4)
     axes.set(xlabel="(a - c) / 2", ylabel="b", zlabel="(a + c) / 2")
     axes.set_box_aspect(None, zoom=0.88)
     axes.locator_params(nbins=5)
@@ -111,12 +105,10 @@ def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = Non
         raise ValueError("fits must all be solutions of one Regression.")
     free = core(regression).terms.free
     factors, whiteners = linalg.factor_pair(_iterates(first)[-1, free])
-    tracks = {
-        label: linalg.vec(
-            linalg.logm(linalg.congruence(whiteners, _iterates(fit)[:, free]))
-        ).reshape(len(fit.history), -1)
-        for label, fit in labelled.items()
-    }
+    tracks = {}
+    for label, fit in labelled.items():
+        logs = linalg.logm(linalg.congruence(whiteners, _iterates(fit)[:, free]))
+        tracks[label] = linalg.vec(logs).reshape(len(fit.history), -1)
     every = np.vstack(list(tracks.values()))
     if every.shape[1] < 2:
         raise ValueError(
@@ -125,10 +117,8 @@ def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = Non
     plane = np.linalg.svd(every.T @ every)[2][:2]
     seen = every @ plane.T
     margin = np.maximum(0.35 * np.ptp(seen, axis=0), max(0.1 * np.ptp(seen), 0.02))
-    grid = np.stack(
-        np.meshgrid(*np.linspace(seen.min(axis=0) - margin, seen.max(axis=0) + margin, 35).T),
-        axis=-1,
-    )
+    ticks = np.linspace(seen.min(axis=0) - margin, seen.max(axis=0) + margin, 35)
+    grid = np.stack(np.meshgrid(*ticks.T), axis=-1)
     tangents = linalg.unvec((grid @ plane).reshape(35 * 35, len(free), -1))
     points = linalg.congruence(factors, linalg.apply(np.exp, tangents))
     objective = core(regression)
@@ -136,12 +126,8 @@ def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = Non
 
     ax = axes_or_new(ax)
     levels = np.unique(np.quantile(costs, np.linspace(0, 1, 13) ** 2))
-    filled = ax.contourf(
-        *grid.transpose(2, 0, 1),
-        costs,
-        levels,
-        colors=plt.get_cmap("Greys")(np.linspace(0, 0.55, len(levels) - 1)),
-    )
+    greys = plt.get_cmap("Greys")(np.linspace(0, 0.55, len(levels) - 1))
+    filled = ax.contourf(*grid.transpose(2, 0, 1), costs, levels, colors=greys)
     ax.figure.colorbar(filled, ax=ax, label="cost", format="%.4g")
     for (label, track), style, marker in zip(
         tracks.items(), styles(), itertools.cycle(MARKERS), strict=False
@@ -180,18 +166,11 @@ def convergence(
     checks.choice(against, "against", ("iteration", "seconds"))
     labelled, ax = _solved(fits), axes_or_new(ax)
     for (label, fit), style in zip(labelled.items(), styles(), strict=False):
-        x = (
-            [step.seconds for step in fit.history]
-            if against == "seconds"
-            else range(len(fit.history))
-        )
+        x = [step.seconds if against == "seconds" else i for i, step in enumerate(fit.history)]
         y = [getattr(step, quantity) for step in fit.history]
         ax.plot(x, y, marker="." if len(y) < 40 else "", label=label, **style)
-    ax.set(
-        xlabel=against,
-        ylabel=_QUANTITIES[quantity],
-        yscale="linear" if quantity == "cost" else "log",
-    )
+    scale = "linear" if quantity == "cost" else "log"
+    ax.set(xlabel=against, ylabel=_QUANTITIES[quantity], yscale=scale)
     if against == "iteration":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()
