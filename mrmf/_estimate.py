@@ -44,15 +44,15 @@ def estimate(
     method : str, default "mrmf"
         Or a rival: "high-fidelity", "low-fidelity", "emf", "emf-truncated", "lemf",
         "blue-euclidean", "blue-log-euclidean" or "blue-log-cholesky".
-    solver : {"trust-regions", "square-root"} or a pymanopt optimiser
-        For "mrmf". The rivals have closed forms.
+    solver : str or pymanopt optimiser, default "trust-regions"
+        Or "square-root". It is for "mrmf": the rivals have closed forms.
     gain : float or sequence of float, optional
         For "emf", "emf-truncated" and "lemf": one number for each coarse level. By default it is
         estimated from the coupled rows.
     calibration : Calibration, optional
         From `calibrate`. "mrmf" becomes the paper's estimator, the control variates use its
         optimal operator gains, and the "blue" methods use its noise operators.
-    nan_policy : {"raise", "omit"}, default "raise"
+    nan_policy : str, default "raise"
         What to do with runs that have a NaN, infinite or masked entry. "omit" drops them, and
         keeps their partners at other levels.
 
@@ -69,6 +69,20 @@ def estimate(
     -----
     MRMFWarning
         If outputs are constant or dependent, or the fit's status is not `Status.CONVERGED`.
+
+    References
+    ----------
+    Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
+    the Manifold of Symmetric Positive Definite Matrices", section 3. Its section 4.4 has the
+    rivals. The default extends it to work without a pilot.
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> hi, lo = mrmf.datasets.plume(cells=(16, 8)).draw((20, 500), rng=0)
+    >>> fit = mrmf.estimate(hi, lo)
+    >>> fit.converged, fit.std.shape, fit.covariance.shape
+    (True, (16, 16), (256, 256))
     """
     checks.choice(method, "method", _METHODS)
     check_solver(solver)

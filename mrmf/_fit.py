@@ -155,6 +155,15 @@ class Fit:
             The largest first.
         modes : ndarray, shape (k, ...)
             Orthonormal, and each shaped like one fine run, with its largest entry positive.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import mrmf
+        >>> fit = mrmf.estimate(*mrmf.datasets.gaussian(d=3, noise=0.1).draw((15, 300), rng=0))
+        >>> variances, modes = fit.modes(2)
+        >>> np.allclose(fit.covariance @ modes[0], variances[0] * modes[0])
+        True
         """
         d = len(self._covariances[0])
         if checks.integer(k, "k", 1) > d:
@@ -218,6 +227,13 @@ class Fit:
         float
             A radius r means that the variance of every combination of outputs is right to within
             a factor exp(r).
+
+        Examples
+        --------
+        >>> import mrmf
+        >>> fit = mrmf.estimate(*mrmf.datasets.gaussian(d=3, noise=0.1).draw((15, 300), rng=0))
+        >>> fit.error_radius(0.5) < fit.error_radius(0.9)
+        True
         """
         if not 0 < checks.number(probability, "probability") < 1:
             raise ValueError(
@@ -226,7 +242,15 @@ class Fit:
         return self._error_bars().radius(float(probability))
 
     def standard_errors(self) -> np.ndarray:
-        """The root mean squared error of each entry of `covariance`, shape ``(d, d)``."""
+        """The root mean squared error of each entry of `covariance`, shape ``(d, d)``.
+
+        Examples
+        --------
+        >>> import mrmf
+        >>> fit = mrmf.estimate(*mrmf.datasets.gaussian(d=3, noise=0.1).draw((15, 300), rng=0))
+        >>> fit.standard_errors().shape
+        (3, 3)
+        """
         return self._error_bars().standard_errors()
 
     def _error_bars(self) -> Uncertainty:

@@ -49,12 +49,26 @@ class Example:
         return self._find_covariance().copy()
 
     def inputs(self, runs: int, rng: Seed = None) -> np.ndarray:
-        """Draw inputs of shape ``(runs, p)``. With one seed, a longer draw extends a shorter."""
+        """Draw inputs of shape ``(runs, p)``. With one seed, a longer draw extends a shorter.
+
+        Examples
+        --------
+        >>> import mrmf
+        >>> mrmf.datasets.heat().inputs(100, rng=0).shape
+        (100, 4)
+        """
         shape = (checks.integer(runs, "runs", 0), self.parameters)
         return np.random.default_rng(rng).standard_normal(shape)
 
     def draw(self, sizes: Sequence[int], rng: Seed = None) -> tuple[np.ndarray, ...]:
-        """Run model ``l`` on the first ``sizes[l]`` of one set of inputs, for `mrmf.estimate`."""
+        """Run model ``l`` on the first ``sizes[l]`` of one set of inputs, for `mrmf.estimate`.
+
+        Examples
+        --------
+        >>> import mrmf
+        >>> [rows.shape for rows in mrmf.datasets.heat().draw((10, 200), rng=0)]
+        [(10, 10), (200, 10)]
+        """
         if len(sizes) != len(self.models):
             raise ValueError(f"sizes must give one size for each of the {len(self.models)} models.")
         inputs = self.inputs(max(sizes), rng)
@@ -83,6 +97,18 @@ def gaussian(
     Returns
     -------
     Example
+
+    References
+    ----------
+    Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
+    the Manifold of Symmetric Positive Definite Matrices", section 6.1.
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> example = mrmf.datasets.gaussian(d=2, noise=[0.1, 0.5])
+    >>> [rows.shape for rows in example.draw((10, 50, 400), rng=0)]
+    [(10, 2), (50, 2), (400, 2)]
     """
     d = checks.integer(d, "d", 1)
     variances = [checks.number(variance, "noise", 0) for variance in np.atleast_1d(noise)]
@@ -112,6 +138,12 @@ def heat(cells: Sequence[int] = (1024, 16)) -> Example:
     Returns
     -------
     Example
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> mrmf.datasets.heat(cells=(64, 16)).costs
+    (1.0, 0.25)
     """
     counts = [checks.integer(count, "cells", 2) for count in cells]
     models = tuple(partial(_temperatures, cells=count) for count in counts)
@@ -135,6 +167,12 @@ def plume(cells: Sequence[int] = (32, 8)) -> Example:
     Returns
     -------
     Example
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> [runs.shape for runs in mrmf.datasets.plume().draw((10, 200), rng=0)]
+    [(10, 32, 32), (200, 8, 8)]
     """
     counts = [checks.integer(count, "cells", 2) for count in cells]
     models = tuple(partial(_concentrations, cells=count) for count in counts)

@@ -27,6 +27,20 @@ def geometric_mean_metric(means: ArrayLike, covariances: ArrayLike, t: float = 0
     Returns
     -------
     ndarray, shape (d, d)
+
+    References
+    ----------
+    Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
+    the Manifold of Symmetric Positive Definite Matrices", section 6.2.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mrmf
+    >>> means, covariances = [[0, 0], [3**0.5, 0]], [np.eye(2) / 2] * 2
+    >>> mrmf.metric_learning.geometric_mean_metric(means, covariances, t=0.5)
+    array([[2., 0.],
+           [0., 1.]])
     """
     stack = checks.positive_definite(covariances, "covariances", ndim=3)
     centres = checks.real_array(means, "means")
@@ -58,6 +72,18 @@ def mean_relative_error(estimate: ArrayLike, truth: ArrayLike, points: ArrayLike
     Returns
     -------
     float
+
+    References
+    ----------
+    Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
+    the Manifold of Symmetric Positive Definite Matrices", section 6.2.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mrmf
+    >>> mrmf.metric_learning.mean_relative_error(4 * np.eye(2), np.eye(2), [[1, 0], [0, 2]])
+    1.0
     """
     exact = checks.positive_definite(truth, "truth", ndim=2)
     found = checks.positive_definite(estimate, "estimate", ndim=2, d=len(exact))

@@ -42,6 +42,19 @@ def log(base: ArrayLike, point: ArrayLike) -> np.ndarray:
     Returns
     -------
     ndarray, shape (..., d, d)
+
+    References
+    ----------
+    Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
+    the Manifold of Symmetric Positive Definite Matrices", equation (2.2).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mrmf
+    >>> mrmf.spd.log(np.eye(2), np.diag([np.e, 1]))
+    array([[1., 0.],
+           [0., 0.]])
     """
     frame, values = _joint_frame(base, point, "base", "point")
     return symmetrize(compose(frame, np.log(values)))
@@ -62,6 +75,19 @@ def exp(base: ArrayLike, tangent: ArrayLike) -> np.ndarray:
     Returns
     -------
     ndarray, shape (..., d, d)
+
+    References
+    ----------
+    Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
+    the Manifold of Symmetric Positive Definite Matrices", equation (2.3).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mrmf
+    >>> mrmf.spd.exp(np.eye(2), np.diag([np.log(2), 0]))
+    array([[2., 0.],
+           [0., 1.]])
     """
     factor, whitener = factor_pair(checks.positive_definite(base, "base"))
     values, vectors = np.linalg.eigh(_whitened(whitener, tangent, "tangent"))
@@ -85,6 +111,19 @@ def geodesic(start: ArrayLike, end: ArrayLike, t: ArrayLike) -> np.ndarray:
     Returns
     -------
     ndarray, shape (..., d, d)
+
+    References
+    ----------
+    Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
+    the Manifold of Symmetric Positive Definite Matrices", equation (2.4).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mrmf
+    >>> mrmf.spd.geodesic(np.eye(2), np.diag([4, 9]), 0.5)
+    array([[2., 0.],
+           [0., 3.]])
     """
     frame, values = _joint_frame(start, end, "start", "end")
     return symmetrize(compose(frame, values ** checks.real_array(t, "t")[..., None]))
@@ -101,6 +140,18 @@ def distance(a: ArrayLike, b: ArrayLike) -> np.ndarray:
     Returns
     -------
     float or ndarray, shape (...)
+
+    References
+    ----------
+    Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
+    the Manifold of Symmetric Positive Definite Matrices", equation (2.5).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mrmf
+    >>> print(mrmf.spd.distance(np.eye(2), np.diag(np.exp([3, -4]))).round(6))
+    5.0
     """
     return np.linalg.norm(np.log(_joint_frame(a, b, "a", "b")[1]), axis=-1)
 
@@ -118,6 +169,18 @@ def inner(base: ArrayLike, u: ArrayLike, v: ArrayLike) -> np.ndarray:
     Returns
     -------
     float or ndarray, shape (...)
+
+    References
+    ----------
+    Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
+    the Manifold of Symmetric Positive Definite Matrices", equation (2.1).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mrmf
+    >>> print(mrmf.spd.inner(4 * np.eye(2), np.eye(2), np.eye(2)))
+    0.125
     """
     whitener = factor_pair(checks.positive_definite(base, "base"))[1]
     return np.sum(_whitened(whitener, u, "u") * _whitened(whitener, v, "v"), axis=(-2, -1))
@@ -138,6 +201,14 @@ def transport(start: ArrayLike, end: ArrayLike, tangent: ArrayLike) -> np.ndarra
     Returns
     -------
     ndarray, shape (..., d, d)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mrmf
+    >>> mrmf.spd.transport(np.eye(2), np.diag([4, 9]), np.ones((2, 2)))
+    array([[4., 6.],
+           [6., 9.]])
     """
     factor, whitener = factor_pair(checks.positive_definite(start, "start"))
     values, vectors = eigh_spd(_whitened(whitener, end, "end", definite=True))
@@ -163,6 +234,17 @@ def frechet_mean(points: ArrayLike, weights: ArrayLike | None = None) -> np.ndar
     -----
     MRMFWarning
         If the iteration does not converge.
+
+    References
+    ----------
+    Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
+    the Manifold of Symmetric Positive Definite Matrices", equation (2.6).
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> mrmf.spd.frechet_mean([[[1.0]], [[100.0]]])
+    array([[10.]])
     """
     stack = checks.positive_definite(points, "points")
     if stack.ndim < 3:
@@ -204,6 +286,12 @@ def vectorize(matrix: ArrayLike) -> np.ndarray:
     Returns
     -------
     ndarray, shape (..., d(d+1)/2)
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> mrmf.spd.vectorize([[1, 2], [2, 3]]).round(3)
+    array([1.   , 2.828, 3.   ])
     """
     return linalg.vec(checks.symmetric(matrix, "matrix"))
 
@@ -218,6 +306,13 @@ def unvectorize(vector: ArrayLike) -> np.ndarray:
     Returns
     -------
     ndarray, shape (..., d, d)
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> mrmf.spd.unvectorize([1, 2 * 2**0.5, 3])
+    array([[1., 2.],
+           [2., 3.]])
     """
     array = checks.real_array(vector, "vector")
     length = array.shape[-1] if array.ndim else 0

@@ -46,8 +46,8 @@ def calibrate(
         The runs of each level that the estimates will have, such as ``(15, 512)``. For levels that
         are not nested, the runs of each group, such as ``{(0, 1): 15, (1, 2): 90, (2,): 400}``.
     rng : int or Generator, optional
-    reference : {"low-fidelity", "identity"}, default "low-fidelity"
-        What level 0 is pulled toward: the pooled covariance of level 1, or the paper's identity.
+    reference : str, default "low-fidelity"
+        Level 0 is pulled toward the pooled covariance of level 1, or the paper's "identity".
     fix_coarse : bool, default True
         Hold the coarse levels at their pooled covariances. If False, estimate every level.
     replicates : int, optional
@@ -56,7 +56,8 @@ def calibrate(
         The weights to try. By default 18, spaced logarithmically from 0.001 to 100.
     trials : int, default 32
         Resampled problems that are solved for each weight.
-    nan_policy : {"raise", "omit"}, default "raise"
+    nan_policy : str, default "raise"
+        Or "omit", as in `estimate`.
 
     Returns
     -------
@@ -66,6 +67,20 @@ def calibrate(
     -----
     MRMFWarning
         If the pilot is small for the job.
+
+    References
+    ----------
+    Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
+    the Manifold of Symmetric Positive Definite Matrices", section 5.1.1.
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> pilot = mrmf.datasets.gaussian(d=2).draw((500, 500), rng=0)
+    >>> calibration = mrmf.calibrate(*pilot, sizes=(15, 300), rng=0, penalties=[0.1, 1])
+    >>> hi, lo = mrmf.datasets.gaussian(d=2).draw((15, 300), rng=1)
+    >>> mrmf.estimate(hi, lo, calibration=calibration).converged
+    True
     """
     checks.choice(reference, "reference", REFERENCES)
     trials = checks.integer(trials, "trials", 2)

@@ -35,7 +35,8 @@ class Calibration:
     noise : NoiseModel
     penalty : float
         The chosen weight of the penalty on level 0.
-    reference : {"low-fidelity", "identity"}
+    reference : str
+        "low-fidelity" or "identity".
     fix_coarse : bool
         Whether the coarse levels are held at their pooled sample covariances.
     penalties : ndarray
@@ -74,7 +75,15 @@ class Calibration:
         return triangle(self.dimension) * (sum(map(len, self.noise.levels)) - free)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a versioned ``.npz`` archive, without pickle, to exactly this path."""
+        """Write a versioned ``.npz`` archive, without pickle, to exactly this path.
+
+        Examples
+        --------
+        >>> import mrmf
+        >>> pilot = mrmf.datasets.gaussian(d=2).draw((500, 500), rng=0)
+        >>> calibration = mrmf.calibrate(*pilot, sizes=(15, 300), rng=0, penalties=[0.1, 1])
+        >>> calibration.save("calibration.npz")
+        """
         settings = {
             "groups": list(self.groups),
             "counts": list(self.groups.values()),
@@ -103,6 +112,15 @@ class Calibration:
         ------
         ValueError
             If the file is damaged, or was written by a newer version of mrmf.
+
+        Examples
+        --------
+        >>> import mrmf
+        >>> pilot = mrmf.datasets.gaussian(d=2).draw((500, 500), rng=0)
+        >>> calibration = mrmf.calibrate(*pilot, sizes=(15, 300), rng=0, penalties=[0.1, 1])
+        >>> calibration.save("calibration.npz")
+        >>> mrmf.Calibration.load("calibration.npz").sizes
+        (15, 300)
         """
         stored = read_archive(Path(path), _KIND, _VERSION, _CURE)
         try:

@@ -79,14 +79,15 @@ def allocate(
         The cost of one run of each model.
     budget : float
         In the units of `costs`.
-    criterion : {"intrinsic", "euclidean"}, optional
+    criterion : str, optional
         "intrinsic", the default with pilots, minimises the predicted intrinsic error of `estimate`,
         for wide data in their leading directions. "euclidean" is the paper's rule, which is
         optimal for "emf" and needs the same outputs at every level.
     variances, correlations : array_like, optional
         In place of pilots, for "euclidean": each model's generalised variance, and its generalised
         correlation with the fine model, which is 1 for that model itself.
-    nan_policy : {"raise", "omit"}, default "raise"
+    nan_policy : str, default "raise"
+        Or "omit", as in `estimate`.
 
     Returns
     -------
@@ -96,6 +97,17 @@ def allocate(
     ------
     ValueError
         If the budget is below the cost of three fine runs.
+
+    References
+    ----------
+    Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
+    the Manifold of Symmetric Positive Definite Matrices", section 6.1, for "euclidean".
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> mrmf.allocate(costs=[1, 0.01], budget=100, correlations=[1, 0.8]).sizes
+    (88, 1176)
     """
     if costs is None or budget is None:
         raise ValueError("allocate needs costs= and budget=.")

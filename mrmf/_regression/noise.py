@@ -85,6 +85,20 @@ class NoiseModel(Noise):
         -----
         MRMFWarning
             If a block had to be shrunk.
+
+        References
+        ----------
+        Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via
+        Regression on the Manifold of Symmetric Positive Definite Matrices", equations (3.3) and
+        (3.4).
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import mrmf
+        >>> rows = np.random.default_rng(0).standard_normal((200, 10, 2))
+        >>> mrmf.NoiseModel.from_replicates([{0: [np.cov(run.T) for run in rows]}])
+        <NoiseModel: d = 2, groups of levels [(0,)]>
         """
         levels = checks.group_levels(groups, "groups")
         shape = np.shape(groups[0][levels[0][0]])
@@ -120,6 +134,15 @@ class NoiseModel(Noise):
         ndarray, shape (kq, kq)
             For a group of k levels. It acts on their logarithms, each as `mrmf.spd.vectorize`
             gives it, joined in order of level.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import mrmf
+        >>> replicates = np.exp([-0.2, 0.2]).reshape(2, 1, 1)
+        >>> noise = mrmf.NoiseModel.from_replicates([{0: replicates}])
+        >>> noise.matrix(0)
+        array([[0.04]])
         """
         factors = np.linalg.cholesky(np.array([self.means[level] for level in self.levels[group]]))
         return congruence(block_diag(*congruence_matrix(factors)), self._core.blocks[group])

@@ -37,13 +37,28 @@ class Regression:
     extra_cost : callable, optional
         A further term. It takes a list with one matrix a level, is written in ``autograd.numpy``
         and returns a number.
-    derivatives : {"analytic", "autograd"}, optional
+    derivatives : str, optional
         By default "analytic", or "autograd" when there is an `extra_cost`.
 
     Attributes
     ----------
     groups, noise, penalty, reference, fixed
         The arguments, checked and copied. Make a new `Regression` to change one.
+
+    References
+    ----------
+    Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
+    the Manifold of Symmetric Positive Definite Matrices", equation (5.2).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mrmf
+    >>> replicates = np.exp([-0.2, 0.2]).reshape(2, 1, 1)
+    >>> noise = mrmf.NoiseModel.from_replicates([{0: replicates}])
+    >>> regression = mrmf.Regression([{0: [[2.0]]}], noise)
+    >>> mrmf.solve(regression).covariance
+    array([[2.]])
     """
 
     def __init__(
@@ -89,14 +104,36 @@ class Regression:
             checks.number(extra_cost(self.unpack(self.initial_point)), "the value of extra_cost")
 
     def cost(self, covariances: Sequence[ArrayLike]) -> float:
-        """The whole cost at the given matrices, one a level, fixed levels included."""
+        """The whole cost at the given matrices, one a level, fixed levels included.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import mrmf
+        >>> replicates = np.exp([-0.2, 0.2]).reshape(2, 1, 1)
+        >>> noise = mrmf.NoiseModel.from_replicates([{0: replicates}])
+        >>> regression = mrmf.Regression([{0: [[np.e]]}], noise, penalty={0: 3})
+        >>> round(regression.cost([[[np.e]]]), 6)  # the penalty alone: 3 log(e)^2
+        3.0
+        """
         sigma, extra = dict(enumerate(self._checked(covariances))), self._core.extra
         total = cost.mahalanobis(sigma, self.groups, core(self.noise))
         total += cost.penalty(sigma, self.penalty, self.reference)
         return total + (0.0 if extra is None else float(extra(list(sigma.values()))))
 
     def mahalanobis(self, covariances: Sequence[ArrayLike]) -> float:
-        """The squared Mahalanobis distance at the given matrices: the cost without penalties."""
+        """The squared Mahalanobis distance at the given matrices: the cost without penalties.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import mrmf
+        >>> replicates = np.exp([-0.2, 0.2]).reshape(2, 1, 1)
+        >>> noise = mrmf.NoiseModel.from_replicates([{0: replicates}])
+        >>> regression = mrmf.Regression([{0: [[np.e]]}], noise)
+        >>> round(regression.mahalanobis([[[1.0]]]), 6)  # log(e)^2 / 0.04
+        25.0
+        """
         sigma = dict(enumerate(self._checked(covariances)))
         return cost.mahalanobis(sigma, self.groups, core(self.noise))
 
@@ -119,11 +156,31 @@ class Regression:
         return self._core.start()
 
     def pack(self, covariances: Sequence[ArrayLike]) -> np.ndarray:
-        """The point of the manifold for one matrix a level; the inverse of `unpack`."""
+        """The point of the manifold for one matrix a level; the inverse of `unpack`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import mrmf
+        >>> replicates = np.exp([-0.2, 0.2]).reshape(2, 1, 1)
+        >>> noise = mrmf.NoiseModel.from_replicates([{0: replicates}])
+        >>> mrmf.Regression([{0: [[4.0]]}], noise).pack([[[8.0]]])  # whitened by the datum
+        array([[2.]])
+        """
         return self._core.pack(self._checked(covariances)[self._core.terms.free])
 
     def unpack(self, point: ArrayLike) -> list[np.ndarray]:
-        """One matrix a level, in the units of the data, for a point of the manifold."""
+        """One matrix a level, in the units of the data, for a point of the manifold.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import mrmf
+        >>> replicates = np.exp([-0.2, 0.2]).reshape(2, 1, 1)
+        >>> noise = mrmf.NoiseModel.from_replicates([{0: replicates}])
+        >>> mrmf.Regression([{0: [[4.0]]}], noise).unpack([[2.0]])
+        [array([[8.]])]
+        """
         array, shape = np.asarray(point, dtype=float), self._core.manifold.shape
         if array.shape != shape:
             raise ValueError(f"point has shape {array.shape}, not the manifold's {shape}.")

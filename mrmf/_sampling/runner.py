@@ -60,6 +60,15 @@ def sample(
     ValueError
         If a model fails on everything or returns the wrong shape, or if the checkpoint was made
         from other inputs.
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> example = mrmf.datasets.heat()
+    >>> inputs = example.inputs(200, rng=0)
+    >>> hi, lo = mrmf.sample(example.models, inputs, [10, 200], n_jobs=1, progress=False)
+    >>> hi.shape, lo.shape
+    ((10, 10), (200, 10))
     """
     import joblib  # deferred: `import mrmf` should not pay for the parallel machinery
     from tqdm.auto import tqdm

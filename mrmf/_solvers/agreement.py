@@ -58,6 +58,13 @@ def cross_check(regression: Regression, *, tolerance: float = 1e-5) -> CrossChec
     -----
     MRMFWarning
         If they disagree.
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> regression = mrmf.estimate(*mrmf.datasets.gaussian().draw((15, 300), 0)).regression
+    >>> mrmf.cross_check(regression).agree
+    True
     """
     if not isinstance(regression, Regression):
         raise ValueError("regression must be a Regression, such as fit.regression.")

@@ -34,8 +34,9 @@ def solve(
     Parameters
     ----------
     regression : Regression
-    solver : {"trust-regions", "square-root"} or a pymanopt optimiser
-        An optimiser keeps its own limits, and prints unless it has ``verbosity=0``.
+    solver : str or pymanopt optimiser, default "trust-regions"
+        Or "square-root". An optimiser keeps its own limits, and prints unless it has
+        ``verbosity=0``.
     initial : sequence of array_like, optional
         A start, one matrix a level. By default `Regression.initial_point`.
     tolerance : float, default 1e-6
@@ -51,6 +52,18 @@ def solve(
     -----
     MRMFWarning
         If the fit did not converge.
+
+    References
+    ----------
+    Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
+    the Manifold of Symmetric Positive Definite Matrices", section 5.2, for "square-root".
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> regression = mrmf.estimate(*mrmf.datasets.gaussian().draw((15, 300), 0)).regression
+    >>> mrmf.solve(regression, "square-root").status
+    <Status.CONVERGED: 'converged'>
     """
     if not isinstance(regression, Regression):
         raise ValueError("regression must be a Regression. For rows of samples, use mrmf.estimate.")

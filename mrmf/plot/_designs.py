@@ -27,6 +27,18 @@ def penalty_selection(calibration: Calibration, *, ax: Axes | None = None) -> Ax
     Returns
     -------
     Axes
+
+    References
+    ----------
+    Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
+    the Manifold of Symmetric Positive Definite Matrices", section 5.1.1.
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> pilot = mrmf.datasets.gaussian(d=2).draw((500, 500), rng=0)
+    >>> calibration = mrmf.calibrate(*pilot, sizes=(15, 300), rng=0, penalties=[0.1, 1])
+    >>> ax = mrmf.plot.penalty_selection(calibration)
     """
     ax, weights = axes_or_new(ax), calibration.penalties
     curve = weights, calibration.mahalanobis, calibration.mahalanobis_error
@@ -58,6 +70,12 @@ def coupling(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> plan = mrmf.allocate(costs=[1, 0.01], budget=100, correlations=[1, 0.8])
+    >>> ax = mrmf.plot.coupling(plan)
     """
     rows = _coupling_rows(design)
     count = 1 + max(max(levels) for levels, _ in rows)

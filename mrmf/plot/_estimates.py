@@ -39,6 +39,13 @@ def ellipses(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mrmf
+    >>> hi, lo = mrmf.datasets.gaussian(d=3, noise=0.1).draw((15, 300), rng=0)
+    >>> ax = mrmf.plot.ellipses({"mrmf": mrmf.estimate(hi, lo), "np.cov": np.cov(hi.T)}, hi)
     """
     matrices = {
         label: as_matrices(value, label, ndim=2)
@@ -84,6 +91,12 @@ def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> fit = mrmf.estimate(*mrmf.datasets.gaussian(d=3, noise=0.1).draw((15, 300), rng=0))
+    >>> ax = mrmf.plot.correlation(fit)
     """
     deviations = np.sqrt(np.maximum(fit.covariance.diagonal(), 0))
     scales, d = np.ma.masked_equal(np.outer(deviations, deviations), 0), len(deviations)
@@ -131,6 +144,12 @@ def modes(fit: Fit, k: int = 3, *, ax: Axes | None = None) -> Axes:
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> fit = mrmf.estimate(*mrmf.datasets.plume((16, 8)).draw((20, 500), rng=0))
+    >>> ax = mrmf.plot.modes(fit, k=2)
     """
     if not isinstance(fit, Fit):
         raise ValueError("fit must be a Fit, such as the result of mrmf.estimate.")

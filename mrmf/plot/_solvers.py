@@ -46,6 +46,12 @@ def cone(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mrmf
+    >>> ax = mrmf.plot.cone(geodesics={"geodesic": (np.diag([4, 0.1]), np.diag([0.1, 4]))})
     """
     steps = np.linspace(0, 1, 50)
     dots = {
@@ -97,6 +103,13 @@ def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = Non
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> fit = mrmf.estimate(*mrmf.datasets.gaussian(d=3, noise=0.1).draw((15, 300), rng=0))
+    >>> check = mrmf.cross_check(fit.regression)
+    >>> ax = mrmf.plot.cost_slice([check.trust_regions, check.square_root])
     """
     labelled = _solved(fits)
     first = next(iter(labelled.values()))
@@ -154,13 +167,21 @@ def convergence(
     Parameters
     ----------
     fits : Fit, or a sequence or dict of them
-    quantity : {"newton_step", "gradient_norm", "cost"}, default "newton_step"
-    against : {"iteration", "seconds"}, default "iteration"
+    quantity : str, default "newton_step"
+        Or "gradient_norm" or "cost".
+    against : str, default "iteration"
+        Or "seconds".
     ax : Axes, optional
 
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> fit = mrmf.estimate(*mrmf.datasets.gaussian(d=3, noise=0.1).draw((15, 300), rng=0))
+    >>> ax = mrmf.plot.convergence(fit, quantity="cost")
     """
     checks.choice(quantity, "quantity", _QUANTITIES)
     checks.choice(against, "against", ("iteration", "seconds"))

@@ -1,3 +1,4 @@
+import html
 import re
 import subprocess
 import sys
@@ -54,17 +55,8 @@ def test_a_lessons_claims_hold_and_its_page_is_current(lesson, tmp_path):
 
 
 def test_the_site_builds_with_formulas_and_every_public_name(tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "mkdocs",
-        "build",
-        "--strict",
-        "-f",
-        ROOT / "docs/site/mkdocs.yml",
-        "-d",
-        tmp_path,
-    ]
+    options = ["--strict", "-f", ROOT / "docs/site/mkdocs.yml", "-d", tmp_path]
+    command = [sys.executable, "-m", "mkdocs", "build", *options]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     for name in ("mathematics.html", "api.html", "lessons/2_statistics.html"):
@@ -73,6 +65,9 @@ def test_the_site_builds_with_formulas_and_every_public_name(tmp_path):
         assert 'class="arithmatex"' not in page
     api = (tmp_path / "api.html").read_text(encoding="utf-8")
     assert [name for name in mrmf.__all__ if f'id="mrmf.{name}"' not in api] == []
+    text = html.unescape(re.sub("<[^>]+>", "", api))
+    assert not re.findall(r"\w+ - (?:regions|root|fidelity)|__\w+__|\b_core\b", text)
+    assert all(f'"{option}"' in text for option in ("square-root", "identity", "omit", "seconds"))
 
 
 def test_the_map_names_every_module():
