@@ -1,5 +1,5 @@
 import ast
-import graphlib
+import importlib
 import re
 import shutil
 import subprocess
@@ -35,24 +35,23 @@ def test_the_demo_runs_from_a_built_wheel(tmp_path):
     assert ours < 0.6 * fine_alone
 
 
-def test_imports_point_one_way():
-    imports = {
-        path.stem: {
-            name
-            for node in ast.walk(ast.parse(path.read_text()))
-            if isinstance(node, ast.ImportFrom) and node.level
-            for name in ([node.module] if node.module else [alias.name for alias in node.names])
-        }
-        for path in (ROOT / "mrmf").glob("*.py")
-    }
-    order = list(graphlib.TopologicalSorter(imports).static_order())
-    assert (
-        order.index("spd")
-        < order.index("_noise")
-        < order.index("_regression")
-        < order.index("_solve")
-        < order.index("_estimate")
-    )
-    assert not {"_derivatives", "_preconditioner"} & (
-        imports["_autodiff"] | imports["_square_root"]
-    )
+def test_imports_keep_the_contracts_in_pyproject():
+    code = "from importlinter.cli import lint_imports; exit(lint_imports(no_cache=True))"
+    result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert "3 kept" in result.stdout
+
+
+def test_a_subpackage_is_used_only_through_its_exports_and_exports_nothing_else():
+    packages = {path.parent.name for path in ROOT.glob("mrmf/_*/__init__.py")}
+    used = {package: set() for package in packages}
+    for path in ROOT.glob("mrmf/**/*.py"):
+        depth = len(path.relative_to(ROOT).parents) - 1
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == depth and node.module:
+                package, _, module = node.module.partition(".")
+                names = [module] if module else [alias.name for alias in node.names]
+                used.get(package, set()).update(names)
+            elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+                used.get(node.value.id, set()).add(node.attr)
+    assert used == {name: set(importlib.import_module(f"mrmf.{name}").__all__) for name in packages}
