@@ -28,6 +28,19 @@ def test_penalty_matches_the_expected_minimum(calibration):
     assert curve[chosen] <= max(6, curve[0]) + errors[0] < curve[-1]
 
 
+def test_the_chosen_weight_is_the_most_accurate_of_those_that_match():
+    """With a near-perfect coarse model a pull toward it pays. The last weight does not match."""
+    example, weights = datasets.gaussian(2, 0.02), [1e-3, 0.3, 30]
+    pilot, options = example.draw((4000, 4000), 0), {"sizes": (8, 600), "rng": 0}
+    choices = [calibrate(*pilot, penalties=[w], trials=2, **options) for w in weights]
+    estimators = [lambda *s, c=c: estimate(*s, calibration=c).covariance for c in choices]
+    errors = mean_errors(example, (8, 600), estimators)
+    chosen = calibrate(*pilot, penalties=weights, **options)
+    assert errors[2] < errors[1] < 0.9 * errors[0]
+    assert chosen.mahalanobis[1] < chosen.target < chosen.mahalanobis[2] / 1.5
+    assert chosen.penalty == weights[1]
+
+
 def test_beats_the_fine_rows_with_honest_error_bars(calibration):
     covered = []
 

@@ -2,6 +2,7 @@ import html
 import re
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,14 @@ import mrmf
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def printed_numbers(page):
+    """The page without the numbers in its printed output, and those numbers."""
+    number, parts = r"-?\d+\.?\d*(?:e[-+]\d+)?", re.split(r"(?s)(```text\n.*?```)", page)
+    numbers = [Decimal(found) for part in parts[1::2] for found in re.findall(number, part)]
+    parts[1::2] = [re.sub(f" *{number} *", "#", part) for part in parts[1::2]]
+    return "".join(parts), numbers
 
 
 def python_blocks(page):
@@ -42,16 +51,17 @@ def test_shell_commands_name_real_targets_and_files():
 
 @pytest.mark.parametrize("lesson", render_lessons.LESSONS, ids=lambda lesson: lesson.stem)
 def test_a_lessons_claims_hold_and_its_page_is_current(lesson, tmp_path):
-    def without_output(page):
-        return re.sub(r"```text\n.*?```", "", page, flags=re.DOTALL)
-
     page = render_lessons.render(lesson, tmp_path)
     assert all(
         part in page for part in ("You will learn", "![", "## Exercises", "## Solutions", "assert ")
     )
-    assert without_output(page) == without_output(
-        lesson.with_suffix(".md").read_text(encoding="utf-8")
+    (text, numbers), (stored_text, stored) = (
+        printed_numbers(p) for p in (page, lesson.with_suffix(".md").read_text(encoding="utf-8"))
     )
+    assert text == stored_text
+    for found, expected in zip(numbers, stored, strict=True):
+        last_digit = Decimal(1).scaleb(expected.as_tuple().exponent)  # another BLAS may round it
+        assert abs(found - expected) <= last_digit, "The page is stale: run `make lessons`."
 
 
 def test_the_site_builds_with_formulas_and_every_public_name(tmp_path):
@@ -70,6 +80,11 @@ def test_the_site_builds_with_formulas_and_every_public_name(tmp_path):
     assert all(f'"{option}"' in text for option in ("square-root", "identity", "omit", "seconds"))
 
 
-def test_the_map_names_every_module():
-    named = set(re.findall(r"`(\w+)`", (ROOT / "docs/contributing.md").read_text(encoding="utf-8")))
-    assert {path.stem for path in (ROOT / "mrmf").glob("*.py")} - named == {"__init__"}
+def test_the_map_matches_the_folders():
+    page = (ROOT / "docs/contributing.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| (`.*?) \|", page.partition("\n## ")[0], re.MULTILINE)
+    found = {path.name + "/" * path.is_dir() for path in (ROOT / "mrmf").iterdir()}
+    assert set(re.findall("`(.+?)`", "".join(rows))) == found - {"__pycache__/", "py.typed"}
+    steps = re.findall(r"`(_\w+/\w+\.py)`", page)
+    assert len(steps) > 10
+    assert [step for step in steps if not (ROOT / "mrmf" / step).exists()] == []

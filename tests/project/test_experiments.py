@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import accuracy
+import benchmark_estimate
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +14,7 @@ from matplotlib.image import imread
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
-from support import sources, sqg_solver
+from support import common, sources, sqg_solver
 
 import mrmf
 
@@ -23,16 +24,8 @@ ROOT = Path(__file__).parents[2]
 @pytest.fixture
 def run(tmp_path):
     def run(script, *options, table=None, figures=0):
-        command = [
-            sys.executable,
-            ROOT / "experiments" / f"{script}.py",
-            "--quick",
-            "--jobs",
-            "1",
-            "--out",
-            tmp_path,
-            *options,
-        ]
+        arguments = ["--quick", "--jobs", "1", "--out", tmp_path, *options]
+        command = [sys.executable, ROOT / "experiments" / f"{script}.py", *arguments]
         result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
         assert result.returncode == 0, result.stderr
         assert "100%" in result.stderr
@@ -91,7 +84,7 @@ def test_sqg_generate_on_a_dask_scheduler(run, tmp_path):
 def test_sqg_metric_learning(run):
     table = run("sqg_metric_learning", figures=3).set_index("method")
     assert table.loc["pilot-free default", "metric intrinsic ratio"] < 0.5
-    assert table.loc["high-fidelity", "relative error ratio"] == 1
+    assert table.loc["pilot-free default", "relative error ratio"] < 0.7
     assert table.loc["EMF", "either failed"] > 0
 
 
@@ -102,7 +95,7 @@ def test_sqg_resolution(run):
 
 def test_penalty_selection(run):
     for d, table in run("penalty_selection", figures=1).groupby("d"):
-        assert table["chosen"].sum() == 1
+        assert table.query("chosen == 1")["error"].item() < 1.2 * table["error"].min()
         assert table["mahalanobis"].iloc[0] == pytest.approx(d * (d + 1) / 2, rel=0.6)
         assert table["error"].iloc[-1] > 2 * table["error"].min()
 
@@ -163,8 +156,12 @@ def test_allocation(run):
 
 def test_reference_weights(run):
     table = run("reference_weights")
-    assert_allclose(table["completed table"] + table["coarse covariance"], 1, atol=1e-3)
-    assert table["coarse covariance"].max() > 0.1
+    shares = table.pivot(index="problem", columns="fine runs")["coarse covariance"]
+    other_units = shares.index.str.endswith("units")
+    assert shares[other_units].max(axis=None) < 0.01
+    for _, row in shares[~other_units].iterrows():
+        few, many = row.dropna()
+        assert few > max(many, 0.2)
 
 
 def test_ablation(run):
@@ -199,13 +196,23 @@ def test_benchmark_solver(run):
 
 def test_benchmark_estimate(run, tmp_path):
     table = run("benchmark_estimate")
-    assert_allclose(table["ratio"], table["ours ms"] / table["lemf ms"], rtol=2e-3)
+    assert (1e6 * table["peak MB beyond the data"] > 8 * table["d"] ** 2).all()
     wide = pd.read_csv(tmp_path / "benchmark_wide.csv")
     assert (wide["fine outputs"][0], wide["coarse outputs"][0]) == (256, 36)
 
 
+def test_the_benchmark_times_the_real_rival_and_keeps_the_two_apart(monkeypatch):
+    hi, lo = mrmf.datasets.gaussian().draw((12, 100), 0)
+    expected = mrmf.estimate(hi, lo, method="lemf", gain=0.9).covariance
+    assert_allclose(benchmark_estimate.lemf(hi, lo), expected)
+    seconds = {mrmf.estimate: 0.002, benchmark_estimate.lemf: 0.005}
+    monkeypatch.setattr(common, "timed", lambda call, _: (seconds[call.func], None))
+    row = benchmark_estimate.measure(4, 12, 100, 1)
+    assert_allclose([row["ours ms"], row["lemf ms"], row["ratio"]], [2, 5, 0.4])
+
+
 def test_benchmark_sample(run):
+    """A run takes 50 ms of processor time, so no machine can beat this bound."""
     table = run("benchmark_sample")
-    assert_allclose(
-        table["ratio"], table["runs per second"] / table["runs per second"][0], rtol=2e-3
-    )
+    assert table["workers"].tolist() == [1, 2]
+    assert (table["runs per second"] <= 20 * table["workers"]).all()
