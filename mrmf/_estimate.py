@@ -115,12 +115,11 @@ def estimate(
         fit = warned(_rivals.control_variate(design, method, gain, noise))
     else:
         fit = warned(_rivals.regression(design, method, noise))
-    shape = design.layouts[0].shape
     return replace(
         fit,
-        mean=np.reshape(np.asarray(fit.mean), shape),
+        mean=design.layouts[0].to_runs(np.asarray(fit.mean)),
         method=method,
         names=design.names,
         groups=design.patterns(),
-        _shape=shape,
+        _layouts=design.layouts,
     )

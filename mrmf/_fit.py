@@ -1,5 +1,6 @@
 """The result of every estimator and solver."""
 
+import math
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import eigh, pinvh
 from scipy.sparse.linalg import LinearOperator, eigsh
 
@@ -15,7 +17,7 @@ from ._base import checks
 from ._base.factored import SQUARE, Factored, dense
 from ._base.linalg import factor_pair, symmetrize
 from ._base.warning import warn
-from ._data import Groups, level_sizes
+from ._data import Groups, Layout, level_sizes
 from ._regression import Regression
 
 
@@ -89,7 +91,7 @@ class Fit:
     """
 
     _covariances: tuple[np.ndarray | Factored, ...]
-    _shape: tuple[int, ...] = (-1,)  # of one fine run
+    _layouts: tuple[Layout, ...] = ()  # one a level, if the fit comes from rows
     mean: np.ndarray | None = None
     names: tuple[Any, ...] | None = None
     groups: Groups = field(default_factory=dict)
@@ -114,12 +116,15 @@ class Fit:
         For wide data it is formed on first use, and refused above 10,000 outputs. `std`, `modes`
         and `operator` have no limit.
         """
-        return dense(self._covariances[0])
+        return self._layout.to_matrix(self._dense)
 
     @cached_property
     def covariances(self) -> tuple[np.ndarray, ...]:
         """One matrix a level, each formed as `covariance` is."""
-        return (self.covariance, *map(dense, self._covariances[1:]))
+        coarse = list(map(dense, self._covariances[1:]))
+        if self._layouts:
+            coarse = list(map(Layout.to_matrix, self._layouts[1:], coarse))
+        return (self.covariance, *coarse)
 
     @property
     def std(self) -> np.ndarray:
@@ -133,12 +138,16 @@ class Fit:
         variances = self._covariances[0].diagonal()
         if negative := int(np.sum(variances < 0)):
             warn(f"{negative} variances are negative, so their std is NaN. {self.message}")
-        return np.sqrt(np.where(variances < 0, np.nan, variances)).reshape(self._shape)
+        return self._layout.to_runs(np.sqrt(np.where(variances < 0, np.nan, variances)))
 
     @property
     def operator(self) -> LinearOperator:
         """`covariance` as a SciPy `LinearOperator` of shape ``(d, d)``, without the matrix."""
-        d, product = len(self._covariances[0]), self._covariances[0].__matmul__
+        layout, d = self._layout, math.prod(self._layout.shape)
+
+        def product(vectors: np.ndarray) -> np.ndarray:
+            return layout.to_cells((self._covariances[0] @ layout.columns_of(vectors.T).T).T).T
+
         return LinearOperator((d, d), product, product, product, float, product)
 
     def modes(self, k: int) -> tuple[np.ndarray, np.ndarray]:
@@ -169,25 +178,53 @@ class Fit:
         if checks.integer(k, "k", 1) > d:
             raise ValueError(f"k is {k}, but there are only {d} outputs, and as many modes.")
         if d <= SQUARE or 2 * k >= d:
-            values, vectors = eigh(self.covariance, subset_by_index=(d - k, d - 1))
+            values, vectors = eigh(self._dense, subset_by_index=(d - k, d - 1))
         elif self._covariances[0].diagonal().any():
             start = np.random.default_rng(0).standard_normal(d)
-            values, vectors = eigsh(self.operator, k, which="LA", v0=start)
+            operator = LinearOperator((d, d), self._covariances[0].__matmul__, dtype=float)
+            values, vectors = eigsh(operator, k, which="LA", v0=start)
         else:
             values, vectors = np.zeros(k), np.eye(d, k)
         modes = vectors.T[::-1]
         signs = np.sign(modes[np.arange(k), np.abs(modes).argmax(axis=1)])
-        return values[::-1], (signs[:, None] * modes).reshape(k, *self._shape)
+        return values[::-1], self._layout.to_runs(signs[:, None] * modes)
 
     @property
     def precision(self) -> np.ndarray:
         """The inverse of `covariance`; a generalised inverse if that is singular."""
-        if checks.is_positive_definite(self.covariance, margin=1e-13):
-            whitener = factor_pair(self.covariance)[1]
-            return whitener.T @ whitener
-        scale = np.sqrt(np.abs(self.covariance.diagonal()))
-        scale = np.outer(*[np.where(scale > 0, scale, 1)] * 2)
-        return symmetrize(pinvh(self.covariance / scale, rtol=1e-13) / scale)
+        return self._layout.to_matrix(_inverse(self._dense))
+
+    def labelled(self, values: ArrayLike, dim: str = "mode") -> Any:
+        """Give a result the coordinates of the fine runs, if those came from xarray.
+
+        Parameters
+        ----------
+        values : array_like
+            Shaped like one fine run, as `mean` and `std` are, or a stack of such, as modes are.
+        dim : str, default "mode"
+            The name for the first axis of a stack.
+
+        Returns
+        -------
+        DataArray or Dataset
+            Whichever the fine runs were.
+
+        Examples
+        --------
+        >>> import mrmf, xarray
+        >>> hi, lo = mrmf.datasets.gaussian(d=2).draw((15, 300), rng=0)
+        >>> hi = xarray.DataArray(hi, dims=("run", "depth"), coords={"depth": [5, 50]})
+        >>> fit = mrmf.estimate(hi, lo)
+        >>> bool(fit.labelled(fit.std).sel(depth=50) == fit.std[1])
+        True
+        """
+        layout, array = self._layout, np.asarray(values)
+        if layout.grid is None:
+            raise ValueError("The fine runs had no coordinates. Pass them as an xarray object.")
+        if layout.shape not in (array.shape, array.shape[1:]):
+            raise ValueError(f"values has shape {array.shape}, but one run has {layout.shape}.")
+        stack = array.shape[: array.ndim - len(layout.shape)]
+        return layout.grid.label(array.reshape(*stack, -1), [dim] * len(stack))
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -251,7 +288,16 @@ class Fit:
         >>> fit.standard_errors().shape
         (3, 3)
         """
-        return self._error_bars().standard_errors()
+        return self._layout.to_matrix(self._error_bars().standard_errors())
+
+    @property
+    def _layout(self) -> Layout:
+        return self._layouts[0] if self._layouts else Layout((len(self._covariances[0]),))
+
+    @cached_property
+    def _dense(self) -> np.ndarray:
+        """Without the cells that no run has a value in."""
+        return dense(self._covariances[0])
 
     def _error_bars(self) -> Uncertainty:
         if self.method != "mrmf":
@@ -281,10 +327,10 @@ class Fit:
             lines["Reference"] = ", ".join(f"{w:.0%} {name}" for name, w in shares if w >= 0.005)
         if self.gain:
             lines["Gain"] = ", ".join(f"{gain:.3g}" for gain in self.gain)
-        labels = [f"{name} " for name in self.names] if self.names else [""] * d
+        labels = [f"{name} " * bool(self.names) for name in self._layout.labels(slice(10))]
         deviations = [
             label + (f"{variance**0.5:.3g}" if variance >= 0 else "(negative variance)")
-            for label, variance in zip(labels[:10], variances, strict=False)
+            for label, variance in zip(labels, variances, strict=False)
         ]
         lines["Std. dev."] = ", ".join(deviations) + (", ..." if d > 10 else "")
         entries = [*lines.items(), *(("Note", note) for note in self.notes)]
@@ -292,5 +338,15 @@ class Fit:
             textwrap.fill(text, 88, initial_indent=f"  {key:<11}", subsequent_indent=" " * 13)
             for key, text in entries
         )
-        field = f", of runs of shape {self._shape}" if len(self._shape) > 1 else ""
-        return "\n".join([f"{d} x {d} covariance by {self.method}{field}", *body])
+        shape = self._layout.shape
+        field, cells = f", of runs of shape {shape}" * (len(shape) > 1), math.prod(shape)
+        return "\n".join([f"{cells} x {cells} covariance by {self.method}{field}", *body])
+
+
+def _inverse(covariance: np.ndarray) -> np.ndarray:
+    if checks.is_positive_definite(covariance, margin=1e-13):
+        whitener = factor_pair(covariance)[1]
+        return whitener.T @ whitener
+    scale = np.sqrt(np.abs(covariance.diagonal()))
+    scale = np.outer(*[np.where(scale > 0, scale, 1)] * 2)
+    return symmetrize(pinvh(covariance / scale, rtol=1e-13) / scale)

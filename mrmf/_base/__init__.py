@@ -3,6 +3,6 @@
 Unlike the other subpackages, it exports its modules whole.
 """
 
-from . import checks, factored, handles, linalg, storage, warning
+from . import checks, factored, handles, linalg, storage, warning, wording
 
-__all__ = ["checks", "factored", "handles", "linalg", "storage", "warning"]
+__all__ = ["checks", "factored", "handles", "linalg", "storage", "warning", "wording"]

@@ -52,11 +52,7 @@ class Factored:
         return Factored(rows, self.weights, self.floor[columns] * scale**2)
 
     def dense(self) -> np.ndarray:
-        if (d := len(self)) > _LARGEST_DENSE:
-            raise ValueError(
-                f"A {d:,} x {d:,} matrix needs {8e-9 * d * d:,.1f} GB, and the limit is "
-                f"{_LARGEST_DENSE:,} outputs. Use fit.std, fit.modes(k) or fit.operator."
-            )
+        check_dense(len(self))
         matrix = symmetrize(self.rows.T * self.weights @ self.rows)
         matrix.flat[:: len(self) + 1] += self.floor
         return matrix
@@ -67,6 +63,14 @@ class Factored:
         scores = self.rows @ axes.T
         values, vectors = np.linalg.eigh(scores.T * self.weights @ scores)
         return values, vectors.T @ axes
+
+
+def check_dense(d: int) -> None:
+    if d > _LARGEST_DENSE:
+        raise ValueError(
+            f"A {d:,} x {d:,} matrix needs {8e-9 * d * d:,.1f} GB, and the limit is "
+            f"{_LARGEST_DENSE:,} outputs. Use fit.std, fit.modes(k) or fit.operator."
+        )
 
 
 def dense(covariance: np.ndarray | Factored) -> np.ndarray:

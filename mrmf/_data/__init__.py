@@ -1,13 +1,16 @@
 """From a caller's tables to a `Design`: runs in groups that share their inputs.
 
-`table` reads one table, `pairing` matches rows and columns across tables, and `subspace` finds the
+`reading` runs the steps: take each `table` out of its `containers`, match the columns to one
+`layout` a level, look for common `mistakes`, and leave the rows to `pairing`. `subspace` finds the
 outputs that are constant or that others determine.
 """
 
 from .design import Design, Groups, level_sizes, nested_groups
-from .pairing import FEWEST_ROWS, check_not_both_transposed, read_design
+from .layout import Layout
+from .mistakes import FEWEST_ROWS, check_not_both_transposed
+from .reading import read_design
 from .subspace import Subspace, describe, spectrum, varying_subspace
-from .table import NotRun, listing, read_table
+from .table import NotRun, read_table
 
 __all__ = [
     "Design",
@@ -18,7 +21,7 @@ __all__ = [
     "check_not_both_transposed",
     "describe",
     "level_sizes",
-    "listing",
+    "Layout",
     "nested_groups",
     "read_design",
     "read_table",

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .table import chunk_rows, listing
+from .layout import Layout
+from .table import Table, chunk_rows
 
 Groups = dict[tuple[int, ...], int]  # how many inputs were run on exactly each set of levels
 
@@ -29,29 +30,16 @@ def level_sizes(groups: Groups) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Rows:
-    """Some rows of a caller's array, not copied."""
+    """Some rows of a table, not copied."""
 
-    values: np.ndarray
+    table: Table
     index: range | np.ndarray
 
     def blocks(self, step: int) -> Iterator[np.ndarray]:
         for start in range(0, len(self.index), step):
             part = self.index[start : start + step]
             rows = slice(part.start, part.stop) if isinstance(part, range) else part
-            yield np.asarray(self.values[rows], dtype=float)
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The outputs of one level."""
-
-    shape: tuple[int, ...]  # of one run
-    names: tuple[Any, ...] | None
-    epsilon: float  # the relative rounding error
-
-    @property
-    def width(self) -> int:
-        return math.prod(self.shape)
+            yield np.asarray(self.table.layout.columns_of(self.table.values[rows]), dtype=float)
 
 
 @dataclass(frozen=True)
@@ -78,10 +66,13 @@ class Design:
         """For each output of level `of`, the column of `level` that is the same output, or -1."""
         ours, theirs = self.layouts[of], self.layouts[level]
         if ours.names and theirs.names:
-            columns = {name: column for column, name in enumerate(theirs.names)}
-            return np.array([columns.get(name, -1) for name in ours.names])
-        same = ours.shape in (theirs.shape, (theirs.width,)) or theirs.shape == (ours.width,)
-        return np.arange(ours.width) if same else np.full(ours.width, -1)
+            columns = {theirs.names[cell]: column for column, cell in enumerate(theirs.cells)}
+            return np.array([columns.get(ours.names[cell], -1) for cell in ours.cells])
+        flat = (math.prod(ours.shape),), (math.prod(theirs.shape),)
+        if ours.shape not in (theirs.shape, flat[1]) and theirs.shape != flat[0]:
+            return np.full(ours.width, -1)
+        by_cell = np.nan_to_num(theirs.to_cells(np.arange(theirs.width)), nan=-1)
+        return ours.columns_of(by_cell).astype(int)
 
     def has_same_outputs(self, level: int) -> bool:
         return np.array_equal(self.twins(level), np.arange(self.layouts[level].width))
@@ -89,10 +80,7 @@ class Design:
     def require_same_outputs(self, user: str) -> None:
         for level in self.levels:
             if not self.has_same_outputs(level):
-                ours, theirs = (
-                    f"columns {listing(layout.names)}" if layout.names else f"shape {layout.shape}"
-                    for layout in (self.layouts[0], self.layouts[level])
-                )
+                ours, theirs = self.layouts[0], self.layouts[level]
                 raise ValueError(
                     f"{user} needs the same outputs at every level, but a run of level 0 has "
                     f"{ours} and a run of level {level} has {theirs}. The defaults of "

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import qr
 
 from .._base.linalg import congruence, symmetrize
+from .._base.wording import listing
 from .design import Design
-from .table import column_label, listing
 
 _NULL = 1e-13  # an eigenvalue of a correlation matrix below this, times the largest, is zero
 
@@ -54,11 +54,11 @@ class Subspace:
 
 def describe(design: Design, constant: np.ndarray, subspace: Subspace | None = None) -> str | None:
     """What a user should be told of the fine outputs, if anything."""
-    shape, dependent = design.layouts[0].shape, subspace.dependent if subspace else ()
+    dependent = subspace.dependent if subspace else constant[:0]
     findings = []
     kinds = {"are constant": constant, "depend linearly on each other": dependent}
     for finding, indices in kinds.items():
-        if labels := [column_label(i, shape, design.names) for i in indices]:
+        if labels := design.layouts[0].labels(indices):
             findings.append(f"columns {listing(labels)} {finding}")
     if not findings:
         return None

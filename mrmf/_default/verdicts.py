@@ -1,20 +1,21 @@
 """Say in plain words what each coarse level did for the estimate."""
 
 from collections.abc import Sequence
-from itertools import compress
 
-from .._data import Design, listing
+from .._base.wording import listing
+from .._data import Design
 from .completion import Step, is_clear
 
 
 def verdicts(design: Design, steps: Sequence[Step]) -> list[str]:
     notes = [f"Level {level} {_verdict(design, level, steps)}" for level in design.levels[1:]]
     for level in design.levels[1:]:
-        ours, theirs = design.names, design.layouts[level].names
-        if ours and theirs and ours != theirs:
+        ours, theirs = design.layouts[0], design.layouts[level]
+        # Two grids are expected to differ; two lists of columns may hide a misspelling.
+        if ours.names and theirs.names and ours.names != theirs.names and len(ours.shape) == 1:
             unshared = {
-                0: list(compress(ours, design.twins(level) < 0)),
-                level: list(compress(theirs, design.twins(0, of=level) < 0)),
+                0: ours.labels(design.twins(level) < 0),
+                level: theirs.labels(design.twins(0, of=level) < 0),
             }
             only = [
                 f"only level {i} has {listing(names)}" for i, names in unshared.items() if names

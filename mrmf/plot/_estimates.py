@@ -1,6 +1,7 @@
 """Pictures of an estimate."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -47,19 +48,19 @@ def ellipses(
     >>> hi, lo = mrmf.datasets.gaussian(d=3, noise=0.1).draw((15, 300), rng=0)
     >>> ax = mrmf.plot.ellipses({"mrmf": mrmf.estimate(hi, lo), "np.cov": np.cov(hi.T)}, hi)
     """
-    matrices = {
-        label: as_matrices(value, label, ndim=2)
-        for label, value in by_label(estimates, "estimates").items()
-    }
+    matrices = {}
+    for label, value in by_label(estimates, "estimates").items():
+        known = np.nan_to_num(value.covariance) if isinstance(value, Fit) else value
+        matrices[label] = as_matrices(known, label, ndim=2)
     fits = [value for value in estimates.values() if isinstance(value, Fit)]
     table = None if samples is None else read_table(samples, "samples")
-    names = next((fit.names for fit in fits if fit.names), table.columns if table else None)
+    names = next((fit.names for fit in fits if fit.names), table.layout.names if table else None)
     pair = _column_pair(columns, names, min(map(len, matrices.values())))
     radius = np.sqrt(-2 * np.log1p(-checks.number(probability, "probability", 0, 1 - 1e-12)))
     ax = axes_or_new(ax)
     centre: np.ndarray = np.zeros(2)
     if table:
-        points = table.with_columns(names).values[:, pair]
+        points = table.arranged(replace(table.layout, names=names)).values[:, pair]
         centre = np.nanmean(points, axis=0)
         ax.scatter(points[:, 0], points[:, 1], s=14, color="0.45", linewidths=0, label="samples")
     centre = next((fit.mean.ravel()[pair] for fit in fits if fit.mean is not None), centre)
@@ -98,7 +99,7 @@ def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
     >>> fit = mrmf.estimate(*mrmf.datasets.gaussian(d=3, noise=0.1).draw((15, 300), rng=0))
     >>> ax = mrmf.plot.correlation(fit)
     """
-    deviations = np.sqrt(np.maximum(fit.covariance.diagonal(), 0))
+    deviations = np.sqrt(np.fmax(fit.covariance.diagonal(), 0))
     scales, d = np.ma.masked_equal(np.outer(deviations, deviations), 0), len(deviations)
     values, above = fit.covariance / scales, np.triu(np.ones((d, d), dtype=bool), 1)
     above &= core(fit) is not None
@@ -153,7 +154,8 @@ def modes(fit: Fit, k: int = 3, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(fit, Fit):
         raise ValueError("fit must be a Fit, such as the result of mrmf.estimate.")
-    variances, patterns = fit.modes(min(checks.integer(k, "k", 1), fit.operator.shape[0]))
+    outputs = int(np.count_nonzero(~np.isnan(fit.std))) or 1
+    variances, patterns = fit.modes(min(checks.integer(k, "k", 1), outputs))
     total = np.nansum(fit.std**2) or 1
     labels = [f"mode {i}: {variance / total:.0%}" for i, variance in enumerate(variances, start=1)]
     patterns = (patterns.T * np.sqrt(np.maximum(variances, 0))).T
@@ -172,7 +174,7 @@ def modes(fit: Fit, k: int = 3, *, ax: Axes | None = None) -> Axes:
         ax.legend(title="share of the variance")
         return ax
 
-    (height, width), limit = patterns.shape[1:], np.abs(patterns).max()
+    (height, width), limit = patterns.shape[1:], np.nanmax(np.abs(patterns))
     lefts = 1.08 * width * np.arange(len(patterns))
     for pattern, left in zip(patterns, lefts, strict=True):
         extent = (left, left + width, height, 0)

@@ -1,0 +1,88 @@
+"""Fields with coordinates: read them from xarray's objects, and give results back as such.
+
+xarray is imported only to give a result back, so only by those who brought it.
+"""
+
+import itertools
+import math
+import sys
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Grid:
+    """One run of a DataArray or a Dataset, without its numbers."""
+
+    run_dimension: Any
+    sizes: Mapping[Any, Mapping[Any, int]]  # by variable, and then by dimension in order
+    is_dataset: bool
+    coordinates: Mapping[Any, tuple[tuple[Any, ...], np.ndarray]]  # dimensions and values
+    stacked: Mapping[Any, Sequence[Any]]  # the coordinates that make up each MultiIndex
+
+    def label(self, rows: np.ndarray, leading: Sequence[Any]) -> Any:
+        """The last axis of `rows` holds the outputs, and `leading` names the others."""
+        import xarray
+
+        ends = np.cumsum([math.prod(sizes.values()) for sizes in self.sizes.values()])
+        arrays, parts = {}, np.split(rows, ends[:-1], axis=-1)
+        for (name, sizes), part in zip(self.sizes.items(), parts, strict=True):
+            arrays[name] = (*leading, *sizes), part.reshape((*rows.shape[:-1], *sizes.values()))
+        if self.is_dataset:
+            result: Any = xarray.Dataset(arrays, self.coordinates)
+        else:
+            ((name, (dimensions, values)),) = arrays.items()
+            result = xarray.DataArray(values, self.coordinates, dimensions, name)
+        return result.set_index(self.stacked) if self.stacked else result
+
+
+def is_gridded(data: Any) -> bool:
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset)
+
+
+def read_grid(data: Any, name: str, like: Grid | None) -> tuple[Grid, dict[Any, np.ndarray]]:
+    """With each variable's runs. Dimensions that an earlier table has too take its order."""
+    is_dataset = hasattr(data, "data_vars")
+    variables = dict(data.data_vars) if is_dataset else {data.name: data}
+    # Bounds and masks have dimensions too, so the largest variables decide.
+    firsts: Counter[Any] = Counter()
+    for variable in variables.values():
+        firsts.update(dict.fromkeys(variable.dims[:1], variable.size))
+    if not firsts:
+        raise ValueError(f"{name} has no dimension that could count runs. Use xarray.concat.")
+    runs = firsts.most_common(1)[0][0]
+    if like and like.run_dimension in data.dims:
+        runs = like.run_dimension
+
+    sizes, arrays = {}, {}
+    for key, variable in variables.items():
+        if runs in variable.dims:
+            earlier = like.sizes.get(key, next(iter(like.sizes.values()))) if like else ()
+            shared = [dimension for dimension in earlier if dimension in variable.dims]
+            variable = variable.transpose(runs, *(d for d in shared if d != runs), ...)
+            sizes[key] = dict(zip(variable.dims[1:], variable.shape[1:], strict=True))
+            arrays[key] = variable.to_numpy()
+    used = set().union(*sizes.values())
+    indexes = {key: data.indexes[key] for key in used if key in data.indexes}
+    stacked = {key: list(index.names) for key, index in indexes.items() if index.nlevels > 1}
+    kept = {k: c for k, c in data.coords.items() if set(c.dims) <= used and k not in stacked}
+    coordinates = {key: (c.dims, np.array(c)) for key, c in kept.items()}
+    return Grid(runs, sizes, is_dataset, coordinates, stacked), arrays
+
+
+def ticks(data: Any, dimension: Any) -> list[Any] | None:
+    """The coordinate along a dimension, if it has one."""
+    return data.indexes[dimension].tolist() if dimension in data.indexes else None
+
+
+def cell_names(prefix: tuple[Any, ...], axes: Sequence[list[Any] | int]) -> list[Any]:
+    """In C order. An axis has ticks, or only a length: then a position names that length too, since
+    the same position on another grid is not the same output."""
+    named = [[f"{i} of {a}" for i in range(a)] if isinstance(a, int) else a for a in axes]
+    cells = ((*prefix, *cell) for cell in itertools.product(*named))
+    return [cell[0] if len(cell) == 1 else cell for cell in cells]

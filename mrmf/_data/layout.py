@@ -1,0 +1,67 @@
+"""The outputs of one level: their shape, their names, and which of them have values."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.factored import check_dense
+from .._base.wording import listing
+from .grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A *cell* is any entry of a run. The estimators see only the *columns*: those cells that have
+    a value in some run."""
+
+    shape: tuple[int, ...]  # of one run
+    names: tuple[Any, ...] | None = None  # of the cells
+    epsilon: float = 0.0  # the relative rounding error
+    grid: Grid | None = None
+    present: np.ndarray | None = None  # the cell of each column, unless every cell is one
+
+    @property
+    def cells(self) -> np.ndarray:
+        return np.arange(math.prod(self.shape)) if self.present is None else self.present
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.shape) if self.present is None else len(self.present)
+
+    def cell_label(self, cell: int) -> Any:
+        """What a user calls it: its name, its place in a field, or its number."""
+        if self.names:
+            return self.names[cell]
+        place = tuple(map(int, np.unravel_index(cell, self.shape)))
+        return place if len(place) > 1 else place[0]
+
+    def labels(self, columns: Any) -> list[Any]:
+        return [self.cell_label(cell) for cell in self.cells[columns]]
+
+    def columns_of(self, runs: np.ndarray) -> np.ndarray:
+        """The last axis has the cells."""
+        return runs if self.present is None else runs[..., self.present]
+
+    def to_cells(self, rows: np.ndarray) -> np.ndarray:
+        """The last axis has the columns. The other cells get NaN."""
+        if self.present is None:
+            return rows
+        cells = np.full((*rows.shape[:-1], math.prod(self.shape)), np.nan)
+        cells[..., self.present] = rows
+        return cells
+
+    def to_runs(self, rows: np.ndarray) -> np.ndarray:
+        return self.to_cells(rows).reshape(*rows.shape[:-1], *self.shape)
+
+    def to_matrix(self, matrix: np.ndarray) -> np.ndarray:
+        if self.present is None:
+            return matrix
+        check_dense(math.prod(self.shape))
+        return self.to_cells(self.to_cells(matrix).T).T
+
+    def __str__(self) -> str:
+        empty = math.prod(self.shape) - self.width
+        outputs = f"columns {listing(self.names)}" if self.names else f"shape {self.shape}"
+        return outputs + f" ({empty} without a value)" * bool(empty)

@@ -1,0 +1,90 @@
+"""Recognise arguments that are swapped, transposed, listed together or too short."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base.wording import listing
+from .design import Design
+from .table import Table
+
+FEWEST_ROWS = 3
+# Tables read on their sides are taken to be transposed if their columns then correlate this well,
+# and by this many standard errors.
+_TRANSPOSED_CORRELATION, _TRANSPOSED_SCORE = 0.5, 3
+
+
+def check_enough_rows(level: int, usable: int, tables: Sequence[Table]) -> None:
+    if usable >= FEWEST_ROWS:
+        return
+    given = sum(len(table.values) for table in tables)
+    cause = "Its shape must be (runs, outputs); is the array transposed?"
+    if given >= FEWEST_ROWS:
+        layout = tables[0].layout
+        counts = layout.columns_of(np.sum([table.counts() for table in tables], axis=0))
+        cause = (
+            f"The rest have missing entries: column {layout.labels([counts.argmin()])[0]!r} lacks "
+            f"{given - counts.min()} of {given}. Drop such columns, or make them NaN in every run."
+        )
+    raise ValueError(
+        f"level {level} has too few rows: {usable} usable, where at least {FEWEST_ROWS} are "
+        f"needed. {cause}"
+    )
+
+
+def check_not_both_transposed(design: Design) -> None:
+    """Transposed, a coarse level has more columns than the fine one and no more rows. A pilot may
+    look like that, but for an estimate such a level would be of no use."""
+    rows, widths = design.size, [layout.width for layout in design.layouts]
+    if min(design.sizes) == rows and max(widths) > design.d:
+        raise ValueError(
+            f"Every level has {rows} rows, and they have {listing(widths)} columns. They are "
+            "probably transposed: rows must be runs, and a coarse level needs more of them."
+        )
+
+
+def check_not_listed(samples: Sequence[Any]) -> None:
+    """Levels of one shape, in one list, would otherwise pass for the runs of a field."""
+    only = samples[0]
+    listed = len(samples) == 1 and isinstance(only, list | tuple) and only
+    if listed and (getattr(only[0], "ndim", 0) > 1 or hasattr(only[0], "columns")):
+        raise ValueError(
+            "Pass the levels as separate arguments, as in estimate(*levels). If this list holds "
+            "the runs of one field, pass np.stack(runs)."
+        )
+
+
+def check_order(tables: list[Table]) -> None:
+    fine = tables[0]
+    for table in tables[1:]:
+        if _is_transposed(fine.values, table.values):
+            raise ValueError(
+                f"{fine.name} has shape {fine.values.shape}, but {table.name} has shape "
+                f"{table.values.shape}. They are probably transposed: rows must be runs, and "
+                "columns outputs."
+            )
+        if len(table.values) < len(fine.values):
+            raise ValueError(
+                f"{table.name} has {len(table.values)} rows, fewer than the {len(fine.values)} of "
+                f"{fine.name}. The arguments are probably swapped, or transposed: the expensive "
+                "model comes first, and rows are runs. If it really has more runs, describe the "
+                "coupling with groups=."
+            )
+
+
+def _is_transposed(fine: np.ndarray, coarse: np.ndarray) -> bool:
+    """Whether turning one of two tables on its side gives them the same outputs, correlated.
+
+    Widths may differ, so shapes alone prove nothing: 10 fine runs may meet 10 coarse outputs.
+    """
+    if fine.shape[1] == coarse.shape[1]:
+        return False
+    for y, x in ((fine.T, coarse), (fine, coarse.T)):
+        if y.shape[1] == x.shape[1] and len(y) <= len(x):
+            with np.errstate(all="ignore"):
+                y, x = ((t - t.mean(axis=0)) / t.std(axis=0) for t in (y, x[: len(y)]))
+                correlation = np.nan_to_num((y * x).mean(axis=0), posinf=0, neginf=0).mean()
+            if correlation > max(_TRANSPOSED_CORRELATION, _TRANSPOSED_SCORE / np.sqrt(y.size)):
+                return True
+    return False

@@ -1,0 +1,128 @@
+"""Turn a caller's arguments into a `Design`: read the tables, and match their columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._base import checks
+from .._base.warning import warn
+from .._base.wording import listing, named
+from .design import Design
+from .layout import Layout
+from .mistakes import check_enough_rows, check_not_listed, check_order
+from .pairing import couple
+from .table import NotRun, Table, read_table
+
+
+def read_design(
+    samples: Sequence[Any],
+    groups: Sequence[Mapping[int, Any]] | None,
+    nan_policy: str,
+    columns: tuple[Any, ...] | None = None,
+) -> Design:
+    """Read either nested samples, the finest first, or explicit groups.
+
+    Named columns are put in the order of `columns`, which are a calibration's.
+    """
+    checks.choice(nan_policy, "nan_policy", ("raise", "omit"))
+    if (groups is None) == (not samples):
+        raise ValueError("Give either the samples, as in (hi, lo), or groups=[...], and not both.")
+    tables = _read_samples(samples) if groups is None else _read_groups(groups)
+    by_level = [[g[i] for g in tables if i in g] for i in range(1 + max(map(max, tables)))]
+    model = _model_layout([table for parts in by_level for table in parts], columns)
+    layouts = [_layout(parts, model) for parts in by_level]
+    if nan_policy == "omit":
+        layouts = _without_empty_cells(by_level, layouts)
+
+    coupled = []
+    for group in tables:
+        arranged = {level: table.arranged(layouts[level]) for level, table in group.items()}
+        coupled += couple(arranged, nested=groups is None, omit=nan_policy == "omit")
+    design = Design(tuple(coupled), tuple(layouts))
+    for level, size in enumerate(design.sizes):
+        check_enough_rows(level, size, [t.arranged(layouts[level]) for t in by_level[level]])
+    return design
+
+
+def _read_samples(samples: Sequence[Any]) -> list[dict[int, Table]]:
+    check_not_listed(samples)
+    kept = [samples[0], *(rows for rows in samples[1:] if not isinstance(rows, NotRun))]
+    roles = {len(kept) - 1: " (lo)", 0: " (hi)"}
+    tables = _read_all([(rows, f"level {i}{roles.get(i, '')}") for i, rows in enumerate(kept)])
+    check_order(tables)
+    return [dict(enumerate(tables))]
+
+
+def _read_groups(groups: Sequence[Mapping[int, Any]]) -> list[dict[int, Table]]:
+    levels = checks.group_levels(groups, "groups")
+    places = sorted((level, i) for i, group in enumerate(levels) for level in group)
+    tables = _read_all([(groups[i][level], checks.datum_name(i, level)) for level, i in places])
+    by_place = dict(zip(places, tables, strict=True))
+    return [{level: by_place[level, i] for level in group} for i, group in enumerate(levels)]
+
+
+def _read_all(arguments: Sequence[tuple[Any, str]]) -> list[Table]:
+    """The first table that names its dimensions sets their order for the rest."""
+    tables, grid = [], None
+    for data, name in arguments:
+        tables.append(read_table(data, name, grid))
+        grid = grid or tables[-1].layout.grid
+    return tables
+
+
+def _model_layout(tables: list[Table], columns: tuple[Any, ...] | None) -> Layout | None:
+    """The first that names its cells, in the order of a calibration's `columns`."""
+    model = next((table.layout for table in tables if table.layout.names), None)
+    if not (model and model.names and columns):
+        return model
+    by_text = {str(name): name for name in model.names}  # a stored name may have become text
+    if set(by_text) != set(map(str, columns)):
+        raise ValueError(
+            f"calibration is for the columns {listing(columns)}, but the data have "
+            f"{listing(model.names)}."
+        )
+    names = tuple(by_text[str(column)] for column in columns)
+    if names != model.names and model.grid:
+        raise ValueError(
+            "calibration has the same coordinates as the data, in another order. Use "
+            "hi.reindex_like(pilot.isel(run=0)), with your name for the dimension of runs."
+        )
+    return replace(model, names=names)
+
+
+def _layout(tables: list[Table], model: Layout | None) -> Layout:
+    """Of one level, from its table in each group. It follows the `model` if it can."""
+    first = next((table for table in tables if table.layout.names), tables[0])
+    ours = first.layout
+    for table in tables:
+        if not _has_cells_of(theirs := table.layout, ours):
+            raise ValueError(
+                f"{first.name} has {ours}, but {table.name} has {theirs}. One level needs the "
+                "same outputs in every group."
+            )
+    if model and _has_cells_of(ours, model):
+        ours = model
+    return replace(ours, epsilon=max(table.layout.epsilon for table in tables))
+
+
+def _has_cells_of(layout: Layout, other: Layout) -> bool:
+    """The same names in any order, or no names and the same shape."""
+    if layout.names:
+        return set(layout.names) == set(other.names or ())
+    return layout.shape == other.shape
+
+
+def _without_empty_cells(by_level: list[list[Table]], layouts: list[Layout]) -> list[Layout]:
+    """Set aside the cells that have a value in no run of their level, such as land in an ocean."""
+    found, reduced = [], []
+    for level, (tables, layout) in enumerate(zip(by_level, layouts, strict=True)):
+        counts = np.sum([table.arranged(layout).counts() for table in tables], axis=0)
+        if counts.any() and not counts.all():
+            found.append(f"level {level}, {named('column', layout.labels(counts == 0))}")
+            layout = replace(layout, present=np.flatnonzero(counts))
+        reduced.append(layout)
+    if found:
+        warn(f"No run has a value at {'; '.join(found)}. Those are left out, and come back as NaN.")
+    return reduced
