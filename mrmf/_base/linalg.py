@@ -80,6 +80,11 @@ def apply(function: Callable[[np.ndarray], np.ndarray], a: np.ndarray) -> np.nda
     return compose(vectors, function(values))
 
 
+def evenly(count: int, most: int) -> np.ndarray:
+    """At most `most` positions, spread evenly over `count`."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
 def triangle(d: int) -> int:
     """The dimension of the symmetric d x d matrices, written q."""
     return d * (d + 1) // 2

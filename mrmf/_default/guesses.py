@@ -10,8 +10,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.factored import COMPONENTS
+from .._base.linalg import evenly
 from .coarse import Coarse
-from .kernels import evenly
 
 FOLDS = 10  # fold k is rows k, k + 10, ...
 _NEIGHBOURS = 6  # the corners of a cell in two dimensions, and two more for its curvature

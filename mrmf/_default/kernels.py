@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._base.factored import COMPONENTS
+from .._base.linalg import evenly
 
 
 class Kernel(NamedTuple):
@@ -75,8 +76,3 @@ class Ridge:
         squares += np.einsum("ij,ij->i", self._landmarks, self._landmarks)
         r = np.sqrt(np.abs(squares) * (5 / length**2))
         return (1 + r * (1 + r / 3)) * np.exp(np.log(length**2 / 2) - r)
-
-
-def evenly(count: int, most: int) -> np.ndarray:
-    """At most `most` positions, spread evenly over `count`."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

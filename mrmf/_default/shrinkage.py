@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from .._base.factored import SQUARE, Factored, principal_axes
-from .kernels import evenly
+from .._base.linalg import evenly
 
 _SHARES = np.append(np.geomspace(1e-6, 0.1, 11), np.linspace(0.2, 0.99, 9))  # tried for a target
 _JITTER = 1e-9  # of the diagonal, added to a target so that it has an inverse
