@@ -14,6 +14,7 @@ from ._calibration import Calibration, check_matches, estimate_calibrated
 from ._data import check_not_both_transposed, read_design
 from ._default import estimate_without_pilot
 from ._fit import Fit
+from ._screening import screened
 from ._solvers import check_solver, warned
 
 _METHODS = ("mrmf", *_rivals.SINGLE_LEVEL, *_rivals.CONTROL_VARIATES, *_rivals.REGRESSIONS)
@@ -27,6 +28,7 @@ def estimate(
     gain: float | Sequence[float] | None = None,
     calibration: Calibration | None = None,
     nan_policy: str = "raise",
+    screen: bool = True,
 ) -> Fit:
     """Estimate the covariance of an expensive model from its runs and those of cheaper ones.
 
@@ -34,11 +36,11 @@ def estimate(
 
     Parameters
     ----------
-    *samples : array_like or DataFrame, shape (runs, ...)
-        One for each level, the expensive model first. Equal row numbers share an input. Data
-        frames are paired by index label and matched by column name. The default takes levels of
-        any shapes, such as fields on different grids, or the inputs themselves. The rivals and a
-        calibration need the same outputs at every level.
+    *samples : array_like, DataFrame or DataArray, shape (runs, ...)
+        One for each level, the expensive model first. Equal row numbers share an input. Labelled
+        data are paired by index label or coordinate, and their outputs matched by name or
+        coordinate. The default takes levels of any shapes, such as fields on different grids, or
+        the inputs themselves. The rivals and a calibration need the same outputs at every level.
     groups : sequence of dict, optional
         In place of `samples`, any coupling: ``{level: rows}`` for each group of shared inputs.
     method : str, default "mrmf"
@@ -54,7 +56,11 @@ def estimate(
         optimal operator gains, and the "blue" methods use its noise operators.
     nan_policy : str, default "raise"
         What to do with runs that have a NaN, infinite or masked entry. "omit" drops them, and
-        keeps their partners at other levels.
+        keeps their partners at other levels. It also sets aside the outputs that have a value in
+        no run, such as land in an ocean model, and they come back as NaN.
+    screen : bool, default True
+        Warn of fill values, wild runs, repeats, mixed batches and slips in the pairing. The default
+        method also leaves out faulty coarse runs. False takes every run as it is.
 
     Returns
     -------
@@ -68,7 +74,8 @@ def estimate(
     Warns
     -----
     MRMFWarning
-        If outputs are constant or dependent, or the fit's status is not `Status.CONVERGED`.
+        If the screen finds something, outputs are constant or dependent, or the fit's status is not
+        `Status.CONVERGED`.
 
     References
     ----------
@@ -104,11 +111,15 @@ def estimate(
     elif method not in ("mrmf", "high-fidelity"):
         design.require_same_outputs(f"method {method!r}")
 
+    findings: list[str] = []
+    if screen:
+        design, findings = screened(design, repair=method == "mrmf" and not calibration)
+
     noise = core(calibration) if calibration else None
     if method == "mrmf" and calibration:
         fit = estimate_calibrated(design, calibration, solver)
     elif method == "mrmf":
-        fit = estimate_without_pilot(design, solver)
+        fit = estimate_without_pilot(design, solver, screen)
     elif method in _rivals.SINGLE_LEVEL:
         fit = warned(_rivals.single_level(design, method))
     elif method in _rivals.CONTROL_VARIATES:
@@ -121,5 +132,6 @@ def estimate(
         method=method,
         names=design.names,
         groups=design.patterns(),
+        notes=(*fit.notes, *findings),
         _layouts=design.layouts,
     )

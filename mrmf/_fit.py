@@ -192,7 +192,11 @@ class Fit:
     @property
     def precision(self) -> np.ndarray:
         """The inverse of `covariance`; a generalised inverse if that is singular."""
-        return self._layout.to_matrix(_inverse(self._dense))
+        with np.errstate(over="ignore", invalid="ignore"):
+            inverse = _inverse(self._dense)
+        if not np.isfinite(inverse).all():
+            raise ValueError("The variances are so small that their inverses overflow. Rescale.")
+        return self._layout.to_matrix(inverse)
 
     def labelled(self, values: ArrayLike, dim: str = "mode") -> Any:
         """Give a result the coordinates of the fine runs, if those came from xarray.

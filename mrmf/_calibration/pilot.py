@@ -13,6 +13,7 @@ from .._base.warning import warn
 from .._data import Design, Groups, nested_groups, read_design
 from .._regression import NoiseModel, check_size
 from .._rivals import GEOMETRIES
+from .._screening import screened
 from .penalty import Draw, with_chosen_penalty
 from .record import REFERENCES, Calibration
 
@@ -66,7 +67,7 @@ def calibrate(
     Warns
     -----
     MRMFWarning
-        If the pilot is small for the job.
+        If the pilot is small for the job, or has runs that `estimate` would warn of.
 
     References
     ----------
@@ -106,6 +107,7 @@ def calibrate(
         replicates = max(1000, 10 * order)
     replicates = checks.integer(replicates, "replicates", 2)
     _check_counts(design, groups, order)
+    screened(design)
 
     generator = np.random.default_rng(rng)
     resampled = {

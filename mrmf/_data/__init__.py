@@ -10,7 +10,7 @@ from .layout import Layout
 from .mistakes import FEWEST_ROWS, check_not_both_transposed
 from .reading import read_design
 from .subspace import Subspace, describe, spectrum, varying_subspace
-from .table import NotRun, read_table
+from .table import NotRun, chunk_rows, read_table
 
 __all__ = [
     "Design",
@@ -19,6 +19,7 @@ __all__ = [
     "NotRun",
     "Subspace",
     "check_not_both_transposed",
+    "chunk_rows",
     "describe",
     "level_sizes",
     "Layout",

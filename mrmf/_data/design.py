@@ -1,5 +1,6 @@
 """Runs arranged in coupling groups, and their moments."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -12,6 +13,8 @@ from .layout import Layout
 from .table import Table, chunk_rows
 
 Groups = dict[tuple[int, ...], int]  # how many inputs were run on exactly each set of levels
+
+_LEAST_DEVIATION = 1e-140  # below this, the inverse of a variance is near overflow
 
 
 def nested_groups(sizes: Sequence[int]) -> Groups:
@@ -35,11 +38,32 @@ class Rows:
     table: Table
     index: range | np.ndarray
 
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def pick(self, positions: np.ndarray) -> "Rows":
+        index = self.index
+        picked = index.start + positions if isinstance(index, range) else index[positions]
+        return Rows(self.table, picked)
+
     def blocks(self, step: int) -> Iterator[np.ndarray]:
         for start in range(0, len(self.index), step):
             part = self.index[start : start + step]
             rows = slice(part.start, part.stop) if isinstance(part, range) else part
             yield np.asarray(self.table.layout.columns_of(self.table.values[rows]), dtype=float)
+
+
+def split_group(group: Mapping[int, Rows], kept: np.ndarray) -> list[Mapping[int, Rows]]:
+    """By which levels are `kept`, which has a row for each level and a column for each input."""
+    if kept.all():
+        return [group]
+    codes = 2.0 ** np.arange(len(group))[::-1] @ kept
+    groups: list[Mapping[int, Rows]] = []
+    for code in np.unique(codes[codes > 0])[::-1]:
+        inputs = np.flatnonzero(codes == code)
+        levels = itertools.compress(group, kept[:, inputs[0]])
+        groups.append({level: group[level].pick(inputs) for level in levels})
+    return groups
 
 
 @dataclass(frozen=True)
@@ -99,7 +123,7 @@ class Design:
     def patterns(self) -> Groups:
         counts: Counter[tuple[int, ...]] = Counter()
         for group in self.groups:
-            counts[tuple(sorted(group))] += len(next(iter(group.values())).index)
+            counts[tuple(sorted(group))] += len(next(iter(group.values())))
         return dict(counts)
 
     def having(self, *levels: int) -> "Design":
@@ -110,6 +134,16 @@ class Design:
 
     def exactly(self, *levels: int) -> "Design":
         return self._select(lambda present: present == set(levels))
+
+    def without(self, dropped: Sequence[np.ndarray]) -> "Design":
+        """`dropped` marks some runs of each level, in the order of `rows`. Their partners stay."""
+        groups, starts = [], [0] * len(dropped)
+        for group in self.groups:
+            kept = np.array([~dropped[i][starts[i] :][: len(rows)] for i, rows in group.items()])
+            for level, rows in group.items():
+                starts[level] += len(rows)
+            groups += split_group(group, kept)
+        return replace(self, groups=tuple(groups))
 
     def _select(self, keep: Callable[[set[int]], bool]) -> "Design":
         return replace(self, groups=tuple(group for group in self.groups if keep(set(group))))
@@ -135,7 +169,8 @@ class Design:
         if not np.isfinite(squares).all():
             raise ValueError(f"The variances of level {level} overflow. Rescale its outputs.")
         deviations = np.sqrt(squares / (count - 1))
-        return mean, deviations * (deviations > 0.5 * self.layouts[level].epsilon * np.abs(mean))
+        rounding = np.maximum(0.5 * self.layouts[level].epsilon * np.abs(mean), _LEAST_DEVIATION)
+        return mean, deviations * (deviations > rounding)
 
     def moments(self, level: int) -> tuple[np.ndarray, np.ndarray]:
         """The level's mean and sample covariance."""

@@ -1,16 +1,17 @@
 """Pair the rows of tables that share inputs, by label or by position, and drop crashed runs."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .._base.wording import listing
-from .design import Rows, nested_groups
+from .design import Rows, nested_groups, split_group
 from .table import Table
 
 
-def couple(tables: dict[int, Table], nested: bool, omit: bool) -> list[dict[int, Rows]]:
+def couple(tables: dict[int, Table], nested: bool, omit: bool) -> list[Mapping[int, Rows]]:
     """Split the rows by which levels have a good run of the same input."""
     crashed = {level: _crashed(table, omit) for level, table in tables.items()}
     lengths = {level: len(table.values) for level, table in tables.items()}
@@ -32,12 +33,8 @@ def couple(tables: dict[int, Table], nested: bool, omit: bool) -> list[dict[int,
     for row, level in zip(position, tables, strict=True):
         row[inputs[level]] = np.arange(lengths[level])
         row[inputs[level][crashed[level]]] = -1
-    codes = 2.0 ** np.arange(len(tables))[::-1] @ (position >= 0)
-    groups = []
-    for code in np.unique(codes[codes > 0])[::-1]:
-        by_level = zip(tables, position[:, codes == code], strict=True)
-        groups.append({i: Rows(tables[i], rows) for i, rows in by_level if rows[0] >= 0})
-    return groups
+    rows = {level: Rows(tables[level], own) for level, own in zip(tables, position, strict=True)}
+    return split_group(rows, position >= 0)
 
 
 def _crashed(table: Table, omit: bool) -> np.ndarray:

@@ -24,6 +24,8 @@ LARGEST_TABLE = 2**24  # numbers in a coarse table that is held whole to be comp
 # The best of many models always beats the mean a little. Unrelated rows pass this bound on
 # -n log(share left unexplained) about once in a hundred.
 _CHANCE = 8
+_APART = 1e50  # twins whose spreads differ by more are not one output, and their ratios overflow
+_STILLEST = 1e6  # the largest factor on a scale, so that its square is still above rounding error
 _STILL = 4  # an output has lain still if its twin's spread is this many times that in these runs
 
 
@@ -69,6 +71,10 @@ class Completer:
         self.centre, deviations = design.spread(level)
         self.columns = np.flatnonzero(deviations)
         self.twins = {i: design.twins(i, level)[self.columns] for i in helpers}
+        for helper, twins in self.twins.items():
+            if (twins >= 0).any():
+                theirs, ours = tables[helper,].units[twins], deviations[self.columns]
+                twins[(theirs / _APART > ours) | ((theirs > 0) & (theirs < ours / _APART))] = -1
         self.narrow = len(self.centre) <= min(max(design.sizes[level] - 1, _ALWAYS_NARROW), SQUARE)
         self.scale = deviations[self.columns] * self._understatement(level, deviations)
         self.rows: dict[Pattern, np.ndarray] = {}
@@ -101,10 +107,9 @@ class Completer:
             shared = self._design.having(level, helper)
             if (twins >= 0).any() and shared.size >= FEWEST_ROWS:
                 seen = np.maximum(shared.spread(helper)[1][twins], deviations[self.columns])
-                factor = np.maximum(
-                    factor, (twins >= 0) * self._tables[helper,].units[twins] / seen
-                )
-        return np.maximum(factor / _STILL, 1)
+                overall = np.where(twins >= 0, self._tables[helper,].units[twins], 0)
+                factor = np.maximum(factor, overall / seen)
+        return np.clip(factor / _STILL, 1, _STILLEST)
 
     def _complete(self, known: Known, spent: set[Pattern], after: tuple[int, ...]) -> Completion:
         """`spent` collects the patterns that have been counted, so that none counts twice."""

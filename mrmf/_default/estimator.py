@@ -17,12 +17,12 @@ from .error_bars import ErrorBars
 from .frames import Frame, choose_frame
 from .lean import Lean, lean
 from .posing import Sample
-from .verdicts import verdicts
+from .verdicts import unrelated_levels, verdicts
 
 _Coarse = dict[int, tuple[Factored, float]]  # each coarse level's covariance, and its worth in runs
 
 
-def estimate_without_pilot(design: Design, solver: str | Optimizer) -> Fit:
+def estimate_without_pilot(design: Design, solver: str | Optimizer, screen: bool) -> Fit:
     tables = Tables(design)
     coarse = {level: _coarse_covariance(design, level, tables) for level in design.levels[1:]}
     completer, n = Completer(design, 0, design.levels[1:], tables), design.sizes[0]
@@ -61,6 +61,12 @@ def estimate_without_pilot(design: Design, solver: str | Optimizer) -> Fit:
         max(sample.kurtosis(), tables[link.levels].kurtosis(directions) if link else 1),
     )
     notes = verdicts(design, completer.steps)
+    for level in unrelated_levels(design, completer.steps) if screen else ():
+        warn(
+            f"level {level} shows no relation to level 0, so it did not help. That is usually a "
+            "slip in the pairing: equal rows must share an input, so no table may be sorted or "
+            "filtered alone. If the model really is unrelated, leave it out."
+        )
     if frame.oddity:
         warn(frame.oddity)
         notes.append(frame.oddity)

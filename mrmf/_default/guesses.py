@@ -46,7 +46,7 @@ def guesses(
     if not (twins >= 0).any(axis=0).all():
         found.append(neighbours(y, x, coarse))
     if (twins >= 0).any():
-        same_units = coarse.units[twins] / scale
+        same_units = np.where(twins >= 0, coarse.units[twins], 0) / scale
         # One pseudo-row keeps a column that hardly varied here from being blown up.
         seen = np.sqrt(np.mean(x * x, axis=0) + coarse.weights**2 / len(x))
         found.append(Guess(twinned(y, x, twins, same_units)))

@@ -14,6 +14,8 @@ _MOST = 0.9  # the fine runs always keep a say
 _SWAPS = 24
 _GAP = 2  # where the levels' log variances differ by this much, the lean falls to 1/e
 _OUTCLASSED = 10  # a link with this many times less error than "y equals x" needs less lean
+_NEGLIGIBLE = 1e-16  # a lean this small needs no test, and its levels are too far apart for one
+_UNLIKE = 30  # no rare run explains log variances this far apart, a factor of 1e13
 _LAGS = 8  # each row is compared with this many others
 
 
@@ -51,13 +53,16 @@ def lean(
     gaps = np.median(np.log((steps[0] + 1e-20) / (steps[1] + 1e-20)), axis=0)
     overall = np.log((np.vdot(fine, fine) + 1e-20) / (np.vdot(rough, rough) + 1e-20))
     need = min(_OUTCLASSED * unexplained * np.vdot(y, y) / (np.vdot(y - x, y - x) + 1e-300), 1)
-    share = _MOST * trust * need * _likeness(fine, rough, back) * np.exp(-(overall**2))
+    share = _MOST * trust * need * np.exp(-(overall**2))
+    if share > _NEGLIGIBLE:
+        share *= _likeness(fine, rough, back)
     shares = share * np.exp(-((gaps / _GAP) ** 2))
     if len(y) == FEWEST_ROWS:  # too few to test anything but the units
         shares = np.full(len(logs), _MOST * trust * np.exp(-((overall / _GAP**2) ** 2)))
     # What the coupled rows do not show of a difference lies in the coarse level's further runs,
     # so it is the completion's error. That raises the odds.
     odds = shares / (1 - shares) * (1 + logs**2) / (1 + gaps**2)
+    odds[np.abs(logs) > _UNLIKE] = 0
     return Lean(coarse, basis, logs, odds / (1 + odds))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from .._base.wording import listing
 from .._data import Design
+from .._screening import show_no_relation
 from .completion import Step, is_clear
 
 
@@ -22,6 +23,14 @@ def verdicts(design: Design, steps: Sequence[Step]) -> list[str]:
             ]
             notes.append(f"Columns of one name are taken as one output; {' and '.join(only)}.")
     return notes
+
+
+def unrelated_levels(design: Design, steps: Sequence[Step]) -> list[int]:
+    """Those that had rows enough to show a relation to the fine runs, and showed none."""
+    tried = {step.levels[0] for step in steps if len(step.levels) == 1 and not step.after}
+    credited = [step for step in steps if step.used or len(step.levels) == 1]
+    clear = {i for step in credited if is_clear(step.unexplained, step.rows) for i in step.levels}
+    return [level for level in sorted(tried - clear) if show_no_relation(design, level)]
 
 
 def _verdict(design: Design, level: int, steps: Sequence[Step]) -> str:

@@ -12,6 +12,7 @@ from scipy.optimize import isotonic_regression
 
 from .._base import checks
 from .._data import FEWEST_ROWS, read_design
+from .._screening import screened
 from .forecasts import Euclidean, Forecast, Intrinsic
 
 _Option = tuple[tuple[int, ...], np.ndarray, float]  # the models used, their sizes, the error
@@ -157,7 +158,7 @@ def _forecast(
             raise ValueError("Give pilots, or variances and correlations, and not both.")
         if len(pilots) != count:
             raise ValueError(f"pilots must be a list with one array for each of the {count} costs.")
-        design = read_design(list(pilots), None, nan_policy)
+        design = screened(read_design(list(pilots), None, nan_policy))[0]
         return Intrinsic(design) if criterion == "intrinsic" else Euclidean.from_pilot(design)
     if correlations is None or criterion == "intrinsic":
         raise ValueError("allocate needs pilots, or correlations with criterion='euclidean'.")

@@ -44,7 +44,7 @@ class Expansion:
         """log m_a - log m_b, and log[m_a, m_b]."""
         gaps = self.logs[:, :, None] - self.logs[:, None, :]
         nonzero = gaps + 1e-300
-        return gaps, nonzero / (np.expm1(nonzero) * self.values[:, None, :])
+        return gaps, nonzero / np.expm1(nonzero) / self.values[:, None, :]
 
     @cached_property
     def slopes(self) -> np.ndarray:

@@ -181,7 +181,7 @@ def _scalar_noise(design: Design, group: tuple[int, ...]) -> np.ndarray:
         moment = generalised_covariance([shared.rows(level) for level in group])
         anchor = np.argmax([design.sizes[level] for level in group])
         if moment.diagonal().min() > 0:
-            return moment * variances[anchor] / moment[anchor, anchor]
+            return moment / moment[anchor, anchor] * variances[anchor]
     return np.diag(variances)
 
 
@@ -191,7 +191,7 @@ def _checked(
     gain: tuple[float, ...] | None,
     method: str,
 ) -> Fit:
-    if not np.isfinite(covariances[0].diagonal()).all():
+    if not all(np.isfinite(covariance.diagonal()).all() for covariance in covariances):
         raise ValueError(
             f"method {method!r} overflowed. Use a smaller gain, or the default method, 'mrmf'."
         )

@@ -8,6 +8,8 @@ import numpy as np
 from .._base import linalg
 from .._base.linalg import logm, symmetrize, transpose, unvec, upper, vec
 
+_WIDEST = 1e72
+
 # What a pilot tells the closed forms: by geometry and group, the covariance of the data's vectors.
 FlatNoise = Mapping[str, Mapping[tuple[int, ...], np.ndarray]]
 
@@ -74,6 +76,10 @@ def inverse(covariance: np.ndarray) -> np.ndarray:
 
 def generalised_covariance(samples: Sequence[np.ndarray]) -> np.ndarray:
     """Between levels with coupled rows: the trace of the covariance of the rows' outer products."""
+    if max(np.ptp(rows / _WIDEST, axis=0).max() for rows in samples) > 1:
+        raise ValueError(
+            f"An output spans more than {_WIDEST:g}, and its fourth powers would overflow. Rescale."
+        )
     centred = [rows - rows.mean(axis=0) for rows in samples]
     n, d = centred[0].shape
     # Both forms give the traces of products of covariances; the smaller is used.

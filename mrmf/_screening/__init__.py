@@ -1,0 +1,10 @@
+"""Look for runs that are not honest draws, before they are believed.
+
+`screen` runs the checks and words the warnings. Single runs can be `faults`: filled, left at zero
+or wild. A table can be wrong as a whole (`batches`, `repeats`), or against another (`slips`).
+"""
+
+from .screen import screened
+from .slips import show_no_relation
+
+__all__ = ["screened", "show_no_relation"]

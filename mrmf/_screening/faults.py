@@ -1,0 +1,141 @@
+"""Single runs that are not draws of the model: filled in, left at zero, or wild."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+from scipy.special import fdtrc
+
+from .runs import Runs
+
+# What Fortran codes, NetCDF, GRIB and climate archives write for "no value".
+_NINES = [-999, -999.9, -999.25, -9999, -9999.9, -99999, -999999, 9999, 99999, -32767, -32768]
+_HUGE = [1e20, 1e30, 1e34, 1e35, 1e36, 9.969209968386869e36, 9.96921e36, 9.97e36, 3.4028235e38]
+_FILLS = np.array([*_NINES, *_HUGE, *np.negative(_HUGE)])
+_FILLS = np.union1d(_FILLS, _FILLS.astype(np.float32))
+
+# The chance that an honest Pareto tail has its top run taken for wild. Real tails often bend
+# upward, which lifts several runs together, so for j runs it is divided by j cubed.
+_CHANCE = 3e-4
+_LEAST_EXCESS = 1.5  # wild runs lie this many times further out than the rest, on average
+_FAR = 3  # a fine run that only its partner betrays is this many times further out than the rest
+_CROWD = 0.02  # more runs than this share must also be cut off from the rest by a gap
+# A table of a few runs says little of its tail, so some spacings are assumed: those of Student's t
+# with three degrees of freedom, the heaviest whole number that has a variance.
+_ASSUMED_SPACINGS, _ASSUMED_SIZE = 4, 1 / 3
+
+
+class Fault(IntEnum):
+    NONE, FILL, ZERO, WILD = range(4)
+
+
+def find_faults(levels: Sequence[Runs]) -> list[np.ndarray]:
+    """The `Fault` of each run of each level."""
+    faults, scores = [], []
+    for runs in levels:
+        own = np.zeros(runs.size, np.int8)
+        own[_zero_rows(runs)] = Fault.ZERO
+        own[_filled_rows(runs)] = Fault.FILL
+        kinds = np.hstack([_scores(runs, block) for block in runs.blocks()])
+        kinds[:, own > 0] = 0
+        for kind in kinds:
+            own[kind >= _threshold(kind)] = Fault.WILD
+        faults.append(own)
+        scores.append(kinds[:2, runs.shared_with(0)])
+    # A few fine runs say little of their own tail, but their partners know which should be far out.
+    for coarse, theirs in zip(levels[1:], scores[1:], strict=True):
+        shared = levels[0].shared_with(coarse.level)
+        for ours, partners in zip(scores[0][:, shared], theirs, strict=True):
+            ratios = np.hypot(1, ours) / np.hypot(1, partners)
+            odd = ratios >= _threshold(ratios)
+            faults[0][shared[odd & (ours > _FAR * ours[~odd].max(initial=0))]] = Fault.WILD
+    return faults
+
+
+def culprit(runs: Runs, position: int, fault: Fault) -> tuple[int, float]:
+    """The column that shows a run's fault best, and its value."""
+    row = runs.take(np.array([position]))
+    evidence = np.abs(runs.deviations(row)[0])
+    if fault == Fault.FILL:
+        evidence = np.where(_is_fill(row[0]), evidence + (row[0] != runs.centre), -1)
+    return int(evidence.argmax()), float(row[0, evidence.argmax()])
+
+
+def _is_fill(values: np.ndarray) -> np.ndarray:
+    found = np.abs(values) >= np.abs(_FILLS).min()
+    if found.any():
+        found[found] = np.isin(values[found], _FILLS)
+    return found
+
+
+def _filled_rows(runs: Runs) -> np.ndarray:
+    """A fill value is honest only near the column's other values, and among round ones."""
+    columns = np.flatnonzero(np.any([_is_fill(b).any(axis=0) for b in runs.blocks()], axis=0))
+    if not len(columns):
+        return columns
+    low, high, rounded = np.inf, -np.inf, np.zeros(len(columns), bool)
+    for block in runs.blocks():
+        others = np.where(_is_fill(block[:, columns]), np.nan, block[:, columns])
+        low, high = np.fmin(low, np.fmin.reduce(others)), np.fmax(high, np.fmax.reduce(others))
+        rounded |= (others == others.round()).any(axis=0)
+    found = []
+    for block in runs.blocks():
+        values = block[:, columns]
+        with np.errstate(over="ignore", invalid="ignore"):
+            honest = rounded & (np.abs(values - (low + high) / 2) <= high - low)
+        found.append((_is_fill(values) & ~honest & (low <= high)).any(axis=1))
+    return np.flatnonzero(np.concatenate(found))
+
+
+def _zero_rows(runs: Runs) -> np.ndarray:
+    """Rows of zeros, unless zero is a value that every output takes in other runs too."""
+    empty = np.concatenate([~block.any(axis=1) for block in runs.blocks()])
+    if not 0 < empty.sum() < runs.size:
+        return np.empty(0, int)
+    sizes = (np.abs(block[block.any(axis=1)]) for block in runs.blocks())
+    nearest = np.min([size.min(axis=0, initial=np.inf) for size in sizes], axis=0)
+    # A single output has no other runs with a zero in them, so it must keep clear of zero.
+    clear = nearest.any() if len(nearest) > 1 else nearest[0] > abs(runs.centre[0]) / 4 > 0
+    return np.flatnonzero(empty & clear)
+
+
+def _scores(runs: Runs, block: np.ndarray) -> np.ndarray:
+    """How far out each row is: in its worst output, in a typical one, and against correlations."""
+    if not len(runs.probe):
+        return np.zeros((3, len(block)), np.float32)
+    deviations = runs.deviations(block)
+    probed = deviations[:, runs.probe]
+    worst = (np.abs(deviations) / runs.reach).max(axis=1)
+    typical = np.sort(np.abs(probed), axis=1)[:, len(runs.probe) // 2]
+    return np.array([worst, typical, np.linalg.norm(runs.whitened(probed), axis=1)], np.float32)
+
+
+def _threshold(scores: np.ndarray) -> float:
+    """The least score that is wild. The wildest are set aside first, since they mask the others."""
+    top, least = np.sort(scores)[::-1], np.inf
+    while 2 * len(top) > max(len(scores), 4) and (count := _count_wild(top)):
+        least, top = float(top[count - 1]), top[count:]
+    return least
+
+
+def _count_wild(top: np.ndarray) -> int:
+    """How many of these falling scores lie further out than the tail below them explains.
+
+    In a Pareto tail, the gap between the logarithms of the j-th largest score and the next, times
+    j, is exponential with a mean that does not depend on j. Lighter tails have smaller gaps at the
+    top. So the mean of the first j such spacings is held against that of those below, by an F test.
+    """
+    size = len(top)
+    gaps = -np.diff(np.log(np.hypot(1, top[: size * 3 // 4 + 1])))
+    sums = np.append(0, np.cumsum(gaps * np.arange(1, len(gaps) + 1)))
+    # The more runs lie far out, the likelier they are a regime of the model: a twentieth of the
+    # runs need a gap of 8 times, and a tenth one of 27.
+    crowd = max(int(_CROWD * size), 1)
+    apart = np.flatnonzero(gaps[crowd : size // 2] > np.log(_LEAST_EXCESS)) + crowd
+    j = 1 + np.append(np.arange(crowd), apart[gaps[apart] > 3 * np.log1p(20 * apart / size)])
+    end = np.minimum(j + max(size // 10, 10), len(gaps))
+    count = end - j + _ASSUMED_SPACINGS
+    below = (sums[end] - sums[j] + _ASSUMED_SPACINGS * _ASSUMED_SIZE) / count
+    chances = fdtrc(2 * j, 2 * count, sums[j] / j / below) * j**3
+    chances[sums[j] / j < np.log(_LEAST_EXCESS)] = 1
+    return int(j[chances.argmin()]) if chances.min() < _CHANCE else 0

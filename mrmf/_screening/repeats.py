@@ -1,0 +1,59 @@
+"""Tables whose rows are not fresh draws: repeated runs, and a column that only counts them."""
+
+import numpy as np
+
+from .runs import Runs
+
+_MANY = 0.2  # a smaller share of repeats widens the error by about a tenth at most
+_FEWEST_COUNTED = 8  # fewer whole numbers rise or fall by chance more than once in 20,000
+
+
+def count_distinct(runs: Runs, fine_runs: int) -> int | None:
+    """The number of distinct runs, if repeats are a fault.
+
+    Independent draws from a short list repeat too, and harm nothing. So repeats count if they come
+    in sequence, as from a reused seed or a stuck chain, or if they leave a level few runs.
+    """
+    mix = np.random.default_rng(0).integers(2**63, size=runs.layout.width, dtype=np.uint64) | 1
+    keys = np.concatenate([_hash(block, mix) for block in runs.blocks()])
+    distinct = _distinct(keys)
+    if not 1 < distinct <= (1 - _MANY) * runs.size:
+        return None
+    by_chance = _echoes(np.random.default_rng(0).permutation(keys))
+    in_sequence = _echoes(keys) - by_chance > max(_MANY / 2 * runs.size, 3 * np.sqrt(by_chance + 1))
+    first = runs.take(np.arange(min(runs.size, 100)))
+    is_discrete = bool(np.all(np.fmod(first, 0.25) == 0))
+    are_few = distinct < min((1 - 2 * _MANY) * runs.size, 3 * fine_runs) and not is_discrete
+    return distinct if in_sequence or are_few else None
+
+
+def _hash(block: np.ndarray, mix: np.ndarray) -> np.ndarray:
+    bits = np.ascontiguousarray(block).view(np.uint64)
+    return (bits ^ (bits >> np.uint64(32))) @ mix
+
+
+def _distinct(keys: np.ndarray) -> int:
+    return 1 + int(np.count_nonzero(np.diff(np.sort(keys))))
+
+
+def _echoes(keys: np.ndarray) -> int:
+    """Rows that equal the one before, plus pairs of neighbours that have been neighbours before."""
+    pairs = 3 * keys[1:] + keys[:-1]
+    return int(np.sum(keys[1:] == keys[:-1])) + len(pairs) - _distinct(pairs)
+
+
+def find_run_number(runs: Runs) -> int | None:
+    """A column of distinct whole numbers that only rise or fall, or that leave no gaps."""
+    if len(runs.layout.shape) > 1 or runs.size < _FEWEST_COUNTED:
+        return None
+    head = runs.take(np.arange(_FEWEST_COUNTED))
+    whole = (head == head.round()).all(axis=0) & (np.abs(head).max(axis=0) < 2**53)
+    whole &= np.diff(np.sort(head, axis=0) / 2, axis=0).all(axis=0)
+    if not whole.any():
+        return None
+    values = runs.take(np.arange(runs.size), np.flatnonzero(whole))
+    steps, gaps = np.sign(np.diff(values, axis=0)), np.diff(np.sort(values, axis=0), axis=0)
+    in_order = np.abs(steps.sum(axis=0)) == runs.size - 1
+    complete = (gaps == 1).all(axis=0) & (runs.size >= 2 * _FEWEST_COUNTED)
+    found = np.flatnonzero(whole)[in_order | complete]
+    return int(found[0]) if len(found) else None

@@ -1,0 +1,100 @@
+"""One level's runs as the checks see them: in order, on a scale that no wild run can move."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base.linalg import evenly
+from .._data import Design, chunk_rows
+
+SAMPLE = 2000  # rows that are enough for any statistic here; a longer table is thinned evenly
+_PROBE = 32  # checks that compare outputs with each other see this many, evenly spaced
+_ROWS_PER_OUTPUT = 8  # and no more than one for this many rows
+_FLOOR = 1e-4  # of the mean variance, added before whitening: what varies less is not judged
+_FARTHEST = 1e30  # deviations are capped, so that their squares are finite
+
+
+class Runs:
+    """Positions count the level's runs group by group. A *deviation* is a distance from the
+    column's median, in units of the median of such distances; it is 0 if that is."""
+
+    def __init__(self, design: Design, level: int) -> None:
+        self.level, self.layout, self._design = level, design.layouts[level], design
+        self._parts = [group[level] for group in design.groups if level in group]
+        self.starts = np.cumsum([0, *map(len, self._parts)])  # of each group, and then the end
+        self.size = int(self.starts[-1])
+        sample = self.take(evenly(self.size, min(chunk_rows(self.layout.width), SAMPLE)))
+        middle, decile = len(sample) // 2, 9 * (len(sample) - 1) // 10
+        self.centre = np.sort(sample, axis=0)[middle]
+        with np.errstate(over="ignore"):
+            scale, outer = np.sort(np.abs(sample - self.centre), axis=0)[[middle, decile]]
+        varies = (scale > 4 * self.layout.epsilon * np.abs(self.centre)) & (scale > 1e-300)
+        self._inverse = np.divide(1, scale, out=np.zeros_like(scale), where=varies)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.reach = np.fmax(outer * self._inverse, 1)  # the deviation that a tenth exceed
+        self.probe = np.flatnonzero(varies)[evenly(int(varies.sum()), _PROBE)]
+        self._sample = self.deviations(sample, self.probe)
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        return self._design.blocks(self.level)
+
+    def take(self, positions: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
+        """The positions must be in order."""
+        step, ends = chunk_rows(self.layout.width), np.searchsorted(positions, self.starts[1:-1])
+        parts = zip(self._parts, self.starts, np.split(positions, ends), strict=False)
+        blocks = (block for rows, at, own in parts for block in rows.pick(own - at).blocks(step))
+        return np.concatenate([block[:, columns] for block in blocks])
+
+    def probed(self, positions: np.ndarray) -> np.ndarray:
+        """The deviations of these runs in the probe's columns."""
+        return self._scaled(self.take(positions, self.probe), self.probe)
+
+    def deviations(self, rows: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
+        return self._scaled(rows[:, columns], columns)
+
+    def _scaled(self, values: np.ndarray, columns: Any) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            scaled = values - self.centre[columns]
+            scaled *= self._inverse[columns]
+        return np.fmin(np.fmax(scaled, -_FARTHEST, out=scaled), _FARTHEST, out=scaled)
+
+    def whitened(self, probed: np.ndarray) -> np.ndarray:
+        """Along the probe's principal axes, with a median length of 1. That length sees a run that
+        breaks the correlations. There are no axes if no correlation can be known."""
+        if min(len(self.probe), self.size // _ROWS_PER_OUTPUT) < 2:
+            return probed[:, :0]
+        columns, centre, whitener = self._whitening
+        return (probed[:, columns] - centre) @ whitener
+
+    @cached_property
+    def _whitening(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A few steps of Tyler's iteration, in which each row counts by its direction alone."""
+        columns = evenly(len(self.probe), len(self._sample) // _ROWS_PER_OUTPUT)
+        rows, k = self._sample[:, columns], len(columns)
+        radii = np.linalg.norm(rows, axis=1)
+        for _ in range(3):
+            weights = 1 / np.maximum(radii, np.median(radii) + 1e-9) ** 2
+            centre = weights @ rows / weights.sum()
+            scatter = (rows - centre).T * weights @ (rows - centre)
+            values, vectors = np.linalg.eigh(scatter / scatter.trace() * k + _FLOOR * np.eye(k))
+            whitener = vectors / np.sqrt(values)
+            radii = np.linalg.norm((rows - centre) @ whitener, axis=1)
+        return columns, centre, whitener / (np.median(radii) + 1e-9)
+
+    def label(self, position: int) -> Any:
+        group = int(np.searchsorted(self.starts, position, "right")) - 1
+        rows = self._parts[group]
+        return rows.table.label(rows.index[position - self.starts[group]])
+
+    def name(self, position: int) -> str:
+        """Of the argument that this run came in."""
+        return self._parts[int(np.searchsorted(self.starts, position, "right")) - 1].table.name
+
+    def shared_with(self, level: int) -> np.ndarray:
+        """The positions of the runs that have a partner at that level."""
+        groups = (group for group in self._design.groups if self.level in group)
+        spans = zip(groups, self.starts, self.starts[1:], strict=False)
+        shared = [np.arange(start, end) for group, start, end in spans if level in group]
+        return np.concatenate([np.empty(0, int), *shared])

@@ -1,0 +1,125 @@
+"""Run the checks, say what they found, and leave out the coarse runs that cannot be believed."""
+
+import numpy as np
+
+from .._base.warning import warn
+from .._base.wording import named
+from .._data import FEWEST_ROWS, Design
+from .batches import find_change
+from .faults import Fault, culprit, find_faults
+from .repeats import count_distinct, find_run_number
+from .runs import Runs
+from .slips import find_slip
+
+_SYMPTOMS = {
+    Fault.FILL: "a fill value",
+    Fault.ZERO: "nothing but zeros",
+    Fault.WILD: "values far beyond those of the other runs",
+}
+_OMIT = "set them to NaN and pass nan_policy='omit'"
+
+
+def screened(design: Design, repair: bool = False) -> tuple[Design, list[str]]:
+    """The design to use, and the warnings that were raised. Only a `repair` changes the design."""
+    levels = [Runs(design, level) for level in design.levels]
+    faults = find_faults(levels)
+    findings, dropped = [], [np.zeros(runs.size, bool) for runs in levels]
+    for runs, own in zip(levels, faults, strict=True):
+        for fault in map(Fault, np.unique(own[own > 0])):
+            partners = _faulty_partners(levels, faults, runs.level, fault)
+            # What both models do on one input may be the physics, and then it is so in every run.
+            drop = repair and runs.level > 0 and (fault == Fault.FILL or not partners.any())
+            dropped[runs.level] |= drop and own == fault
+            where = _describe(runs, np.flatnonzero(own == fault), fault)
+            findings.append(f"{where} {_outcome(runs.level, fault, partners, drop)}")
+
+    used = design.without(dropped) if any(own.any() for own in dropped) else design
+    if min(used.sizes) < FEWEST_ROWS:
+        raise ValueError(f"Too few sound runs are left. {' '.join(findings)}")
+    if used is not design:
+        levels = [Runs(used, level) for level in design.levels]
+    findings += filter(None, (_table_finding(runs, design.sizes[0]) for runs in levels))
+    findings += filter(None, (_slip_finding(levels, level) for level in design.levels[1:]))
+    for finding in findings:
+        warn(finding)
+    return used, findings
+
+
+def _faulty_partners(
+    levels: list[Runs], faults: list[np.ndarray], level: int, fault: Fault
+) -> np.ndarray:
+    """For each run with this fault that has a partner, whether that has one too. The partners of
+    the fine level are in the first level that shares those runs; any other's are the fine runs."""
+    for other in levels[1:] if level == 0 else levels[:1]:
+        own = faults[level][levels[level].shared_with(other.level)] == fault
+        if own.any():
+            return faults[other.level][other.shared_with(level)][own] > 0
+    return np.empty(0, bool)
+
+
+def _describe(runs: Runs, positions: np.ndarray, fault: Fault) -> str:
+    first = int(positions[0])
+    column, value = culprit(runs, first, fault)
+    return (
+        f"{runs.name(first)} has {_SYMPTOMS[fault]} in {named('row', map(runs.label, positions))}: "
+        f"row {runs.label(first)!r}, column {runs.layout.labels([column])[0]!r} is {value:.6g}, "
+        f"where the median is {runs.centre[column]:.3g}."
+    )
+
+
+def _outcome(level: int, fault: Fault, partners: np.ndarray, dropped: bool) -> str:
+    if dropped:
+        return (
+            f"Such runs are left out. If they failed, {_OMIT}. If they are in other units, convert "
+            "them. If they are real, pass screen=False."
+        )
+    partner = "coarse partner" if level == 0 else "fine partner"
+    if not len(partners):
+        evidence = f"It has no {partner} to compare with."
+    elif not partners.any():
+        evidence = f"Its {partner} is ordinary, so the run probably failed."
+    elif fault == Fault.FILL:
+        evidence = f"Its {partner} is not ordinary either."
+    else:
+        evidence = f"Its {partner} is not ordinary either, so this may be the physics."
+    return f"{evidence} Such runs are kept, and may dominate the result. If they failed, {_OMIT}."
+
+
+def _table_finding(runs: Runs, fine_runs: int) -> str | None:
+    """At most one, since a run number or repeats would also pass for a change of batch."""
+    name = runs.name(0)
+    if (column := find_run_number(runs)) is not None:
+        return (
+            f"{name} has column {runs.layout.labels([column])[0]!r}, which looks like the run "
+            "number and not an output. Drop it, or make it the index."
+        )
+    if distinct := count_distinct(runs, fine_runs):
+        return (
+            f"{name} has only {distinct:,} distinct runs in {runs.size:,} rows, and the rest are "
+            "exact repeats, so the error bars are too small. Was a seed reused, or did a chain "
+            "stick? Keep one row for each input, at every level."
+        )
+    if len(runs.probe) and (change := find_change(runs)):
+        at, column = change
+        most = "" if column is None else f", most in column {runs.layout.labels([column])[0]!r}"
+        return (
+            f"{runs.name(at)} changes at about row {runs.label(at)!r}{most}: the runs before and "
+            "after are not draws from one distribution, so the estimate may be far off. Check that "
+            "every batch has the same units, column order and spread of inputs."
+        )
+    return None
+
+
+def _slip_finding(levels: list[Runs], level: int) -> str | None:
+    """Against the finest level that shares runs with this one."""
+    fine = next((runs for runs in levels[:level] if len(runs.shared_with(level))), None)
+    if not fine or not (slip := find_slip(fine, levels[level])):
+        return None
+    rows = f"{abs(slip.shift)} row{'s' * (abs(slip.shift) > 1)}"
+    way, short = ("down", fine.level) if slip.shift > 0 else ("up", level)
+    return (
+        f"From about row {fine.label(slip.position)!r} on, the runs of level {fine.level} match "
+        f"those {rows} further {way} in level {level}, so the pairing has slipped. Was a run "
+        f"dropped from level {short} alone? Keep it as a row of NaN and pass nan_policy='omit', "
+        "or pair the runs by a pandas index."
+    )
