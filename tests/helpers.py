@@ -1,5 +1,6 @@
 """Problems and naive references that several test modules use."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -63,7 +64,16 @@ def mean_errors(example, sizes, estimators, trials=40, seed=0):
 
 
 def default(*samples):
-    return mrmf.estimate(*samples).covariance
+    """Unscreened, since among thousands of clean draws a few raise a false alarm."""
+    return mrmf.estimate(*samples, screen=False).covariance
+
+
+def warned(*samples, **options):
+    """A fit, and the text of each warning that it raised."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", mrmf.MRMFWarning)
+        fit = mrmf.estimate(*samples, **options)
+    return fit, [str(warning.message) for warning in caught]
 
 
 def fine_alone(hi, *_):

@@ -33,6 +33,7 @@ def test_std_modes_and_operator_agree_with_the_matrix(rng, method, d):
     assert_allclose(modes @ fit.covariance, variances[:, None] * modes, atol=1e-8 * variances[0])
     assert_allclose(modes @ modes.T, np.eye(3), atol=1e-10)
     assert_array_equal(fit.modes(3)[1], modes)
+    assert (modes.max(axis=1) > -modes.min(axis=1)).all()
     assert_allclose(fit.operator @ vectors, fit.covariance @ vectors, atol=1e-8)
     assert_allclose(fit.operator.T @ vectors[:, 0], fit.covariance @ vectors[:, 0], atol=1e-8)
     if fit.covariance.diagonal().min() > 0:

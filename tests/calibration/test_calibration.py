@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from helpers import cov, fine_alone, mean_errors
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import chi2
 
 import mrmf
 from mrmf import Calibration, calibrate, datasets, estimate
@@ -45,7 +46,7 @@ def test_beats_the_fine_rows_with_honest_error_bars(calibration):
     covered = []
 
     def calibrated(hi, lo):
-        fit = estimate(hi, lo, calibration=calibration)
+        fit = estimate(hi, lo, calibration=calibration, screen=False)
         covered.append(
             mrmf.spd.distance(fit.covariance, EXAMPLE.covariance) <= fit.error_radius(0.9)
         )
@@ -60,6 +61,7 @@ def test_the_problem_is_the_one_asked_for(calibration):
     fit = estimate(*DATA, calibration=calibration)
     assert_allclose(fit.reference[0], cov(DATA[1]))
     assert (1 in fit.regression.fixed) == calibration.fix_coarse
+    assert fit.penalty.get(1) == (None if calibration.fix_coarse else 600 / 2)
     assert mrmf.cross_check(fit.regression).agree
     identity = calibrate(*PILOT, sizes=SIZES, reference="identity", **QUICK)
     assert_array_equal(estimate(*DATA, calibration=identity).reference[0], np.eye(3))
@@ -167,7 +169,19 @@ def test_the_identity_reference_does_not_drag_the_estimate_to_a_far_minimum():
     ours, alone = mean_errors(
         example,
         sizes,
-        [lambda *s: estimate(*s, calibration=calibration).covariance, fine_alone],
+        [lambda *s: estimate(*s, calibration=calibration, screen=False).covariance, fine_alone],
         trials=150,
     )
     assert ours < 0.8 * alone
+
+
+def test_the_radius_counts_the_error_of_a_fixed_level():
+    fit = estimate(*DATA, calibration=calibrate(*PILOT, sizes=SIZES, **QUICK))
+    assert fit.error_radius() > 1.01 * mrmf.solve(fit.regression).error_radius()
+
+
+def test_resampled_variances_have_the_chi_squared_noise(rng):
+    pilot = rng.standard_normal((2, 20_000, 1))
+    found = calibrate(*pilot, sizes=(4, 100), rng=0, replicates=4000, penalties=[1], trials=2)
+    expected = chi2(3).expect(lambda square: np.log(square / 3) ** 2)
+    assert found.noise.matrix(0)[0, 0] == pytest.approx(expected, rel=0.1)

@@ -155,6 +155,7 @@ def test_everything_constant():
     assert (fit.covariance, fit.mean, fit.error_radius()) == (0, 2, 0)
 
 
+@pytest.mark.filterwarnings("ignore:level . .*(no relation|distinct runs|changes at|far beyond)")
 def test_degenerate_couplings():
     alone = cov(HI)
     assert mrmf.spd.distance(default(LO[:12], LO), cov(LO)) < 0.05
@@ -258,3 +259,20 @@ def test_hostile_designs_give_finite_semidefinite_answers(seed):
     assert np.isfinite([fit.error_radius(), *fit.standard_errors().ravel(), *fit.mean]).all()
     scale = np.sqrt(np.maximum(fit.covariance.diagonal(), 1e-300))
     assert np.linalg.eigvalsh(fit.covariance / scale / scale[:, None])[0] > -1e-9
+
+
+def test_a_crash_far_down_a_long_table_is_found_where_it_is(rng):
+    rows = rng.standard_normal((100_000, 3))
+    rows[99_000, 2] = np.nan
+    with pytest.raises(ValueError, match="row 99000, column 2 is NaN"):
+        estimate(rows)
+
+
+def test_an_output_that_varies_only_by_rounding_is_constant():
+    with pytest.warns(MRMFWarning, match="columns 3 are constant"):
+        assert estimate(np.column_stack([HI, [0.1 + 0.2] + [0.3] * 11]), LO).std[3] == 0
+
+
+def test_few_fine_runs_inherit_no_dependence_that_they_cannot_confirm():
+    hi, lo = datasets.gaussian(6, 0.01).draw((3, 200), 0)
+    assert np.linalg.matrix_rank(default(hi, lo[:, :1] * np.arange(1, 7))) == 6

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import cov, default, error, fine_alone, mean_errors
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import chi2
 from sklearn.covariance import ledoit_wolf
 
 import mrmf
@@ -67,7 +68,7 @@ def test_a_useless_model_costs_nothing_and_is_reported(rng, n, kind):
             if kind == "shuffled"
             else rng.standard_normal(lo.shape) * [1, 5, 0.2, 2]
         )
-        fit = mrmf.estimate(hi, rows)
+        fit = mrmf.estimate(hi, rows, screen=False)
         summaries.append(str(fit))
         return fit.covariance
 
@@ -112,7 +113,8 @@ def test_four_levels_beat_lemf_with_its_optimal_gains():
     gains = [
         variance(example.covariance) / variance(example.covariance + s * np.eye(4)) for s in noises
     ]
-    estimators = [default, lambda *rows: mrmf.estimate(*rows, method="lemf", gain=gains).covariance]
+    options = {"method": "lemf", "gain": gains, "screen": False}
+    estimators = [default, lambda *rows: mrmf.estimate(*rows, **options).covariance]
     ours, lemf = mean_errors(example, (12, 199, 505, 2073), estimators, trials=100)
     assert ours < 0.9 * lemf
 
@@ -168,9 +170,8 @@ def test_any_groups_do_no_worse_than_the_fine_rows(rng, design):
             for levels, rows in zip(design, draws, strict=True)
         ]
         alone = cov(np.vstack([group[0] for group in groups if 0 in group]))
-        errors.append(
-            [error(example.covariance, c) for c in (mrmf.estimate(groups=groups).covariance, alone)]
-        )
+        ours = mrmf.estimate(groups=groups, screen=False).covariance
+        errors.append([error(example.covariance, c) for c in (ours, alone)])
     ours, alone = np.mean(errors, axis=0)
     coupled = sum(n for levels, n in design.items() if 0 in levels and len(levels) > 1)
     assert ours < (0.6 if coupled >= 15 else 1.0) * alone
@@ -220,3 +221,28 @@ def test_many_outputs_need_nothing_of_size_d_cubed():
     tracemalloc.stop()
     assert peak < 8 * 200**3
     assert error(example.covariance, fit.covariance) < 0.4 * error(example.covariance, cov(hi))
+
+
+def test_a_few_uncoupled_fine_runs_do_not_dilute_a_close_coupling():
+    def with_loners(hi, lo):
+        groups = [{0: hi[:4]}, {0: hi[4:], 1: lo[4:34]}, {1: lo[34:]}]
+        return mrmf.estimate(groups=groups).covariance
+
+    estimators = [with_loners, lambda hi, lo: default(hi[4:], lo[4:])]
+    ours, without = mean_errors(datasets.gaussian(2, 1e-5), (34, 2000), estimators, trials=8)
+    assert ours < 1.2 * without
+
+
+def test_the_correction_is_the_coarse_residual_carried_in_parallel():
+    hi, lo = GAUSSIAN.draw((10, 300), 0)
+    given = mrmf.estimate(hi, lo[:, :3]).regression
+    (fine, coarse), target = given.groups[0].values(), given.fixed[1]
+    expected = spd.exp(fine, spd.transport(coarse, fine, spd.log(coarse, target)))
+    found = mrmf.solve(mrmf.Regression(given.groups, given.noise, fixed=given.fixed))
+    assert spd.distance(found.covariance, expected) < 1e-5
+
+
+def test_fine_runs_alone_lose_the_bias_of_their_logarithm(rng):
+    rows = rng.standard_normal(6)
+    bias = chi2(5).expect(lambda square: np.log(square / 5))
+    assert_allclose(default(rows), rows.var(ddof=1) * np.exp(-bias), rtol=1e-5)

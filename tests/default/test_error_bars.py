@@ -19,7 +19,7 @@ from mrmf import datasets
     ],
 )
 def test_radius_and_standard_errors_are_honest(rng, example, sizes):
-    fits = [mrmf.estimate(*example.draw(sizes, rng)) for _ in range(120)]
+    fits = [mrmf.estimate(*example.draw(sizes, rng), screen=False) for _ in range(120)]
     distances = np.sqrt([error(example.covariance, fit.covariance) for fit in fits])
     radii = np.array([fit.error_radius(0.9) for fit in fits])
     assert np.mean(distances <= radii) >= 0.8

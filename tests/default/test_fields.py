@@ -69,7 +69,7 @@ def test_a_dependence_that_rare_runs_break_does_not_blow_up(rng):
 def test_an_unrelated_wide_level_does_no_harm_and_is_reported(rng):
     for _ in range(5):
         hi = flat(PLUME.draw((20, 0), rng)[0])
-        fit = estimate(hi, rng.standard_normal((600, 300)))
+        fit = estimate(hi, rng.standard_normal((600, 300)), screen=False)
         assert frobenius(PLUME.covariance, fit.covariance) < 1.1 * frobenius(
             PLUME.covariance, cov(hi)
         )

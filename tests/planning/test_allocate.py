@@ -85,7 +85,7 @@ def test_plans_for_fields_on_two_grids():
     plan = allocate(example.draw((15, 15), 0), example.costs, 50)
 
     def error(n, m):
-        fits = (mrmf.estimate(*example.draw((n, m), seed)) for seed in range(12))
+        fits = (mrmf.estimate(*example.draw((n, m), seed), screen=False) for seed in range(12))
         return np.mean([np.sum((fit.covariance - example.covariance) ** 2) for fit in fits])
 
     swept = [error(n, int((50 - n) / example.costs[1])) for n in (8, 16, 30, 45)]
@@ -118,3 +118,10 @@ def test_edges():
         allocate(PILOT, [1, 0.1], 50)
     with pytest.raises(ValueError, match="correlations must be"):
         allocate(costs=[1, 0.1], budget=50, correlations=[1, 1.2])
+
+
+def test_a_coarse_model_in_the_same_units_promises_more(rng):
+    hi, noise = rng.standard_normal((2, 100, 3))
+    lo = 0.8 * hi + 0.6 * noise
+    alike, scaled = (allocate([hi, lo * unit], [1, 0.01], 40).gain for unit in (1, 10))
+    assert alike > 1.3 * scaled

@@ -69,10 +69,9 @@ def test_penalty_selection_and_coupling(check):
     calibration = mrmf.calibrate(
         *EXAMPLE.draw((2000, 2000), 0), sizes=(20, 300), rng=0, penalties=[0.1, 10], trials=4
     )
-    assert_allclose(
-        mrmf.plot.penalty_selection(calibration).lines[0].get_ydata().astype(float),
-        calibration.mahalanobis,
-    )
+    curve, *_, target, chosen = mrmf.plot.penalty_selection(calibration).lines
+    assert_allclose(curve.get_ydata().astype(float), calibration.mahalanobis)
+    assert (target.get_ydata()[0], chosen.get_xdata()[0]) == (6, calibration.penalty)
     for design in (FIT, calibration, [{0: HI, 1: LO[:20]}, {1: LO[20:]}]):
         assert [text.get_text() for text in mrmf.plot.coupling(design).texts] == ["20", "20", "280"]
     plan = mrmf.allocate(costs=[1, 0.01], budget=10, correlations=[1, 1])

@@ -2,11 +2,14 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import naive_log, random_spd
+from helpers import cov, naive_log, random_spd
 from numpy.testing import assert_allclose
+from sklearn.covariance import ledoit_wolf_shrinkage
 
 import mrmf
 from mrmf import NoiseModel, spd
+from mrmf._regression.cost import mahalanobis
+from mrmf._regression.gamma import TransportedGamma
 
 
 def test_gamma_is_the_mean_outer_product_of_logarithms(rng):
@@ -60,3 +63,18 @@ def test_bad_replicates_are_named(rng):
     ]:
         with pytest.raises(ValueError, match=message):
             NoiseModel.from_replicates(groups)
+
+
+def test_the_shrinkage_is_ledoit_and_wolfs(rng):
+    stack = random_spd(rng, 5, 12)
+    with pytest.warns(mrmf.MRMFWarning, match="too few replicates"):
+        noise = NoiseModel.from_replicates([{0: stack}], {0: 3 * np.eye(5)})
+    logs = spd.vectorize(spd.log(3 * np.eye(5), stack))
+    assert noise.shrinkage[0] == pytest.approx(ledoit_wolf_shrinkage(logs, assume_centered=True))
+
+
+def test_the_transported_noise_of_a_coarse_datum_is_wisharts(rng):
+    gamma = TransportedGamma(np.eye(3)[None], variance=1e12, dof=200, bias=0)
+    truth, data = {0: np.eye(3), 1: np.eye(3)}, cov(rng.standard_normal((200, 201, 3)))
+    squares = [mahalanobis(truth, [{0: np.eye(3), 1: datum}], gamma) for datum in data]
+    assert np.mean(squares) == pytest.approx(6, rel=0.15)

@@ -240,3 +240,18 @@ def test_bad_arguments_are_named(options, message):
     noise, _, draws = three_matrices(3, 10)
     with pytest.raises(ValueError, match=message):
         Regression(**{"groups": draws[0], "noise": noise, **options})
+
+
+def test_the_preconditioner_inverts_the_hessian_where_the_residuals_vanish(rng):
+    noise, means, _ = three_matrices(3, 10)
+    regression = Regression([means, {1: means[1]}], noise, penalty={0: 30, 1: 5}, reference=means)
+    problem, x = regression.problem, regression.pack([means[0], means[1]])
+    u = random_symmetric(rng, x.shape)
+    assert_allclose(problem.preconditioner(x, problem.riemannian_hessian(x, u)), u, atol=1e-6)
+
+
+def test_the_manifolds_transport_keeps_lengths(rng):
+    noise, _, draws = three_matrices(3, 10)
+    manifold = penalised(draws[0], noise).problem.manifold
+    (a, b), u = random_spd(rng, 3, 2, 2), random_symmetric(rng, (2, 3, 3))
+    assert manifold.norm(b, manifold.transport(a, b, u)) == pytest.approx(manifold.norm(a, u))

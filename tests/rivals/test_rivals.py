@@ -66,11 +66,11 @@ def test_an_indefinite_result_is_returned_and_flagged():
     )
     expected = cov(hi) + cov(lo) - cov(lo[:3])
     with pytest.warns(MRMFWarning, match="indefinite"):
-        fit = estimate(hi, lo / 1, method="emf", gain=1)
+        fit = estimate(hi, lo, method="emf", gain=1, screen=False)
     assert (fit.status, fit.converged) == (Status.INDEFINITE, False)
     assert_allclose(fit.covariance, expected)
     assert "negative variance" in str(fit)
-    truncated = estimate(hi, lo, method="emf-truncated", gain=1)
+    truncated = estimate(hi, lo, method="emf-truncated", gain=1, screen=False)
     assert truncated.converged
     assert_allclose(
         np.linalg.eigvalsh(truncated.covariance), np.linalg.eigvalsh(expected).clip(0), atol=1e-9
@@ -137,7 +137,7 @@ def test_regression_on_groups_that_are_not_nested(geometry):
 
 def test_bad_requests():
     with pytest.raises(ValueError, match="needs nested levels"):
-        estimate(groups=[{0: HI, 1: MID[:30]}, {0: HI}], method="emf")
+        estimate(groups=[{0: HI, 1: MID[:30]}, {0: LO[-30:]}], method="emf")
     with pytest.raises(ValueError, match="singular.*'mrmf'"):
         estimate(HI[:3], LO, method="lemf")
     with pytest.raises(ValueError, match="one number for each of the 2"):
@@ -156,3 +156,11 @@ def test_uncalibrated_regression_stays_near_the_control_variate_with_heavy_tails
         hi, lo = datasets.heat().draw((15, 400), rng)
         blue, emf = (estimate(hi, lo, method=m).covariance for m in ("blue-euclidean", "emf"))
         assert np.linalg.norm(blue - emf) < 0.05 * np.linalg.norm(emf)
+
+
+def test_an_operator_gain_undoes_a_mixing_of_the_outputs(rng):
+    rows, mix = rng.standard_normal((2000, 2)), np.array([[1, 2], [0, 1]])
+    options = {"sizes": (10, 300), "rng": 0, "replicates": 100, "penalties": [0], "trials": 2}
+    calibration = mrmf.calibrate(rows, rows @ mix + 1e-3 * rng.random((2000, 2)), **options)
+    fit = estimate(rows[:10], rows[:300] @ mix, method="emf", calibration=calibration)
+    assert_allclose(fit.covariance, cov(rows[:300]), atol=1e-3)

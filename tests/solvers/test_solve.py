@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from helpers import error, penalised, three_matrices
@@ -5,6 +7,7 @@ from pymanopt import optimizers
 
 import mrmf
 from mrmf import Regression, Status, spd
+from mrmf._solvers import agreement
 
 CASES = [(4, 6), (4, 20), (9, 15), (9, 60)]
 
@@ -90,7 +93,8 @@ def test_an_unfinished_solve_says_so():
     noise, _, draws = three_matrices(4, 6)
     regression = penalised(draws[0], noise)
     with pytest.warns(mrmf.MRMFWarning, match="Raise max_iterations"):
-        assert mrmf.solve(regression, max_iterations=1).status is Status.MAX_ITERATIONS
+        fit = mrmf.solve(regression, max_iterations=1)
+    assert (fit.status, fit.iterations) == (Status.MAX_ITERATIONS, 1)
     with pytest.warns(mrmf.MRMFWarning, match="optimiser's own limits"):
         fit = mrmf.solve(regression, optimizers.SteepestDescent(max_iterations=3, verbosity=0))
     assert fit.status is Status.STALLED
@@ -122,3 +126,24 @@ def test_error_bars_of_a_regression_cover():
     np.testing.assert_allclose(
         np.mean([fit.standard_errors() for fit in fits], axis=0), spread, rtol=0.25
     )
+
+
+@pytest.mark.parametrize("level", [0, 1])
+def test_a_collapse_names_its_level(level):
+    noise, means, draws = three_matrices(3, 10)
+    initial = [means[i] * (1e-6 if i == level else 1) for i in (0, 1)]
+    with pytest.warns(mrmf.MRMFWarning, match=f"Level {level} collapsed"):
+        mrmf.solve(Regression(draws[0], noise), initial=initial)
+
+
+def test_two_unfinished_solves_do_not_agree(monkeypatch):
+    noise, _, draws = three_matrices(4, 6)
+    monkeypatch.setattr(agreement, "run", partial(agreement.run, max_iterations=0))
+    with pytest.warns(mrmf.MRMFWarning, match="disagree"):
+        assert mrmf.cross_check(penalised(draws[0], noise)).distance < 1e-10
+
+
+def test_the_square_root_solver_does_not_jump_to_a_far_minimum():
+    noise, _, draws = three_matrices(4, 6, draws=40)
+    groups = draws[28]  # without its bound on a step, L-BFGS ends in another minimum here
+    assert mrmf.cross_check(penalised(groups, noise, fixed={1: groups[1][1]})).agree
