@@ -9,7 +9,7 @@ covariance. The penalty, toward the same, keeps the correction's own noise in ch
 import numpy as np
 
 from .._base.checks import is_positive_definite
-from .._base.linalg import compose, congruence, factor_pair
+from .._base.linalg import compose, congruence, factor_pair, symmetrize
 from .._regression import Noise, Regression, TransportedGamma
 from . import wishart
 from .lean import Lean
@@ -61,7 +61,7 @@ class Sample:
             leant = float(lean.shares.mean() / pull)
             # A triangular change of basis alters no residual, and makes level 1 the coarse level.
             target = lean.coarse
-            control = congruence(np.linalg.cholesky(target) @ self._whitener, control)
+            control = symmetrize(congruence(np.linalg.cholesky(target) @ self._whitener, control))
         gamma = TransportedGamma((left @ right)[None][: int(linked)], variance, dof, 0)
         regression = Regression(
             [{0: fine, 1: control} if linked else {0: fine}],

@@ -180,8 +180,10 @@ def _scalar_noise(design: Design, group: tuple[int, ...]) -> np.ndarray:
     if len(group) > 1 and shared.size >= FEWEST_ROWS:
         moment = generalised_covariance([shared.rows(level) for level in group])
         anchor = np.argmax([design.sizes[level] for level in group])
-        if moment.diagonal().min() > 0:
-            return moment / moment[anchor, anchor] * variances[anchor]
+        with np.errstate(all="ignore"):
+            scaled = moment / moment[anchor, anchor] * variances[anchor]
+        if moment.diagonal().min() > 0 and np.isfinite(scaled).all():
+            return scaled
     return np.diag(variances)
 
 

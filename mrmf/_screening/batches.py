@@ -8,7 +8,9 @@ from scipy.special import ndtri
 from .._base.linalg import evenly
 from .runs import SAMPLE, Runs
 
-_CHANCE = 2e-3  # of a false alarm, for each of the four families of tests below
+# The chance of a false alarm, for the overall distances at a group's edge, and for each of the
+# three other families of tests. Together they come to about one clean table in 700.
+_EDGE_CHANCE, _CHANCE = 1e-3, 1e-4
 _ELSEWHERE = 200  # the independent tests that a scan over all the other rows is worth, roughly
 _FEWEST = 10  # rows on each side of a change that is not at the edge of a group
 
@@ -33,11 +35,11 @@ def find_change(runs: Runs) -> Change | None:
     errors = np.sqrt(before * (count - before) / (count - 1))
     z = np.abs(scores.cumsum(axis=0)[:-1]) / errors[:, None]
     at_edge = np.isin(positions[1:], runs.starts)
-    places = np.where(at_edge, at_edge.sum(), _ELSEWHERE)
     singles = scores.shape[1] - len(overall)
     family = np.repeat([len(overall), singles], [len(overall), singles])
-    limits = -ndtri(_CHANCE / 2 / np.outer(np.unique(places), family))
-    excess = z - limits[np.searchsorted(np.unique(places), places)]
+    edge = np.repeat([_EDGE_CHANCE, _CHANCE], [len(overall), singles]) / max(at_edge.sum(), 1)
+    limits = -ndtri([_CHANCE / _ELSEWHERE / family / 2, edge / family / 2])
+    excess = z - limits[at_edge.astype(int)]
     excess[~at_edge & (np.minimum(before, count - before) < _FEWEST)] = -1
     if excess.max() <= 0:
         return None

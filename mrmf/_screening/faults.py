@@ -36,8 +36,10 @@ def find_faults(levels: Sequence[Runs]) -> list[np.ndarray]:
         own = np.zeros(runs.size, np.int8)
         own[_zero_rows(runs)] = Fault.ZERO
         own[_filled_rows(runs)] = Fault.FILL
-        kinds = np.hstack([_scores(runs, block) for block in runs.blocks()])
-        kinds[:, own > 0] = 0
+        kinds, start = np.ones((3, runs.size), np.float32), 0
+        for block in runs.blocks() if len(runs.probe) else ():
+            kinds[:, start : (start := start + len(block))] = _scores(runs, block)
+        kinds[:, own > 0] = 1
         for kind in kinds:
             own[kind >= _threshold(kind)] = Fault.WILD
         faults.append(own)
@@ -46,7 +48,7 @@ def find_faults(levels: Sequence[Runs]) -> list[np.ndarray]:
     for coarse, theirs in zip(levels[1:], scores[1:], strict=True):
         shared = levels[0].shared_with(coarse.level)
         for ours, partners in zip(scores[0][:, shared], theirs, strict=True):
-            ratios = np.hypot(1, ours) / np.hypot(1, partners)
+            ratios = np.hypot(1, ours / partners)
             odd = ratios >= _threshold(ratios)
             faults[0][shared[odd & (ours > _FAR * ours[~odd].max(initial=0))]] = Fault.WILD
     return faults
@@ -93,21 +95,21 @@ def _zero_rows(runs: Runs) -> np.ndarray:
     if not 0 < empty.sum() < runs.size:
         return np.empty(0, int)
     sizes = (np.abs(block[block.any(axis=1)]) for block in runs.blocks())
-    nearest = np.min([size.min(axis=0, initial=np.inf) for size in sizes], axis=0)
-    # A single output has no other runs with a zero in them, so it must keep clear of zero.
-    clear = nearest.any() if len(nearest) > 1 else nearest[0] > abs(runs.centre[0]) / 4 > 0
+    extremes = [(s.min(axis=0, initial=np.inf), s.max(axis=0, initial=0)) for s in sizes]
+    nearest, farthest = np.min(extremes, axis=0)[0], np.max(extremes, axis=0)[1]
+    # A single output has no other runs with a zero in them, so it must keep well clear of zero.
+    clear = nearest.any() if len(nearest) > 1 else farthest[0] / 2 < nearest[0] < farthest[0]
     return np.flatnonzero(empty & clear)
 
 
 def _scores(runs: Runs, block: np.ndarray) -> np.ndarray:
-    """How far out each row is: in its worst output, in a typical one, and against correlations."""
-    if not len(runs.probe):
-        return np.zeros((3, len(block)), np.float32)
+    """How far out each row is: in its worst output, in a typical one, and against correlations.
+    A score is at least 1, so that its logarithm does not dwell on the rows near the median."""
     deviations = runs.deviations(block)
     probed = deviations[:, runs.probe]
     worst = (np.abs(deviations) / runs.reach).max(axis=1)
     typical = np.sort(np.abs(probed), axis=1)[:, len(runs.probe) // 2]
-    return np.array([worst, typical, np.linalg.norm(runs.whitened(probed), axis=1)], np.float32)
+    return np.hypot(1, [worst, typical, np.linalg.norm(runs.whitened(probed), axis=1)])
 
 
 def _threshold(scores: np.ndarray) -> float:
@@ -125,17 +127,20 @@ def _count_wild(top: np.ndarray) -> int:
     j, is exponential with a mean that does not depend on j. Lighter tails have smaller gaps at the
     top. So the mean of the first j such spacings is held against that of those below, by an F test.
     """
-    size = len(top)
-    gaps = -np.diff(np.log(np.hypot(1, top[: size * 3 // 4 + 1])))
-    sums = np.append(0, np.cumsum(gaps * np.arange(1, len(gaps) + 1)))
-    # The more runs lie far out, the likelier they are a regime of the model: a twentieth of the
-    # runs need a gap of 8 times, and a tenth one of 27.
-    crowd = max(int(_CROWD * size), 1)
-    apart = np.flatnonzero(gaps[crowd : size // 2] > np.log(_LEAST_EXCESS)) + crowd
-    j = 1 + np.append(np.arange(crowd), apart[gaps[apart] > 3 * np.log1p(20 * apart / size)])
-    end = np.minimum(j + max(size // 10, 10), len(gaps))
+    size, window = len(top), max(len(top) // 10, 10)
+    crowd, half = max(int(_CROWD * size), 1), size // 2
+    apart = crowd + np.flatnonzero(top[crowd:half] > _LEAST_EXCESS * top[crowd + 1 : half + 1])
+    j = 1 + np.append(np.arange(crowd), apart)
+    gaps = -np.diff(np.log(top[: min(j[-1] + window, size * 3 // 4) + 1]))
+    spacings = gaps * np.arange(1, len(gaps) + 1, dtype=np.float32)
+    sums, end = np.append(0, np.cumsum(spacings)), np.minimum(j + window, len(gaps))
     count = end - j + _ASSUMED_SPACINGS
     below = (sums[end] - sums[j] + _ASSUMED_SPACINGS * _ASSUMED_SIZE) / count
-    chances = fdtrc(2 * j, 2 * count, sums[j] / j / below) * j**3
-    chances[sums[j] / j < np.log(_LEAST_EXCESS)] = 1
-    return int(j[chances.argmin()]) if chances.min() < _CHANCE else 0
+    excess = sums[j] / j  # the mean log ratio of the first j scores to the next
+    chances = fdtrc(2 * j, 2 * count, excess / below) * j**3.0
+    # The more runs lie far out, the likelier they are a regime of the model: a twentieth of the
+    # runs must be 8 times further out, and a tenth 27 times.
+    least = np.where(j > crowd, 3 * np.log1p(20 * j / size), np.log(_LEAST_EXCESS))
+    chances[excess < least] = 1
+    # One huge score lifts the mean of ordinary ones too, so the cut is at the widest spacing.
+    return 1 + int(spacings[: j[chances.argmin()]].argmax()) if chances.min() < _CHANCE else 0

@@ -33,7 +33,8 @@ def _hash(block: np.ndarray, mix: np.ndarray) -> np.ndarray:
 
 
 def _distinct(keys: np.ndarray) -> int:
-    return 1 + int(np.count_nonzero(np.diff(np.sort(keys))))
+    ordered = np.sort(keys)
+    return 1 + int(np.count_nonzero(ordered[1:] != ordered[:-1]))
 
 
 def _echoes(keys: np.ndarray) -> int:

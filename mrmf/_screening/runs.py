@@ -25,7 +25,8 @@ class Runs:
         self._parts = [group[level] for group in design.groups if level in group]
         self.starts = np.cumsum([0, *map(len, self._parts)])  # of each group, and then the end
         self.size = int(self.starts[-1])
-        sample = self.take(evenly(self.size, min(chunk_rows(self.layout.width), SAMPLE)))
+        self._step = min(chunk_rows(self.layout.width), SAMPLE)
+        sample = self.take(evenly(self.size, self._step))
         middle, decile = len(sample) // 2, 9 * (len(sample) - 1) // 10
         self.centre = np.sort(sample, axis=0)[middle]
         with np.errstate(over="ignore"):
@@ -38,11 +39,11 @@ class Runs:
         self._sample = self.deviations(sample, self.probe)
 
     def blocks(self) -> Iterator[np.ndarray]:
-        return self._design.blocks(self.level)
+        return (block for rows in self._parts for block in rows.blocks(self._step))
 
     def take(self, positions: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
         """The positions must be in order."""
-        step, ends = chunk_rows(self.layout.width), np.searchsorted(positions, self.starts[1:-1])
+        step, ends = self._step, np.searchsorted(positions, self.starts[1:-1])
         parts = zip(self._parts, self.starts, np.split(positions, ends), strict=False)
         blocks = (block for rows, at, own in parts for block in rows.pick(own - at).blocks(step))
         return np.concatenate([block[:, columns] for block in blocks])

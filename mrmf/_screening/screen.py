@@ -28,14 +28,13 @@ def screened(design: Design, repair: bool = False) -> tuple[Design, list[str]]:
         for fault in map(Fault, np.unique(own[own > 0])):
             partners = _faulty_partners(levels, faults, runs.level, fault)
             # What both models do on one input may be the physics, and then it is so in every run.
-            drop = repair and runs.level > 0 and (fault == Fault.FILL or not partners.any())
-            dropped[runs.level] |= drop and own == fault
+            is_failure = fault == Fault.FILL or not partners.any()
+            drop = repair and runs.level > 0 and is_failure and np.sum(own == 0) >= FEWEST_ROWS
+            dropped[runs.level] |= drop & (own == fault)
             where = _describe(runs, np.flatnonzero(own == fault), fault)
-            findings.append(f"{where} {_outcome(runs.level, fault, partners, drop)}")
+            findings.append(f"{where} {_outcome(runs.level, fault, partners, bool(drop))}")
 
     used = design.without(dropped) if any(own.any() for own in dropped) else design
-    if min(used.sizes) < FEWEST_ROWS:
-        raise ValueError(f"Too few sound runs are left. {' '.join(findings)}")
     if used is not design:
         levels = [Runs(used, level) for level in design.levels]
     findings += filter(None, (_table_finding(runs, design.sizes[0]) for runs in levels))
