@@ -1,0 +1,53 @@
+"""No finite input makes NumPy or LAPACK speak: it gives finite results, or one of our refusals."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mrmf
+
+RIVALS = "high-fidelity emf emf-truncated lemf blue-euclidean blue-log-euclidean blue-log-cholesky"
+SHAPES = [np.array, np.round, np.sign, lambda z: np.exp(5 * z), lambda z: z[np.arange(len(z)) // 2]]
+WILD = [0, -9999, 1e20, 9.97e36, 1e100, 1e-200, 1e300]
+
+
+def tables(rng):
+    rank, count = rng.integers(1, 7), rng.integers(1, 4)
+    widths = np.resize(rng.choice([1, 2, 5, 30, 70], rng.choice([1, count])), count)
+    inputs, noise = rng.choice(SHAPES)(rng.standard_normal((130, rank))), rng.choice([0, 1e-9, 0.3])
+    sizes = [rng.choice([3, 4, 8, 40]), *np.sort(rng.choice([41, 130], count - 1))]
+    span, maps = rng.choice([0, 0, 8, 8, 60, 150, 300]), {}
+    for n, d in zip(sizes, widths, strict=True):
+        units = 10 ** rng.uniform(-span, span, rng.choice([1, d])) * (rng.random(d) < 0.9)
+        own = rng.standard_normal((rank, d)) * units
+        mix = maps.setdefault(d, own) if rng.random() < 0.6 else own
+        rows = (inputs[:n] + noise * rng.standard_normal((n, rank))) @ mix + rng.choice([0, 0, 1e6])
+        for _ in range(rng.choice([0, 0, 1, 3])):
+            at = rng.integers(n), rng.choice([rng.integers(d), slice(None)])
+            diverged = rows[at] * 10 ** rng.uniform(2, 30)
+            rows[at] = rng.choice(WILD) if rng.random() < 0.5 else diverged
+        yield np.nan_to_num(rows)
+
+
+def results(fit):
+    yield from (len(str(fit)), fit.mean, *fit.covariances, *fit.modes(1), fit.precision)
+    yield fit.operator @ np.ones(len(fit.covariance))
+    if fit.method == "mrmf" and fit.converged:
+        yield from (fit.std, fit.error_radius(), fit.standard_errors())
+
+
+@pytest.mark.filterwarnings("ignore::mrmf.MRMFWarning")
+@settings(max_examples=200)
+@given(st.integers(0, 10**6))
+def test_widths_ranks_scales_ties_and_wild_values(seed):
+    rng = np.random.default_rng(seed)
+    method = "mrmf" if rng.random() < 0.7 else str(rng.choice(RIVALS.split()))
+    with np.errstate(all="ignore"):
+        levels = list(tables(rng))
+    try:
+        fit = mrmf.estimate(*levels, method=method, screen=rng.random() < 0.6)
+        assert all(np.isfinite(result).all() for result in results(fit))
+    except ValueError as error:
+        assert type(error) is ValueError
+        assert any(cure in str(error) for cure in ("Rescale", "'mrmf'", "defaults of"))
