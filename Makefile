@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 RESULTS := docs/results
 STUDIES := penalty_selection gaussian_example sqg_metric_learning sqg_resolution solver_agreement \
 	solver_comparison accuracy error_bars robustness allocation ablation reference_weights \
-	field_example
+	field_example screening
 BENCHMARKS := benchmark_solver benchmark_estimate benchmark_sample
 
 .PHONY: demo test experiments benchmarks lessons docs

@@ -172,6 +172,11 @@ def test_ablation(run):
     assert table.loc["the regression (the reference alone)", "narrow intrinsic"] != 1
 
 
+def test_screening(run):
+    table = run("screening")
+    assert table["error over clean"].max() < 1.5 < table["without the screen"].min()
+
+
 def test_field_example(run):
     ours, plain = run("field_example", figures=1)["mean"]
     assert ours < 0.5 * plain
