@@ -18,7 +18,7 @@ _FILLS = np.union1d(_FILLS, _FILLS.astype(np.float32))
 # upward, which lifts several runs together, so for j runs it is divided by j cubed.
 _CHANCE = 3e-4
 _LEAST_EXCESS = 1.5  # wild runs lie this many times further out than the rest, on average
-_FAR = 3  # a fine run that only its partner betrays is this many times further out than the rest
+_FAR = 3  # a fine run is at odds with its partner, or with the rest, if this many times further out
 _CROWD = 0.02  # more runs than this share must also be cut off from the rest by a gap
 # A table of a few runs says little of its tail, so some spacings are assumed: those of Student's t
 # with three degrees of freedom, the heaviest whole number that has a variance.
@@ -47,10 +47,13 @@ def find_faults(levels: Sequence[Runs]) -> list[np.ndarray]:
     # A few fine runs say little of their own tail, but their partners know which should be far out.
     for coarse, theirs in zip(levels[1:], scores[1:], strict=True):
         shared = levels[0].shared_with(coarse.level)
-        for ours, partners in zip(scores[0][:, shared], theirs, strict=True):
-            ratios = np.hypot(1, ours / partners)
+        ours = scores[0][:, shared]
+        ordinary = faults[coarse.level][coarse.shared_with(0)] == Fault.NONE
+        matched = shared[ordinary & (ours < _FAR * theirs).all(axis=0)]
+        faults[0][matched[faults[0][matched] == Fault.WILD]] = Fault.NONE
+        for own, ratios in zip(ours, np.hypot(1, ours / theirs), strict=True):
             odd = ratios >= _threshold(ratios)
-            faults[0][shared[odd & (ours > _FAR * ours[~odd].max(initial=0))]] = Fault.WILD
+            faults[0][shared[odd & (own > _FAR * own[~odd].max(initial=0))]] = Fault.WILD
     return faults
 
 

@@ -129,3 +129,16 @@ def test_honest_heavy_tails_seldom_warn(rng, tails, d):
         hi, lo = np.exp([y, x]) if tails == "log-normal" else (y / scale, x / scale)
         alarms.append(bool(screened(read_design((hi[:20], lo), None, "raise"))[1]))
     assert np.mean(alarms) <= 0.05
+
+
+def test_a_fine_run_is_judged_by_its_partner():
+    z = GAUSSIAN.draw((20, 600), 0)[1]
+    lo = np.exp(z / z.std(axis=0) / 2)
+    hi = lo[:20].copy()
+    hi[3] *= 9  # within what twenty log-normal runs could do, but not beside that partner
+    assert warned(hi)[1] == []
+    assert "row 3" in warned(hi, lo)[1][0]
+    hi, lo = EXAMPLES["heavy"].draw((5000, 5000), 0)
+    order = np.argsort(np.arange(5000) != np.abs(hi).max(axis=1).argmax(), kind="stable")
+    assert "row 0" in warned(hi[order[:20]])[1][0]  # the largest of 5,000, but within their tail
+    assert warned(hi[order[:20]], lo[order])[1] == []
