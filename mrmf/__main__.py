@@ -4,7 +4,7 @@ import numpy as np
 
 from . import datasets, estimate, spd
 
-_SIZES = (20, 640)
+_SIZES = (40, 1280)
 _REPEATS = 50
 
 

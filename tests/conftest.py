@@ -15,3 +15,12 @@ settings.load_profile("seeded")
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="module")
+def few_draws():
+    """For modules that ask for the error bars of hundreds of fits."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("mrmf._fit.intervals._DRAWS", 8)
+        patch.setattr("mrmf._fit.intervals._BEYOND", 0.5)
+        yield

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 import mrmf
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 RIVALS = "high-fidelity emf emf-truncated lemf blue-euclidean blue-log-euclidean blue-log-cholesky"
 SHAPES = [np.array, np.round, np.sign, lambda z: np.exp(5 * z), lambda z: z[np.arange(len(z)) // 2]]
 WILD = [0, -9999, 1e20, 9.97e36, 1e100, 1e-200, 1e300]
@@ -35,6 +37,8 @@ def results(fit):
     yield fit.operator @ np.ones(len(fit.covariance))
     if fit.method == "mrmf" and fit.converged:
         yield from (fit.std, fit.error_radius(), fit.standard_errors())
+        yield from fit.interval(lambda f: f.std)
+        yield fit.simulate(1, 0)
 
 
 @pytest.mark.filterwarnings("ignore::mrmf.MRMFWarning")

@@ -73,10 +73,6 @@ def check_dense(d: int) -> None:
         )
 
 
-def dense(covariance: np.ndarray | Factored) -> np.ndarray:
-    return covariance.dense() if isinstance(covariance, Factored) else covariance
-
-
 def principal_axes(
     blocks: Callable[[], Iterable[np.ndarray]], shape: tuple[int, int], count: int
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -7,11 +7,13 @@ import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
 from .._base import checks
+from .._base.handles import core
 from .._data import Design
 from .._default import Coarse, wishart
+from .._draws import Laplace
 from .._fit import Fit
 from .._regression import Regression
-from .._rivals import multifidelity_mean
+from .._rivals import mean_error_root, multifidelity_mean
 from .._solvers import run, warned
 from .record import Calibration
 
@@ -73,7 +75,9 @@ def estimate_calibrated(design: Design, calibration: Calibration, solver: str | 
     if calibration.fix_coarse:
         coarse = Coarse(design, (1,))
         spare = coarse.kurtosis(design.d) * wishart.mean_square(coarse.size - 1, design.d)
-    fit = warned(run(regression, solver, spare=spare))
+    fit = warned(run(regression, solver))
+    if isinstance(doubt := core(fit), Laplace):
+        fit = replace(fit, _core=replace(doubt, spare=spare, mean_root=mean_error_root(design)))
     return replace(
         fit, mean=multifidelity_mean(design), reference_weights={calibration.reference: 1.0}
     )

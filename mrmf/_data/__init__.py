@@ -6,15 +6,17 @@ outputs that are constant or that others determine.
 """
 
 from .design import Design, Groups, level_sizes, nested_groups
+from .grid import Grid
 from .layout import Layout
 from .mistakes import FEWEST_ROWS, check_not_both_transposed
-from .reading import read_design
+from .reading import read_design, read_runs
 from .subspace import Subspace, describe, spectrum, varying_subspace
 from .table import NotRun, chunk_rows, read_table
 
 __all__ = [
     "Design",
     "FEWEST_ROWS",
+    "Grid",
     "Groups",
     "NotRun",
     "Subspace",
@@ -25,6 +27,7 @@ __all__ = [
     "Layout",
     "nested_groups",
     "read_design",
+    "read_runs",
     "read_table",
     "spectrum",
     "varying_subspace",

@@ -1,5 +1,6 @@
 """Turn a caller's arguments into a `Design`: read the tables, and match their columns."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -44,6 +45,21 @@ def read_design(
     for level, size in enumerate(design.sizes):
         check_enough_rows(level, size, [t.arranged(layouts[level]) for t in by_level[level]])
     return design
+
+
+def read_runs(data: Any, layout: Layout) -> tuple[np.ndarray, float]:
+    """Further runs of a level that has been read: their columns, and their rounding error."""
+    table = read_table(data, "rows", layout.grid)
+    ours, flat = table.layout, (math.prod(layout.shape),)
+    by_name = ours.names and layout.names
+    if not (_has_cells_of(ours, layout) if by_name else ours.shape in (layout.shape, flat)):
+        raise ValueError(
+            f"rows has runs with {ours}, but the fit has {layout}. Pass one run as [run]."
+        )
+    table = table.arranged(layout)
+    if len(crashed := table.crashed_rows()):
+        raise ValueError(f"rows is not finite: {table.crash(crashed[0])}. Drop such runs.")
+    return layout.columns_of(table.values).astype(float), ours.epsilon
 
 
 def _read_samples(samples: Sequence[Any]) -> list[dict[int, Table]]:

@@ -7,7 +7,6 @@ how far to `lean` on the coarse covariance, and pose a regression with that refe
 from . import wishart
 from .coarse import Coarse, Tables
 from .completion import Completer, cautious, is_clear
-from .error_bars import mean_square
 from .estimator import estimate_without_pilot
 from .frames import choose_frame
 from .posing import Sample
@@ -21,6 +20,5 @@ __all__ = [
     "choose_frame",
     "estimate_without_pilot",
     "is_clear",
-    "mean_square",
     "wishart",
 ]

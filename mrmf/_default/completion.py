@@ -5,13 +5,14 @@ have more rows still, the predictions are themselves a table to complete.
 """
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.factored import SQUARE, Factored
 from .._data import FEWEST_ROWS, Design
+from .._draws import Source
 from .coarse import Tables
 from .link import Link
 from .shrinkage import shrunk
@@ -47,7 +48,7 @@ class Completion:
     covariance: Factored
     residuals: Known  # left out; rows that nothing predicts are their own residuals
     worth: float  # the number of plain runs that would be as accurate
-    reach: float  # the same, of the predictions alone
+    sources: tuple[Source, ...]  # of its sampling error
 
 
 def is_clear(unexplained: float, rows: int) -> bool:
@@ -116,9 +117,8 @@ class Completer:
         link = self._choose(known, spent, after)
         if link is None:
             rows = np.vstack(list(known.values()))
-            mean, count = rows.mean(axis=0), len(rows)
-            covariance = self._shrunk(rows - mean, np.zeros(len(mean)))
-            return Completion(mean, covariance, _split(rows - mean, known), count, count)
+            mean = rows.mean(axis=0)
+            return _plain(mean, rows - mean, self._shrunk(rows - mean, np.zeros(len(mean))), known)
 
         levels = link.coarse.levels
         shared = _having(known, levels)
@@ -133,13 +133,17 @@ class Completer:
             }
             deeper = self._complete(predictions, spent, levels)
             shift, predicted, reach = deeper.mean, deeper.covariance, deeper.worth
+            inner = deeper.sources
         else:
-            (shift, predicted), reach = link.moments(part), part.size
+            shift, table = link.predict(part)
+            predicted, reach, inner = table.covariance, part.size, (table,)
         variances = predicted.diagonal() + link.floor + link.residuals.var(axis=0, ddof=1)
         floor = Factored.of(link.loadings[:0], 0, link.floor)
-        covariance = predicted + (self._shrunk(link.residuals, variances) + floor)
-        residuals = _split(link.residuals, shared)
-        linked = Completion(link.mean + shift, covariance, residuals, _worth(link, reach), reach)
+        unseen, n = self._shrunk(link.residuals, variances) + floor, len(link.residuals)
+        fitted = np.vstack(list(shared.values())) - link.residuals - (link.mean + shift)
+        source = Source(link.residuals, unseen, n, predictions=fitted, inner=inner)
+        residuals, worth = _split(link.residuals, shared), _worth(link, reach)
+        linked = Completion(link.mean + shift, predicted + unseen, residuals, worth, (source,))
         rest = {pattern: rows for pattern, rows in known.items() if pattern not in shared}
         return self._pooled(linked, rest, spent, after) if rest else linked
 
@@ -151,16 +155,15 @@ class Completer:
         if len(rows) >= FEWEST_ROWS:
             other = self._complete(rest, spent, after)
         else:
-            centred, count = rows - linked.mean, len(rows)
-            covariance = Factored.of(centred, 1 / count)
-            other = Completion(rows.mean(axis=0), covariance, _split(centred, rest), count, count)
+            centred = rows - linked.mean
+            other = _plain(rows.mean(axis=0), centred, Factored.of(centred, 1 / len(rows)), rest)
         share = other.worth / (linked.worth + other.worth)
         return Completion(
             linked.mean + share * (other.mean - linked.mean),
             linked.covariance * (1 - share) + other.covariance * share,
             {**linked.residuals, **other.residuals},
             linked.worth + other.worth,
-            linked.reach + other.reach,
+            (*_scaled(linked.sources, 1 - share), *_scaled(other.sources, share)),
         )
 
     def _choose(self, known: Known, spent: set[Pattern], after: tuple[int, ...]) -> Link | None:
@@ -195,6 +198,16 @@ class Completer:
         whole = {helper: twins for helper, twins in self.twins.items() if (twins >= 0).all()}
         shapes = [self._tables[i,].covariance.take(whole[i], 1 / self.scale) for i in whole]
         return shrunk(residuals, variances, shapes, self.narrow)
+
+
+def _plain(mean: np.ndarray, centred: np.ndarray, covariance: Factored, known: Known) -> Completion:
+    """Of rows that nothing predicts."""
+    source = Source(centred, covariance, len(centred))
+    return Completion(mean, covariance, _split(centred, known), len(centred), (source,))
+
+
+def _scaled(sources: tuple[Source, ...], share: float) -> list[Source]:
+    return [replace(source, share=share * source.share) for source in sources]
 
 
 def _worth(link: Link, reach: float) -> float:

@@ -9,15 +9,16 @@ from pymanopt.optimizers.optimizer import Optimizer
 from .._base.factored import Factored
 from .._base.warning import warn
 from .._data import Design
+from .._draws import Evidence
 from .._fit import Fit
 from .._solvers import run, warned
 from .coarse import Tables
 from .completion import LARGEST_TABLE, Completer, Step
-from .error_bars import ErrorBars
 from .frames import Frame, choose_frame
 from .lean import Lean, lean
 from .posing import Sample
 from .verdicts import unrelated_levels, verdicts
+from .worth import equivalent_runs
 
 _Coarse = dict[int, tuple[Factored, float]]  # each coarse level's covariance, and its worth in runs
 
@@ -30,8 +31,10 @@ def estimate_without_pilot(design: Design, solver: str | Optimizer, screen: bool
     if not len(completer.columns):
         warn(note := "In the fine runs, all columns are constant. The estimate is zero.")
         zero = Factored.of(np.empty((0, design.d)), 0)
-        bars = ErrorBars(zero, np.ones(design.d), 0, 1, n, n, 1)
-        return Fit(_covariances=(zero, *others), mean=completer.centre, notes=(note,), _core=bars)
+        evidence = Evidence(zero, np.zeros(design.d), (), 0, n)
+        return Fit(
+            _covariances=(zero, *others), mean=completer.centre, notes=(note,), _core=evidence
+        )
 
     completion = completer.complete()
     rows = np.vstack(list(completer.rows.values()))
@@ -49,17 +52,20 @@ def estimate_without_pilot(design: Design, solver: str | Optimizer, screen: bool
     fit = warned(run(regression, solver))
     covariance = frame.extend(completer, completion.covariance, fit.covariance)
 
-    directions, by_output = len(sample.completed), np.ones(design.d)
-    by_output[completer.columns] = residuals.var(axis=0, ddof=1) / completion.covariance.diagonal()
-    bars = ErrorBars(
-        copy(covariance),
-        np.minimum(by_output, 1),
-        directions,
-        sample.unexplained,
-        n,
-        completion.reach,
-        max(sample.kurtosis(), tables[link.levels].kurtosis(directions) if link else 1),
-    )
+    scale = np.zeros(design.d)
+    scale[completer.columns] = completer.scale
+    leant = float(leaning.shares.mean()) if leaning else 0.0
+    directions = len(sample.completed)
+    evidence = Evidence(copy(covariance), scale, completion.sources, directions, n, leant)
+
+    def size(centred: np.ndarray) -> float:
+        """Narrow data are judged in every direction alike, and wide data by their total."""
+        if frame.subspace:
+            return sample.share(centred @ frame.read)
+        return float(centred.var(axis=0, ddof=1).sum() / completion.covariance.diagonal().sum())
+
+    coarse_runs = coarse[link.levels[0]][1] if link else n
+    worth = equivalent_runs(completion.sources, size, leant, coarse_runs)
     notes = verdicts(design, completer.steps)
     for level in unrelated_levels(design, completer.steps) if screen else ():
         warn(
@@ -75,8 +81,9 @@ def estimate_without_pilot(design: Design, solver: str | Optimizer, screen: bool
         _covariances=(covariance, *others),
         mean=frame.mean(completer, completion.mean),
         reference_weights=shares,
+        _worth=worth,
         notes=tuple(notes),
-        _core=bars if fit.converged else None,
+        _core=evidence if fit.converged else None,
     )
 
 

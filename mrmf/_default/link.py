@@ -7,6 +7,7 @@ from scipy.special import softmax
 
 from .._base.factored import COMPONENTS, Factored, principal_axes
 from .._data import Design
+from .._draws import Source
 from .coarse import Coarse
 from .guesses import FOLDS, Guess, guesses
 from .kernels import KERNELS, Ridge
@@ -16,6 +17,7 @@ _NEGLIGIBLE = 1e-3  # a model with less weight in every direction is left out
 # A prediction may lie further out than any fine run only as far as a linear fit has earned: by
 # this over the share of variance that the best one leaves unexplained.
 _REACH = 0.15
+_KEPT_ROWS, _KEPT = 2000, 2**16  # predictions kept for the error bars: so many rows, or numbers
 _BATCH = 512  # rows that are predicted together, so that their kernels stay in the cache
 
 
@@ -99,25 +101,37 @@ class Link:
 
     def coordinates(self, part: Design) -> Iterator[np.ndarray]:
         """Of the centred predictions for these rows, a bounded number at a time."""
+        return (block for block, _ in self._limited(part))
+
+    def _limited(self, part: Design) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """With the factor by which the limit held each row back."""
         # The loadings are orthonormal, unless a guess has added some of its own.
         metric = self.loadings @ self.loadings.T if self._oblique else None
         for block in self.coarse.blocks(part):
             for start in range(0, len(block), _BATCH):
                 raw = self._raw(block[start : start + _BATCH]) - self._origin
-                lengths = np.sqrt(
-                    np.abs(np.einsum("ij,ij->i", raw if metric is None else raw @ metric, raw))
-                )
-                yield raw * (self._limit / np.maximum(lengths, self._limit))[:, None]
+                squares = np.einsum("ij,ij->i", raw if metric is None else raw @ metric, raw)
+                held = np.maximum(np.sqrt(np.abs(squares)), self._limit) / self._limit
+                yield raw / held[:, None], held
 
-    def moments(self, part: Design) -> tuple[np.ndarray, Factored]:
-        """The mean and covariance of the centred predictions, which are never held all at once."""
+    def predict(self, part: Design) -> tuple[np.ndarray, Source]:
+        """The mean of the centred predictions, and their covariance with the first of them. They
+        are never held all at once."""
         count, size = part.size, len(self.loadings)
         total, scatter = np.zeros(size), np.zeros((size, size))
-        for block in self.coordinates(part):
+        first: list[tuple[np.ndarray, np.ndarray]] = []
+        for block, held in self._limited(part):
             total, scatter = total + block.sum(axis=0), scatter + block.T @ block
+            if sum(len(rows) for rows, _ in first) < max(_KEPT_ROWS, _KEPT // max(size, 1)):
+                first.append((block, held))
         values, vectors = np.linalg.eigh((scatter - np.outer(total, total) / count) / (count - 1))
         covariance = Factored.of(vectors.T @ self.loadings, np.maximum(values, 0))
-        return total / count @ self.loadings, covariance
+        scores, held = map(np.concatenate, zip(*first, strict=True))
+        # The better the link, the likelier that it holds beyond the limit too.
+        stretches = held ** (max(1 - self.unexplained, 0) ** 2)
+        scores -= scores.mean(axis=0)
+        source = Source(scores, covariance, count, 1.0, self.loadings, stretches)
+        return total / count @ self.loadings, source
 
 
 class _Attempt:

@@ -27,8 +27,12 @@ class Sample:
     def __init__(self, rows: np.ndarray, residuals: np.ndarray, completed: np.ndarray) -> None:
         self.rows, self.residuals, self.completed = rows, residuals, completed
         self._whitener = factor_pair(completed)[1]
-        whitened = residuals @ self._whitener.T
-        self.unexplained = min(float(np.vdot(whitened, whitened)) / whitened[1:].size, 1.0)
+        self.unexplained = min(self.share(residuals), 1.0)
+
+    def share(self, centred: np.ndarray) -> float:
+        """The variance of some rows over the completed one, on average over the directions."""
+        whitened = centred @ self._whitener.T
+        return float(np.vdot(whitened, whitened)) / whitened[1:].size
 
     def kurtosis(self) -> float:
         """Over the Gaussian value."""

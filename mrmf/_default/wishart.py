@@ -12,3 +12,9 @@ def bias(dof: float, d: int) -> float:
 def mean_square(dof: float, d: int) -> float:
     """About the mean of d^2(S exp(-b), Sigma): exact for d = 1, and within 10% for dof > d."""
     return float((d + 1) / 2 * polygamma(1, (dof - np.arange(d)) / 2).sum())
+
+
+def continued_mean_square(runs: float, d: int) -> float:
+    """`mean_square` for this many runs, continued as 1 / n to where there is no inverse."""
+    least = d + 2
+    return mean_square(max(runs, least) - 1, d) * max(least / runs, 1)

@@ -1,51 +1,77 @@
-"""Error bars for a solved regression, from the curvature of its cost."""
+"""Draws for a solved regression: Gaussian in the tangent space, with the curvature of its cost."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaincinv
 
-from .._base.linalg import congruence_matrix, factor_pair, triangle, unvec, vec
-from .._regression import Objective, Preconditioner, check_size
-
-
-def radius(mean_square: float, dof: float, probability: float) -> float:
-    """The quantile of a distance whose square is a scaled chi-squared with this mean."""
-    return float(np.sqrt(2 * gammaincinv(dof / 2, probability) * mean_square / dof))
+from .._base.linalg import compose, factor_pair, symmetrize, triangle, unvec, vec
+from .._regression import Objective, Preconditioner
+from .draw import Draw
 
 
+@dataclass(frozen=True, eq=False)
+class TangentGaussian:
+    """The truth is ``factor @ expm(U) @ factor.T``, where the vector of U is standard normal times
+    `root`, a matrix or a number. The error of the mean is standard normal times `mean_root`."""
+
+    factor: np.ndarray
+    root: np.ndarray
+    mean_root: np.ndarray
+
+    def draws(self, rng: np.random.Generator) -> Iterator[Draw]:
+        while True:
+            tangent = np.dot(rng.standard_normal(triangle(len(self.factor))), self.root)
+            logs, vectors = np.linalg.eigh(unvec(tangent))
+            covariance = symmetrize(compose(self.factor @ vectors, np.exp(logs)))
+            shift = rng.standard_normal(len(self.mean_root)) @ self.mean_root
+            yield Draw(shift, covariance, float(np.linalg.norm(logs)))
+
+    def cautions(self, of_radius: bool) -> list[str]:
+        return []
+
+    def storable(self) -> "TangentGaussian":
+        return self
+
+
+@dataclass(frozen=True, eq=False)
 class Laplace:
-    """Reads the penalty as a prior, so that the error has covariance (Hessian / 2)^-1.
+    """Reads the penalty as a prior, which counts its bias. The error then has the covariance
+    (Hessian / 2)^-1, where the Gauss-Newton operator stands for the Hessian.
 
-    The Gauss-Newton operator stands for the Hessian. `spare` is the mean squared intrinsic error
-    that fixed levels pass on, which the cost cannot see.
+    `spare` is the mean squared intrinsic error that fixed levels pass on, which the cost cannot
+    see. Level 0 must be free.
     """
 
-    def __init__(self, objective: Objective, point: np.ndarray, spare: float = 0.0) -> None:
-        self._objective, self._point, self._spare = objective, point, spare
+    objective: Objective
+    point: np.ndarray
+    spare: float = 0.0
+    mean_root: np.ndarray | None = None
+
+    def draws(self, rng: np.random.Generator) -> Iterator[Draw]:
+        return self._gaussian.draws(rng)
+
+    def cautions(self, of_radius: bool) -> list[str]:
+        return []
+
+    def storable(self) -> TangentGaussian:
+        return self._gaussian
 
     @cached_property
-    def _covariance(self) -> tuple[np.ndarray, np.ndarray]:
-        """A factor of the estimate, and the covariance of its error when whitened by that."""
-        terms = self._objective.terms
-        if terms.free[0] != 0:
-            raise ValueError("Level 0 is fixed, so it has no error bars.")
-        check_size(terms.d, len(terms.free))
-        q, at = triangle(terms.d), self._objective.expansion(self._point)
-        factors, whiteners = factor_pair(at.point)
-        preconditioner, rows = Preconditioner(terms), []
-        for direction in unvec(np.eye(q)):
-            tangent = np.zeros_like(at.point)
-            tangent[0] = factors[0] @ direction @ factors[0].T
-            rows.append(vec(whiteners[0] @ preconditioner.apply(at, tangent)[0] @ whiteners[0].T))
-        return terms.scales[0] @ factors[0], 2 * np.array(rows) + self._spare / q * np.eye(q)
-
-    def radius(self, probability: float) -> float:
-        covariance = self._covariance[1]
-        total = float(np.trace(covariance))
-        return radius(total, total**2 / float(np.sum(covariance**2)), probability)
-
-    def standard_errors(self) -> np.ndarray:
-        factor, covariance = self._covariance
-        lift = congruence_matrix(factor)
-        return unvec(np.sqrt(np.sum(lift @ covariance * lift, axis=1)))
+    def _gaussian(self) -> TangentGaussian:
+        terms, at = self.objective.terms, self.objective.expansion(self.point)
+        (factors, whiteners), q = factor_pair(at.point), triangle(terms.d)
+        if terms.gamma.precision is None:  # the noise is isotropic
+            root = np.array(np.sqrt(1 / terms.stiffness[0] + self.spare / q))
+        else:
+            preconditioner, rows = Preconditioner(terms), []
+            for direction in unvec(np.eye(q)):
+                tangent = np.zeros_like(at.point)
+                tangent[0] = factors[0] @ direction @ factors[0].T
+                step = preconditioner.apply(at, tangent)[0]
+                rows.append(vec(whiteners[0] @ step @ whiteners[0].T))
+            values, vectors = np.linalg.eigh(2 * np.array(rows) + self.spare / q * np.eye(q))
+            root = compose(vectors, np.sqrt(np.maximum(values, 0)))
+        mean_root = np.empty((0, terms.d)) if self.mean_root is None else self.mean_root
+        return TangentGaussian(terms.scales[0] @ factors[0], root, mean_root)

@@ -1,57 +1,28 @@
 """The result of every estimator and solver."""
 
 import math
-import textwrap
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from enum import Enum
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import eigh, pinvh
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import LinearOperator
 
-from ._base import checks
-from ._base.factored import SQUARE, Factored, dense
-from ._base.linalg import factor_pair, symmetrize
-from ._base.warning import warn
-from ._data import Groups, Layout, level_sizes
-from ._regression import Regression
-
-
-class Status(Enum):
-    """How a fit ended. `Fit.message` says what to try."""
-
-    CONVERGED = "converged"
-    """The solver reached a minimiser, or the estimator has a closed form."""
-    MAX_ITERATIONS = "max-iterations"
-    """The solver ran out of iterations."""
-    STALLED = "stalled"
-    """The solver stopped by itself, short of the tolerance."""
-    COLLAPSED = "collapsed"
-    """A level ran toward a singular matrix, where the unpenalised cost vanishes."""
-    INDEFINITE = "indefinite"
-    """The result has a negative eigenvalue, so it is not a covariance."""
-    SINGULAR = "singular"
-    """The result is a sample covariance with no inverse."""
-
-
-class Iterate(NamedTuple):
-    """One entry of `Fit.history`."""
-
-    cost: float
-    gradient_norm: float
-    newton_step: float
-    seconds: float
-    point: np.ndarray | None
-
-
-class Uncertainty(Protocol):
-    def radius(self, probability: float) -> float: ...
-
-    def standard_errors(self) -> np.ndarray: ...
+from .._base import checks
+from .._base.checks import Seed
+from .._base.warning import warn
+from .._data import Groups, Layout, level_sizes, read_runs
+from .._draws import Doubt, Draw
+from .._regression import Regression
+from . import archive, gaussian
+from .intervals import ErrorBars, take
+from .matrices import Matrix, dense, inverse, leading_modes
+from .status import Iterate, Status
+from .summary import summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -81,7 +52,10 @@ class Fit:
     cost, mahalanobis, gradient_norm : float or None
         At the result. None for a closed form.
     regression : Regression or None
-        The problem that was solved. For wide data it is in their leading directions.
+        The problem that was solved. For wide data it is in their leading directions. A loaded fit
+        has none.
+    penalty, reference : dict
+        For each penalised level, its weight and the matrix toward which it was pulled.
     reference_weights : dict
         What the penalty's reference is made of, and the share of each part.
     gain : tuple of float or None
@@ -90,7 +64,7 @@ class Fit:
         What the estimator found out about the data.
     """
 
-    _covariances: tuple[np.ndarray | Factored, ...]
+    _covariances: tuple[Matrix, ...]
     _layouts: tuple[Layout, ...] = ()  # one a level, if the fit comes from rows
     mean: np.ndarray | None = None
     names: tuple[Any, ...] | None = None
@@ -104,10 +78,13 @@ class Fit:
     mahalanobis: float | None = None
     gradient_norm: float | None = None
     regression: Regression | None = None
+    penalty: dict[int, float] = field(default_factory=dict)
+    reference: dict[int, np.ndarray] = field(default_factory=dict)
     reference_weights: Mapping[str, float] = field(default_factory=dict)
     gain: tuple[float, ...] | None = None
     notes: tuple[str, ...] = ()
-    _core: Uncertainty | None = None
+    _worth: float | None = None  # the fine runs alone that would be as accurate
+    _core: Doubt | None = None
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -177,26 +154,13 @@ class Fit:
         d = len(self._covariances[0])
         if checks.integer(k, "k", 1) > d:
             raise ValueError(f"k is {k}, but there are only {d} outputs, and as many modes.")
-        if d <= SQUARE or 2 * k >= d:
-            values, vectors = eigh(self._dense, subset_by_index=(d - k, d - 1))
-        elif self._covariances[0].diagonal().any():
-            start = np.random.default_rng(0).standard_normal(d)
-            operator = LinearOperator((d, d), self._covariances[0].__matmul__, dtype=float)
-            values, vectors = eigsh(operator, k, which="LA", v0=start)
-        else:
-            values, vectors = np.zeros(k), np.eye(d, k)
-        modes = vectors.T[::-1]
-        signs = np.sign(modes[np.arange(k), np.abs(modes).argmax(axis=1)])
-        return values[::-1], self._layout.to_runs(signs[:, None] * modes)
+        variances, modes = leading_modes(self._covariances[0], k)
+        return variances, self._layout.to_runs(modes)
 
     @property
     def precision(self) -> np.ndarray:
         """The inverse of `covariance`; a generalised inverse if that is singular."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            inverse = _inverse(self._dense)
-        if not np.isfinite(inverse).all():
-            raise ValueError("The variances are so small that their inverses overflow. Rescale.")
-        return self._layout.to_matrix(inverse)
+        return self._layout.to_matrix(inverse(self._dense))
 
     def labelled(self, values: ArrayLike, dim: str = "mode") -> Any:
         """Give a result the coordinates of the fine runs, if those came from xarray.
@@ -245,18 +209,74 @@ class Fit:
         """The number of steps that the solver accepted."""
         return max(len(self.history) - 1, 0)
 
-    @property
-    def penalty(self) -> dict[int, float]:
-        """The penalty weight of each penalised level."""
-        return dict(self.regression.penalty) if self.regression else {}
+    def draws(self, count: int, rng: Seed = None) -> list["Fit"]:
+        """Truths that the data leave plausible, each as a `Fit` with its own mean and covariance.
 
-    @property
-    def reference(self) -> dict[int, np.ndarray]:
-        """The matrix toward which each penalised level was pulled."""
-        return dict(self.regression.reference) if self.regression else {}
+        They count the sampling error of every level, and the estimator's own bias. All the error
+        bars come from the draws of ``rng=0``.
+
+        Parameters
+        ----------
+        count : int
+        rng : int or Generator, optional
+
+        Returns
+        -------
+        list of Fit
+
+        Examples
+        --------
+        >>> import mrmf
+        >>> fit = mrmf.estimate(*mrmf.datasets.gaussian(d=3, noise=0.1).draw((20, 300), rng=0))
+        >>> [draw.std.shape for draw in fit.draws(2, rng=0)]
+        [(3,), (3,)]
+        """
+        count = checks.integer(count, "count", 0)
+        for caution in self._doubt.cautions(of_radius=False):
+            warn(caution)
+        return list(map(self._as_fit, take(self._doubt, count, np.random.default_rng(rng))))
+
+    def interval(
+        self, function: Callable[["Fit"], Any], probability: float = 0.9
+    ) -> tuple[Any, Any]:
+        """The range in which any function of the true mean and covariance lies.
+
+        The first call makes 200 `draws`, or more for a probability above 0.98, and later calls
+        reuse them.
+
+        Parameters
+        ----------
+        function : callable
+            From a `Fit` to a number or an array.
+        probability : float, default 0.9
+            For each entry by itself, and not for all at once.
+
+        Returns
+        -------
+        low, high : float or ndarray
+
+        Warns
+        -----
+        MRMFWarning
+            If the data cannot support the interval.
+
+        Examples
+        --------
+        >>> import mrmf
+        >>> fit = mrmf.estimate(*mrmf.datasets.gaussian(d=3, noise=0.1).draw((20, 300), rng=0))
+        >>> low, high = fit.interval(lambda f: f.std)
+        >>> bool((low < fit.std).all() and (fit.std < high).all())
+        True
+        """
+        if not callable(function):
+            raise ValueError("function must take a Fit, as in fit.interval(lambda f: f.std).")
+        return self._error_bars.interval(lambda draw: function(self._as_fit(draw)), probability)
 
     def error_radius(self, probability: float = 0.9) -> float:
         """The intrinsic distance from `covariance` within which the truth lies.
+
+        For a semidefinite fit it is measured among the combinations of outputs that vary, and for
+        a wide one in the leading directions of `regression`.
 
         Parameters
         ----------
@@ -276,14 +296,10 @@ class Fit:
         >>> fit.error_radius(0.5) < fit.error_radius(0.9)
         True
         """
-        if not 0 < checks.number(probability, "probability") < 1:
-            raise ValueError(
-                f"probability must lie between 0 and 1, such as 0.9, not {probability}."
-            )
-        return self._error_bars().radius(float(probability))
+        return self._error_bars.radius(probability)
 
     def standard_errors(self) -> np.ndarray:
-        """The root mean squared error of each entry of `covariance`, shape ``(d, d)``.
+        """The typical error of each entry of `covariance`, shape ``(d, d)``.
 
         Examples
         --------
@@ -292,7 +308,121 @@ class Fit:
         >>> fit.standard_errors().shape
         (3, 3)
         """
-        return self._layout.to_matrix(self._error_bars().standard_errors())
+        return self._layout.to_matrix(self._error_bars.standard_errors(self._dense))
+
+    def simulate(self, count: int, rng: Seed = None) -> np.ndarray:
+        """Gaussian runs with this mean and covariance. A fit with no mean gives them mean zero.
+
+        Parameters
+        ----------
+        count : int
+        rng : int or Generator, optional
+
+        Returns
+        -------
+        ndarray, shape (count, ...)
+
+        Examples
+        --------
+        >>> import mrmf
+        >>> fit = mrmf.estimate(*mrmf.datasets.gaussian(d=3, noise=0.1).draw((20, 300), rng=0))
+        >>> fit.simulate(1000, rng=0).shape
+        (1000, 3)
+        """
+        count, mean = checks.integer(count, "count", 0), self._gaussian_mean()
+        rows = gaussian.simulate(self._covariances[0], count, np.random.default_rng(rng))
+        return self._layout.to_runs(mean + rows)
+
+    def log_likelihood(self, rows: Any) -> np.ndarray:
+        """The log density of each run, under the Gaussian of `simulate`.
+
+        A semidefinite fit gives the density on its support, and minus infinity off it.
+
+        Parameters
+        ----------
+        rows : array_like, DataFrame or DataArray, shape (runs, ...)
+            Named outputs may come in any order.
+
+        Returns
+        -------
+        ndarray, shape (runs,)
+
+        Examples
+        --------
+        >>> import mrmf
+        >>> fit = mrmf.estimate(*mrmf.datasets.gaussian(d=3, noise=0.1).draw((20, 300), rng=0))
+        >>> at_mean, away = fit.log_likelihood([fit.mean, fit.mean + fit.std])
+        >>> bool(at_mean > away)
+        True
+        """
+        mean, (runs, epsilon) = self._gaussian_mean(), read_runs(rows, self._layout)
+        return gaussian.log_density(self._covariances[0], runs - mean, 4 * epsilon * np.abs(mean))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned ``.npz`` archive, without pickle, to exactly this path.
+
+        It has everything but `regression` and the points of `history`.
+
+        Examples
+        --------
+        >>> import mrmf
+        >>> mrmf.estimate(*mrmf.datasets.gaussian().draw((20, 300), rng=0)).save("fit.npz")
+        """
+        state = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "regression"}
+        state["status"] = self.status.value
+        state["history"] = [tuple(step[:-1]) for step in self.history]
+        state["_core"] = self._core and self._core.storable()
+        archive.save(Path(path), state)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Fit":
+        """Read a file that `save` wrote. The estimate, summary and error bars are as they were.
+
+        Raises
+        ------
+        ValueError
+            If the file is damaged, or was written by a newer version of mrmf.
+
+        Examples
+        --------
+        >>> import mrmf
+        >>> mrmf.estimate(*mrmf.datasets.gaussian().draw((20, 300), rng=0)).save("fit.npz")
+        >>> mrmf.Fit.load("fit.npz").sizes
+        (20, 300)
+        """
+        return archive.load(Path(path), cls._from_state)
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> "Fit":
+        history = tuple(Iterate._make((*step, None)) for step in state.pop("history"))
+        fit = cls(status=Status(state.pop("status")), history=history, **state)
+        matrix, layout = fit._covariances[0], fit._layout
+        zeros = np.zeros(layout.width)  # its product shows a wrong shape, or an entry not finite
+        has_mean = fit.mean is None or fit.mean.shape == layout.shape
+        if not (has_mean and np.array_equal(matrix @ zeros, zeros)):
+            raise ValueError("its mean and covariance do not fit its outputs")
+        return fit
+
+    def _gaussian_mean(self) -> np.ndarray:
+        if self.status is Status.INDEFINITE:
+            raise ValueError(f"No Gaussian has this covariance. {self.message}")
+        if self.mean is None:
+            return np.zeros(self._layout.width)
+        return self._layout.columns_of(self.mean.ravel())
+
+    def _as_fit(self, draw: Draw) -> "Fit":
+        own = draw.covariance  # a caller's function may write to an array
+        return Fit(
+            _covariances=(
+                own.copy() if isinstance(own, np.ndarray) else own,
+                *self._covariances[1:],
+            ),
+            _layouts=self._layouts,
+            mean=None if self.mean is None else self.mean + self._layout.to_runs(draw.shift),
+            names=self.names,
+            groups=self.groups,
+            message="This is one plausible truth, drawn from a fit.",
+        )
 
     @property
     def _layout(self) -> Layout:
@@ -303,54 +433,19 @@ class Fit:
         """Without the cells that no run has a value in."""
         return dense(self._covariances[0])
 
-    def _error_bars(self) -> Uncertainty:
+    @property
+    def _doubt(self) -> Doubt:
         if self.method != "mrmf":
             raise ValueError(f"method {self.method!r} has no error bars. Use the default, 'mrmf'.")
         if self._core is None:
-            raise ValueError(f"This fit has no error bars. {self.message}")
+            fixed = self.regression and 0 in self.regression.fixed
+            cause = "Level 0 is fixed." if fixed else self.message
+            raise ValueError(f"This fit has no error bars. {cause}")
         return self._core
 
+    @cached_property
+    def _error_bars(self) -> ErrorBars:
+        return ErrorBars(self._doubt)
+
     def __repr__(self) -> str:
-        variances = self._covariances[0].diagonal()
-        d = len(variances)
-        lines = {"Status": f"{self.status.value}. {self.message}"}
-        if self.sizes:
-            lines["Runs"] = ", ".join(
-                f"{n:,} at level {level}" for level, n in enumerate(self.sizes)
-            )
-        if self.solver:
-            lines["Solver"] = (
-                f"{self.solver}, cost {self.cost:.4g}, Mahalanobis term {self.mahalanobis:.4g}"
-            )
-        if self.penalty:
-            lines["Penalty"] = ", ".join(
-                f"{w:.3g} on level {level}" for level, w in self.penalty.items()
-            )
-        if self.reference_weights:
-            shares = sorted(self.reference_weights.items(), key=lambda item: -item[1])
-            lines["Reference"] = ", ".join(f"{w:.0%} {name}" for name, w in shares if w >= 0.005)
-        if self.gain:
-            lines["Gain"] = ", ".join(f"{gain:.3g}" for gain in self.gain)
-        labels = [f"{name} " * bool(self.names) for name in self._layout.labels(slice(10))]
-        deviations = [
-            label + (f"{variance**0.5:.3g}" if variance >= 0 else "(negative variance)")
-            for label, variance in zip(labels, variances, strict=False)
-        ]
-        lines["Std. dev."] = ", ".join(deviations) + (", ..." if d > 10 else "")
-        entries = [*lines.items(), *(("Note", note) for note in self.notes)]
-        body = (
-            textwrap.fill(text, 88, initial_indent=f"  {key:<11}", subsequent_indent=" " * 13)
-            for key, text in entries
-        )
-        shape = self._layout.shape
-        field, cells = f", of runs of shape {shape}" * (len(shape) > 1), math.prod(shape)
-        return "\n".join([f"{cells} x {cells} covariance by {self.method}{field}", *body])
-
-
-def _inverse(covariance: np.ndarray) -> np.ndarray:
-    if checks.is_positive_definite(covariance, margin=1e-13):
-        whitener = factor_pair(covariance)[1]
-        return whitener.T @ whitener
-    scale = np.sqrt(np.abs(covariance.diagonal()))
-    scale = np.outer(*[np.where(scale > 0, scale, 1)] * 2)
-    return symmetrize(pinvh(covariance / scale, rtol=1e-13) / scale)
+        return summary(self, self._covariances[0].diagonal(), self._layout, self._worth)

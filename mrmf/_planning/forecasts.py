@@ -8,7 +8,7 @@ import numpy as np
 from .._base.factored import Factored
 from .._base.linalg import log_ratios
 from .._data import FEWEST_ROWS, Design
-from .._default import Completer, Sample, Tables, cautious, choose_frame, is_clear, mean_square
+from .._default import Completer, Sample, Tables, cautious, choose_frame, is_clear, wishart
 from .._rivals import generalised_covariance
 
 
@@ -108,7 +108,7 @@ class Intrinsic:
         return variance * (1 - pull) + coarse * (1 + pull * (1 / explained[1] - 1))
 
     def _plain(self, n: float) -> float:
-        return self._tails * mean_square(self._d, n)
+        return self._tails * wishart.continued_mean_square(n, self._d)
 
     def _best(self, levels: tuple[int, ...]) -> _Trial:
         """As in the estimator, levels count jointly only if that is clearly better."""
@@ -128,7 +128,7 @@ class Intrinsic:
         link = self._completer.link(self._completer.rows, levels) if n >= FEWEST_ROWS else None
         if link is None or not is_clear(link.unexplained, n):
             return _Trial(1, 0, np.inf)
-        predicted = link.moments(design.having(*levels))[1]
+        predicted = link.predict(design.having(*levels))[1].covariance
         completed = frame.restrict(predicted + Factored.of(link.residuals, 1 / (n - 1)))
         sample = Sample(self._rows, link.residuals @ frame.read, completed)
         # Wide data are judged by all their variance, and not only where a pilot can resolve it.

@@ -10,7 +10,7 @@ from .estimators import (
     single_level,
 )
 from .geometries import GEOMETRIES, FlatNoise, generalised_covariance
-from .mean import multifidelity_mean
+from .mean import mean_error_root, multifidelity_mean
 
 __all__ = [
     "CONTROL_VARIATES",
@@ -20,6 +20,7 @@ __all__ = [
     "SINGLE_LEVEL",
     "control_variate",
     "generalised_covariance",
+    "mean_error_root",
     "multifidelity_mean",
     "regression",
     "single_level",

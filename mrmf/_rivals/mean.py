@@ -8,16 +8,37 @@ from .geometries import best_linear_unbiased
 
 def multifidelity_mean(design: Design) -> np.ndarray:
     """Multifidelity Monte Carlo for each output, as a best linear unbiased estimator."""
-    means, deviations = np.stack([design.spread(level) for level in design.levels], axis=1)
-    scales = np.where(deviations > 0, deviations, 1)
-    patterns, data, noises = design.patterns(), [], []
-    for group, size in patterns.items():
-        levels, part = list(group), design.exactly(*group)
-        totals = np.array([sum(block.sum(axis=0) for block in part.blocks(i)) for i in levels])
-        data.append((totals / size - means[levels]) / scales[levels])
-        noises.append(_noise(design, group, scales[levels]) / size)
-    shifts = best_linear_unbiased(list(patterns), [g.T[..., None] for g in data], noises)
-    return means[0] + deviations[0] * shifts[:, 0, 0]
+    centres = np.array([design.spread(level)[0] for level in design.levels])
+    mean = centres[0].copy()
+    for group, weights in _weights(design).items():
+        part = design.exactly(*group)
+        for level, weight in zip(group, weights, strict=True):
+            total = sum(block.sum(axis=0) for block in part.blocks(level))
+            mean += weight * (total / part.size - centres[level])
+    return mean
+
+
+def mean_error_root(design: Design) -> np.ndarray:
+    """Rows R, where R'R is the covariance of that mean's error."""
+    roots = []
+    for group, weights in _weights(design).items():
+        part = design.exactly(*group)
+        terms = np.sum([w * part.rows(level) for level, w in zip(group, weights, strict=True)], 0)
+        root = np.linalg.qr(terms - terms.mean(axis=0), mode="r")
+        roots.append(root / np.sqrt(part.size * (part.size - 1)))
+    return np.vstack(roots)
+
+
+def _weights(design: Design) -> dict[tuple[int, ...], np.ndarray]:
+    """For each group, the weight of each level's mean in each output."""
+    deviations = np.array([design.spread(level)[1] for level in design.levels])
+    scales, patterns = np.where(deviations > 0, deviations, 1), design.patterns()
+    noises = [_noise(design, group, scales[list(group)]) / n for group, n in patterns.items()]
+    # The estimator is linear, so the identity yields the weight of each datum.
+    ends = np.cumsum([len(group) for group in patterns])
+    units = np.split(np.tile(np.eye(ends[-1]), (design.d, 1, 1)), ends[:-1], axis=1)
+    weights = np.split(best_linear_unbiased(list(patterns), units, noises)[:, 0].T, ends[:-1])
+    return {g: w * deviations[0] / scales[list(g)] for g, w in zip(patterns, weights, strict=True)}
 
 
 def _noise(design: Design, group: tuple[int, ...], scales: np.ndarray) -> np.ndarray:

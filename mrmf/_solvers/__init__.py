@@ -6,6 +6,5 @@ them all by the same rule, and `agreement` compares the two.
 
 from .agreement import CrossCheck, cross_check
 from .driver import check_solver, run, solve, warned
-from .laplace import radius
 
-__all__ = ["CrossCheck", "check_solver", "cross_check", "radius", "run", "solve", "warned"]
+__all__ = ["CrossCheck", "check_solver", "cross_check", "run", "solve", "warned"]

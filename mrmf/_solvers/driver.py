@@ -11,9 +11,9 @@ from pymanopt.optimizers.optimizer import Optimizer
 from .._base import checks
 from .._base.handles import core
 from .._base.warning import warn
+from .._draws import Laplace
 from .._fit import Fit, Status
 from .._regression import Regression
-from .laplace import Laplace
 from .monitor import Monitor, Stop
 from .on_manifold import minimise_on_manifold
 from .square_root import SquareRoot
@@ -95,9 +95,8 @@ def run(
     start: np.ndarray | None = None,
     tolerance: float = 1e-6,
     max_iterations: int | None = None,
-    spare: float = 0.0,
 ) -> Fit:
-    """`solve`, without its checks and its warning. `spare` is as in `Laplace`."""
+    """`solve`, without its checks and its warning."""
     if max_iterations is None:
         max_iterations = 500 if solver == "trust-regions" else 10_000
     objective = copy.copy(core(regression))  # empty caches: no earlier solve has a say
@@ -109,7 +108,8 @@ def run(
             SquareRoot(objective, start, monitor).run()
         else:
             minimise_on_manifold(objective, solver, start, monitor, max_iterations)
-    last, converged = monitor.history[-1], monitor.status is Status.CONVERGED
+    last = monitor.history[-1]
+    has_doubt = monitor.status is Status.CONVERGED and 0 not in regression.fixed
     return Fit(
         _covariances=tuple(objective.unpack(monitor.point)),
         solver=str(solver),
@@ -120,5 +120,7 @@ def run(
         mahalanobis=objective.expansion(monitor.point).mahalanobis,
         gradient_norm=last.gradient_norm,
         regression=regression,
-        _core=Laplace(core(regression), monitor.point, spare) if converged else None,
+        _core=Laplace(core(regression), monitor.point) if has_doubt else None,
+        penalty=dict(regression.penalty),
+        reference=dict(regression.reference),
     )

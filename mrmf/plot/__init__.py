@@ -4,7 +4,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes. None call
 """
 
 from ._designs import coupling, penalty_selection
-from ._estimates import correlation, ellipses, modes
+from ._estimates import correlation, ellipses, modes, std
 from ._solvers import cone, convergence, cost_slice
 
 __all__ = [
@@ -16,4 +16,5 @@ __all__ = [
     "ellipses",
     "modes",
     "penalty_selection",
+    "std",
 ]

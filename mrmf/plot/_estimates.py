@@ -12,7 +12,9 @@ from .._base import checks
 from .._base.handles import core
 from .._data import read_table
 from .._fit import Fit
-from ._common import as_matrices, axes_or_new, by_label, styles
+from ._common import COLOURS, as_matrices, axes_or_new, by_label, styles
+
+_LABELLED = 30  # the most outputs that are marked and named one by one
 
 
 def ellipses(
@@ -79,10 +81,9 @@ def ellipses(
 
 
 def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """A fit's correlation matrix below the diagonal, and its standard errors above.
+    """A fit's correlations below the diagonal, and above it half the width of their 90% intervals.
 
-    The errors are those of the covariance, rescaled as they would be for Gaussian rows. Fits
-    without error bars show the correlations on both sides. Numbers are printed up to d = 12.
+    Fits without error bars show the correlations on both sides. Numbers are printed up to d = 12.
 
     Parameters
     ----------
@@ -99,32 +100,71 @@ def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
     >>> fit = mrmf.estimate(*mrmf.datasets.gaussian(d=3, noise=0.1).draw((15, 300), rng=0))
     >>> ax = mrmf.plot.correlation(fit)
     """
-    deviations = np.sqrt(np.fmax(fit.covariance.diagonal(), 0))
-    scales, d = np.ma.masked_equal(np.outer(deviations, deviations), 0), len(deviations)
-    values, above = fit.covariance / scales, np.triu(np.ones((d, d), dtype=bool), 1)
-    above &= core(fit) is not None
+    values, d = np.ma.masked_invalid(_correlations(fit)), len(fit.covariance)
+    above = np.triu(np.ones((d, d), dtype=bool), 1) & (core(fit) is not None)
     ax = axes_or_new(ax)
     image = ax.imshow(np.ma.masked_where(above, values), cmap="RdBu_r", vmin=-1, vmax=1)
-    ax.figure.colorbar(
-        image, ax=ax, label="correlation" + " (grey: standard error)" * bool(above.any())
-    )
+    grey = " (grey: half the 90% interval)" * bool(above.any())
+    ax.figure.colorbar(image, ax=ax, label=f"correlation{grey}")
     if above.any():
-        errors = fit.standard_errors() / scales * np.abs(1 - values**2) / np.sqrt(1 + values**2)
-        ax.imshow(np.ma.masked_where(~above, errors), cmap="Greys", vmin=0, vmax=0.6)
-        values = np.ma.where(above, errors, values)
+        low, high = fit.interval(lambda draw: _correlations(draw)[above])
+        values[above] = np.ma.masked_invalid((high - low) / 2)
+        ax.imshow(np.ma.masked_where(~above, values), cmap="Greys", vmin=0, vmax=0.6)
     if d <= 12:
-        for i, j in np.argwhere(scales.filled(0)):
+        for i, j in np.argwhere(~np.ma.getmaskarray(values)):
             dark = abs(values[i, j]) > (0.35 if above[i, j] else 0.6)
             text = "±" * int(above[i, j]) + f"{values[i, j]:.2f}"
-            colour, size = "white" if dark else "black", min(10, 70 / d)
+            colour, size = "white" if dark else "black", min(10, 60 / d)
             ax.text(j, i, text, ha="center", va="center", fontsize=size, color=colour)
-    if d <= 30:
-        labels = [str(name) for name in fit.names or range(d)]
-        ax.set_xticks(
-            range(d), labels, rotation=45 if fit.names else 0, ha="right" if fit.names else "center"
-        )
-        ax.set_yticks(range(d), labels)
+    if d <= _LABELLED:
+        _name_outputs(ax, fit, d)
+        ax.set_yticks(range(d), [str(name) for name in fit.names or range(d)])
     ax.set(xlabel="output", ylabel="output")
+    return ax
+
+
+def std(fit: Fit, probability: float = 0.9, *, ax: Axes | None = None) -> Axes:
+    """A fit's standard deviations, with their intervals.
+
+    Runs with one axis give a curve in a band. Fields give three images: the low end, the estimate
+    and the high end. A field with more than two axes is cut through the middle of its first ones.
+
+    Parameters
+    ----------
+    fit : Fit
+        One without error bars shows the estimate alone.
+    probability : float, default 0.9
+        For each output by itself.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> ax = mrmf.plot.std(mrmf.estimate(*mrmf.datasets.heat().draw((40, 1000), rng=0)))
+    """
+    shown, interval = {"estimate": _checked(fit).std}, ""
+    if core(fit) is not None:
+        low, high = fit.interval(lambda draw: draw.std, probability)
+        shown, interval = {"low end": low, **shown, "high end": high}, f"{probability:.0%} interval"
+    ax, unit = axes_or_new(ax), "standard deviation"
+    if fit.std.ndim > 1:
+        fields = np.array(list(shown.values()))
+        _side_by_side(ax, fields, list(shown), unit, cmap="viridis", vmin=0, vmax=np.nanmax(fields))
+        ax.set_xlabel(interval)
+        return ax
+    outputs, few = np.arange(fit.std.size), fit.std.size <= _LABELLED
+    ax.plot(fit.std, "o" if few else "-", color=COLOURS[0], markersize=4, label="estimate")
+    if interval:
+        band = ax.vlines if few else ax.fill_between
+        band(outputs, low, high, color=COLOURS[0], alpha=0.3, linewidth=7 * few, label=interval)
+    if few:
+        _name_outputs(ax, fit, len(outputs))
+    ax.set(xlabel="output", ylabel=unit, ylim=(0, None))
+    ax.legend()
     return ax
 
 
@@ -152,38 +192,58 @@ def modes(fit: Fit, k: int = 3, *, ax: Axes | None = None) -> Axes:
     >>> fit = mrmf.estimate(*mrmf.datasets.plume((16, 8)).draw((20, 500), rng=0))
     >>> ax = mrmf.plot.modes(fit, k=2)
     """
-    if not isinstance(fit, Fit):
-        raise ValueError("fit must be a Fit, such as the result of mrmf.estimate.")
-    outputs = int(np.count_nonzero(~np.isnan(fit.std))) or 1
+    outputs = int(np.count_nonzero(~np.isnan(_checked(fit).std))) or 1
     variances, patterns = fit.modes(min(checks.integer(k, "k", 1), outputs))
     total = np.nansum(fit.std**2) or 1
     labels = [f"mode {i}: {variance / total:.0%}" for i, variance in enumerate(variances, start=1)]
     patterns = (patterns.T * np.sqrt(np.maximum(variances, 0))).T
-    while patterns.ndim > 3:
-        patterns = patterns[:, patterns.shape[1] // 2]
     ax, unit = axes_or_new(ax), "change for one standard deviation"
     if patterns.ndim == 2:
-        few = patterns.shape[1] <= 30
+        few = patterns.shape[1] <= _LABELLED
         for pattern, label, style in zip(patterns, labels, styles(), strict=False):
             ax.plot(pattern, marker="o" if few else "", markersize=4, label=label, **style)
         if few:
-            names = [str(name) for name in fit.names or range(patterns.shape[1])]
-            ax.set_xticks(range(len(names)), names, rotation=45 if fit.names else 0)
+            _name_outputs(ax, fit, patterns.shape[1])
         ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
         ax.set(xlabel="output", ylabel=unit)
         ax.legend(title="share of the variance")
         return ax
 
-    (height, width), limit = patterns.shape[1:], np.nanmax(np.abs(patterns))
-    lefts = 1.08 * width * np.arange(len(patterns))
-    for pattern, left in zip(patterns, lefts, strict=True):
-        extent = (left, left + width, height, 0)
-        image = ax.imshow(pattern, cmap="RdBu_r", vmin=-limit, vmax=limit, extent=extent)
-    ax.set(xlim=(0, lefts[-1] + width), yticks=[], xlabel="share of the variance", frame_on=False)
+    limit = np.nanmax(np.abs(patterns))
+    _side_by_side(ax, patterns, labels, unit, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    ax.set_xlabel("share of the variance")
+    return ax
+
+
+def _checked(fit: Fit) -> Fit:
+    if not isinstance(fit, Fit):
+        raise ValueError("fit must be a Fit, such as the result of mrmf.estimate.")
+    return fit
+
+
+def _correlations(fit: Fit) -> np.ndarray:
+    """NaN where an output does not vary."""
+    variances = fit.covariance.diagonal()
+    deviations = np.sqrt(np.where(variances > 0, variances, np.nan))
+    return fit.covariance / deviations / deviations[:, None]
+
+
+def _name_outputs(ax: Axes, fit: Fit, d: int) -> None:
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if fit.names else {}
+    ax.set_xticks(range(d), [str(name) for name in fit.names or range(d)], **slant)
+
+
+def _side_by_side(ax: Axes, fields: np.ndarray, labels: list[str], unit: str, **look: Any) -> None:
+    while fields.ndim > 3:
+        fields = fields[:, fields.shape[1] // 2]
+    height, width = fields.shape[1:]
+    lefts = 1.08 * width * np.arange(len(fields))
+    for field, left in zip(fields, lefts, strict=True):
+        image = ax.imshow(field, extent=(left, left + width, height, 0), **look)
+    ax.set(xlim=(0, lefts[-1] + width), yticks=[], frame_on=False)
     ax.set_xticks(lefts + width / 2, labels)
     ax.tick_params(length=0)
     ax.figure.colorbar(image, ax=ax, label=unit, location="top", shrink=0.6)
-    return ax
 
 
 def _column_pair(columns: Sequence[Any], names: tuple[Any, ...] | None, d: int) -> list[int]:

@@ -185,3 +185,12 @@ def test_resampled_variances_have_the_chi_squared_noise(rng):
     found = calibrate(*pilot, sizes=(4, 100), rng=0, replicates=4000, penalties=[1], trials=2)
     expected = chi2(3).expect(lambda square: np.log(square / 3) ** 2)
     assert found.noise.matrix(0)[0, 0] == pytest.approx(expected, rel=0.1)
+
+
+def test_the_draws_of_the_mean_have_multifidelity_monte_carlos_error(calibration):
+    means = [draw.mean for draw in estimate(*DATA, calibration=calibration).draws(400, 0)]
+    (hi, lo), (n, m) = DATA, SIZES
+    common = np.corrcoef(hi.T, lo[:n].T).diagonal(3) ** 2
+    predicted = common * hi.var(0, ddof=1) / lo[:n].var(0, ddof=1) * lo.var(0, ddof=1)
+    expected = (1 - common) * hi.var(0, ddof=1) / n + predicted / m
+    assert_allclose(np.var(means, axis=0), expected, rtol=0.25)

@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mrmf
 from mrmf import MRMFWarning, datasets, estimate
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 HI, LO = datasets.gaussian(3, 0.1).draw((12, 200), 0)
 NAMES = ["lift", "drag", "moment"]
 
@@ -119,7 +121,7 @@ def test_equivariance(seed, n, heavy):
     assert_same(default(*(np.vstack([rows[:n][::-1], rows[n:]]) for rows in samples)), expected)
 
 
-@pytest.mark.filterwarnings("ignore:With 3 fine runs")
+@pytest.mark.filterwarnings("ignore:With . fine runs")
 @pytest.mark.parametrize("n", [3, 12])
 def test_a_constant_output(n):
     hi, lo = (np.insert(rows, 1, 0.1, axis=1) for rows in (HI[:n], LO))
@@ -132,7 +134,7 @@ def test_a_constant_output(n):
     assert_allclose(fit.covariance @ fit.precision @ fit.covariance, fit.covariance, atol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:With 3 fine runs")
+@pytest.mark.filterwarnings("ignore:With . fine runs")
 @pytest.mark.parametrize("n", [3, 4, 12])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_fractions_that_sum_to_one(n, dtype):

@@ -14,6 +14,8 @@ from support import wide_problems
 import mrmf
 from mrmf import MRMFWarning, datasets, estimate
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 PLUME = datasets.plume((12, 6))
 HI, LO = PLUME.draw((20, 600), 0)
 
@@ -134,7 +136,8 @@ def test_wide_data_are_regressed_in_their_leading_directions():
     assert mrmf.cross_check(fit.regression).agree
     assert_allclose(estimate(HI, LO, solver="square-root").covariance, fit.covariance, atol=1e-4)
     with pytest.warns(MRMFWarning, match="only the 5 leading directions"):
-        scores = np.abs(fit.covariance - PLUME.covariance) / fit.standard_errors()
+        assert fit.error_radius() > 0
+    scores = np.abs(fit.covariance - PLUME.covariance) / fit.standard_errors()
     assert 0.7 < np.mean(scores < 1.645) < 0.999
 
 

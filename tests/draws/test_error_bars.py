@@ -1,31 +1,120 @@
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
 from helpers import error
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from support import awkward_problems
 
 import mrmf
-from mrmf import datasets
+from mrmf import MRMFWarning, datasets
+from mrmf._fit import intervals
+
+FIT = mrmf.estimate(*datasets.gaussian(3, 0.1).draw((20, 400), 0))
 
 
+def std(fit):
+    return fit.std
+
+
+def mean_and_std(fit):
+    return np.append(fit.mean, fit.std)
+
+
+@pytest.fixture
+def fewer_draws(monkeypatch):
+    monkeypatch.setattr(intervals, "_DRAWS", 40)
+
+
+@pytest.mark.filterwarnings("ignore:The tails")
 @pytest.mark.parametrize(
     ("example", "sizes"),
     [
-        (datasets.gaussian(), (16, 496)),
-        (datasets.gaussian(1, 0.01), (12, 400)),
+        (datasets.gaussian(4, 0.05), (20, 600)),
+        (datasets.gaussian(1, 0.01), (20, 400)),
         (datasets.gaussian(4, 0.01), (48, 100)),  # the coarse runs make most of the error
-        (datasets.gaussian(3, [0.02, 0.3]), (14, 60, 900)),
-        (datasets.heat(), (40, 1240)),
+        (datasets.gaussian(3, [0.02, 0.3]), (20, 40, 900)),
+        (datasets.heat((64, 16)), (40, 1240)),
     ],
 )
-def test_radius_and_standard_errors_are_honest(rng, example, sizes):
-    fits = [mrmf.estimate(*example.draw(sizes, rng), screen=False) for _ in range(120)]
+def test_the_error_bars_are_honest(rng, example, sizes):
+    trials = 120 if len(example.mean) == 1 else 30  # a trial tests every entry
+    fits = [mrmf.estimate(*example.draw(sizes, rng), screen=False) for _ in range(trials)]
     distances = np.sqrt([error(example.covariance, fit.covariance) for fit in fits])
     radii = np.array([fit.error_radius(0.9) for fit in fits])
     assert np.mean(distances <= radii) >= 0.8
     assert np.median(radii) <= 1.5 * np.quantile(distances, 0.9)
     scores = np.abs([(fit.covariance - example.covariance) / fit.standard_errors() for fit in fits])
     assert 0.8 <= np.mean(scores < 1.645) <= 0.99
+    truth = np.append(example.mean, np.sqrt(example.covariance.diagonal()))
+    low, high = np.stack([fit.interval(mean_and_std) for fit in fits], axis=1)
+    assert 0.8 <= np.mean((low <= truth) & (truth <= high)) <= 0.99
+
+
+def test_the_readmes_field_is_covered(fewer_draws):
+    example, held = datasets.plume(), []
+    truth = np.append(example.mean, np.sqrt(example.covariance.diagonal()))
+    for seed in range(8):
+        low, high = mrmf.estimate(*example.draw((40, 1000), seed)).interval(mean_and_std)
+        held.append(((low <= truth) & (truth <= high)).reshape(2, -1))
+    assert np.mean(held, axis=(0, 2)).min() >= 0.8
+
+
+def test_a_bias_of_the_estimator_is_counted(fewer_draws):
+    """Here each output's slope is fitted, and its noise inflates the variance."""
+    hi, lo = awkward_problems.tables()["spectrum"]
+    fit, truth = mrmf.estimate(hi[:60], lo[:1800]), hi.std(axis=0)
+    middle = np.mean([draw.std for draw in fit.draws(100, 0)], axis=0)
+    assert np.abs(middle / truth - 1).mean() < 0.8 * np.abs(fit.std / truth - 1).mean()
+
+
+def test_fine_runs_alone_give_the_textbook_intervals(rng):
+    rows = rng.standard_normal(2000)
+    fit, n = mrmf.estimate(rows), len(rows)
+    means, variances = np.transpose([(d.mean[0], d.std[0] ** 2) for d in fit.draws(1000, 0)])
+    assert means.std() == pytest.approx(stats.sem(rows), rel=0.1)
+    assert variances.std() == pytest.approx(stats.sem((rows - rows.mean()) ** 2), rel=0.1)
+    expected = (n - 1) * rows.var(ddof=1) / stats.chi2(n - 1).ppf([0.95, 0.05])
+    assert_allclose(np.ravel(fit.interval(lambda f: f.covariance)), expected, rtol=0.02)
+
+
+def test_a_long_table_counts_all_its_rows(rng):
+    """Only its first rows are kept, but the error is that of them all."""
+    lo = rng.standard_normal(400_000)
+    variances = [draw.std[0] ** 2 for draw in mrmf.estimate(lo[:20], lo).draws(100, 0)]
+    assert np.std(variances) == pytest.approx(np.sqrt(2 / len(lo)), rel=0.25)
+    assert np.mean(variances) == pytest.approx(lo.var(), abs=1e-3)
+
+
+def test_every_error_bar_comes_from_the_draws_of_seed_zero():
+    draws = FIT.draws(200, rng=0)
+    distances = mrmf.spd.distance(FIT.covariance, [draw.covariance for draw in draws])
+    assert FIT.error_radius(0.8) == pytest.approx(np.quantile(distances, 0.8, method="weibull"))
+    errors = np.abs([draw.covariance - FIT.covariance for draw in draws])
+    assert_allclose(FIT.standard_errors(), errors.mean(axis=0) / stats.halfnorm.mean())
+    expected = np.quantile([draw.mean for draw in draws], [0.05, 0.95], axis=0, method="weibull")
+    assert_allclose(FIT.interval(lambda f: f.mean), expected)
+    assert_array_equal(FIT.draws(3, 0)[2].covariance, draws[2].covariance)
+    assert FIT.draws(1, 1)[0].std[0] != draws[0].std[0]
+    assert FIT.error_radius(0.5) < FIT.error_radius(0.9) < FIT.error_radius(0.99)
+
+
+def test_draws_are_made_once_and_a_function_cannot_spoil_them(monkeypatch):
+    fit = mrmf.estimate(*datasets.gaussian(2).draw((20, 200), 0))
+    first = fit.interval(std)
+    monkeypatch.setattr("mrmf._draws.evidence.redraw", lambda *_: pytest.fail("drawn again"))
+    fit.interval(lambda f: f.covariance.fill(0) or 0)
+    assert_array_equal(fit.interval(std), first)
+
+
+def test_a_long_wait_shows_a_bar(monkeypatch, capsys):
+    FIT.interval(std)
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(intervals, "_PATIENCE", 0)
+    FIT.interval(std)
+    assert "interval" in capsys.readouterr().err
 
 
 def test_error_bars_follow_the_units_and_outlive_the_data():
@@ -35,15 +124,71 @@ def test_error_bars_follow_the_units_and_outlive_the_data():
     hi[:], lo[:] = 0, 0
     fit = pickle.loads(pickle.dumps(fit))
     assert fit.error_radius() == pytest.approx(scaled.error_radius())
-    np.testing.assert_allclose(
-        fit.standard_errors() * np.outer(units, units), scaled.standard_errors(), rtol=1e-6
-    )
-    assert fit.error_radius(0.5) < fit.error_radius(0.9) < fit.error_radius(0.99)
-    with pytest.raises(ValueError, match="between 0 and 1"):
-        fit.error_radius(90)
+    expected = fit.standard_errors() * np.outer(units, units)
+    assert_allclose(scaled.standard_errors(), expected, rtol=1e-6)
 
 
-def test_error_bars_from_too_few_runs_warn():
-    fit = mrmf.estimate(*datasets.heat().draw((5, 300), 0))
-    with pytest.warns(mrmf.MRMFWarning, match="may be far too small"):
-        assert fit.error_radius() > 0
+def test_wide_draws_form_no_square_matrix_and_agree_with_their_own(rng, fewer_draws):
+    inputs = rng.standard_normal((100, 3))
+    hi = inputs[:20] @ rng.standard_normal((3, 10_100)) + rng.standard_normal((20, 10_100))
+    fit = mrmf.estimate(hi, inputs)
+    tracemalloc.start()
+    low, high = fit.interval(std)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 10_100**2 / 10
+    assert np.mean((low < fit.std) & (fit.std < high)) > 0.9
+    (draw,) = mrmf.estimate(hi[:, :250], inputs).draws(1, 0)
+    assert_allclose(draw.std**2, draw.covariance.diagonal())
+    assert_allclose(draw.modes(2)[0], np.linalg.eigvalsh(draw.covariance)[:-3:-1])
+
+
+def test_draws_keep_a_dependence_and_the_radius_ignores_it():
+    hi, lo = datasets.gaussian(2, 0.1).draw((20, 400), 0)
+    with pytest.warns(MRMFWarning, match="depend linearly"):
+        fit = mrmf.estimate(*(np.column_stack([rows, rows.sum(axis=1)]) for rows in (hi, lo)))
+    draws = fit.draws(200, 0)
+    moments = np.array([[*draw.covariance, draw.mean] for draw in draws])
+    assert_allclose(moments @ [1, 1, -1], 0, atol=1e-9)
+    distances = mrmf.spd.distance(fit.covariance[:2, :2], [d.covariance[:2, :2] for d in draws])
+    assert fit.error_radius() == pytest.approx(np.quantile(distances, 0.9, method="weibull"))
+
+
+def test_the_summary_says_what_the_estimate_is_worth(rng):
+    """With one output, multifidelity Monte Carlo's count has a closed form."""
+    lo, common = rng.standard_normal(20_000), 0.9**2
+    summary = str(mrmf.estimate(10 * (lo[:500] + rng.standard_normal(500) / 3), lo))
+    worth = float(summary.partition("as good as about ")[2].split()[0].replace(",", ""))
+    assert worth == pytest.approx(1 / ((1 - common) / 500 + common / 20_000), rel=0.15)
+    assert "about 500 fine runs" in str(mrmf.estimate(lo[:500]))
+
+
+def test_what_the_data_cannot_support_warns(rng):
+    few = mrmf.estimate(*datasets.heat().draw((5, 300), 0))
+    with pytest.warns(MRMFWarning, match="With 5 fine runs.*far too small"):
+        few.draws(1)
+    with pytest.warns(MRMFWarning, match="the radius 4 for each output"):
+        mrmf.estimate(*datasets.heat().draw((20, 300), 0)).error_radius()
+    cauchy = rng.standard_cauchy(2000)
+    with pytest.warns(MRMFWarning, match="tails are so heavy"):
+        mrmf.estimate(cauchy[:30], cauchy, screen=False).draws(1)
+    equal = mrmf.estimate(rng.standard_normal((40, 30)))
+    with pytest.warns(MRMFWarning, match="biases this function"):
+        equal.interval(lambda f: f.modes(1)[0])
+    with pytest.warns(MRMFWarning, match="cannot resolve"):
+        FIT.error_radius(0.9999)
+    with pytest.warns(MRMFWarning, match="not finite for some draws"):
+        found = FIT.interval(lambda f: [1, np.inf if f.std[0] > FIT.std[0] else 0])
+    assert_array_equal(found, [[1, np.nan]] * 2)
+
+
+def test_bad_requests():
+    for call, message in [
+        (lambda: FIT.error_radius(90), "between 0 and 1"),
+        (lambda: FIT.interval(FIT.std), "must take a Fit"),
+        (lambda: FIT.interval(lambda f: f.modes(1)), "real number, or an array of one shape"),
+        (lambda: FIT.draws(2.5), "count must be an integer"),
+        (lambda: FIT.draws(1)[0].interval(std), "no error bars.*plausible truth"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

@@ -83,10 +83,21 @@ def test_correlation_errors_match_gaussian_theory():
     rows = EXAMPLE.draw((400, 0), 0)[0]
     ax, expected = mrmf.plot.correlation(mrmf.estimate(rows)), np.corrcoef(rows.T)
     assert ax.images[0].get_array()[1, 0] == pytest.approx(expected[1, 0])
-    assert ax.images[1].get_array()[0, 1] == pytest.approx((1 - expected[0, 1] ** 2) / 20, rel=0.1)
+    error = (1 - expected[0, 1] ** 2) / 20
+    assert ax.images[1].get_array()[0, 1] == pytest.approx(1.645 * error, rel=0.2)
     ax = mrmf.plot.correlation(mrmf.estimate(HI, LO, method="high-fidelity"))
     assert [label.get_text() for label in ax.get_yticklabels()] == ["a", "b", "c"]
     assert len(ax.images) == 1
+
+
+def test_std_is_drawn_with_its_interval():
+    ax, (low, high) = mrmf.plot.std(FIT, 0.8), FIT.interval(lambda f: f.std, 0.8)
+    assert_allclose(ax.lines[0].get_ydata(), FIT.std)
+    assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 1].T, [low, high])
+    field = mrmf.estimate(*mrmf.datasets.plume((8, 4)).draw((12, 200), 0))
+    images = [image.get_array() for image in mrmf.plot.std(field).images]
+    assert_allclose(images[::2], field.interval(lambda f: f.std))
+    assert not mrmf.plot.std(mrmf.estimate(HI, LO, method="lemf")).collections
 
 
 def test_modes_are_curves_or_images_of_one_standard_deviation():

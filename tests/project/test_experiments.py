@@ -136,7 +136,9 @@ def test_accuracy(run, tmp_path):
 
 
 def test_error_bars(run):
-    assert run("error_bars")["coverage of the 90% radius"].mean() >= 0.8
+    narrow = run("error_bars").iloc[0]
+    assert narrow.filter(like="coverage").min() >= 0.8
+    assert 0.5 < narrow["stated / simulated worth"] < 2
 
 
 def test_robustness(run):

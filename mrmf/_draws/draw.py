@@ -1,0 +1,75 @@
+"""One plausible truth, and what every kind of doubt about a fit must offer."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._base.factored import Factored
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """A wide covariance, ``D (basis.T @ core @ basis + diag(floor)) D`` with ``D = diag(scale)``.
+
+    All the draws of a fit share the basis, so each takes about the memory of three runs.
+    """
+
+    basis: np.ndarray
+    core: np.ndarray
+    floor: np.ndarray
+    scale: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.floor)
+
+    def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
+        rows = vectors.T * self.scale
+        return ((rows @ self.basis.T @ self.core @ self.basis + rows * self.floor) * self.scale).T
+
+    def diagonal(self) -> np.ndarray:
+        return self._variances
+
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        inside = np.einsum("kj,kj->j", self.core @ self.basis, self.basis)
+        return (np.maximum(inside, 0) + self.floor) * self.scale**2
+
+    def factored(self) -> Factored:
+        values, vectors = np.linalg.eigh(self.core)
+        rows = vectors.T @ self.basis * self.scale
+        return Factored(rows, np.maximum(values, 0), self.floor * self.scale**2)
+
+    def dense(self) -> np.ndarray:
+        return self.factored().dense()
+
+
+class Draw(NamedTuple):
+    shift: np.ndarray  # of the mean, from the fit's
+    covariance: np.ndarray | Drawn
+    distance: float  # intrinsic, from the fit's covariance, in the directions of its regression
+
+
+class Doubt(Protocol):
+    def draws(self, rng: np.random.Generator) -> Iterator[Draw]:
+        """Without end. The first ones do not depend on how many are taken."""
+
+    def cautions(self, of_radius: bool) -> list[str]:
+        """Why the draws may mislead."""
+
+    def storable(self) -> "Doubt":
+        """The same, as a dataclass of arrays."""
+
+
+def average(draws: Sequence[Draw]) -> Draw:
+    shift, first = np.mean([draw.shift for draw in draws], axis=0), draws[0].covariance
+    matrices: list = [draw.covariance for draw in draws]
+    if not isinstance(first, Drawn):
+        return Draw(shift, sum(matrices) / len(draws), 0.0)
+    core, floor = (sum(getattr(m, key) for m in matrices) / len(draws) for key in ("core", "floor"))
+    plain = Drawn(first.basis, core, floor, np.ones(len(floor))).diagonal()
+    variances = sum(matrix.diagonal() for matrix in matrices) / len(draws)
+    scale = np.sqrt(variances / np.where(plain > 0, plain, 1))
+    return Draw(shift, Drawn(first.basis, core, floor, scale), 0.0)

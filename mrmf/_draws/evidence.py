@@ -1,0 +1,131 @@
+"""What the default keeps of its data, and the plausible truths that follow from it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._base.factored import COMPONENTS, Factored, principal_axes
+from .._base.linalg import compose, symmetrize, triangle
+from .draw import Draw, Drawn
+from .resampling import Axes, Resampler, redraw
+from .source import Source
+
+_RUNS_PER_OUTPUT = 4  # with fewer, the small variances rest on the estimator's targets
+_FEWEST_RUNS = 10  # with fewer, one run more or less changes the draws altogether
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The work is done on first use, so a bare estimate does not pay for it."""
+
+    estimate: np.ndarray | Factored  # the latter for wide data
+    scale: np.ndarray  # an output is a standardised one times this, which is 0 if it is constant
+    sources: tuple[Source, ...]
+    directions: int  # of the regression
+    runs: int
+    lean: float = 0.0  # the share of the way that the estimate went toward the coarse covariance
+
+    def draws(self, rng: np.random.Generator) -> Iterator[Draw]:
+        d = len(self.scale)
+        constant = Draw(np.zeros(d), Drawn(np.empty((0, d)), np.eye(0), *np.zeros((2, d))), 0.0)
+        while True:
+            yield self._sampler.draw(rng) if self.directions else constant
+
+    def cautions(self, of_radius: bool) -> list[str]:
+        found: list[str] = []
+        if not self.directions:
+            return found
+        wide = isinstance(self.estimate, Factored)
+        if self.runs < _FEWEST_RUNS or of_radius and self.runs < _RUNS_PER_OUTPUT * self.directions:
+            found.append(
+                f"With {self.runs} fine runs, the error bars may be far too small. They need about "
+                f"20 runs, and the radius {_RUNS_PER_OUTPUT} for each output."
+            )
+        if any(part.may_lack_a_variance() for part in self._sampler.parts):
+            found.append(
+                "The tails are so heavy that a few runs make most of the variance, and the error "
+                "bars may be far too small. Make more runs, or transform the outputs."
+            )
+        if of_radius and wide:
+            found.append(
+                f"The radius covers only the {self.directions} leading directions of these wide "
+                "data. For a quantity of your own, use fit.interval."
+            )
+        return found
+
+    def storable(self) -> "Evidence":
+        return self
+
+    @cached_property
+    def _sampler(self) -> "_Sampler":
+        return _Sampler(self)
+
+
+class _Sampler:
+    """The resampled covariances scatter around a centre that has none of the estimator's shrinkage.
+    Each draw is carried a random part of the way from there to the estimate: since either may be
+    nearer the truth, that counts the bias."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self._directions, self._scale = evidence.directions, evidence.scale
+        # A posterior that leans by t keeps 1 - t of the variance. As in James and Stein's rule, two
+        # of the q numbers go to finding t.
+        q = triangle(evidence.directions)
+        self._say = np.sqrt(1 - evidence.lean * max(q - 2, 0) / q)
+        self._columns = np.flatnonzero(evidence.scale)
+        self._axes = axes = _axes(evidence, self._columns)
+        self.parts = parts = [Resampler(source, axes) for source in evidence.sources]
+        centre = np.asarray(sum(part.share * part.centre for part in parts))
+        values, self._vectors = np.linalg.eigh(centre)
+        self._values = np.maximum(values, 1e-12)
+        self._basis = self._in_outputs(axes.back)
+        if axes.wide:
+            own = evidence.estimate.diagonal()[self._columns] / self._scale[self._columns] ** 2
+            plain = sum(part.share * part.variances for part in parts)
+            inside = [np.einsum("kj,kj->j", c, axes.back) for c in (axes.back, centre @ axes.back)]
+            self._floors = np.maximum(np.array([own, plain]) - inside, 0)
+            self._variances = np.maximum(own, plain)
+            self._residual = sum(part.share * part.residual for part in parts) + 1e-12 * own
+
+    def draw(self, rng: np.random.Generator) -> Draw:
+        undo = self._say * rng.beta(0.5, 0.5)  # Jeffreys's prior for a share
+        population = redraw(self.parts, undo, self._say, rng)
+        carry = compose(self._vectors, self._values ** ((undo - 1) / 2))
+        core, k = symmetrize(carry @ population.core @ carry), self._directions
+        logs = np.log(np.maximum(np.linalg.eigvalsh(core[:k, :k]), 1e-16))
+        distance = float(np.linalg.norm(logs))
+        if not self._axes.wide:
+            shift = population.shift @ self._axes.read @ self._basis
+            return Draw(shift, symmetrize(self._basis.T @ core @ self._basis), distance)
+
+        # What lies outside the axes changes output by output.
+        floor = [1 - undo, undo] @ self._floors * (population.residual / self._residual)
+        scale = np.ones(len(self._scale))
+        change = 2 * population.crossed / self._variances
+        scale[self._columns] = (1 + np.abs(change)) ** (np.sign(change) / 2)
+        drawn = Drawn(self._basis, core, self._in_outputs(floor) * self._scale, scale)
+        return Draw(self._in_outputs(population.shift), drawn, distance)
+
+    def _in_outputs(self, rows: np.ndarray) -> np.ndarray:
+        restored = np.zeros((*rows.shape[:-1], len(self._scale)))
+        restored[..., self._columns] = rows * self._scale[self._columns]
+        return restored
+
+
+def _axes(evidence: Evidence, columns: np.ndarray) -> Axes:
+    """The principal axes of the estimate's correlations, the largest first."""
+    estimate, deviations = evidence.estimate, np.sqrt(evidence.estimate.diagonal()[columns])
+    deviations = np.maximum(deviations, 1e-8 * evidence.scale[columns])
+    if isinstance(estimate, Factored):
+        unit = estimate.take(columns, 1 / deviations)
+        rows = np.sqrt(unit.weights)[:, None] * unit.rows
+        values, axes = principal_axes(lambda: [rows], (len(rows), len(columns)), COMPONENTS)
+    else:
+        block = estimate[np.ix_(columns, columns)]
+        values, vectors = np.linalg.eigh(block / deviations / deviations[:, None])
+        values, axes = values[::-1][: evidence.directions], vectors.T[::-1][: evidence.directions]
+    roots = np.sqrt(np.maximum(values, 1e-15 * values[0]))
+    units, wide = deviations / evidence.scale[columns], isinstance(estimate, Factored)
+    return Axes((axes / units).T / roots, roots[:, None] * axes * units, roots, wide)

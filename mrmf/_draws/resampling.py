@@ -1,0 +1,155 @@
+"""Draw a population that could have given one source's rows.
+
+For any predictor f with residuals e, the truth is cov(f) + cov(f, e) + cov(e, f) + cov(e). The
+coarse runs know the first term and the fine runs the rest, so each is redrawn from its own rows.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import linalg
+from .source import Source
+from .tails import may_lack_a_variance, row_sizes, tail_boosts
+
+_ROWS_PER_SLOPE = 4  # residuals are regressed on one leading component for this many rows
+_MOST_LEVERAGE = 0.5  # the slopes' noise stands for at most this share of the residuals' variance
+_STEEPEST = 2  # residuals grow at most as the square of the prediction, as a Taylor remainder does
+
+
+class Axes(NamedTuple):
+    """Standardised rows times `read` are in coordinates where the estimate is the identity, and
+    those times `back` are standardised rows again. `roots` are the axes' standard deviations."""
+
+    read: np.ndarray
+    back: np.ndarray
+    roots: np.ndarray
+    wide: bool
+
+
+class Population(NamedTuple):
+    """The last two are by output, and for wide data only."""
+
+    shift: np.ndarray  # of the mean, in standardised outputs
+    core: np.ndarray  # the covariance, in the axes
+    residual: np.ndarray  # the variance of the residuals
+    crossed: np.ndarray  # their covariance with the minor components of the predictions
+
+
+def redraw(
+    parts: Sequence["Resampler"], undo: float, say: float, rng: np.random.Generator
+) -> Population:
+    """`undo`, from 0 to 1, is how much of the estimator's caution turns out to have been bias.
+    `say` scales the noise that the outermost rows bring to the covariance."""
+    drawn = [[part.share * item for item in part.draw(undo, say, rng)] for part in parts]
+    return Population(*(np.asarray(sum(items)) for items in zip(*drawn, strict=True)))
+
+
+class Resampler:
+    """Its draws scatter around the covariance `centre`, in the axes. For wide data, `variances` and
+    `residual` are the matching variances of each output: in all, and of the residuals alone."""
+
+    def __init__(self, source: Source, axes: Axes) -> None:
+        self.share, self._source = source.share, source
+        self._inner = [Resampler(inner, axes) for inner in source.inner]
+        n, read = len(source.scores), axes.read
+        scores = source.scores * np.sqrt(n / max(n - 1, 1))
+        self._rows = scores @ (read if source.loadings is None else source.loadings @ read)
+        self._smooth = read.T @ (source.covariance @ read)
+        if source.count > n:
+            self._rows = self._rows @ _recolouring(self._rows.T @ self._rows / n, self._smooth)
+        self._sizes = row_sizes(self._rows * axes.roots if axes.wide else self._rows)
+        self._squares = scores**2 if axes.wide and source.loadings is None else np.zeros((n, 1))
+
+        # The estimator's own covariance counts as one more row, which keeps every draw definite.
+        self._own = (self._rows.T @ self._rows + self._smooth) / (n + 1)
+        self.centre: np.ndarray = self._own
+        self.residual: np.ndarray = self._squares.mean(axis=0)
+        self.variances = self.residual if source.loadings is None else source.covariance.diagonal()
+        self.population = self._rows
+        if source.predictions is not None:
+            self._regress(source.predictions, axes)
+        for part in self._inner:
+            self.centre = self.centre + part.share * part.centre
+            self.residual = self.residual + part.share * part.residual
+            self.variances = self.variances + part.share * part.variances
+
+    def may_lack_a_variance(self) -> bool:
+        """Judged by the longest tables, which know the tails best."""
+        inner = (part.may_lack_a_variance() for part in self._inner)
+        return any(inner) if self._inner else may_lack_a_variance(self._sizes)
+
+    def _regress(self, predictions: np.ndarray, axes: Axes) -> None:
+        """Prepare to regress the residuals on the leading components of the predictions."""
+        predicted, fitted = sum(p.share * p.centre for p in self._inner), predictions @ axes.read
+        values, vectors = np.linalg.eigh(axes.roots[:, None] * predicted * axes.roots)
+        leading = np.flatnonzero(values > 1e-12 * axes.roots.max() ** 2)[::-1]
+        leading = leading[: len(fitted) // _ROWS_PER_SLOPE]
+        self._whitener = axes.roots[:, None] * vectors[:, leading] / np.sqrt(values[leading])
+        self.population = fitted + self._rows
+
+        components, everywhere = (r @ self._whitener for r in (fitted, self._inner[0].population))
+        squares = (np.sum(c * c, axis=1) / max(len(leading), 1) for c in (components, everywhere))
+        self._log_sizes = [np.log1p(square) / 2 for square in squares]
+        components -= components.mean(axis=0)
+        gram = components.T @ components + np.eye(len(leading))
+        self._solver = np.linalg.solve(gram, components.T)
+        self._leverage = min(float(np.vdot(self._solver, self._solver)), _MOST_LEVERAGE)
+        self._products = np.zeros((len(fitted), 1))
+        if axes.wide:
+            centred = predictions - predictions.mean(axis=0)
+            minor = centred - components @ (self._whitener.T @ predicted @ axes.back)
+            # An output may vary far more in all the runs than in these. Its errors are then taken
+            # to be in proportion.
+            total = sum(part.share * part.variances for part in self._inner)
+            seen = np.mean(centred * centred, axis=0) + total / len(centred) ** 2 + 1e-300
+            minor += centred * np.maximum(total / seen - 1, 0)
+            self._products = minor * self._source.scores
+
+    def draw(self, undo: float, say: float, rng: np.random.Generator) -> Population:
+        """By Rubin's Bayesian bootstrap, with room for the runs that a sample is likely to miss."""
+        source, n = self._source, len(self._rows)
+        chances = rng.gamma(source.count / n, size=n + 1)
+        chances, pseudo = chances[:n] / chances.sum(), chances[n] / chances.sum()
+        boosts = tail_boosts(self._sizes, chances, source.count, rng)
+        if source.loadings is not None:
+            stretches = np.asarray(source.stretches) ** undo
+            shift = chances * stretches @ source.scores @ source.loadings
+            core = self._rows.T * (chances * boosts * stretches**2) @ self._rows
+            return Population(shift, core + pseudo * self._smooth, *np.zeros((2, 1)))
+
+        if self._inner:
+            boosts *= self._growth(chances, rng)
+        core = self._rows.T * (chances * boosts) @ self._rows + pseudo * self._smooth
+        core = self._own + say * (core - self._own)
+        residual = chances * boosts @ self._squares / (1 - pseudo)
+        signs = rng.standard_normal(n) * np.sqrt(boosts * n / max(n - 1, 1))
+        shift = signs @ source.scores / n
+        if not self._inner:
+            return Population(shift, core, residual, np.zeros(1))
+        # A wild bootstrap of the slopes, around those that the left-out residuals still show.
+        inner = redraw(self._inner, undo, 1, rng)
+        slopes = self._solver * (say * signs + undo) @ self._rows
+        mixing = np.eye(len(core)) + self._whitener @ slopes
+        core = mixing.T @ inner.core @ mixing + (1 - say**2 * self._leverage) * core
+        crossed = inner.crossed + (signs + undo) @ self._products / n
+        return Population(inner.shift + shift, core, inner.residual + residual, crossed)
+
+    def _growth(self, chances: np.ndarray, rng: np.random.Generator) -> float:
+        """The factor on the residuals' variance, if they grow with the size of the prediction and
+        these rows are smaller or larger than most. The power is drawn from its own regression."""
+        here, everywhere = self._log_sizes
+        x, y = here - here.mean(), np.log(self._sizes) - np.log(self._sizes).mean()
+        spread = x @ x + 1e-12
+        slope = x @ y / spread
+        error = np.sqrt(np.sum((y - slope * x) ** 2) / max(len(x) - 2, 1) / spread)
+        power = 2 * np.clip(slope + error * rng.standard_normal(), 0, _STEEPEST)
+        seen = np.average(np.exp(power * here), weights=chances)
+        return float(np.exp(power * everywhere).mean() / seen)
+
+
+def _recolouring(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Gives the first rows of a long table the covariance of them all."""
+    whitener = linalg.apply(lambda values: np.maximum(values, 1e-12) ** -0.5, found)
+    return whitener @ linalg.apply(lambda values: np.sqrt(np.maximum(values, 0)), wanted)

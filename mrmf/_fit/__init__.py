@@ -1,0 +1,10 @@
+"""The result of every estimator and solver.
+
+`fit` is the public class. Its methods leave the work to `matrices`, `gaussian`, `intervals`,
+`summary` and `archive`.
+"""
+
+from .fit import Fit
+from .status import Iterate, Status
+
+__all__ = ["Fit", "Iterate", "Status"]

@@ -1,0 +1,114 @@
+"""Error bars, as statistics of one fixed sequence of draws."""
+
+import copy
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._base import checks
+from .._base.warning import warn
+from .._draws import Doubt, Draw, average
+from .matrices import dense
+
+_Item = TypeVar("_Item")
+
+_DRAWS, _MOST_DRAWS = 200, 2000  # 200 fix a 90% interval's width to within about 6%
+_BEYOND = 4  # draws that must lie outside a statement, for it to be more than their range
+_PATIENCE = 2  # seconds before a progress bar appears
+
+
+class ErrorBars:
+    """The draws are those of the seed 0. They are made when first needed, and kept."""
+
+    def __init__(self, doubt: Doubt) -> None:
+        self._doubt, self._rng = doubt, np.random.default_rng(0)
+        self._draws: list[Draw] = []
+        self._averages: dict[int, Draw] = {}
+
+    def radius(self, probability: float) -> float:
+        distances = [draw.distance for draw in self._enough(probability, of_radius=True)]
+        return float(_quantiles(np.array(distances), probability))
+
+    def standard_errors(self, estimate: np.ndarray) -> np.ndarray:
+        """From the mean absolute error, which one far-out draw cannot dominate."""
+        draws = with_progress(self._enough(0.5), "standard errors", _DRAWS)
+        total = sum(np.abs(dense(draw.covariance) - estimate) for draw in draws)
+        return np.sqrt(np.pi / 2) * total / _DRAWS
+
+    def interval(self, function: Callable[[Draw], Any], probability: float) -> tuple[Any, Any]:
+        draws = self._enough(probability)
+        # The far-out draws would dominate a mean.
+        distances = np.array([draw.distance for draw in draws])
+        ordinary = distances <= np.quantile(distances, 0.8)
+        if len(draws) not in self._averages:
+            self._averages[len(draws)] = average(list(itertools.compress(draws, ordinary)))
+        every = with_progress([self._averages[len(draws)], *draws], "interval", len(draws) + 1)
+        results = _numbers([function(draw) for draw in every])
+        at_average, values = results[0], results[1:]
+        undefined = ~np.isfinite(results)
+        if (undefined.any(axis=0) != undefined.all(axis=0)).any():
+            warn("The function is not finite for some draws, so those entries' intervals are NaN.")
+        values = np.where(undefined.any(axis=0), np.nan, values)
+
+        # Noise biases a curved function, such as the largest of close variances. It does so once in
+        # the estimate and again in each draw, so the interval reaches back by twice the amount.
+        low, high = _quantiles(values, [(1 - probability) / 2, (1 + probability) / 2])
+        bias = values[ordinary].mean(axis=0) - at_average
+        middle, spread = np.median(values, axis=0), 1e-9 * np.abs(at_average)
+        spread += np.where(bias > 0, middle - values.min(axis=0), values.max(axis=0) - middle)
+        if np.mean(2 * np.abs(bias) > spread) > 1 - probability:
+            warn(
+                "The noise in the fit biases this function by more than its interval can allow "
+                "for, as it does the largest of many equal variances. Make more fine runs."
+            )
+        low = np.maximum(low - 2 * np.maximum(bias, 0), values.min(axis=0))
+        high = np.minimum(high - 2 * np.minimum(bias, 0), values.max(axis=0))
+        return low, high
+
+    def _enough(self, probability: float, of_radius: bool = False) -> list[Draw]:
+        if not 0 < checks.number(probability, "probability") < 1:
+            raise ValueError(
+                f"probability must lie between 0 and 1, such as 0.9, not {probability}."
+            )
+        count = max(_DRAWS, math.ceil(round(_BEYOND / (1 - probability), 6)))
+        if count > _MOST_DRAWS:
+            count = _MOST_DRAWS
+            warn(f"{count} draws cannot resolve a probability of {probability}. Use 0.998 or less.")
+        for caution in self._doubt.cautions(of_radius):
+            warn(caution)
+        # An interruption must not leave the generator ahead of the draws.
+        rng = copy.deepcopy(self._rng)
+        self._draws, self._rng = self._draws + take(self._doubt, count - len(self._draws), rng), rng
+        return self._draws[:count]
+
+
+def take(doubt: Doubt, count: int, rng: np.random.Generator) -> list[Draw]:
+    count = max(count, 0)
+    return list(with_progress(itertools.islice(doubt.draws(rng), count), "draws", count))
+
+
+def with_progress(items: Iterable[_Item], name: str, total: int) -> Iterator[_Item]:
+    from tqdm import tqdm  # deferred: `import mrmf` should not pay for it
+
+    yield from tqdm(items, name, total, leave=False, delay=_PATIENCE, unit="draw")
+
+
+def _quantiles(values: np.ndarray, probabilities: Any) -> np.ndarray:
+    """Weibull's positions: a further draw falls below the p-quantile with probability p."""
+    return np.quantile(values, probabilities, axis=0, method="weibull")
+
+
+def _numbers(results: list[Any]) -> np.ndarray:
+    try:
+        array = np.array(results)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(
+            "The function must return a real number, or an array of one shape. For the leading "
+            "variances, use lambda fit: fit.modes(k)[0]."
+        )
+    return array.astype(float, copy=False)

@@ -1,0 +1,96 @@
+import datetime
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import warned
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mrmf
+from mrmf import Fit, datasets, estimate
+
+EXAMPLE, STORED = datasets.gaussian(2, [0.05, 0.2]), Path(__file__).parents[1] / "stored"
+HI, MID, LO = EXAMPLE.draw((20, 50, 200), 0)
+DATED = pd.MultiIndex.from_product([["T"], pd.date_range("2030", periods=2, tz="UTC")])
+
+
+def ocean():
+    hi, lo = datasets.plume((6, 3)).draw((20, 60), 0)
+    coords = {"basin": list("abcdef"), "day": pd.date_range("2030", periods=6)}
+    hi = xr.DataArray(hi, coords, ("run", *coords), "salt").where(~np.tri(6, k=-5, dtype=bool))
+    return warned(hi, lo, nan_policy="omit")[0]
+
+
+def calibrated():
+    pilot = EXAMPLE.draw((500, 0, 500), 0)[::2]
+    calibration = mrmf.calibrate(*pilot, sizes=(20, 200), rng=0, penalties=[1], trials=2)
+    return estimate(HI, LO, calibration=calibration)
+
+
+FITS = {
+    "dated": lambda: estimate(*(pd.DataFrame(rows, columns=DATED) for rows in (HI, MID, LO))),
+    "odd names": lambda: estimate({datetime.date(2030, 1, 1): HI[:, 0], 1.5: HI[:, 1]}, LO),
+    "groups": lambda: estimate(groups=[{0: HI[:5]}, {0: HI[5:], 1: LO[5:20]}, {1: LO[20:]}]),
+    "ocean": ocean,
+    "calibrated": calibrated,
+    "solved": lambda: mrmf.solve(estimate(HI, LO).regression),
+    "rival": lambda: estimate(HI, LO, method="lemf"),
+    "draw": lambda: ocean().draws(1, 0)[0],
+}
+
+
+@pytest.mark.parametrize("kind", FITS)
+def test_a_loaded_fit_is_the_same(kind, tmp_path):
+    fit = FITS[kind]()
+    fit.save(tmp_path / "no-suffix")
+    loaded = Fit.load(tmp_path / "no-suffix")
+    assert [path.name for path in tmp_path.iterdir()] == ["no-suffix"]
+    assert str(loaded) == str(fit)
+    for name in ("names", "groups", "status", "iterations", "gain", "penalty"):
+        assert getattr(loaded, name) == getattr(fit, name)
+    assert_array_equal(loaded.mean, fit.mean)
+    for ours, theirs in zip(loaded.covariances, fit.covariances, strict=True):
+        assert_array_equal(ours, theirs)
+    if kind not in ("rival", "draw"):
+        assert_array_equal(*(one.interval(lambda f: f.std) for one in (loaded, fit)))
+    if kind == "ocean":
+        xr.testing.assert_identical(*(one.labelled(one.std) for one in (loaded, fit)))
+
+
+@pytest.mark.parametrize("kind", ["ocean", "calibrated", "dated"])
+def test_format_version_1_still_opens(kind):
+    """The stored files are never regenerated. Each is the fit above, with what it then gave."""
+    fit, then = Fit.load(STORED / f"fit-v1-{kind}.npz"), np.load(STORED / f"fit-v1-{kind}-std.npy")
+    assert_allclose([fit.std, *fit.interval(lambda f: f.std)], then, rtol=1e-6)
+    assert fit.names == FITS[kind]().names
+
+
+def test_a_label_that_cannot_be_kept_warns(tmp_path):
+    fit = estimate(pd.DataFrame(HI, columns=pd.interval_range(0, 2)))
+    with pytest.warns(mrmf.MRMFWarning, match="Interval are saved as text"):
+        fit.save(tmp_path / "fit.npz")
+    assert Fit.load(tmp_path / "fit.npz").names == ("(0, 1]", "(1, 2]")
+
+
+def test_damaged_newer_and_misplaced_files(tmp_path):
+    path, fit = tmp_path / "fit.npz", estimate(HI, LO)
+    fit.save(path)
+    whole, arrays = path.read_bytes(), dict(np.load(path))
+    for content in (b"", whole[:-100], whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="fit.npz.*damaged"):
+            Fit.load(path)
+    for change, message in [
+        ({"version": 99}, "Upgrade"),
+        ({"tree": arrays["tree"][:-9]}, "damaged"),
+        ({"array0": np.eye(3)}, "damaged"),
+        ({"array0": np.nan * np.eye(2)}, "damaged"),
+        ({"array1": np.array([print])}, "damaged"),
+    ]:
+        np.savez(path, **{**arrays, **change})
+        with pytest.raises(ValueError, match=message):
+            Fit.load(path)
+    with pytest.raises(FileNotFoundError, match=r"missing/fit.npz'$"):
+        fit.save(tmp_path / "missing" / "fit.npz")
