@@ -1,34 +1,150 @@
-"""Do the error bars of the pilot-free estimator cover as often as they say, without being wide?"""
+"""Do the error bars cover as often as they say, without being wide?
+
+Every trial draws its rows independently, from a problem whose truth is exact. A width is the median
+over the ideal: the fixed width that would cover 90% of the trials. The table also checks the
+summary's "as good as so many fine runs", and how far `precision` inflates a chi-squared.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from support import common, sources
+from support import awkward_problems, common, random_problems, sources, wide_problems
 
 import mrmf
 
+Draw = Callable[[int, int, np.random.Generator], tuple[np.ndarray, ...]]
 
-def study(name: str, per_output: int, trials: int) -> common.Row:
-    source, rng = (
-        sources.source(name, closed=True),
-        np.random.default_rng([sources.NAMES.index(name), per_output]),
-    )
-    n = per_output * len(source.mean)
-    fits = [mrmf.estimate(*source.draw(n, 31 * n, rng)) for _ in range(trials)]
-    distances = mrmf.spd.distance(source.covariance, [fit.covariance for fit in fits])
-    radii = np.array([fit.error_radius(0.9) for fit in fits])
-    scores = np.abs([(fit.covariance - source.covariance) / fit.standard_errors() for fit in fits])
-    return {
-        "problem": name,
-        "fine runs per output": per_output,
-        "coverage of the 90% radius": np.mean(distances <= radii),
-        "median radius / true quantile": np.median(radii) / np.quantile(distances, 0.9),
-        "entries within 1.645 standard errors": np.mean(scores <= 1.645),
+FIRST_SEED = 40_000  # of the random problems; apart from those of the other scripts
+WIDE = ("plume", "spectrum", "groundwater", "resonances", "weather", "inputs alone")
+PAIRS = 12  # correlations are among at most so many outputs
+
+
+def problem(name: str) -> tuple[Draw, np.ndarray, np.ndarray]:
+    """How to draw n fine and m coarse runs, and the true mean and covariance."""
+    if name in ("gaussian", "heat", "plume"):
+        example = getattr(mrmf.datasets, name)()
+        return lambda n, m, rng: example.draw((n, m), rng), example.mean, example.covariance
+    if name.startswith("sqg"):
+        with np.load(sources.SQG_TABLE) as table:
+            hi, lo = (table[level + name[-1]].astype(float) for level in ("hi", "lo"))
+    elif name.startswith("random"):
+        hi, lo = random_problems.problem(int(name.split()[1]))[1:]
+    else:
+        hi, lo = awkward_problems.tables().get(name) or wide_problems.tables(name)
+
+    def draw(n: int, m: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        rows = rng.integers(len(hi), size=max(n, m))
+        return hi[rows[:n]], lo[rows[:m]]
+
+    return draw, hi.mean(axis=0), np.atleast_2d(np.cov(hi.T, ddof=0))
+
+
+def correlations(columns: np.ndarray) -> np.ndarray:
+    """Among the chosen outputs, given their columns of the covariance."""
+    block = columns[chosen(len(columns)).any(axis=1)]
+    return (block / np.sqrt(np.outer(*[block.diagonal()] * 2)))[np.triu_indices(len(block), 1)]
+
+
+def chosen(d: int) -> np.ndarray:
+    outputs = np.unique(np.linspace(0, d - 1, PAIRS + 2)[1:-1].round())
+    return 1.0 * (np.arange(d)[:, None] == outputs)
+
+
+def fine_runs_as_good(
+    draw: Draw, n: int, error: Callable[[np.ndarray], float], mean: float
+) -> float:
+    """By interpolating the mean error of np.cov over a range of sizes."""
+    rng, sizes = np.random.default_rng(0), np.geomspace(0.7 * n, 40 * n, 6).astype(int)
+    samples = ([draw(size, 1, rng)[0].reshape(size, -1) for _ in range(20)] for size in sizes)
+    errors = [np.mean([error(common.covariance(rows)) for rows in some]) for some in samples]
+    return float(np.exp(np.interp(-np.log(mean), -np.log(errors), np.log(sizes))))
+
+
+def study(name: str, n: int, calibrated: bool, trials: int) -> common.Row:
+    (draw, mean, truth), rng = problem(name), np.random.default_rng(n)
+    d, units = len(truth), np.sqrt(np.outer(*[truth.diagonal()] * 2))
+    picks, narrow = chosen(d), name not in WIDE
+    quantities = {
+        "std": (lambda f: f.std.ravel(), np.sqrt(truth.diagonal())),
+        "mean": (lambda f: f.mean.ravel(), mean.ravel()),
+        "correlation": (lambda f: correlations(f.operator @ picks), correlations(truth @ picks)),
+        "leading variance": (lambda f: f.modes(1)[0], np.linalg.eigvalsh(truth)[-1:]),
     }
+
+    def error(estimate: np.ndarray) -> float:
+        if narrow:
+            return common.intrinsic_error(truth, estimate)
+        return common.frobenius_error(truth / units, estimate / units)
+
+    sizes = n, 31 * n
+    calibration = None
+    if calibrated:
+        calibration = mrmf.calibrate(*draw(20_000, 20_000, rng), sizes=sizes, rng=0)
+    found: dict[str, list[np.ndarray]] = {key: [] for key in ("radius", *quantities, "other")}
+    for _ in range(trials):
+        call = partial(mrmf.estimate, *draw(*sizes, rng), calibration=calibration, screen=False)
+        seconds, fit = common.timed(call)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            first = common.timed(partial(fit.interval, lambda f: f.std))[0]
+            for key, (function, true) in quantities.items():
+                (low, high), miss = fit.interval(function), np.abs(function(fit) - true)
+                found[key].append(np.array([(low <= true) & (true <= high), high - low, 2 * miss]))
+        distance, inflation, within = np.sqrt(error(fit.covariance)), np.nan, np.nan
+        if narrow:
+            radius = fit.error_radius(0.9)
+            found["radius"].append(np.array([[distance <= radius], [radius], [distance]]))
+            inflation = np.vdot(fit.precision, truth) / d
+            within = np.mean(np.abs(fit.covariance - truth) <= 1.645 * fit.standard_errors())
+        words = str(fit).replace(",", "").partition("as good as about ")[2].split() or ["nan"]
+        other = bool(caught), distance**2, inflation, within, float(words[0]), first / seconds
+        found["other"].append(np.array(other))
+
+    row: common.Row = {"problem": name, "calibrated": calibrated, "fine runs": n}
+    row["fine runs per output"] = n / d
+    for key in ("radius", *quantities):
+        held, width = _summary(np.array(found[key]))
+        row[f"coverage of the 90% {key}"] = held
+        row["median radius / true quantile" if key == "radius" else f"width of the {key}"] = width
+    warned, errors, inflation, within, worth, times = np.transpose(found["other"])
+    simulated = fine_runs_as_good(draw, n, error, errors.mean())
+    return row | {
+        "entries within 1.645 standard errors": within.mean(),
+        "share that warn": warned.mean(),
+        "stated / simulated worth": np.median(worth) / simulated,
+        "chi-squared inflation": inflation.mean(),
+        "first interval / estimate time": np.median(times),
+    }
+
+
+def _summary(trials: np.ndarray) -> tuple[float, float]:
+    """Coverage and width, from (trials, [held, width, needed], entries)."""
+    if not trials.size:
+        return np.nan, np.nan
+    ideal = np.quantile(trials[:, 2], 0.9, axis=0)
+    return trials[:, 0].mean(), float(np.median(np.median(trials[:, 1], axis=0) / ideal))
+
+
+def cases() -> list[tuple[str, int, bool]]:
+    narrow = [name for name in (*sources.NAMES, *awkward_problems.tables()) if name not in WIDE]
+    least = {name: max(4 * len(problem(name)[2]), 20) for name in narrow}
+    found = [(name, k * least[name], False) for name in narrow for k in (1, 3)]
+    found += [(name, 20, False) for name in narrow if least[name] > 20]  # too few for the radius
+    for seed in range(FIRST_SEED, FIRST_SEED + 9):
+        if random_problems.is_well_conditioned(hi := random_problems.problem(seed)[1]):
+            found.append((f"random {seed}", max(4 * hi.shape[1], 20), False))
+    found += [(name, least[name], True) for name in ("gaussian", "log-normal", "biased")]
+    return found + [(name, n, False) for name in WIDE for n in (20, 40)]
 
 
 def main() -> None:
     options = common.parser(__doc__).parse_args()
-    sizes, trials = ((4,), 15) if options.quick else ((1, 2, 4, 12), 300)
-    tasks = [(name, per_output, trials) for name in sources.NAMES for per_output in sizes]
+    if options.quick:
+        tasks = [("gaussian", 20, False, 10), ("weather", 20, False, 1)]
+    else:
+        tasks = [(*case, 40 if case[0] in WIDE else 100) for case in cases()]
     common.write_csv(options.out / "error_bars.csv", common.in_parallel(study, tasks, options.jobs))
 
 

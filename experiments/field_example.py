@@ -8,7 +8,7 @@ from support import common, figures
 
 import mrmf
 
-SIZES = (20, 1000)
+SIZES = (40, 1000)
 
 
 def main() -> None:

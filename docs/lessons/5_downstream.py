@@ -102,5 +102,5 @@ assert theirs > 5 * ours
 
 # %%
 ax = mrmf.plot.correlation(fits["mrmf"][0])
-standard_errors = ax.images[1].get_array()
-assert standard_errors[3, 4] < standard_errors[0, 9]
+half_widths = ax.images[1].get_array()
+assert half_widths[3, 4] < half_widths[0, 9]

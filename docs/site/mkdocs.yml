@@ -28,6 +28,7 @@ plugins:
 nav:
   - index.md
   - data.md
+  - error_bars.md
   - workflow.md
   - choosing.md
   - mathematics.md
