@@ -140,5 +140,5 @@ def test_a_fine_run_is_judged_by_its_partner():
     assert "row 3" in warned(hi, lo)[1][0]
     hi, lo = EXAMPLES["heavy"].draw((5000, 5000), 0)
     order = np.argsort(np.arange(5000) != np.abs(hi).max(axis=1).argmax(), kind="stable")
-    assert "row 0" in warned(hi[order[:20]])[1][0]  # the largest of 5,000, but within their tail
-    assert warned(hi[order[:20]], lo[order])[1] == []
+    assert "row 0" in warned(hi[order[:60]])[1][0]  # the largest of 5,000, but within their tail
+    assert warned(hi[order[:60]], lo[order])[1] == []
