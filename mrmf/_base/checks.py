@@ -121,6 +121,7 @@ def by_level(values: Any, name: str, count: int) -> dict[int, Any]:
 
 def number(value: Any, name: str, low: float = -np.inf, high: float = np.inf) -> float:
     """A finite number from `low` to `high`."""
+    value = value[()] if isinstance(value, np.ndarray) else value
     if not (isinstance(value, numbers.Real) and np.isfinite(float(value))):
         raise ValueError(f"{name} must be a finite number, not {value!r}.")
     if not low <= float(value) <= high:

@@ -27,23 +27,28 @@ class SPDProduct(SymmetricPositiveDefinite):  # type: ignore[misc]
             self._last = last = (key, np.linalg.inv(point))
         return last[1]
 
-    def inner_product(self, point: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
+    def inner_product(
+        self, point: np.ndarray, tangent_vector_a: np.ndarray, tangent_vector_b: np.ndarray
+    ) -> float:
         inverse = self.inverse(point)
-        return float(np.vdot(inverse @ a, b @ inverse))
+        return float(np.vdot(inverse @ tangent_vector_a, tangent_vector_b @ inverse))
 
-    def norm(self, point: np.ndarray, tangent: np.ndarray) -> float:
-        return math.sqrt(max(self.inner_product(point, tangent, tangent), 0.0))
+    def norm(self, point: np.ndarray, tangent_vector: np.ndarray) -> float:
+        return math.sqrt(max(self.inner_product(point, tangent_vector, tangent_vector), 0.0))
 
     def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return symmetrize(vector)
 
     to_tangent_space = projection
 
-    def retraction(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
-        return symmetrize(point + tangent + 0.5 * tangent @ self.inverse(point) @ tangent)
+    def retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
+        bend = 0.5 * tangent_vector @ self.inverse(point) @ tangent_vector
+        return symmetrize(point + tangent_vector + bend)
 
-    def transport(self, a: np.ndarray, b: np.ndarray, tangent: np.ndarray) -> np.ndarray:
-        return spd.transport(a, b, symmetrize(tangent))
+    def transport(
+        self, point_a: np.ndarray, point_b: np.ndarray, tangent_vector_a: np.ndarray
+    ) -> np.ndarray:
+        return spd.transport(point_a, point_b, symmetrize(tangent_vector_a))
 
-    def pair_mean(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return spd.geodesic(a, b, 0.5)
+    def pair_mean(self, point_a: np.ndarray, point_b: np.ndarray) -> np.ndarray:
+        return spd.geodesic(point_a, point_b, 0.5)

@@ -101,7 +101,7 @@ class Regression:
         terms = Terms(stack[:data_count], core(noise), self.penalty, self.reference, self.fixed)
         self._core = Objective(terms, extra_cost, _wants_autograd(derivatives, extra_cost))
         if extra_cost is not None:
-            checks.number(extra_cost(self.unpack(self.initial_point)), "the value of extra_cost")
+            self._check_extra(extra_cost)
 
     def cost(self, covariances: Sequence[ArrayLike]) -> float:
         """The whole cost at the given matrices, one a level, fixed levels included.
@@ -191,6 +191,17 @@ class Regression:
             f"<Regression: d = {self.noise.dimension}, groups of levels {list(self.noise.levels)}, "
             f"penalty {self.penalty}, fixed levels {list(self.fixed)}>"
         )
+
+    def _check_extra(self, extra_cost: ExtraCost) -> None:
+        start = self.initial_point
+        checks.number(extra_cost(self.unpack(start)), "the value of extra_cost")
+        try:
+            self._core.hessian(start, start)
+        except Exception as error:  # autograd fails in many ways, and most name no cause
+            raise ValueError(
+                f"autograd cannot differentiate extra_cost twice ({error!r}). Write it with "
+                "autograd.numpy alone, and without float(), math, SciPy or assignment to entries."
+            ) from error
 
     def _checked(self, covariances: Sequence[ArrayLike]) -> np.ndarray:
         count = self._core.terms.count

@@ -108,6 +108,7 @@ def run(
             SquareRoot(objective, start, monitor).run()
         else:
             minimise_on_manifold(objective, solver, start, monitor, max_iterations)
+    monitor.finish()
     last = monitor.history[-1]
     has_doubt = monitor.status is Status.CONVERGED and 0 not in regression.fixed
     return Fit(

@@ -31,6 +31,7 @@ class Monitor:
         self.point = np.empty(0)
         self.status = Status.STALLED
         self._collapsed = 0
+        self._best = np.inf, self.point, 0  # the least cost, its point and its place in the history
 
     def observe(self, point: np.ndarray, cost: float, gradient: np.ndarray) -> None:
         objective = self._objective
@@ -46,6 +47,8 @@ class Monitor:
         kept = self.point if point.shape[-1] <= _LARGEST_KEPT else None
         slope, seconds = objective.manifold.norm(point, gradient), time.perf_counter() - self._start
         self.history.append(Iterate(cost, slope, step, seconds, kept))
+        if cost <= self._best[0]:
+            self._best = cost, self.point, len(self.history) - 1
         if self._has_collapsed(point):
             self.status = Status.COLLAPSED
         elif step <= self._tolerance:
@@ -55,6 +58,13 @@ class Monitor:
         else:
             return
         raise Stop
+
+    def finish(self) -> None:
+        """A run with no verdict on its last point ends at its best one."""
+        _, point, place = self._best
+        if self.status in (Status.STALLED, Status.MAX_ITERATIONS) and point is not self.point:
+            self.point = point
+            self.history.append(self.history[place]._replace(seconds=self.history[-1].seconds))
 
     def _has_collapsed(self, point: np.ndarray) -> bool:
         terms = self._objective.terms

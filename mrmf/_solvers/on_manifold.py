@@ -1,6 +1,9 @@
 """pymanopt's optimisers, with trust-regions as the default, under the monitor's eye."""
 
+from contextlib import suppress
+
 import numpy as np
+import pymanopt
 from pymanopt.optimizers import NelderMead, ParticleSwarm, TrustRegions
 from pymanopt.optimizers.optimizer import Optimizer
 
@@ -35,6 +38,23 @@ def minimise_on_manifold(
         )
     elif isinstance(solver, NelderMead | ParticleSwarm):  # these draw their own population
         gradient(start)
-        gradient(solver.run(problem).point)
+        gradient(_search(objective, solver, start))
     else:
         gradient(solver.run(problem, initial_point=start).point)
+
+
+def _search(objective: Objective, solver: Optimizer, start: np.ndarray) -> np.ndarray:
+    """The best point that a population sees. A swarm can fly off the manifold, which ends it."""
+    least, best = objective.cost(start), start
+
+    @pymanopt.function.numpy(objective.manifold)
+    def cost(point: np.ndarray) -> float:
+        nonlocal least, best
+        value = objective.cost(point)
+        if value < least:
+            least, best = value, point.copy()
+        return value if np.isfinite(value) else np.inf
+
+    with suppress(ValueError), np.errstate(all="ignore"):  # LinAlgError is one too
+        solver.run(pymanopt.Problem(objective.manifold, cost))
+    return best

@@ -1,6 +1,7 @@
 """The cost, its derivatives, and the paper's results about it."""
 
 import pickle
+from inspect import signature
 
 import autograd.numpy as anp
 import numpy as np
@@ -255,3 +256,21 @@ def test_the_manifolds_transport_keeps_lengths(rng):
     manifold = penalised(draws[0], noise).problem.manifold
     (a, b), u = random_spd(rng, 3, 2, 2), random_symmetric(rng, (2, 3, 3))
     assert manifold.norm(b, manifold.transport(a, b, u)) == pytest.approx(manifold.norm(a, u))
+
+
+def test_an_extra_cost_may_be_an_array_with_no_axes_and_must_be_differentiable():
+    noise, _, draws = three_matrices(3, 10)
+    costs = (lambda m: anp.tensordot(m[0], np.eye(3)), lambda m: anp.trace(m[0]))
+    assert_allclose(*(mrmf.solve(penalised(draws[0], noise, extra_cost=c)).cost for c in costs))
+    for cost in (lambda m: float(m[0][0, 0]), lambda m: np.linalg.slogdet(m[0])[1]):
+        with pytest.raises(ValueError, match="autograd cannot differentiate extra_cost"):
+            penalised(draws[0], noise, extra_cost=cost)
+
+
+def test_the_manifold_keeps_pymanopts_argument_names():
+    noise, _, draws = three_matrices(3, 10)
+    ours = penalised(draws[0], noise).problem.manifold
+    stock = pymanopt.manifolds.SymmetricPositiveDefinite(3)
+    for name in ("inner_product", "norm", "projection", "retraction", "transport", "pair_mean"):
+        found, expected = (list(signature(getattr(m, name)).parameters) for m in (ours, stock))
+        assert found == expected

@@ -1,4 +1,5 @@
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -147,3 +148,26 @@ def test_the_square_root_solver_does_not_jump_to_a_far_minimum():
     noise, _, draws = three_matrices(4, 6, draws=40)
     groups = draws[28]  # without its bound on a step, L-BFGS ends in another minimum here
     assert mrmf.cross_check(penalised(groups, noise, fixed={1: groups[1][1]})).agree
+
+
+class Uphill(optimizers.SteepestDescent):
+    def run(self, problem, *, initial_point):
+        problem.riemannian_gradient(initial_point)
+        return SimpleNamespace(point=2 * initial_point)
+
+
+@pytest.mark.parametrize(
+    "optimiser",
+    [
+        optimizers.ParticleSwarm(verbosity=0),
+        optimizers.NelderMead(max_iterations=5, verbosity=0),
+        Uphill(),
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:Stopped after")
+def test_no_optimiser_fails_or_ends_above_its_start(optimiser):
+    regression = mrmf.estimate(*mrmf.datasets.gaussian(3, 0.1).draw((15, 300), 0)).regression
+    fit = mrmf.solve(regression, optimiser)
+    assert fit.cost <= fit.history[0].cost
+    assert fit.cost == pytest.approx(regression.cost(fit.covariances))
