@@ -3,6 +3,16 @@
 Unlike the other subpackages, it exports its modules whole.
 """
 
-from . import checks, factored, handles, linalg, storage, warning, wording
+from . import checks, factored, handles, labels, linalg, memory, storage, warning, wording
 
-__all__ = ["checks", "factored", "handles", "linalg", "storage", "warning", "wording"]
+__all__ = [
+    "checks",
+    "factored",
+    "handles",
+    "labels",
+    "linalg",
+    "memory",
+    "storage",
+    "warning",
+    "wording",
+]

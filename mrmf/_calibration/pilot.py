@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._base import checks
 from .._base.checks import Seed
 from .._base.linalg import triangle
+from .._base.memory import memory_limit
 from .._base.warning import warn
 from .._data import Design, Groups, nested_groups, read_design
 from .._regression import NoiseModel, check_size
@@ -19,6 +20,7 @@ from .record import REFERENCES, Calibration
 
 Sizes = Sequence[int] | Mapping[tuple[int, ...], int]
 
+_COPIES = 4  # of the resampled matrices are in memory at the peak; 3.2 to 3.8 were measured
 _PENALTIES = np.geomspace(1e-3, 1e2, 18)
 
 
@@ -106,6 +108,7 @@ def calibrate(
     if replicates is None:
         replicates = max(1000, 10 * order)
     replicates = checks.integer(replicates, "replicates", 2)
+    _check_memory(design.d, sum(map(len, groups)), replicates + trials)
     _check_counts(design, groups, order)
     screened(design)
 
@@ -159,6 +162,16 @@ def _groups(sizes: Sizes, count: int) -> Groups:
             f"sizes must cover the {count} levels of the pilot, and name each group once."
         )
     return groups
+
+
+def _check_memory(d: int, matrices: int, replicates: int) -> None:
+    needed, limit = _COPIES * 8 * replicates * matrices * d * d, memory_limit()
+    if needed > limit:
+        raise ValueError(
+            f"{replicates:,} resamples of {matrices} matrices of size {d} x {d} need about "
+            f"{needed / 1e9:.1f} GB of memory, and the limit here is {limit / 1e9:.1f} GB. Use "
+            "mrmf.estimate(hi, lo) without a calibration, or pass fewer replicates."
+        )
 
 
 def _check_counts(design: Design, groups: Groups, order: int) -> None:

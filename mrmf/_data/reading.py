@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base import checks
+from .._base.labels import label_text
 from .._base.warning import warn
 from .._base.wording import listing, named
 from .design import Design
@@ -93,13 +94,13 @@ def _model_layout(tables: list[Table], columns: tuple[Any, ...] | None) -> Layou
     model = next((table.layout for table in tables if table.layout.names), None)
     if not (model and model.names and columns):
         return model
-    by_text = {str(name): name for name in model.names}  # a stored name may have become text
-    if set(by_text) != set(map(str, columns)):
+    by_text = {label_text(name): name for name in model.names}  # a stored name may have become text
+    if set(by_text) != set(map(label_text, columns)):
         raise ValueError(
             f"calibration is for the columns {listing(columns)}, but the data have "
             f"{listing(model.names)}."
         )
-    names = tuple(by_text[str(column)] for column in columns)
+    names = tuple(by_text[label_text(column)] for column in columns)
     if names != model.names and model.grid:
         raise ValueError(
             "calibration has the same coordinates as the data, in another order. Use "

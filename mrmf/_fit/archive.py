@@ -4,9 +4,6 @@ A node that JSON has no type for is ``[kind, content]``. A record's content has 
 dataclass's fields, so renaming a field needs a new version and a migration.
 """
 
-import datetime
-import decimal
-import importlib.util
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import fields
@@ -16,6 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._base.factored import Factored
+from .._base.labels import decode_label, encode_label
 from .._base.storage import read_archive, write_archive
 from .._base.warning import warn
 from .._data import Grid, Layout
@@ -37,28 +35,6 @@ _RECORDS = {
 }
 
 
-def _pandas(name: str, plain: Callable[[str], Any]) -> Callable[[str], Any]:
-    """pandas's own type where pandas is installed, and otherwise a plain one that equals it."""
-
-    def read(text: str) -> Any:
-        if importlib.util.find_spec("pandas") is None:
-            return plain(text)
-        return getattr(importlib.import_module("pandas"), name)(text)
-
-    return read
-
-
-# Labels that are stored as their text, by the name of their type.
-_LABELS: dict[str, Callable[[str], Any]] = {
-    "Timestamp": _pandas("Timestamp", datetime.datetime.fromisoformat),
-    "Timedelta": _pandas("Timedelta", str),
-    "datetime": datetime.datetime.fromisoformat,
-    "date": datetime.date.fromisoformat,
-    "datetime64": np.datetime64,
-    "Decimal": decimal.Decimal,
-}
-
-
 def save(path: Path, state: Mapping[str, Any]) -> None:
     arrays: dict[int, np.ndarray] = {}  # by identity, so that a shared one is stored once
     as_text: set[str] = set()
@@ -76,13 +52,7 @@ def save(path: Path, state: Mapping[str, Any]) -> None:
             return ["dict", [[encode(key), encode(item)] for key, item in value.items()]]
         if isinstance(value, tuple | list):
             return ["tuple" if isinstance(value, tuple) else "list", list(map(encode, value))]
-        if type(value).__name__ in _LABELS:
-            return [type(value).__name__, str(value)]
-        value = value.item() if isinstance(value, np.generic) else value
-        if value is None or isinstance(value, str | int | float):
-            return value
-        as_text.add(type(value).__name__)
-        return str(value)
+        return encode_label(value, as_text)
 
     tree = json.dumps(encode(state)).encode()
     if as_text:
@@ -110,7 +80,7 @@ def load(path: Path, build: Callable[[dict[str, Any]], _Result]) -> _Result:
             return {decode(key): decode(item) for key, item in content}
         if kind in ("tuple", "list"):
             return (tuple if kind == "tuple" else list)(map(decode, content))
-        return _LABELS[kind](content)
+        return decode_label(node)
 
     try:
         return build(decode(json.loads(stored["tree"].tobytes())))

@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -194,3 +196,24 @@ def test_the_draws_of_the_mean_have_multifidelity_monte_carlos_error(calibration
     predicted = common * hi.var(0, ddof=1) / lo[:n].var(0, ddof=1) * lo.var(0, ddof=1)
     expected = (1 - common) * hi.var(0, ddof=1) / n + predicted / m
     assert_allclose(np.var(means, axis=0), expected, rtol=0.25)
+
+
+def test_a_calibration_that_would_not_fit_in_memory_is_refused_at_once():
+    code = """
+import resource, numpy as np, mrmf
+resource.setrlimit(resource.RLIMIT_AS, (2**32, 2**32))
+mrmf.calibrate(*np.random.default_rng(0).random((2, 500, 60)), sizes=(200, 2000))
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "need about 12.7 GB of memory, and the limit here is 4.3 GB" in result.stderr
+
+
+def test_dated_names_survive_the_file(tmp_path):
+    columns = pd.MultiIndex.from_product([["T"], pd.date_range("2030", periods=3)])
+    pilot, data = ([pd.DataFrame(rows, columns=columns) for rows in own] for own in (PILOT, DATA))
+    calibration = calibrate(*pilot, sizes=SIZES, **QUICK)
+    calibration.save(tmp_path / "dated.npz")
+    loaded = Calibration.load(tmp_path / "dated.npz")
+    fit = estimate(data[0][columns[::-1]], data[1], calibration=loaded)
+    assert fit.names == tuple(columns)
+    assert_allclose(fit.covariance, estimate(*data, calibration=calibration).covariance)
