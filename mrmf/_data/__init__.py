@@ -5,6 +5,7 @@
 outputs that are constant or that others determine.
 """
 
+from .containers import NamedRuns, unwrap
 from .design import Design, Groups, level_sizes, nested_groups
 from .grid import Grid
 from .layout import Layout
@@ -18,6 +19,7 @@ __all__ = [
     "FEWEST_ROWS",
     "Grid",
     "Groups",
+    "NamedRuns",
     "NotRun",
     "Subspace",
     "check_not_both_transposed",
@@ -30,5 +32,6 @@ __all__ = [
     "read_runs",
     "read_table",
     "spectrum",
+    "unwrap",
     "varying_subspace",
 ]

@@ -16,6 +16,22 @@ from .grid import Grid, cell_names, is_gridded, read_grid, ticks
 _LARGEST_SPARSE = 2**27  # entries in a sparse matrix that is made dense unasked: 1 GB
 
 
+class NamedRuns(np.ndarray):
+    """What `sample` returns for a model that names its outputs: an array that remembers the names.
+
+    Choosing rows keeps them. Anything else might move the columns, and forgets them.
+    """
+
+    output_names: tuple[Any, ...] | None = None
+
+    def __getitem__(self, key: Any) -> Any:
+        result = super().__getitem__(key)
+        are_rows = not isinstance(key, tuple) and np.shape(result)[1:] == self.shape[1:]
+        if are_rows and isinstance(result, NamedRuns):
+            result.output_names = self.output_names
+        return result
+
+
 class Contents(NamedTuple):
     values: np.ndarray  # real, of shape (runs, ...); the caller's own array where possible
     epsilon: float  # their relative rounding error
@@ -37,7 +53,7 @@ def unwrap(data: Any, name: str, like: Grid | None) -> Contents:
         data = _densified(data, name)
     if not isinstance(data, np.ndarray | list | tuple) and (frame := _from_frame(data, name)):
         return frame
-    return _from_array(data, name)
+    return _from_array(data, name)._replace(columns=getattr(data, "output_names", None))
 
 
 def check_columns(columns: Iterable[Any], name: str) -> None:

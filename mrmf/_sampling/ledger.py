@@ -1,94 +1,111 @@
-"""Which runs of each model are done, which failed, and which batches come next."""
+"""Which runs of one model are done and which failed, and the array that they make."""
 
-import math
+from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from .._base.labels import label_text
 from .._base.warning import warn
-from .._data import NotRun
-from .checkpoint import Batch
-
-_BATCHES_PER_LEVEL = 32
-_LARGEST_BATCH = 1000
-# A model is given up once this many runs, in this many batches spread over the inputs, all fail.
-_PROBE_RUNS, _PROBE_BATCHES = 12, 3
-
-
-def check_width(level: int, found: int, expected: int) -> None:
-    if found != expected:
-        raise ValueError(
-            f"models[{level}] gave shape (runs, {found}) where other runs have shape "
-            f"(runs, {expected}). Every model must return the same outputs, one row a run."
-        )
+from .._data import NamedRuns, NotRun
+from .worker import Batch
 
 
 class Ledger:
-    """The runs received so far."""
+    """A good run outranks a failure of the same row, in whichever order they come."""
 
-    def __init__(self, sizes: Sequence[int]) -> None:
-        self._done = [np.zeros(size, dtype=bool) for size in sizes]
-        self._errors: list[dict[int, str]] = [{} for _ in sizes]
-        self._outputs = [np.empty((size, 0)) for size in sizes]
-        self._worked = [False for _ in sizes]
-        self._probes = [np.empty(0, dtype=int) for _ in sizes]
+    def __init__(self, level: int, size: int) -> None:
+        self.level, self.size = level, size
+        self.batched = False
+        self.witness: int | None = None  # a row that has worked
+        self._good: list[Batch] = []
+        self._errors: dict[int, str] = {}
 
-    def count(self) -> int:
-        return sum(int(done.sum()) for done in self._done)
+    def add(self, batch: Batch) -> None:
+        wanted, failed = batch.rows < self.size, batch.errors != ""
+        rows, errors = batch.rows[wanted & failed].tolist(), batch.errors[wanted & failed].tolist()
+        self._errors.update(zip(rows, errors, strict=True))
+        self.batched |= batch.batched
+        if (wanted & ~failed).any():
+            self._good.append(batch.select(wanted & ~failed))
+            self.witness = int(self._good[0].rows[0])
 
-    def has_worked(self, level: int) -> bool:
-        return self._worked[level]
+    def missing(self, retry_failed: bool) -> np.ndarray:
+        sound, errors = self._settled()
+        done = np.zeros(self.size, bool)
+        for rows in [*(batch.rows for batch in sound), *(() if retry_failed else [list(errors)])]:
+            done[rows] = True
+        return np.flatnonzero(~done)
 
-    def add(self, batch: Batch, keep_failures: bool = True) -> None:
-        level, failed = batch.level, batch.errors != ""
-        wanted = batch.rows < len(self._done[level])
-        if not failed.all():
-            self._worked[level] = True
-            width = batch.outputs.shape[1]
-            if not self._outputs[0].shape[1]:
-                self._outputs = [np.full((len(done), width), np.nan) for done in self._done]
-            check_width(level, width, self._outputs[0].shape[1])
-            good = batch.rows[wanted & ~failed]
-            self._outputs[level][good] = batch.outputs[wanted & ~failed]
-            self._done[level][good] = True
-            for row in self._errors[level].keys() & set(good.tolist()):
-                del self._errors[level][row]
-        if keep_failures:
-            for row, error in zip(
-                batch.rows[wanted & failed], batch.errors[wanted & failed], strict=True
-            ):
-                if not self._done[level][row]:
-                    self._done[level][row] = True
-                    self._errors[level][int(row)] = str(error)
-
-    def queue(self, level: int, batch_size: int | None) -> list[np.ndarray]:
-        """Cut the missing rows into batches, on a grid that no number of workers changes."""
-        size = len(self._done[level])
-        missing = np.flatnonzero(~self._done[level])
-        if not missing.size:
-            return []
-        step = batch_size or min(math.ceil(size / _BATCHES_PER_LEVEL), _LARGEST_BATCH)
-        batches = np.split(missing, np.flatnonzero(np.diff(missing // step)) + 1)
-        count = min(len(batches), max(_PROBE_BATCHES, math.ceil(_PROBE_RUNS / step)))
-        first = np.linspace(0, len(batches) - 1, count).round().astype(int).tolist()
-        self._probes[level] = np.concatenate([batches[i] for i in first])
-        return [batches[i] for i in first] + [b for i, b in enumerate(batches) if i not in first]
-
-    def check_alive(self, level: int) -> None:
-        if not self._worked[level] and self._done[level][self._probes[level]].all():
-            row, error = min(self._errors[level].items())
-            raise ValueError(
-                f"models[{level}] failed on all {len(self._errors[level])} inputs tried, so "
-                f"sampling stopped. The first error, at row {row}, was: {error}"
-            )
-
-    def arrays(self) -> tuple[np.ndarray, ...]:
-        for level, errors in enumerate(self._errors):
-            if errors:
-                row, error = min(errors.items())
-                warn(
-                    f"{len(errors)} of {len(self._done[level])} runs of models[{level}] failed and "
-                    f"are rows of NaN; estimate(..., nan_policy='omit') leaves them out. The first "
-                    f"error, at row {row}, was: {error}"
+    def array(self, order: tuple[Any, ...] | None, is_stored: bool) -> np.ndarray:
+        """If the outputs have the names in `order`, they come in that order."""
+        sound, errors = self._settled()
+        if errors:
+            row, error = min(errors.items())
+            if not sound:
+                raise ValueError(
+                    f"All {self.size} stored runs of models[{self.level}] failed. Pass "
+                    f"retry_failed=True to run them again. The first error was: {error}"
                 )
-        return tuple(rows if len(rows) else rows.view(NotRun) for rows in self._outputs)
+            retry = " They are stored, and retry_failed=True runs them again." * is_stored
+            warn(
+                f"{len(errors)} of {self.size} runs of models[{self.level}] failed and are rows of "
+                f"NaN; estimate(..., nan_policy='omit') leaves them out.{retry} The first error, "
+                f"at row {row}, was: {error}"
+            )
+        own = self.names
+        names = order if own and order and _keys(order) == _keys(own) else own
+        outputs = np.full((self.size, *sound[0].outputs.shape[1:]), np.nan)
+        for batch in sound:
+            flat = batch.outputs.reshape(len(batch.rows), -1)
+            if names and own and (batch.names or own) != names:
+                columns = {label_text(name): i for i, name in enumerate(batch.names or own)}
+                flat = flat[:, [columns[label_text(name)] for name in names]]
+            outputs.reshape(self.size, -1)[batch.rows] = flat
+        if not names:
+            return outputs
+        named = outputs.view(NamedRuns)
+        named.output_names = names
+        return named
+
+    @property
+    def names(self) -> tuple[Any, ...] | None:
+        return next((batch.names for batch in self._settled()[0] if batch.names), None)
+
+    def _settled(self) -> tuple[list[Batch], dict[int, str]]:
+        """The batches whose outputs have the usual form, and the errors of the other rows."""
+        batches, errors = sorted(self._good, key=lambda batch: batch.rows[0]), dict(self._errors)
+        for form, what in ((_shape, "shape"), (_names, "names")):
+            counts: Counter[Any] = Counter()
+            for batch in batches:
+                counts[form(batch)] += len(batch.rows) * (form(batch) is not None)
+            usual = (None, *(key for key, _ in counts.most_common(1)))
+            for batch in (batch for batch in batches if form(batch) not in usual):
+                found = batch.names if what == "names" else batch.outputs.shape[1:]
+                error = f"its output had the {what} {found}, unlike most runs"
+                errors.update(dict.fromkeys(batch.rows.tolist(), error))
+            batches = [batch for batch in batches if form(batch) in usual]
+        for batch in batches if errors else ():
+            for row in errors.keys() & set(batch.rows.tolist()):
+                del errors[row]
+        return batches, errors
+
+
+def arrays(ledgers: Sequence[Ledger], is_stored: bool) -> tuple[np.ndarray, ...]:
+    order = next((names for ledger in ledgers if (names := ledger.names)), None)
+    found = {ledger: ledger.array(order, is_stored) for ledger in ledgers if ledger.size}
+    shape = next((rows.shape[1:] for rows in found.values()), (0,))
+    return tuple(found.get(ledger, np.empty((0, *shape)).view(NotRun)) for ledger in ledgers)
+
+
+def _shape(batch: Batch) -> tuple[int, ...]:
+    return batch.outputs.shape[1:]
+
+
+def _names(batch: Batch) -> frozenset[Any] | None:
+    return _keys(batch.names) if batch.names else None
+
+
+def _keys(names: tuple[Any, ...]) -> frozenset[Any]:
+    return frozenset(map(label_text, names))

@@ -1,17 +1,18 @@
-"""Run models on shared inputs: in batches, in parallel, resumably."""
+"""Run models on shared inputs: in parallel, resumably, and through their crashes."""
 
-import itertools
 import os
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .checkpoint import Batch, Checkpoint
-from .ledger import Ledger, check_width
-
-Model = Callable[[np.ndarray], ArrayLike]
+from .._base import checks
+from .checkpoint import Checkpoint
+from .ledger import Ledger, arrays
+from .level import Level
+from .pace import Settings
+from .worker import Model
 
 
 def sample(
@@ -24,42 +25,56 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     retry_failed: bool = False,
     progress: bool = True,
+    vectorized: bool = True,
+    timeout: float | None = None,
+    executor: Any = None,
 ) -> tuple[np.ndarray, ...]:
     """Run each model on the first rows of `inputs`, and return arrays ready for `estimate`.
 
-    A run that raises or returns a value that is not finite becomes a row of NaN, and a warning
-    counts them. Pass ``nan_policy="omit"`` to `estimate` to leave them out.
+    A run that raises, crashes its worker, times out or returns something malformed or not finite
+    becomes a row of NaN, and a warning counts them. Pass ``nan_policy="omit"`` to `estimate` to
+    leave them out.
 
     Parameters
     ----------
     models : sequence of callables
-        The finest first. Each maps an ``(N, p)`` array of inputs to ``(N, d)`` outputs.
+        The finest first. Each maps an ``(N, p)`` array of inputs to N runs: an array of shape
+        ``(N, ...)``, a data frame or a dict of columns. The shapes may differ between models.
     inputs : array_like, shape (N, p)
         One row a run. A random model should take its seed from a column.
     sizes : sequence of int
         Model ``l`` runs on ``inputs[:sizes[l]]``. A size of 0 gives an empty array, which
         `estimate` skips.
     n_jobs : int, optional
-        Workers. By default those of ``joblib.parallel_config``, or else every local core.
+        Worker processes. By default those of ``joblib.parallel_config``, or else every local core.
+        With 1 and no `timeout`, the models run in this process, which a segfault would end. With
+        an `executor`, it is the number of tasks handed over at a time.
     batch_size : int, optional
-        Rows in one call of a model. By default 1/32 of its runs, and at most 1,000.
+        Rows in one call of a model. By default a slow model gets one, and a quick one up to 1,000.
     checkpoint : path, optional
-        A folder that receives each batch as it finishes. Runs found there are not made again.
+        A folder that receives the runs as they finish. Runs found there are not made again.
     retry_failed : bool, default False
-        Run again the inputs that the checkpoint records as failed.
+        Run again the inputs that the checkpoint records as failed, and accept a mended model.
     progress : bool, default True
         Show a progress bar on standard error.
+    vectorized : bool, default True
+        If False, each model maps one row of inputs, of shape ``(p,)``, to one run.
+    timeout : float, optional
+        The seconds that one run may take.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to run the models, in place of local processes. It is left open.
 
     Returns
     -------
     tuple of ndarray
-        One array of shape ``(sizes[l], d)`` a model.
+        One array of shape ``(sizes[l], ...)`` a model. Named outputs are put in the first model's
+        order, and `estimate` sees their names.
 
     Raises
     ------
     ValueError
-        If a model fails on everything or returns the wrong shape, or if the checkpoint was made
-        from other inputs.
+        If a model fails on everything, is written for one row, or stops working while there is a
+        checkpoint to resume from; or if the checkpoint is of other inputs or models.
 
     Examples
     --------
@@ -70,40 +85,28 @@ def sample(
     >>> hi.shape, lo.shape
     ((10, 10), (200, 10))
     """
-    import joblib  # deferred: `import mrmf` should not pay for the parallel machinery
-    from tqdm.auto import tqdm
+    from tqdm.auto import tqdm  # deferred: `import mrmf` should not pay for the parallel machinery
+
+    from .dispatch import Dispatch
+    from .pools import open_pool
 
     rows = _checked_inputs(models, inputs, sizes, batch_size)
-    ledger = Ledger(sizes)
+    if timeout is not None and not checks.number(timeout, "timeout", 0):
+        raise ValueError("timeout must be a positive number of seconds, or None.")
+    pool = open_pool(executor, n_jobs, must_kill=timeout is not None)
     store = None if checkpoint is None else Checkpoint(checkpoint, rows, models)
-    for batch in store.read() if store else ():
-        ledger.add(batch, keep_failures=not retry_failed)
+    ledgers = [Ledger(level, int(size)) for level, size in enumerate(sizes)]
+    for batch in store.open(mended=retry_failed) if store else ():
+        ledgers[batch.level].add(batch)
 
-    queues = [ledger.queue(level, batch_size) for level in range(len(models))]
-    # Levels take turns, so that a broken coarse model shows before the fine runs are paid for.
-    turns = itertools.chain.from_iterable(map(enumerate, itertools.zip_longest(*queues)))
-    run = joblib.delayed(_run)
-    tasks = [run(models[i], i, part, rows[part]) for i, part in turns if part is not None]
-    if n_jobs is None:
-        n_jobs = joblib.parallel.get_active_backend()[1] or -1
-    unwritten: list[Batch] = []
-    with tqdm(total=sum(sizes), initial=ledger.count(), unit="run", disable=not progress) as bar:
-        parallel = joblib.Parallel(n_jobs, batch_size=1, return_as="generator_unordered")
-        with closing(parallel(tasks)) as arrivals:
-            for batch in arrivals:
-                try:
-                    ledger.add(batch)
-                    ledger.check_alive(batch.level)
-                except ValueError as error:
-                    arrivals.throw(error)  # cancels the pending batches, and raises it again
-                # Failures are kept only once the model has worked, or a repair would not be tried.
-                unwritten.append(batch)
-                for ready in unwritten:
-                    if store and ledger.has_worked(ready.level):
-                        store.write(ready)
-                unwritten = [held for held in unwritten if not ledger.has_worked(held.level)]
-                bar.update(len(batch.rows))
-    return ledger.arrays()
+    settings = Settings(bool(vectorized), batch_size, timeout, rows.shape[1])
+    levels = [Level(ledger, store, retry_failed, settings) for ledger in ledgers]
+    done = sum(sizes) - sum(len(level.missing) for level in levels)
+    with tqdm(total=sum(sizes), initial=done, unit="run", disable=not progress) as bar:
+        Dispatch(models, rows, levels, pool).run(bar.update)
+    for level in levels:
+        level.finish()
+    return arrays(ledgers, store is not None)
 
 
 def _checked_inputs(
@@ -126,34 +129,3 @@ def _checked_inputs(
     if len(rows) < max(sizes):
         raise ValueError(f"inputs has {len(rows)} rows, but sizes needs {max(sizes)}. Draw more.")
     return rows
-
-
-def _run(model: Model, level: int, rows: np.ndarray, inputs: np.ndarray) -> Batch:
-    """Run one batch. If it raises, run its rows singly, so that one failure costs one run."""
-    try:
-        returned = model(np.array(inputs))
-    except Exception as error:
-        if len(rows) == 1:
-            message = f"{type(error).__name__}: {error}"
-            return Batch(level, rows, np.empty((1, 0)), np.array([message]))
-        singles = [_run(model, level, rows[[i]], inputs[[i]]) for i in range(len(rows))]
-        outputs = np.full((len(rows), max(one.outputs.shape[1] for one in singles)), np.nan)
-        for i, one in enumerate(singles):
-            if one.outputs.size:
-                check_width(level, one.outputs.shape[1], outputs.shape[1])
-                outputs[i] = one.outputs[0]
-        return Batch(level, rows, outputs, np.concatenate([one.errors for one in singles]))
-
-    values: np.ndarray = np.ma.asarray(returned)
-    if values.ndim == 1 and len(rows) in (1, len(values)):
-        values = values.reshape(len(rows), -1)
-    is_table = values.ndim == 2 and len(values) == len(rows) and values.size
-    if not is_table or values.dtype.kind not in "biuf":
-        raise ValueError(
-            f"models[{level}] returned {values.dtype} of shape {np.shape(returned)} for "
-            f"{len(rows)} inputs. It must return real numbers of shape ({len(rows)}, outputs)."
-        )
-    outputs = np.ma.filled(values.astype(float), np.nan)
-    failed = ~np.isfinite(outputs).all(axis=1)
-    outputs[failed] = np.nan
-    return Batch(level, rows, outputs, np.where(failed, "the output was NaN or infinite", ""))

@@ -41,10 +41,10 @@ def test_the_code_of_a_page_runs_without_a_warning(page, tmp_path):
 
 
 def test_shell_commands_name_real_targets_and_files():
-    targets = re.findall(r"^([a-z]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
+    targets = re.findall(r"^([a-z-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
     for page in PAGES:
         text = page.read_text(encoding="utf-8")
-        assert set(re.findall(r"(?:`|^)make ([a-z]+)", text, re.MULTILINE)) <= set(targets)
+        assert set(re.findall(r"(?:`|^)make ([a-z-]+)", text, re.MULTILINE)) <= set(targets)
         for path in re.findall(r"\b(?:experiments|docs)/[\w/]+\.\w+", text):
             assert (ROOT / path).exists(), path
 

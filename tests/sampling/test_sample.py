@@ -9,30 +9,9 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
+from sampled import INPUTS, Counting, sample
 
-import mrmf
 from mrmf import MRMFWarning, datasets
-
-INPUTS = np.column_stack([np.arange(200.0), np.sin(np.arange(200))])
-
-
-def sample(models, sizes, inputs=INPUTS, **options):
-    return mrmf.sample(models, inputs, sizes, **{"n_jobs": 1, "progress": False, **options})
-
-
-class Counting:
-    """Doubles its inputs, remembers the rows it was given, and fails on some."""
-
-    def __init__(self, raises=(), nan=()):
-        self.seen, self.raises, self.nan = [], raises, nan
-
-    def __call__(self, inputs):
-        self.seen += inputs[:, 0].astype(int).tolist()
-        if np.isin(inputs[:, 0], self.raises).any():
-            raise RuntimeError("the mesh tangled")
-        inputs *= 2
-        inputs[np.isin(inputs[:, 0] / 2, self.nan), 1] = np.nan
-        return inputs
 
 
 def test_results_are_the_same_on_every_backend():
@@ -76,9 +55,9 @@ mrmf.sample([model], inputs, [100], n_jobs=1, batch_size=10, checkpoint={str(tmp
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == -9
     (tmp_path / ".level0-rows0-9.npz.abc.partial").write_bytes(b"cut short")
     model = Counting()
-    assert_array_equal(
-        sample([model], [100], batch_size=10, checkpoint=tmp_path)[0], 2 * INPUTS[:100]
-    )
+    with pytest.warns(MRMFWarning, match="edited or replaced"):
+        (rows,) = sample([model], [100], batch_size=10, checkpoint=tmp_path)
+    assert_array_equal(rows, 2 * INPUTS[:100])
     assert len(model.seen) == 50
 
 
@@ -149,7 +128,7 @@ def test_a_broken_model_stops_early_and_can_be_repaired(tmp_path, failure):
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
 @pytest.mark.parametrize(
-    "model", [lambda x: x.T, lambda x: x[:, :1], lambda x: None, lambda x: x[:-1], lambda x: 1 / 0]
+    "model", [lambda x: x.T, lambda x: None, lambda x: x[:-1], lambda x: 1 / 0]
 )
 def test_wrong_shapes_stop_the_call(model, n_jobs):
     with pytest.raises(ValueError, match="shape|ZeroDivisionError"):

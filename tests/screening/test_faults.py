@@ -131,14 +131,15 @@ def test_honest_heavy_tails_seldom_warn(rng, tails, d):
     assert np.mean(alarms) <= 0.05
 
 
-def test_a_fine_run_is_judged_by_its_partner():
+def test_a_fine_run_is_judged_by_its_partner(rng):
     z = GAUSSIAN.draw((20, 600), 0)[1]
     lo = np.exp(z / z.std(axis=0) / 2)
     hi = lo[:20].copy()
     hi[3] *= 9  # within what twenty log-normal runs could do, but not beside that partner
     assert warned(hi)[1] == []
     assert "row 3" in warned(hi, lo)[1][0]
-    hi, lo = EXAMPLES["heavy"].draw((5000, 5000), 0)
-    order = np.argsort(np.arange(5000) != np.abs(hi).max(axis=1).argmax(), kind="stable")
-    assert "row 0" in warned(hi[order[:60]])[1][0]  # the largest of 5,000, but within their tail
-    assert warned(hi[order[:60]], lo[order])[1] == []
+    lo = rng.standard_normal((5000, 4))
+    lo[20:] /= np.sqrt(rng.chisquare(2, (4980, 1)) / 2)
+    lo[0] = 60  # far beyond these twenty runs, but within the tail of the rest
+    assert "row 0" in warned(lo[:20])[1][0]
+    assert not any("far beyond" in text for text in warned(lo[:20], lo)[1])

@@ -1,0 +1,112 @@
+"""Workers that crash, hang or outlive their code. Every cluster here is on this machine."""
+
+import importlib
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import dask
+import joblib
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_array_equal
+from sampled import INPUTS, Counting, failed_rows, sample
+
+
+def treacherous():
+    """A closure travels whole, so that workers need not import these tests."""
+
+    def model(inputs):
+        if 3 in inputs[:, 0]:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return sys.exit(2) if 20 in inputs[:, 0] else 2 * inputs
+
+    return [model]
+
+
+def hanging(inputs):
+    time.sleep(20 * (5 in inputs[:, 0]))
+    return 2 * inputs
+
+
+def is_running(pid):
+    found = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True)
+    return found.stdout.strip()[:1] not in ("", "Z")
+
+
+def test_a_crash_or_an_exit_costs_its_row_and_blocks_no_resume(tmp_path):
+    for _ in range(2):
+        found = failed_rows(treacherous(), [70], "row 3.*SIGKILL", n_jobs=2, checkpoint=tmp_path)
+        assert found == [3, 20]
+    assert failed_rows([lambda x: sys.exit() if 4 in x[:, 0] else 2 * x], [70], "SystemExit") == [4]
+
+
+def test_a_timeout_ends_the_run_and_the_program_that_it_started(tmp_path):
+    def model(x):
+        if x[0] == 5:
+            program = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(60)"])
+            (tmp_path / "pid").write_text(str(program.pid))
+            program.wait()
+        return 2 * x
+
+    assert failed_rows([model], [8], "past the timeout", timeout=1, vectorized=False) == [5]
+    assert not is_running(int((tmp_path / "pid").read_text()))
+
+
+def test_workers_run_todays_code_in_todays_folder(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    for factor in (1, 20):
+        code = f"import numpy\ndef model(x): return {factor} * x + numpy.loadtxt('offset')"
+        (tmp_path / "simulator.py").write_text(code)
+        module = importlib.reload(importlib.import_module("simulator"))
+        (folder := tmp_path / str(factor)).mkdir()
+        (folder / "offset").write_text(str(factor))
+        monkeypatch.chdir(folder)
+        assert_array_equal(sample([module.model], [2], n_jobs=2)[0], factor * (INPUTS[:2] + 1))
+
+
+def test_no_worker_outlives_a_killed_caller():
+    code = """
+import os, time, mrmf
+model = lambda x: print(os.getpid(), flush=True) or time.sleep(60)
+mrmf.sample([model], [[0], [1]], [2], n_jobs=2, progress=False)
+"""
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", code], **options) as caller:
+        workers = [int(caller.stdout.readline()) for _ in range(2)]
+        caller.kill()
+    deadline = time.monotonic() + 20
+    while any(map(is_running, workers)) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert not any(map(is_running, workers))
+
+
+def test_threads_and_joblibs_other_backends():
+    with ThreadPoolExecutor(2) as threads:
+        assert failed_rows([hanging], [8], "past the timeout", executor=threads, timeout=0.5) == [5]
+        assert threads.submit(int).result() == 0
+    with joblib.parallel_config(backend="threading", n_jobs=2):
+        assert_array_equal(sample([model := Counting()], [200], n_jobs=None)[0], 2 * INPUTS)
+    assert len(model.seen) == 201
+    with pytest.raises(ValueError, match="executor must be"):
+        sample([np.sin], [5], executor="slurm")
+
+
+def test_a_process_pool_that_breaks():
+    with ProcessPoolExecutor(2, get_context("forkserver")) as pool:
+        assert failed_rows(treacherous(), [24], "died", executor=pool, n_jobs=None) == [3, 20]
+
+
+def test_a_dask_worker_that_dies():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        assert failed_rows(treacherous(), [24], "died", executor=client, n_jobs=None) == [3, 20]
