@@ -7,7 +7,7 @@ STUDIES := penalty_selection gaussian_example sqg_metric_learning sqg_resolution
 	field_example screening
 BENCHMARKS := benchmark_solver benchmark_estimate benchmark_sample
 
-.PHONY: demo test experiments benchmarks lessons docs
+.PHONY: demo test test-lowest experiments benchmarks lessons docs
 
 demo: $(VENV)/.base
 	$(BIN)/python -m mrmf
@@ -17,6 +17,13 @@ test: $(VENV)/.dev
 	$(BIN)/ruff format --check mrmf tests experiments
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+# The oldest releases that setup.cfg allows. They have no wheels past Python 3.12.
+test-lowest:
+	$(PYTHON) -m venv build/lowest
+	sed -n '/^install_requires/,/^$$/s/^ *\([a-z]*\)>=\([0-9.]*\).*/\1==\2.*/p' setup.cfg > build/lowest.txt
+	build/lowest/bin/python -m pip install --quiet --constraint build/lowest.txt --editable ".[test]"
+	build/lowest/bin/pytest -q -n auto --maxprocesses 4 --ignore tests/project
 
 experiments: $(VENV)/.dev benchmarks
 	set -e; for name in $(STUDIES); do $(BIN)/python experiments/$$name.py --out $(RESULTS); done

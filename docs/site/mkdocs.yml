@@ -30,6 +30,7 @@ nav:
   - data.md
   - error_bars.md
   - workflow.md
+  - simulators.md
   - choosing.md
   - mathematics.md
   - limits.md
