@@ -22,6 +22,7 @@ test: $(VENV)/.dev
 test-lowest:
 	$(PYTHON) -m venv build/lowest
 	sed -n '/^install_requires/,/^$$/s/^ *\([a-z]*\)>=\([0-9.]*\).*/\1==\2.*/p' setup.cfg > build/lowest.txt
+	echo 'pyriemann<0.12' >> build/lowest.txt  # later ones need NumPy 2, and do not say so
 	build/lowest/bin/python -m pip install --quiet --constraint build/lowest.txt --editable ".[test]"
 	build/lowest/bin/pytest -q -n auto --maxprocesses 4 --ignore tests/project
 

@@ -49,6 +49,8 @@ def unwrap(data: Any, name: str, like: Grid | None) -> Contents:
         return _from_mapping(data, name)
     if fields := getattr(getattr(data, "dtype", None), "names", None):
         return _from_columns({field: data[field] for field in fields}, name)
+    if _are_named_runs(data):
+        return _from_columns({key: [run[key] for run in data] for key in data[0].index}, name)
     if sparse.issparse(data):
         data = _densified(data, name)
     if not isinstance(data, np.ndarray | list | tuple) and (frame := _from_frame(data, name)):
@@ -77,6 +79,15 @@ def _check_is_one_level(data: Any, name: str) -> None:
             f"{name} must be an array or a data frame of shape (runs, outputs), not "
             f"{type(data).__name__}."
         )
+
+
+def _are_named_runs(data: Any) -> bool:
+    """A list of pandas series, each with the same names in some order."""
+    if not (isinstance(data, list | tuple) and data and all(hasattr(run, "iat") for run in data)):
+        return False
+    names = data[0].index
+    is_named = names.is_unique and names.dtype.kind != "i" and data[0].ndim == 1
+    return is_named and all(len(run) == len(names) and run.index.isin(names).all() for run in data)
 
 
 def _from_array(data: Any, name: str) -> Contents:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.warning import warn
 from .._base.wording import listing
 from .design import Design
 from .table import Table
@@ -16,9 +17,9 @@ _TRANSPOSED_CORRELATION, _TRANSPOSED_SCORE = 0.5, 3
 
 
 def check_enough_rows(level: int, usable: int, tables: Sequence[Table]) -> None:
-    if usable >= FEWEST_ROWS:
-        return
     given = sum(len(table.values) for table in tables)
+    if usable >= max(FEWEST_ROWS, given / 2):
+        return
     cause = "Its shape must be (runs, outputs); is the array transposed?"
     if given >= FEWEST_ROWS:
         layout = tables[0].layout
@@ -27,10 +28,12 @@ def check_enough_rows(level: int, usable: int, tables: Sequence[Table]) -> None:
             f"The rest have missing entries: column {layout.labels([counts.argmin()])[0]!r} lacks "
             f"{given - counts.min()} of {given}. Drop such columns, or make them NaN in every run."
         )
-    raise ValueError(
-        f"level {level} has too few rows: {usable} usable, where at least {FEWEST_ROWS} are "
-        f"needed. {cause}"
-    )
+    if usable < FEWEST_ROWS:
+        raise ValueError(
+            f"level {level} has too few rows: {usable} usable, where at least {FEWEST_ROWS} are "
+            f"needed. {cause}"
+        )
+    warn(f"level {level} has only {usable} usable rows. {cause}")
 
 
 def check_not_both_transposed(design: Design) -> None:

@@ -189,6 +189,8 @@ class Fit:
         layout, array = self._layout, np.asarray(values)
         if layout.grid is None:
             raise ValueError("The fine runs had no coordinates. Pass them as an xarray object.")
+        if hasattr(values, "dims"):
+            raise ValueError("values already has dimensions. Pass a plain array, such as fit.std.")
         if layout.shape not in (array.shape, array.shape[1:]):
             raise ValueError(f"values has shape {array.shape}, but one run has {layout.shape}.")
         stack = array.shape[: array.ndim - len(layout.shape)]
@@ -210,7 +212,7 @@ class Fit:
         return max(len(self.history) - 1, 0)
 
     def draws(self, count: int, rng: Seed = None) -> list["Fit"]:
-        """Truths that the data leave plausible, each as a `Fit` with its own mean and covariance.
+        """Truths that the data leave plausible, each a `Fit` of level 0's mean and covariance.
 
         They count the sampling error of every level, and the estimator's own bias. All the error
         bars come from the draws of ``rng=0``.
@@ -336,7 +338,8 @@ class Fit:
     def log_likelihood(self, rows: Any) -> np.ndarray:
         """The log density of each run, under the Gaussian of `simulate`.
 
-        A semidefinite fit gives the density on its support, and minus infinity off it.
+        A semidefinite fit gives the density on its support, and minus infinity off it. For wide
+        data it rests on small variances that are poorly known, so real runs can look impossible.
 
         Parameters
         ----------
@@ -413,11 +416,8 @@ class Fit:
     def _as_fit(self, draw: Draw) -> "Fit":
         own = draw.covariance  # a caller's function may write to an array
         return Fit(
-            _covariances=(
-                own.copy() if isinstance(own, np.ndarray) else own,
-                *self._covariances[1:],
-            ),
-            _layouts=self._layouts,
+            _covariances=(own.copy() if isinstance(own, np.ndarray) else own,),
+            _layouts=self._layouts[:1],
             mean=None if self.mean is None else self.mean + self._layout.to_runs(draw.shift),
             names=self.names,
             groups=self.groups,

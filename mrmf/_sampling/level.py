@@ -6,7 +6,7 @@ from .._base.warning import warn
 from .checkpoint import Checkpoint
 from .ledger import Ledger
 from .pace import PROBES, Pace, Settings
-from .worker import Batch, Outcome, Task
+from .worker import NOT_FINITE, Batch, Outcome, Task
 
 _ONE_ROW = "If it is written for one row of inputs, pass vectorized=False."
 
@@ -110,11 +110,13 @@ class Level:
 
     def _give_up(self) -> None:
         first = min(self._held, key=lambda batch: batch.rows[0])
+        cure = _ONE_ROW * self._settings.vectorized
+        if first.errors[0] == NOT_FINITE:
+            cure = "If some cells never have a value, such as land in an ocean, return the others."
         raise ValueError(
             f"models[{self._ledger.level}] failed on all {len(self._held_rows())} inputs tried, so "
             f"sampling stopped. The first error, at row {first.rows[0]}, was: {first.errors[0]}"
-            + f"\n{_ONE_ROW}"
-            * self._settings.vectorized
+            + f"\n{cure}"
         )
 
     def _refuse(self, sign: str) -> None:

@@ -137,6 +137,8 @@ class _Borrowed(Pool):
         self._given = executor if self._client is None else self._client.get_executor(pure=False)
         if not callable(getattr(self._given, "submit", None)):
             raise ValueError("executor must be a concurrent.futures executor or a Dask Client.")
+        if getattr(self._client, "status", None) == "closed":
+            raise ValueError("executor is a Dask Client that has been closed. Open a new one.")
         self._executor: Executor = self._given
         self._n_jobs = n_jobs if n_jobs and n_jobs > 0 else None
         self._size, self._sized_at = 0, -float("inf")

@@ -16,6 +16,7 @@ from .._data import unwrap
 
 Model = Callable[[np.ndarray], Any]
 
+NOT_FINITE = "the output was NaN or infinite"
 LONGEST_TASK = 2.0  # seconds after which a task of single runs hands back the rows that are left
 # A row's output may differ by this much between a batch and a call of its own, as a share of its
 # difference from another row's: a solver may share one time step across a batch.
@@ -153,7 +154,7 @@ class _Work:
         failed = ~np.isfinite(outputs).reshape(count, -1).all(axis=1)
         if not failed.all():
             self._outcome.pace = min(self._outcome.pace or np.inf, seconds / count + 1e-9)
-        errors = np.where(failed, "the output was NaN or infinite" * bool(failed.any()), "")
+        errors = np.where(failed, NOT_FINITE * bool(failed.any()), "")
         return Batch(task.level, task.rows[part], outputs, errors, names)
 
     def _limited(self, inputs: np.ndarray) -> Any:

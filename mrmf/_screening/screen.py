@@ -59,10 +59,11 @@ def _faulty_partners(
 def _describe(runs: Runs, positions: np.ndarray, fault: Fault) -> str:
     first = int(positions[0])
     column, value = culprit(runs, first, fault)
+    usual = f", where the median is {runs.centre[column]:.3g}" * (fault == Fault.WILD)
     return (
         f"{runs.name(first)} has {_SYMPTOMS[fault]} in {named('row', map(runs.label, positions))}: "
-        f"row {runs.label(first)!r}, column {runs.layout.labels([column])[0]!r} is {value:.6g}, "
-        f"where the median is {runs.centre[column]:.3g}."
+        f"row {runs.label(first)!r}, column {runs.layout.labels([column])[0]!r} is {value:.6g}"
+        f"{usual}."
     )
 
 

@@ -16,6 +16,9 @@ HI, LO = datasets.gaussian(3, 0.1).draw((12, 200), 0)
 NAMED = {
     "dict": lambda columns: columns,
     "dict of series": lambda columns: {k: pd.Series(v)[::-1] for k, v in columns.items()},
+    "list of series": lambda columns: [
+        run[:: (-1) ** i] for i, run in pd.DataFrame(columns).iterrows()
+    ],
     "structured": lambda columns: np.rec.fromarrays(columns.values(), names=list(columns)),
     "decimal": lambda columns: pd.DataFrame(columns).map(Decimal),
     "polars": pl.DataFrame,

@@ -42,6 +42,7 @@ def test_results_get_their_coordinates_back():
     assert_allclose(stacked.labelled(stacked.std).unstack(), PLAIN.std, rtol=1e-6)
     for call, message in [
         (lambda: fit.labelled(fit.covariance), r"one run has \(6, 6\)"),
+        (lambda: fit.labelled(expected.T), "already has dimensions"),
         (lambda: PLAIN.labelled(PLAIN.std), "no coordinates"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -103,6 +104,8 @@ def test_each_level_has_its_own_land():
 
 def test_a_column_that_is_almost_always_missing_is_named():
     hi = HI.copy()
+    hi[5:, 2, 3] = np.nan
+    assert "only 5 usable rows" in warned(hi, LO, nan_policy="omit")[1][0]
     hi[1:, 2, 3] = np.nan
     with pytest.raises(ValueError, match=r"1 usable.*column \(2, 3\) lacks 14 of 15"):
         estimate(hi, LO, nan_policy="omit")

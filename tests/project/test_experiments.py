@@ -176,7 +176,8 @@ def test_ablation(run):
 
 def test_screening(run):
     table = run("screening")
-    assert table["error over clean"].max() < 1.5 < table["without the screen"].min()
+    assert table["error over clean"].max() < 1.5
+    assert table["without the screen"].median() > 10
 
 
 def test_field_example(run):
