@@ -14,7 +14,7 @@ from .table import Table, chunk_rows
 
 Groups = dict[tuple[int, ...], int]  # how many inputs were run on exactly each set of levels
 
-_LEAST_DEVIATION = 1e-140  # below this, the inverse of a variance is near overflow
+_LEAST_DEVIATION = 1e-140  # below this, or above its inverse, a variance is near overflow
 
 
 def nested_groups(sizes: Sequence[int]) -> Groups:
@@ -166,7 +166,7 @@ class Design:
             mean = origin + sum((rows - origin).sum(axis=0) for rows in self.blocks(level)) / count
             centred = (rows - mean for rows in self.blocks(level))
             squares = np.asarray(sum(np.einsum("ij,ij->j", rows, rows) for rows in centred))
-        if not np.isfinite(squares).all():
+        if not (squares < _LEAST_DEVIATION**-2).all():
             raise ValueError(f"The variances of level {level} overflow. Rescale its outputs.")
         deviations = np.sqrt(squares / (count - 1))
         rounding = np.maximum(0.5 * self.layouts[level].epsilon * np.abs(mean), _LEAST_DEVIATION)

@@ -51,7 +51,7 @@ def check_not_listed(samples: Sequence[Any]) -> None:
     """Levels of one shape, in one list, would otherwise pass for the runs of a field."""
     only = samples[0]
     listed = len(samples) == 1 and isinstance(only, list | tuple) and only
-    if listed and (getattr(only[0], "ndim", 0) > 1 or hasattr(only[0], "columns")):
+    if listed and (getattr(only[0], "ndim", 0) > 1 or hasattr(type(only[0]), "columns")):
         raise ValueError(
             "Pass the levels as separate arguments, as in estimate(*levels). If this list holds "
             "the runs of one field, pass np.stack(runs)."

@@ -1,9 +1,9 @@
 """One plausible truth, and what every kind of doubt about a fit must offer."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -63,13 +63,17 @@ class Doubt(Protocol):
         """The same, as a dataclass of arrays."""
 
 
-def average(draws: Sequence[Draw]) -> Draw:
-    shift, first = np.mean([draw.shift for draw in draws], axis=0), draws[0].covariance
-    matrices: list = [draw.covariance for draw in draws]
+def average(draws: Iterable[Draw]) -> Draw:
+    shifts, variances = [], []
+    matrices: list[Any] = []
+    for draw in draws:
+        shifts.append(draw.shift)
+        matrices.append(draw.covariance)
+        variances.append(draw.covariance.diagonal())  # the slow part, for wide data
+    shift, first, count = np.mean(shifts, axis=0), matrices[0], len(matrices)
     if not isinstance(first, Drawn):
-        return Draw(shift, sum(matrices) / len(draws), 0.0)
-    core, floor = (sum(getattr(m, key) for m in matrices) / len(draws) for key in ("core", "floor"))
+        return Draw(shift, sum(matrices) / count, 0.0)
+    core, floor = (sum(getattr(m, key) for m in matrices) / count for key in ("core", "floor"))
     plain = Drawn(first.basis, core, floor, np.ones(len(floor))).diagonal()
-    variances = sum(matrix.diagonal() for matrix in matrices) / len(draws)
-    scale = np.sqrt(variances / np.where(plain > 0, plain, 1))
+    scale = np.sqrt(np.mean(variances, axis=0) / np.where(plain > 0, plain, 1))
     return Draw(shift, Drawn(first.basis, core, floor, scale), 0.0)

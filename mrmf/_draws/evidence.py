@@ -100,8 +100,9 @@ class _Sampler:
             shift = population.shift @ self._axes.read @ self._basis
             return Draw(shift, symmetrize(self._basis.T @ core @ self._basis), distance)
 
-        # What lies outside the axes changes output by output.
-        floor = [1 - undo, undo] @ self._floors * (population.residual / self._residual)
+        # What lies outside the axes changes output by output, as far as it is the residuals'.
+        floor = [1 - undo, undo] @ self._floors
+        floor += (population.residual - self._residual) * np.minimum(floor / self._residual, 1)
         scale = np.ones(len(self._scale))
         change = 2 * population.crossed / self._variances
         scale[self._columns] = (1 + np.abs(change)) ** (np.sign(change) / 2)

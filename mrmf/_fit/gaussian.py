@@ -18,6 +18,7 @@ def simulate(matrix: Matrix, count: int, rng: np.random.Generator) -> np.ndarray
     return rng.standard_normal((count, len(values))) * np.sqrt(values) @ vectors.T * scale
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def log_density(matrix: Matrix, rows: np.ndarray, rounding: np.ndarray) -> np.ndarray:
     """A singular Gaussian has its density on its support, and minus infinity elsewhere. A constant
     output may be off by its `rounding`."""
@@ -40,6 +41,7 @@ def log_density(matrix: Matrix, rows: np.ndarray, rounding: np.ndarray) -> np.nd
             outside |= _squares(whitened - scores @ vectors.T) > slack**2 * (1 + _squares(scores))
             sides = np.abs(np.linalg.qr(scale[:, None] * vectors)[1].diagonal())
         log_determinant = 2 * np.log(sides).sum() + np.log(values).sum()
+    outside |= ~np.isfinite(squares)
     return np.where(outside, -np.inf, -(squares + log_determinant + rank * np.log(2 * np.pi)) / 2)
 
 

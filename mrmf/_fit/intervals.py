@@ -44,7 +44,8 @@ class ErrorBars:
         distances = np.array([draw.distance for draw in draws])
         ordinary = distances <= np.quantile(distances, 0.8)
         if len(draws) not in self._averages:
-            self._averages[len(draws)] = average(list(itertools.compress(draws, ordinary)))
+            chosen = list(itertools.compress(draws, ordinary))
+            self._averages[len(draws)] = average(with_progress(chosen, "average", len(chosen)))
         every = with_progress([self._averages[len(draws)], *draws], "interval", len(draws) + 1)
         results = _numbers([function(draw) for draw in every])
         at_average, values = results[0], results[1:]

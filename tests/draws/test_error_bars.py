@@ -143,6 +143,13 @@ def test_wide_draws_form_no_square_matrix_and_agree_with_their_own(rng, fewer_dr
     assert_allclose(draw.modes(2)[0], np.linalg.eigvalsh(draw.covariance)[:-3:-1])
 
 
+def test_variance_beyond_the_axes_is_as_certain_as_the_coarse_runs_make_it(rng):
+    lo = rng.standard_normal((600, 400))
+    fit = mrmf.estimate(lo[:20], lo)
+    ratios = np.array([draw.std for draw in fit.draws(20, 0)]) / fit.std
+    assert np.abs(np.log(ratios)).mean() < 0.05
+
+
 def test_draws_keep_a_dependence_and_the_radius_ignores_it():
     hi, lo = datasets.gaussian(2, 0.1).draw((20, 400), 0)
     with pytest.warns(MRMFWarning, match="depend linearly"):
