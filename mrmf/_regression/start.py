@@ -1,5 +1,7 @@
 """A start in the basin of the minimiser that lies near the data."""
 
+import math
+
 import numpy as np
 from scipy.special import lambertw
 
@@ -32,4 +34,4 @@ def initial_point(terms: Terms) -> np.ndarray:
 
 def _lambert(u: np.ndarray) -> np.ndarray:
     """The root of m log m = u that is nearer 1. There is none below u = -1/e; stop short."""
-    return np.exp(lambertw(np.maximum(u, -0.95 / np.e)).real)
+    return np.exp(lambertw(np.maximum(u, -0.95 / math.e)).real)
