@@ -13,7 +13,7 @@ from .._base.memory import memory_limit
 from .._base.warning import warn
 from .._data import Design, Groups, nested_groups, read_design
 from .._regression import NoiseModel, check_size
-from .._rivals import GEOMETRIES
+from .._rivals import FLAT_GEOMETRIES
 from .._screening import screened
 from .penalty import Draw, with_chosen_penalty
 from .record import REFERENCES, Calibration
@@ -135,7 +135,7 @@ def calibrate(
         mahalanobis=np.zeros(len(grid)),
         mahalanobis_error=np.zeros(len(grid)),
         names=design.names,
-        _core={name: {g: _flat_noise(stacks[g], name) for g in groups} for name in GEOMETRIES},
+        _core={name: {g: _flat_noise(stacks[g], name) for g in groups} for name in FLAT_GEOMETRIES},
     )
     return with_chosen_penalty(untuned, [part(replicates + i) for i in range(trials)])
 
@@ -220,5 +220,5 @@ def _resample(
 
 
 def _flat_noise(stacks: Mapping[int, np.ndarray], geometry: str) -> np.ndarray:
-    vectors = np.hstack([GEOMETRIES[geometry].to_vector(stack) for stack in stacks.values()])
+    vectors = np.hstack([FLAT_GEOMETRIES[geometry].to_vector(stack) for stack in stacks.values()])
     return np.atleast_2d(np.cov(vectors, rowvar=False))

@@ -15,7 +15,7 @@ from .._base.linalg import triangle
 from .._base.storage import read_archive, write_archive
 from .._data import Groups, level_sizes
 from .._regression import DenseGamma, NoiseModel
-from .._rivals import GEOMETRIES, FlatNoise
+from .._rivals import FLAT_GEOMETRIES, FlatNoise
 
 _KIND = "calibration"
 _VERSION = 1
@@ -142,7 +142,7 @@ class Calibration:
             return checks.symmetric(stored[key], key, ndim=2, d=order)
 
         gamma = DenseGamma(levels, means, [block(f"noise{i}", g) for i, g in enumerate(levels)])
-        flat = {k: {g: block(f"{k}{i}", g) for i, g in enumerate(groups)} for k in GEOMETRIES}
+        flat = {k: {g: block(f"{k}{i}", g) for i, g in enumerate(groups)} for k in FLAT_GEOMETRIES}
         penalties, mahalanobis, errors = checks.real_array(stored["curve"], "curve")
         counts = [checks.integer(n, "counts", 1) for n in settings["counts"]]
         names = [tuple(n) if isinstance(n, list) else n for n in settings["names"] or ()]

@@ -9,13 +9,13 @@ from .estimators import (
     regression,
     single_level,
 )
-from .geometries import GEOMETRIES, FlatNoise, generalised_covariance
+from .geometries import FLAT_GEOMETRIES, FlatNoise, generalised_covariance
 from .mean import mean_error_root, multifidelity_mean
 
 __all__ = [
     "CONTROL_VARIATES",
     "FlatNoise",
-    "GEOMETRIES",
+    "FLAT_GEOMETRIES",
     "REGRESSIONS",
     "SINGLE_LEVEL",
     "control_variate",

@@ -12,12 +12,18 @@ from .._base.factored import SQUARE, Factored
 from .._base.linalg import symmetrize
 from .._data import FEWEST_ROWS, Design
 from .._fit import Fit, Status
-from .geometries import GEOMETRIES, FlatNoise, best_linear_unbiased, generalised_covariance, inverse
+from .geometries import (
+    FLAT_GEOMETRIES,
+    FlatNoise,
+    best_linear_unbiased,
+    generalised_covariance,
+    inverse,
+)
 from .mean import multifidelity_mean
 
 SINGLE_LEVEL = ("high-fidelity", "low-fidelity")
 CONTROL_VARIATES = {"emf": "euclidean", "emf-truncated": "euclidean", "lemf": "log-euclidean"}
-REGRESSIONS = {f"blue-{name}": name for name in GEOMETRIES}
+REGRESSIONS = {f"blue-{name}": name for name in FLAT_GEOMETRIES}
 
 _FLOOR = 1e-12  # of the largest eigenvalue: where "emf-truncated" lifts the others to
 
@@ -50,7 +56,7 @@ def control_variate(
     else:
         total = sum(np.dot(w, _coordinates(part, i, name, method)) for w, part, i in terms)
         with np.errstate(over="ignore", invalid="ignore"):
-            estimate = GEOMETRIES[name].to_matrix(total)
+            estimate = FLAT_GEOMETRIES[name].to_matrix(total)
     if method == "emf-truncated":
         estimate = _truncated(estimate)
     coarse = [_sample_covariance(design, level) for level in design.levels[1:]]
@@ -82,7 +88,7 @@ def regression(design: Design, method: str, noise: FlatNoise | None) -> Fit:
             sums = [[(w, *part) for w, part in zip(row, parts, strict=True)] for row in rows]
             estimates: Sequence[np.ndarray | Factored] = list(map(_factored_sum, sums))
         else:
-            estimates = [GEOMETRIES[name].to_matrix(row) for row in rows]
+            estimates = [FLAT_GEOMETRIES[name].to_matrix(row) for row in rows]
     return _checked(estimates, multifidelity_mean(design), None, method)
 
 
@@ -131,7 +137,7 @@ def _nested_order(design: Design, method: str) -> list[int]:
 def _check_rows(
     design: Design, level: int, name: str, method: str, covariance: np.ndarray | None = None
 ) -> None:
-    size, definite = design.having(level).size, GEOMETRIES[name].needs_definite
+    size, definite = design.having(level).size, FLAT_GEOMETRIES[name].needs_definite
     singular = covariance is not None and definite and not checks.is_positive_definite(covariance)
     if singular or size <= (design.d if definite else 1):
         raise ValueError(
@@ -145,7 +151,7 @@ def _coordinates(design: Design, level: int, name: str, method: str) -> np.ndarr
     _check_rows(design, level, name, method)
     covariance = design.moments(level)[1]
     _check_rows(design, level, name, method, covariance)
-    return GEOMETRIES[name].to_vector(covariance)
+    return FLAT_GEOMETRIES[name].to_vector(covariance)
 
 
 def _scalar_gains(design: Design, gain: float | Sequence[float] | None) -> tuple[float, ...]:

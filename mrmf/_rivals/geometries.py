@@ -14,7 +14,7 @@ _WIDEST = 1e72
 FlatNoise = Mapping[str, Mapping[tuple[int, ...], np.ndarray]]
 
 
-class Geometry(NamedTuple):
+class FlatGeometry(NamedTuple):
     to_vector: Callable[[np.ndarray], np.ndarray]
     to_matrix: Callable[[np.ndarray], np.ndarray]
     needs_definite: bool
@@ -33,14 +33,14 @@ def _from_log_cholesky(vectors: np.ndarray) -> np.ndarray:
     return factors @ transpose(factors)
 
 
-GEOMETRIES = {
-    "euclidean": Geometry(vec, unvec, needs_definite=False),
-    "log-euclidean": Geometry(
+FLAT_GEOMETRIES = {
+    "euclidean": FlatGeometry(vec, unvec, needs_definite=False),
+    "log-euclidean": FlatGeometry(
         lambda matrices: vec(logm(matrices)),
         lambda vectors: symmetrize(linalg.apply(np.exp, unvec(vectors))),
         needs_definite=True,
     ),
-    "log-cholesky": Geometry(_log_cholesky, _from_log_cholesky, needs_definite=True),
+    "log-cholesky": FlatGeometry(_log_cholesky, _from_log_cholesky, needs_definite=True),
 }
 
 

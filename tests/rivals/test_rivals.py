@@ -6,7 +6,7 @@ from scipy.linalg import expm, logm
 
 import mrmf
 from mrmf import MRMFWarning, Status, datasets, estimate, spd
-from mrmf._rivals.geometries import GEOMETRIES, best_linear_unbiased
+from mrmf._rivals.geometries import FLAT_GEOMETRIES, best_linear_unbiased
 
 EXAMPLE = datasets.gaussian(3, [0.01, 0.05])
 HI, MID, LO = EXAMPLE.draw((30, 200, 1000), 0)
@@ -80,7 +80,7 @@ def test_an_indefinite_result_is_returned_and_flagged():
 @pytest.mark.parametrize("geometry", CHARTS)
 def test_regression_reduces_to_the_control_variate(rng, geometry):
     """With the coarse covariance known exactly, for a scalar gain and for an operator."""
-    (to, back), ours = CHARTS[geometry], GEOMETRIES[geometry]
+    (to, back), ours = CHARTS[geometry], FLAT_GEOMETRIES[geometry]
     fine, coarse, known = matrices = random_spd(rng, 3, 3)
     vectors = ours.to_vector(matrices)
     data, levels = [vectors[:2], vectors[2:]], [(0, 1), (1,)]
