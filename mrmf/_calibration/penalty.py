@@ -12,8 +12,10 @@ from .record import Calibration
 
 Draw = dict[tuple[int, ...], dict[int, np.ndarray]]  # covariances, by group and level
 
+RULES = ("accurate", "closest")
 
-def with_chosen_penalty(calibration: Calibration, draws: list[Draw]) -> Calibration:
+
+def with_chosen_penalty(calibration: Calibration, draws: list[Draw], rule: str) -> Calibration:
     """Solve each draw at each weight, and choose one."""
     minima = np.empty((len(draws), len(calibration.penalties)))
     distances, truth = np.empty_like(minima), calibration.noise.means[0]
@@ -25,12 +27,15 @@ def with_chosen_penalty(calibration: Calibration, draws: list[Draw]) -> Calibrat
             fit = run(regression, tolerance=1e-3, max_iterations=50)
             minima[row, i], distances[row, i] = fit.mahalanobis, spd.distance(truth, fit.covariance)
     means, errors = minima.mean(axis=0), minima.std(axis=0, ddof=1) / np.sqrt(len(draws))
-    # The curve is flat for small weights, so "closest to the target" would be mostly chance, and
-    # the largest match can pull the estimate into a far minimum. The trials decide among the
-    # matches. Where the flat part lies above the target, it takes the target's place.
-    lowest = int(means.argmin())
-    matches = means <= max(calibration.target, means[lowest]) + errors[lowest]
-    chosen = np.where(matches, np.mean(distances**2, axis=0), np.inf).argmin()
+    if rule == "closest":
+        chosen = np.abs(means - calibration.target).argmin()
+    else:
+        # The curve is flat for small weights, so which is closest is mostly chance, and the largest
+        # match can pull the estimate into a far minimum. The trials decide among the matches.
+        # Where the flat part lies above the target, it takes the target's place.
+        lowest = int(means.argmin())
+        matches = means <= max(calibration.target, means[lowest]) + errors[lowest]
+        chosen = np.where(matches, np.mean(distances**2, axis=0), np.inf).argmin()
     return replace(
         calibration,
         penalty=float(calibration.penalties[chosen]),

@@ -15,7 +15,7 @@ from .._data import Design, Groups, nested_groups, read_design
 from .._regression import NoiseModel, check_size
 from .._rivals import FLAT_GEOMETRIES
 from .._screening import screened
-from .penalty import Draw, with_chosen_penalty
+from .penalty import RULES, Draw, with_chosen_penalty
 from .record import REFERENCES, Calibration
 
 Sizes = Sequence[int] | Mapping[tuple[int, ...], int]
@@ -33,13 +33,13 @@ def calibrate(
     replicates: int | None = None,
     penalties: ArrayLike | None = None,
     trials: int = 32,
+    rule: str = "accurate",
     nan_policy: str = "raise",
 ) -> Calibration:
     r"""Prepare the paper's estimator for data of given sizes, from pilot runs.
 
-    $\Gamma$ comes from resampled pilot rows. Of the penalty weights whose mean minimum
-    Mahalanobis term is within a standard error of its expectation, the most accurate on resampled
-    problems is chosen.
+    $\Gamma$ comes from resampled pilot rows. The penalty weight is chosen by solving resampled
+    problems, and holding their mean minimum Mahalanobis term against its expectation.
 
     Parameters
     ----------
@@ -59,6 +59,9 @@ def calibrate(
         The weights to try. By default 18, spaced logarithmically from 0.001 to 100.
     trials : int, default 32
         Resampled problems that are solved for each weight.
+    rule : str, default "accurate"
+        Of the weights whose term is within a standard error of its expectation, take the one with
+        the least error. Or the paper's "closest": take the one whose term is closest to it.
     nan_policy : str, default "raise"
         Or "omit", as in `estimate`.
 
@@ -86,6 +89,7 @@ def calibrate(
     True
     """
     checks.choice(reference, "reference", REFERENCES)
+    checks.choice(rule, "rule", RULES)
     trials = checks.integer(trials, "trials", 2)
     grid = np.unique(checks.real_array(_PENALTIES if penalties is None else penalties, "penalties"))
     if not grid.size or grid[0] < 0:
@@ -137,7 +141,7 @@ def calibrate(
         names=design.names,
         _core={name: {g: _flat_noise(stacks[g], name) for g in groups} for name in FLAT_GEOMETRIES},
     )
-    return with_chosen_penalty(untuned, [part(replicates + i) for i in range(trials)])
+    return with_chosen_penalty(untuned, [part(replicates + i) for i in range(trials)], rule)
 
 
 def _groups(sizes: Sizes, count: int) -> Groups:

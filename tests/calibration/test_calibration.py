@@ -44,6 +44,22 @@ def test_the_chosen_weight_is_the_most_accurate_of_those_that_match():
     assert chosen.penalty == weights[1]
 
 
+def test_the_papers_rule_takes_the_weight_whose_term_is_closest_to_its_expectation():
+    options = {"sizes": SIZES, "penalties": np.geomspace(0.01, 30, 8), "trials": 8}
+    differ = []
+    for seed in range(4):
+        ours, papers = (
+            calibrate(*PILOT, rng=seed, rule=rule, **options) for rule in ("accurate", "closest")
+        )
+        assert_array_equal(ours.mahalanobis, papers.mahalanobis)
+        gaps = dict(zip(papers.penalties, abs(papers.mahalanobis - 3 * 4 / 2), strict=True))
+        assert papers.penalty == min(gaps, key=gaps.get)
+        differ.append(ours.penalty != papers.penalty)
+    assert any(differ)
+    with pytest.raises(ValueError, match="rule.*closest"):
+        calibrate(*PILOT, sizes=SIZES, rule="nearest")
+
+
 def test_beats_the_fine_rows_with_honest_error_bars(calibration):
     covered = []
 
