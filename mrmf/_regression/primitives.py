@@ -1,0 +1,57 @@
+"""Matrix functions that autograd can differentiate twice, also where eigenvalues repeat.
+
+autograd differentiates ``eigh`` and ``svd`` by dividing by gaps between eigenvalues. That gives NaN
+at the identity, where whitening puts the start.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from autograd.extend import defvjp, primitive
+
+from .._base import linalg
+from .._base.linalg import congruence, eigh_spd, symmetrize, transpose
+
+
+def _first_difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """(log a - log b) / (a - b), without cancellation."""
+    low, gap = np.minimum(a, b), np.abs(a - b)
+    return np.divide(np.log1p(gap / low), gap, out=1 / low, where=gap > 0)
+
+
+def _second_difference(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    low, middle, high = np.sort(np.broadcast_arrays(a, b, c), axis=0)
+    rise = _first_difference(middle, high) - _first_difference(low, middle)
+    limit = -4.5 / (low + middle + high) ** 2
+    return np.divide(rise, high - low, out=limit, where=high - low > 1e-5 * high)
+
+
+def _first_derivative(m: np.ndarray, u: np.ndarray) -> np.ndarray:
+    values, vectors = eigh_spd(m)
+    kernel = _first_difference(values[..., :, None], values[..., None, :])
+    return congruence(vectors, kernel * congruence(transpose(vectors), symmetrize(u)))
+
+
+def _second_derivative(m: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    values, vectors = eigh_spd(m)
+    kernel = _second_difference(
+        values[..., :, None, None], values[..., None, :, None], values[..., None, None, :]
+    )
+    u, v = (congruence(transpose(vectors), symmetrize(w)) for w in (u, v))
+    return congruence(vectors, 2 * symmetrize(np.einsum("...abc,...ab,...bc->...ac", kernel, u, v)))
+
+
+def _apply_precision(
+    solve: Callable[[np.ndarray], np.ndarray], residuals: np.ndarray
+) -> np.ndarray:
+    return solve(symmetrize(residuals))
+
+
+logm, _dlogm, weigh = map(primitive, (linalg.logm, _first_derivative, _apply_precision))
+defvjp(logm, lambda _, m: lambda g: _dlogm(m, g))
+defvjp(
+    _dlogm,
+    lambda _, m, u: lambda g: _second_derivative(m, u, g),
+    lambda _, m, u: lambda g: _dlogm(m, g),
+)
+defvjp(weigh, lambda _, solve, r: lambda g: weigh(solve, g), argnums=(1,))
