@@ -4,18 +4,9 @@ from helpers import random_spd, random_symmetric
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from riemann import distance, geodesic, mean, tangentspace
 
 from mrmf import spd
-
-try:
-    from pyriemann.geometry import distance, geodesic, mean, tangentspace
-except ImportError:  # the name in the last releases for Python 3.10
-    from importlib import import_module
-
-    distance, geodesic, mean, tangentspace = (
-        import_module(f"pyriemann.utils.{name}")
-        for name in ("distance", "geodesic", "mean", "tangentspace")
-    )
 
 
 @pytest.mark.parametrize("d", [1, 2, 6])

@@ -1,5 +1,6 @@
 """Draws for a solved regression: Gaussian in the tangent space, with the curvature of its cost."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._base.linalg import compose, factor_pair, symmetrize, triangle, unvec, vec
-from .._regression import Objective, Preconditioner
+from .._regression import Objective, as_stack
 from .draw import Draw
 
 
@@ -60,16 +61,16 @@ class Laplace:
 
     @cached_property
     def _gaussian(self) -> TangentGaussian:
-        terms, at = self.objective.terms, self.objective.expansion(self.point)
-        (factors, whiteners), q = factor_pair(at.point), triangle(terms.d)
+        terms, point = self.objective.terms, as_stack(self.point)
+        (factors, whiteners), q = factor_pair(point), triangle(terms.d)
         if terms.gamma.precision is None:  # the noise is isotropic
             root = np.array(np.sqrt(1 / terms.stiffness[0] + self.spare / q))
         else:
-            preconditioner, rows = Preconditioner(terms), []
+            objective, rows = copy.copy(self.objective), []  # empty caches: it is built here
             for direction in unvec(np.eye(q)):
-                tangent = np.zeros_like(at.point)
+                tangent = np.zeros_like(point)
                 tangent[0] = factors[0] @ direction @ factors[0].T
-                step = preconditioner.apply(at, tangent)[0]
+                step = objective.precondition(point, tangent)[0]
                 rows.append(vec(whiteners[0] @ step @ whiteners[0].T))
             values, vectors = np.linalg.eigh(2 * np.array(rows) + self.spare / q * np.eye(q))
             root = compose(vectors, np.sqrt(np.maximum(values, 0)))

@@ -2,13 +2,13 @@
 
 `regression` and `noise` are what users build, and `objective` and `gamma` are their workings. The
 rest makes solving fast: `terms`, its `derivatives`, the `preconditioner` and the `start`.
-`autodiff` checks those derivatives.
+`autodiff` checks those derivatives. `geometry` lists the geometries, and `plain` solves in any of
+them, with autograd and its `primitives`.
 """
 
 from .gamma import DenseGamma, TransportedGamma
 from .noise import Noise, NoiseModel, check_size
 from .objective import Objective, as_stack
-from .preconditioner import Preconditioner
 from .regression import Regression
 
 __all__ = [
@@ -16,7 +16,6 @@ __all__ = [
     "Noise",
     "NoiseModel",
     "Objective",
-    "Preconditioner",
     "Regression",
     "TransportedGamma",
     "as_stack",

@@ -3,7 +3,7 @@
 This module must not import `derivatives`: agreement between the two is then evidence.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import autograd.numpy as anp
@@ -13,10 +13,8 @@ from .._base.linalg import transpose
 from .primitives import logm, weigh
 from .terms import Terms
 
-ExtraCost = Callable[[Sequence[Any]], Any]
 
-
-def autograd_cost(terms: Terms, extra: ExtraCost | None) -> Callable[[Any], Any]:
+def autograd_cost(terms: Terms) -> Callable[[Any], Any]:
     """The cost as a differentiable function of a point of shape ``(free levels, d, d)``."""
     data = len(terms.moving)
     selection = np.eye(len(terms.offsets))[:, terms.moving]
@@ -30,11 +28,6 @@ def autograd_cost(terms: Terms, extra: ExtraCost | None) -> Callable[[Any], Any]
         residuals = terms.offsets - anp.tensordot(selection, parts, 1)
         total = anp.sum(residuals * weigh(terms.gamma.solve, residuals))
         total = total + anp.sum(terms.penalties * logs[data:] ** 2)
-        total = total + terms.constant
-        if extra is None:
-            return total
-        free = terms.scales @ point @ transpose(terms.scales)
-        matrices = {**terms.fixed, **{level: free[i] for i, level in enumerate(terms.free)}}
-        return total + extra([matrices[level] for level in range(terms.count)])
+        return total + terms.constant
 
     return cost

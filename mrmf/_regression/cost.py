@@ -2,32 +2,47 @@
 
 It is equation (5.2) of Maurais, Alsup, Peherstorfer and Marzouk:
 
-    < log_Sigma S, Gamma^-1 log_Sigma S >  +  sum over levels l of  lambda_l d^2(Sigma_l, R_l)
+    < log_Sigma S, Gamma^-1 log_Sigma S >  +  sum over levels l of  lambda_l dist^2(Sigma_l, R_l)
 
 S stacks the data, and Sigma repeats each level's matrix once for each of its data. The paper's
-reference R is the identity. `Regression.cost` evaluates this form. Solvers use the faster one in
-`terms`, which the tests hold equal to it.
+reference R is the identity. `Regression.cost` evaluates this form. In the paper's geometry the
+solvers use the faster one in `terms`, which the tests hold equal to it. In any other, autograd
+differentiates this one.
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+import autograd.numpy as anp
 import numpy as np
 
-from .. import spd
 from .gamma import Gamma
+from .geometry import GEOMETRIES
+from .primitives import weigh
 
-Matrices = Mapping[int, np.ndarray]  # by level
-
-
-def mahalanobis(sigma: Matrices, groups: Sequence[Matrices], gamma: Gamma) -> float:
-    """The first term: the squared Mahalanobis distance of equation (3.5)."""
-    data = np.array([group[level] for group in groups for level in group])
-    means = np.array([sigma[level] for group in groups for level in group])
-    residuals = gamma.coordinates(spd.log(means, data), means, data)
-    return float(np.vdot(residuals, gamma.solve(residuals)))
+Matrices = Mapping[int, Any]  # by level
 
 
-def penalty(sigma: Matrices, weights: Mapping[int, float], reference: Matrices) -> float:
-    """The second term, for the levels in `sigma`."""
-    levels = [level for level in sigma if level in weights]
-    return float(sum(weights[i] * spd.distance(sigma[i], reference[i]) ** 2 for i in levels))
+class Cost(NamedTuple):
+    groups: Sequence[Matrices]
+    gamma: Gamma
+    weights: Mapping[int, float]
+    reference: Matrices
+
+    def residuals(self, sigma: Matrices) -> Any:
+        """log_Sigma S for each datum, in Gamma's coordinates."""
+        log = GEOMETRIES[self.gamma.geometry].log
+        data = np.array([group[level] for group in self.groups for level in group])
+        means = anp.stack([sigma[level] for group in self.groups for level in group])
+        return self.gamma.coordinates(log(means, data), means, data)
+
+    def mahalanobis(self, sigma: Matrices) -> Any:
+        """The first term: the squared Mahalanobis distance of equation (3.5)."""
+        residuals = self.residuals(sigma)
+        return anp.sum(residuals * weigh(self.gamma.solve, residuals))
+
+    def penalty(self, sigma: Matrices) -> Any:
+        """The second term, for the levels in `sigma`."""
+        squared_distance = GEOMETRIES[self.gamma.geometry].squared_distance
+        levels = [level for level in sigma if level in self.weights]
+        return sum(self.weights[i] * squared_distance(sigma[i], self.reference[i]) for i in levels)

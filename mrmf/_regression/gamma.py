@@ -8,17 +8,20 @@ from scipy.linalg import block_diag
 
 from .. import spd
 from .._base.linalg import congruence, factor_pair, transpose, unvec, vec
+from .geometry import AFFINE
 
 
 class Gamma(ABC):
     """It acts on one residual a datum: log_Sigma S, in coordinates of its own choosing.
 
-    With S = LL' and M = L^-1 Sigma L^-T, that residual equals E phi(M) E' - bias I, which is the
-    form that is differentiated. phi(m) is -m log m if Gamma is `ambient`, and otherwise -log m.
+    With S = LL' and M = L^-1 Sigma L^-T, the affine-invariant residual equals E phi(M) E' - bias I,
+    which is the form that is differentiated by hand. phi(m) is -m log m if Gamma is `ambient`, and
+    otherwise -log m.
     """
 
     levels: tuple[tuple[int, ...], ...]
     dimension: int
+    geometry = AFFINE
     ambient: bool
     biases: np.ndarray
     weights: np.ndarray  # the mean precision of each datum's residual
@@ -47,9 +50,13 @@ class DenseGamma(Gamma):
     precision: np.ndarray
 
     def __init__(
-        self, levels: tuple[tuple[int, ...], ...], means: np.ndarray, blocks: Sequence[np.ndarray]
+        self,
+        levels: tuple[tuple[int, ...], ...],
+        means: np.ndarray,
+        blocks: Sequence[np.ndarray],
+        geometry: str = AFFINE,
     ) -> None:
-        self.levels, self.dimension = levels, means.shape[-1]
+        self.levels, self.dimension, self.geometry = levels, means.shape[-1], geometry
         self.means, self.blocks = means, tuple(blocks)
         self._whiteners = factor_pair(means)[1][[level for group in levels for level in group]]
         roots = (factor_pair(block)[1] for block in blocks)

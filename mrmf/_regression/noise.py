@@ -6,14 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from .. import spd
 from .._base import checks
-from .._base.linalg import congruence, congruence_matrix, factor_pair, logm, triangle, vec
+from .._base.linalg import congruence, congruence_matrix, factor_pair, triangle, vec
 from .._base.warning import warn
 from .gamma import DenseGamma, Gamma
+from .geometry import AFFINE, GEOMETRIES, Geometry
 
 # Gamma, its inverse and the preconditioner all have this order squared: 0.3 GB each at the limit.
 _LARGEST_ORDER = 6000
+_BATCH = 500  # replicates whose logarithms are taken at once, which bounds the memory
 
 
 class Noise:
@@ -21,6 +22,7 @@ class Noise:
 
     def __init__(self, gamma: Gamma) -> None:
         self._core, self.levels, self.dimension = gamma, gamma.levels, gamma.dimension
+        self.geometry = gamma.geometry
 
     def __repr__(self) -> str:
         return f"<pilot-free noise model: d = {self.dimension}, levels {self.levels[0]}>"
@@ -37,6 +39,8 @@ class NoiseModel(Noise):
         The levels of each group.
     dimension : int
         The size d of the matrices.
+    geometry : str
+        That of the logarithms, and so of any `Regression` with this noise.
     means : tuple of ndarray
         For each level, the point at which the logarithms were taken.
     shrinkage : tuple of float
@@ -58,6 +62,7 @@ class NoiseModel(Noise):
         means: Mapping[int, ArrayLike] | None = None,
         *,
         shrinkage: float | None = None,
+        geometry: str = AFFINE,
     ) -> "NoiseModel":
         r"""Estimate $\Gamma = E[\log_\Sigma S \otimes \log_\Sigma S]$ from replicates of the data.
 
@@ -71,6 +76,10 @@ class NoiseModel(Noise):
         shrinkage : float, optional
             From 0 to 1: the weight of a target in which each matrix has independent, isotropic
             noise. By default there is none, unless a block cannot be inverted without it.
+        geometry : str, default "affine-invariant"
+            Or "bures-wasserstein", where $\log_\Sigma S = (\Sigma S)^{1/2} + (S \Sigma)^{1/2} -
+            2 \Sigma$. That one depends on the units, so give the outputs a common one. The flat
+            geometries have closed forms: see the "blue" methods of `estimate`.
 
         Returns
         -------
@@ -100,26 +109,25 @@ class NoiseModel(Noise):
         >>> mrmf.NoiseModel.from_replicates([{0: [np.cov(run.T) for run in rows]}])
         <NoiseModel: d = 2, groups of levels [(0,)]>
         """
-        levels = checks.group_levels(groups, "groups")
+        checks.choice(geometry, "geometry", GEOMETRIES)
+        levels, space = checks.group_levels(groups, "groups"), GEOMETRIES[geometry]
         shape = np.shape(groups[0][levels[0][0]])
         d = shape[-1] if shape else 0
         check_size(d, sum(map(len, levels)))
         if shrinkage is not None:
             shrinkage = checks.number(shrinkage, "shrinkage", 0, 1)
         stacks = [_checked_stacks(group, index, d) for index, group in enumerate(groups)]
+        _check_condition(stacks, geometry)
         count = 1 + max(map(max, levels))
         given = checks.by_level(means, "means", count)
-        centres = np.array([_centre(level, given, stacks, d) for level in range(count)])
-        whiteners = factor_pair(centres)[1]
+        centres = np.array([_centre(level, given, stacks, d, space) for level in range(count)])
         blocks, shrinkages = [], []
         for index, group in enumerate(stacks):
-            logs = [
-                vec(logm(congruence(whiteners[level], group[level]))) for level in levels[index]
-            ]
+            logs = [_whitened_logs(centres[level], group[level], space) for level in levels[index]]
             block, used = _invertible_moment(np.stack(logs, axis=1), shrinkage, index)
             blocks.append(block)
             shrinkages.append(used)
-        return cls(DenseGamma(levels, centres, blocks), shrinkages)
+        return cls(DenseGamma(levels, centres, blocks, geometry), shrinkages)
 
     def matrix(self, group: int) -> np.ndarray:
         """One group's block of Gamma.
@@ -148,7 +156,13 @@ class NoiseModel(Noise):
         return congruence(block_diag(*congruence_matrix(factors)), self._core.blocks[group])
 
     def __repr__(self) -> str:
-        return f"<NoiseModel: d = {self.dimension}, groups of levels {list(self.levels)}>"
+        groups = f"groups of levels {list(self.levels)}"
+        return f"<NoiseModel: d = {self.dimension}, {groups}{unusual_geometry(self)}>"
+
+
+def unusual_geometry(noise: Noise) -> str:
+    """For the end of a repr."""
+    return f", {noise.geometry} geometry" * (noise.geometry != AFFINE)
 
 
 def check_size(d: int, matrices: int) -> None:
@@ -177,12 +191,31 @@ def _checked_stacks(group: Mapping[int, ArrayLike], index: int, d: int) -> dict[
     return stacks
 
 
+def _check_condition(stacks: Sequence[Mapping[int, np.ndarray]], geometry: str) -> None:
+    condition = max(np.linalg.cond(s.mean(axis=0)) for group in stacks for s in group.values())
+    if condition > GEOMETRIES[geometry].condition_limit:
+        raise ValueError(
+            f"The replicates have a condition number of {condition:.0e}, too large for the "
+            f"{geometry} geometry. Give the outputs a common scale, or use the {AFFINE} "
+            "geometry, which ignores units."
+        )
+
+
 def _centre(
-    level: int, given: Mapping[int, ArrayLike], stacks: Sequence[Mapping[int, np.ndarray]], d: int
+    level: int,
+    given: Mapping[int, ArrayLike],
+    stacks: Sequence[Mapping[int, np.ndarray]],
+    d: int,
+    space: Geometry,
 ) -> np.ndarray:
     if level in given:
         return checks.positive_definite(given[level], f"means[{level}]", ndim=2, d=d)
-    return spd.frechet_mean(np.concatenate([group[level] for group in stacks if level in group]))
+    return space.mean(np.concatenate([group[level] for group in stacks if level in group]))
+
+
+def _whitened_logs(centre: np.ndarray, stack: np.ndarray, space: Geometry) -> np.ndarray:
+    whitener, batches = factor_pair(centre)[1], np.split(stack, range(_BATCH, len(stack), _BATCH))
+    return np.vstack([vec(congruence(whitener, space.log(centre, batch))) for batch in batches])
 
 
 def _invertible_moment(

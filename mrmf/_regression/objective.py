@@ -1,6 +1,6 @@
 """What a solver needs of a regression: its cost and derivatives at points of the manifold."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,12 +9,14 @@ import numpy as np
 import pymanopt
 
 from .._base.linalg import symmetrize
-from .autodiff import ExtraCost, autograd_cost
+from .autodiff import autograd_cost
 from .derivatives import Expansion
 from .manifold import SPDProduct
 from .preconditioner import Preconditioner
 from .start import initial_point
 from .terms import Terms
+
+ExtraCost = Callable[[Sequence[Any]], Any]
 
 
 class Objective:
@@ -24,13 +26,14 @@ class Objective:
         self.terms, self.extra, self._by_autograd = terms, extra, by_autograd
         self.manifold = SPDProduct(terms.d, len(terms.free))
         self._expansions: dict[bytes, Expansion] = {}
+        self._traced: tuple[Any, ...] | None = None  # a point, and autograd's derivatives there
         self._preconditioner = Preconditioner(terms)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Objective, (self.terms, self.extra, self._by_autograd)
 
     def start(self) -> np.ndarray:
-        return initial_point(self.terms).reshape(self.manifold.shape)
+        return initial_point(self.terms, self._residuals).reshape(self.manifold.shape)
 
     def pack(self, matrices: np.ndarray) -> np.ndarray:
         """The point for one matrix a free level."""
@@ -49,6 +52,12 @@ class Objective:
         except np.linalg.LinAlgError:
             return np.inf
 
+    def _residuals(self, point: np.ndarray) -> np.ndarray:
+        return Expansion(self.terms, point).residuals
+
+    def mahalanobis(self, point: np.ndarray) -> float:
+        return self.expansion(point).mahalanobis
+
     def gradient(self, point: np.ndarray) -> np.ndarray:
         if not self._by_autograd:
             return self.expansion(point).gradient.reshape(point.shape)
@@ -59,7 +68,10 @@ class Objective:
         x, u = as_stack(point), as_stack(tangent)
         if not self._by_autograd:
             return self.expansion(point).hessian(u).reshape(point.shape)
-        product, gradient = autograd.make_vjp(autograd.grad(self.traced_cost))(x)
+        if self._traced is None or not np.array_equal(x, self._traced[0]):
+            at = x.copy()
+            self._traced = at, *autograd.make_vjp(autograd.grad(self.traced_cost))(at)
+        _, product, gradient = self._traced
         return symmetrize((x @ product(u) + u @ gradient) @ x).reshape(point.shape)
 
     def precondition(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
@@ -84,7 +96,18 @@ class Objective:
     @cached_property
     def traced_cost(self) -> Callable[[Any], Any]:
         """The cost of a stack, for autograd to differentiate."""
-        return autograd_cost(self.terms, self.extra)
+        own, extra, matrices = self._own_cost(), self.extra, self.terms.matrices
+        if extra is None:
+            return own
+        return lambda point: own(point) + extra(list(matrices(point).values()))
+
+    def _own_cost(self) -> Callable[[Any], Any]:
+        return autograd_cost(self.terms)
+
+    @property
+    def stiffness(self) -> np.ndarray:
+        """About half the Hessian, on each free level."""
+        return self.terms.stiffness
 
     def expansion(self, point: np.ndarray) -> Expansion:
         """Optimisers return to the current point after trying another, so two are kept."""

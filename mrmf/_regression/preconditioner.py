@@ -9,7 +9,7 @@ from .terms import Terms
 
 # The slope of -m log m vanishes at m = 1/e, and minimisers often sit there. This floor on the
 # slope keeps the Gauss-Newton operator definite.
-_LEAST_SLOPE = 0.2
+LEAST_SLOPE = 0.2
 _REFRESH = 0.1  # the operator is built anew once the point has moved this far
 
 
@@ -41,17 +41,26 @@ class Preconditioner:
         """Its Cholesky factor, on tangent vectors whitened by the point."""
         terms = self._terms
         q, data, free = triangle(terms.d), len(terms.moving), len(terms.free)
-        slopes = upper(at.slopes[:data])
-        slopes = np.copysign(np.maximum(np.abs(slopes), _LEAST_SLOPE), slopes)
-        inward = at.inward[:data] @ self._factor[terms.slots[:data]]
-        outward, inward = congruence_matrix(np.array([at.outward[:data], inward]))
-
         jacobian: np.ndarray = np.zeros((len(terms.offsets), q, free, q))
-        jacobian[terms.moving, :, terms.slots[:data]] = (outward * slopes[:, None]) @ inward
+        jacobian[terms.moving, :, terms.slots[:data]] = self._jacobians(at)
         jacobian = jacobian.reshape(-1, free * q)
         normal = 2 * jacobian.T @ (precision @ jacobian)
-        penalties = terms.membership[:, data:] @ terms.penalties.ravel()
-        normal.flat[:: free * q + 1] += (
-            np.repeat(2 * penalties, q) + 1e-13 * normal.diagonal().max()
-        )
+        ridge = 1e-13 * normal.diagonal().max()
+        for slot, weight in zip(terms.slots[data:], terms.penalties.flat, strict=True):
+            own = slice(slot * q, (slot + 1) * q)
+            normal[own, own] += 2 * weight * self.metric(terms.scales[slot] @ self._factor[slot])
+        normal.flat[:: free * q + 1] += ridge
         return np.linalg.cholesky(normal).T
+
+    def _jacobians(self, at: Expansion) -> np.ndarray:
+        """Of each residual that moves, on tangent vectors whitened by the point."""
+        data = len(self._terms.moving)
+        slopes = upper(at.slopes[:data])
+        slopes = np.copysign(np.maximum(np.abs(slopes), LEAST_SLOPE), slopes)
+        inward = at.inward[:data] @ self._factor[self._terms.slots[:data]]
+        outward, inward = congruence_matrix(np.array([at.outward[:data], inward]))
+        return (outward * slopes[:, None]) @ inward
+
+    def metric(self, factor: np.ndarray) -> np.ndarray:
+        """The geometry's inner product at FF', on tangent vectors whitened by the factor F."""
+        return np.eye(triangle(len(factor)))

@@ -5,6 +5,7 @@ at the identity, where whitening puts the start.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from autograd.extend import defvjp, primitive
@@ -55,3 +56,36 @@ defvjp(
     lambda _, m, u: lambda g: _dlogm(m, g),
 )
 defvjp(weigh, lambda _, solve, r: lambda g: weigh(solve, g), argnums=(1,))
+
+
+@primitive
+def nearest_rotation(a: np.ndarray) -> np.ndarray:
+    """The orthogonal Q for which P = Q'A is positive definite."""
+    left, _, right = np.linalg.svd(a)
+    return left @ right
+
+
+@primitive
+def _lyapunov(p: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The Y for which PY + YP = X."""
+    values, vectors = np.linalg.eigh(symmetrize(p))
+    sums = values[..., :, None] + values[..., None, :]
+    return congruence(vectors, congruence(transpose(vectors), x) / sums)
+
+
+def _rotation_adjoint(q: Any, a: Any, g: Any) -> Any:
+    z = _lyapunov(transpose(q) @ a, transpose(q) @ g)
+    return q @ (z - transpose(z))
+
+
+def _lyapunov_adjoint(y: Any, p: Any, g: Any) -> Any:
+    z = _lyapunov(p, g)
+    return -symmetrize(z @ transpose(y) + transpose(y) @ z)
+
+
+defvjp(nearest_rotation, lambda q, a: lambda g: _rotation_adjoint(q, a, g))
+defvjp(
+    _lyapunov,
+    lambda y, p, x: lambda g: _lyapunov_adjoint(y, p, g),
+    lambda y, p, x: lambda g: _lyapunov(p, g),
+)

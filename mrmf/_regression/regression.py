@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.handles import core
-from . import cost
-from .autodiff import ExtraCost
-from .noise import Noise
-from .objective import Objective
+from .cost import Cost
+from .geometry import AFFINE
+from .noise import Noise, unusual_geometry
+from .objective import ExtraCost, Objective
+from .plain import PlainObjective
 from .terms import Terms
 
 
@@ -19,7 +20,8 @@ class Regression:
     r"""Regression of SPD data on one SPD matrix a level.
 
     The cost is $\langle \log_\Sigma S, \Gamma^{-1} \log_\Sigma S \rangle
-    + \sum_l \lambda_l d^2(\Sigma_l, R_l)$, with no factor of one half.
+    + \sum_l \lambda_l \operatorname{dist}^2(\Sigma_l, R_l)$, with no factor of one half. The
+    logarithm and the distance are those of the noise model's geometry.
 
     Parameters
     ----------
@@ -38,7 +40,8 @@ class Regression:
         A further term. It takes a list with one matrix a level, is written in ``autograd.numpy``
         and returns a number.
     derivatives : str, optional
-        By default "analytic", or "autograd" when there is an `extra_cost`.
+        By default "analytic", or "autograd" when there is an `extra_cost` or the geometry is not
+        the affine-invariant one.
 
     Attributes
     ----------
@@ -80,11 +83,9 @@ class Regression:
         held = checks.by_level(fixed, "fixed", count)
         places = [(i, level) for i, group in enumerate(levels) for level in group]
         named = {checks.datum_name(i, level): groups[i][level] for i, level in places}
-        data_count = len(named)
         for name, given in (("reference", references), ("fixed", held)):
             named |= {f"{name}[{level}] (level {level})": given[level] for level in given}
-        stack = checks.named_matrices(named, d)
-        matrices = iter(stack)
+        matrices = iter(checks.named_matrices(named, d))
 
         self.noise = noise
         self.groups = tuple({level: next(matrices) for level in group} for group in levels)
@@ -98,8 +99,8 @@ class Regression:
         if len(self.fixed) == count:
             raise ValueError("fixed holds every level, so there is nothing to estimate. Free one.")
 
-        terms = Terms(stack[:data_count], core(noise), self.penalty, self.reference, self.fixed)
-        self._core = Objective(terms, extra_cost, _wants_autograd(derivatives, extra_cost))
+        terms = Terms(Cost(self.groups, core(noise), self.penalty, self.reference), self.fixed)
+        self._core = _objective(terms, extra_cost, derivatives)
         if extra_cost is not None:
             self._check_extra(extra_cost)
 
@@ -117,8 +118,8 @@ class Regression:
         3.0
         """
         sigma, extra = dict(enumerate(self._checked(covariances))), self._core.extra
-        total = cost.mahalanobis(sigma, self.groups, core(self.noise))
-        total += cost.penalty(sigma, self.penalty, self.reference)
+        cost = self._core.terms.cost
+        total = float(cost.mahalanobis(sigma) + cost.penalty(sigma))
         return total + (0.0 if extra is None else float(extra(list(sigma.values()))))
 
     def mahalanobis(self, covariances: Sequence[ArrayLike]) -> float:
@@ -135,7 +136,7 @@ class Regression:
         25.0
         """
         sigma = dict(enumerate(self._checked(covariances)))
-        return cost.mahalanobis(sigma, self.groups, core(self.noise))
+        return float(self._core.terms.cost.mahalanobis(sigma))
 
     @property
     def problem(self) -> pymanopt.Problem:
@@ -189,7 +190,8 @@ class Regression:
     def __repr__(self) -> str:
         return (
             f"<Regression: d = {self.noise.dimension}, groups of levels {list(self.noise.levels)}, "
-            f"penalty {self.penalty}, fixed levels {list(self.fixed)}>"
+            f"penalty {self.penalty}, fixed levels {list(self.fixed)}"
+            f"{unusual_geometry(self.noise)}>"
         )
 
     def _check_extra(self, extra_cost: ExtraCost) -> None:
@@ -227,9 +229,16 @@ def _check_noise(levels: tuple[tuple[int, ...], ...], noise: Noise) -> None:
             )
 
 
-def _wants_autograd(derivatives: str | None, extra_cost: ExtraCost | None) -> bool:
+def _objective(terms: Terms, extra_cost: ExtraCost | None, derivatives: str | None) -> Objective:
     if derivatives is not None:
         checks.choice(derivatives, "derivatives", ("analytic", "autograd"))
     if extra_cost is not None and (derivatives == "analytic" or not callable(extra_cost)):
         raise ValueError("extra_cost must be a function, and needs derivatives='autograd'.")
-    return derivatives == "autograd" or extra_cost is not None
+    if terms.gamma.geometry == AFFINE:
+        return Objective(terms, extra_cost, derivatives == "autograd" or extra_cost is not None)
+    if derivatives == "analytic":
+        raise ValueError(
+            f"The {terms.gamma.geometry} geometry has no analytic derivatives. Leave derivatives "
+            "out, and autograd supplies them."
+        )
+    return PlainObjective(terms, extra_cost)

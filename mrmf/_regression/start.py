@@ -1,6 +1,7 @@
 """A start in the basin of the minimiser that lies near the data."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import lambertw
@@ -11,13 +12,12 @@ from .derivatives import Expansion
 from .terms import Terms
 
 
-def initial_point(terms: Terms) -> np.ndarray:
+def initial_point(terms: Terms, residuals: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Linearise at each level's most precise datum, solve, and invert that datum's residual."""
     anchors = np.zeros((len(terms.free), 1, 1)) + np.eye(terms.d)
-    at = Expansion(terms, anchors)
     precision = terms.gamma.precision
     if precision is None:
-        step = -0.5 * at.gradient / terms.stiffness[:, None, None]
+        step = -0.5 * Expansion(terms, anchors).gradient / terms.stiffness[:, None, None]
         return linalg.apply(lambda u: np.exp(np.clip(u, -15, 15)), step)
 
     # To first order log_Sigma S = S - Sigma, which leaves generalised least squares. The penalties
@@ -27,7 +27,7 @@ def initial_point(terms: Terms) -> np.ndarray:
     design[:, terms.moving] = terms.membership[:, :data]
     rows = (design @ precision.reshape(design.shape[1], -1)).reshape(-1, len(precision))
     normal = (design @ rows.reshape(len(rows), design.shape[1], -1)).reshape(len(rows), -1)
-    change = np.linalg.solve(normal, rows @ vec(at.residuals).ravel())
+    change = np.linalg.solve(normal, rows @ vec(residuals(anchors)).ravel())
     unframe = np.linalg.inv(terms.anchor_frames)
     return linalg.apply(_lambert, congruence(unframe, unvec(change.reshape(free, -1))))
 

@@ -6,26 +6,21 @@ paper's affine preconditioning, and it leaves each residual a scalar function of
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from .._base.linalg import compose, congruence, eigh_spd, factor_pair, symmetrize
-from . import cost
-from .gamma import Gamma
+from .cost import Cost
 
 
 class Terms:
     """What the hand-derived and autograd costs both read. The terms are data, then penalties."""
 
-    def __init__(
-        self,
-        data: np.ndarray,
-        gamma: Gamma,
-        penalty: Mapping[int, float],
-        reference: Mapping[int, np.ndarray],
-        fixed: Mapping[int, np.ndarray],
-    ) -> None:
-        self.gamma, self.fixed, self.d = gamma, fixed, gamma.dimension
+    def __init__(self, cost: Cost, fixed: Mapping[int, np.ndarray]) -> None:
+        groups, gamma, penalty, reference = cost
+        data = [group[level] for group in groups for level in group]
+        self.cost, self.gamma, self.fixed, self.d = cost, gamma, fixed, gamma.dimension
         self.data_levels = [level for group in gamma.levels for level in group]
         self.count = 1 + max(self.data_levels)
         self.free = [level for level in range(self.count) if level not in fixed]
@@ -61,14 +56,19 @@ class Terms:
         held = [i for i, level in enumerate(self.data_levels) if level in fixed]
         if held:
             self.offsets[held] += self._held_residuals(held, whiteners, frames)
-        self.constant = cost.penalty(fixed, penalty, reference)
+        self.constant = float(cost.penalty(fixed))
 
     def pack(self, free: np.ndarray) -> np.ndarray:
         return symmetrize(congruence(self._unscales, free))
 
     def unpack(self, point: np.ndarray) -> list[np.ndarray]:
-        free = iter(symmetrize(congruence(self.scales, point)))
-        return [self.fixed[i].copy() if i in self.fixed else next(free) for i in range(self.count)]
+        return [symmetrize(matrix) for matrix in self.matrices(point).values()]
+
+    def matrices(self, point: Any) -> dict[int, Any]:
+        """One for each level, in order, in a form that autograd can follow."""
+        free = congruence(self.scales, symmetrize(point))
+        by_level = {**self.fixed, **{level: free[i] for i, level in enumerate(self.free)}}
+        return dict(sorted(by_level.items()))
 
     def _held_residuals(
         self, held: list[int], whiteners: np.ndarray, frames: np.ndarray

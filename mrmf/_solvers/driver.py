@@ -118,7 +118,7 @@ def run(
         message=monitor.message(),
         history=tuple(monitor.history),
         cost=last.cost,
-        mahalanobis=objective.expansion(monitor.point).mahalanobis,
+        mahalanobis=objective.mahalanobis(monitor.point),
         gradient_norm=last.gradient_norm,
         regression=regression,
         _core=Laplace(core(regression), monitor.point) if has_doubt else None,

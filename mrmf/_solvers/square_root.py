@@ -27,9 +27,9 @@ class SquareRoot:
     """L-BFGS on autograd's gradient, which runs until the monitor stops it or it stalls."""
 
     def __init__(self, objective: Objective, start: np.ndarray, monitor: Monitor) -> None:
-        terms = objective.terms
-        self._scales = _UNIT * np.sqrt(terms.stiffness.min() / terms.stiffness)[:, None]
-        self._reach = _LONGEST_STEP if terms.ambient else np.inf
+        stiffness = objective.stiffness
+        self._scales = _UNIT * np.sqrt(stiffness.min() / stiffness)[:, None]
+        self._reach = _LONGEST_STEP if objective.terms.ambient else np.inf
         self._monitor, self._shape = monitor, start.shape
         self._differentiate = autograd.value_and_grad(objective.traced_cost)
         self._x = (vec(linalg.apply(np.sqrt, as_stack(start))) / self._scales).ravel()

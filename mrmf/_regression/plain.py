@@ -1,0 +1,90 @@
+"""Solve a regression in any geometry, by letting autograd differentiate the plain `cost`.
+
+To first order every geometry's logarithm is S - Sigma. So the affine-invariant `terms` still give
+the whitening, and the same start serves. The solvers move on pymanopt's
+SPD manifold as before: its metric sets their path, and has no say in the minimiser.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import autograd
+import numpy as np
+
+from .._base.linalg import congruence, congruence_matrix, symmetrize, triangle, unvec, vec
+from .derivatives import Expansion
+from .geometry import GEOMETRIES
+from .objective import ExtraCost, Objective, as_stack
+from .preconditioner import LEAST_SLOPE, Preconditioner
+from .terms import Terms
+
+
+class PlainObjective(Objective):
+    def __init__(self, terms: Terms, extra: ExtraCost | None) -> None:
+        super().__init__(terms, extra, by_autograd=True)
+        self._preconditioner = _PlainPreconditioner(terms)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PlainObjective, (self.terms, self.extra)
+
+    def _residuals(self, point: np.ndarray) -> np.ndarray:
+        return self.terms.cost.residuals(self.terms.matrices(point))
+
+    def mahalanobis(self, point: np.ndarray) -> float:
+        return float(self.terms.cost.mahalanobis(self.terms.matrices(as_stack(point))))
+
+    def _own_cost(self) -> Callable[[Any], Any]:
+        def total(point: Any) -> Any:
+            sigma = self.terms.matrices(point)
+            return self.terms.cost.mahalanobis(sigma) + self.terms.cost.penalty(sigma)
+
+        return total
+
+    @property
+    def stiffness(self) -> np.ndarray:
+        """A penalty's weight now has units, which the metric takes out."""
+        terms, data = self.terms, len(self.terms.moving)
+        metrics = map(self._preconditioner.metric, terms.scales[terms.slots[data:]])
+        penalties = terms.penalties.ravel() * [metric.diagonal().mean() for metric in metrics]
+        return terms.membership @ np.concatenate([terms.gamma.weights[terms.moving], penalties])
+
+
+class _PlainPreconditioner(Preconditioner):
+    def _jacobians(self, at: Expansion) -> np.ndarray:
+        terms, jacobians = self._terms, []
+        data = np.array([group[level] for group in terms.cost.groups for level in group])
+        factors = (terms.scales @ self._factor)[terms.slots[: len(terms.moving)]]
+        for factor, datum in zip(factors, data[terms.moving], strict=True):
+            left, slopes, right = np.linalg.svd(self._log_jacobian(factor, datum))
+            jacobians.append((left * np.maximum(slopes, LEAST_SLOPE)) @ right)
+        stack = np.zeros_like(data)
+        stack[terms.moving] = factors
+        return congruence_matrix(terms.gamma.frames(stack)[terms.moving]) @ np.array(jacobians)
+
+    def _log_jacobian(self, factor: np.ndarray, datum: np.ndarray) -> np.ndarray:
+        """In the base FF'. Both the change and the logarithm are whitened by the factor F."""
+        log, whitener = GEOMETRIES[self._terms.gamma.geometry].log, np.linalg.inv(factor)
+
+        def total(tangents: Any, weights: np.ndarray) -> Any:
+            return (weights * congruence(whitener, log(_moved(factor, tangents), datum))).sum()
+
+        return _matrix(autograd.grad(total), len(factor))
+
+    def metric(self, factor: np.ndarray) -> np.ndarray:
+        """Half the Hessian of the squared distance from FF', where that distance is zero."""
+        squared_distance = GEOMETRIES[self._terms.gamma.geometry].squared_distance
+
+        def total(tangents: Any) -> Any:
+            return squared_distance(_moved(factor, tangents), factor @ factor.T).sum()
+
+        return symmetrize(_matrix(autograd.hessian_vector_product(total), len(factor))) / 2
+
+
+def _moved(factor: np.ndarray, tangents: Any) -> Any:
+    return congruence(factor, np.eye(len(factor)) + symmetrize(tangents))
+
+
+def _matrix(product: Callable[[np.ndarray, np.ndarray], np.ndarray], d: int) -> np.ndarray:
+    """Of a derivative at zero, from its products with whole stacks of basis vectors."""
+    stacks = np.array_split(unvec(np.eye(triangle(d))), 1 + d**4 // 2**20)  # 4 MB each at most
+    return np.vstack([vec(product(0 * stack, stack)) for stack in stacks])
