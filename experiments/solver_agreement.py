@@ -1,6 +1,7 @@
 """Does trust-regions always converge, and does the square-root solver find the same minimiser?
 
 NumPy's warnings are errors here. In the "free" problem level 1 has no penalty, and may collapse.
+A far minimum counts as converged, and is also counted by itself.
 """
 
 import warnings
@@ -14,17 +15,16 @@ import mrmf
 
 def trial(
     problem: str, groups: three_matrices.Groups, noise: mrmf.NoiseModel
-) -> tuple[mrmf.Status, int, bool | None]:
+) -> tuple[mrmf.Status, int, bool, bool | None]:
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         if problem == "free":
             fit = mrmf.solve(mrmf.Regression(groups, noise, penalty={0: 0.1}))
-            return fit.status, fit.iterations, None
+            return fit.status, fit.iterations, bool(fit.notes), None
         fixed = mrmf.Regression(groups, noise, penalty={0: 0.1}, fixed={1: groups[1][1]})
-        check = mrmf.cross_check(
-            fixed if problem == "fixed" else three_matrices.penalised(groups, noise)
-        )
-    return check.trust_regions.status, check.trust_regions.iterations, check.agree
+        regression = fixed if problem == "fixed" else three_matrices.penalised(groups, noise)
+        fit = mrmf.solve(regression)
+        return fit.status, fit.iterations, bool(fit.notes), mrmf.cross_check(regression).agree
 
 
 def main() -> None:
@@ -36,7 +36,7 @@ def main() -> None:
             results = common.in_parallel(
                 trial, [(problem, groups, noise) for groups in data], options.jobs
             )
-            statuses, steps, agreed = zip(*results, strict=True)
+            statuses, steps, far, agreed = zip(*results, strict=True)
             counts = Counter(statuses)
             rows.append(
                 {
@@ -46,6 +46,7 @@ def main() -> None:
                     "draws": len(data),
                     "converged": counts[mrmf.Status.CONVERGED],
                     "collapsed": counts[mrmf.Status.COLLAPSED],
+                    "far minimum": sum(far),
                     "median steps": np.median(steps),
                     "agree": "" if problem == "free" else sum(agreed),
                 }

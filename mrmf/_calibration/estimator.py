@@ -14,8 +14,10 @@ from .._draws import Laplace
 from .._fit import Fit
 from .._regression import Regression
 from .._rivals import mean_error_root, multifidelity_mean
-from .._solvers import run, warned
+from .._solvers import far_minimum, judged, run
 from .record import Calibration
+
+_HALVINGS = 17  # of the weight; they span the default grid of `calibrate`
 
 
 def calibrated_regression(
@@ -70,14 +72,34 @@ def estimate_calibrated(design: Design, calibration: Calibration, solver: str | 
         for group in calibration.noise.levels
     ]
     pooled = [covariance(design, level) for level in design.levels]
-    regression = calibrated_regression(calibration, data, pooled, calibration.penalty)
     spare = 0.0
     if calibration.fix_coarse:
         coarse = Coarse(design, (1,))
         spare = coarse.kurtosis(design.d) * wishart.mean_square(coarse.size - 1, design.d)
-    fit = warned(run(regression, solver))
+    fit = judged(_near_fit(calibration, data, pooled, solver))
     if isinstance(doubt := core(fit), Laplace):
         fit = replace(fit, _core=replace(doubt, spare=spare, mean_root=mean_error_root(design)))
     return replace(
         fit, mean=multifidelity_mean(design), reference_weights={calibration.reference: 1.0}
     )
+
+
+def _near_fit(
+    calibration: Calibration,
+    data: Sequence[Mapping[int, np.ndarray]],
+    pooled: Sequence[np.ndarray],
+    solver: str | Optimizer,
+) -> Fit:
+    """At the calibrated weight, halved for as long as it pulls these data into a far minimum."""
+    first = run(calibrated_regression(calibration, data, pooled, calibration.penalty), solver)
+    if far_minimum(first) is None:
+        return first
+    for weight in calibration.penalty * 0.5 ** np.arange(1, _HALVINGS + 1):
+        fit = run(calibrated_regression(calibration, data, pooled, weight), solver)
+        if fit.converged and far_minimum(fit) is None:
+            note = (
+                f"The calibrated weight, {calibration.penalty:.3g}, pulled these data into a far "
+                f"minimum, with a variance much too small. It was lowered to {weight:.3g}."
+            )
+            return replace(fit, notes=(note,))
+    return first

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from .._base.warning import warn
 from .._draws import Laplace
 from .._fit import Fit, Status
 from .._regression import Regression
+from .far import far_minimum
 from .monitor import Monitor, Stop
 from .on_manifold import minimise_on_manifold
 from .square_root import SquareRoot
@@ -51,7 +53,8 @@ def solve(
     Warns
     -----
     MRMFWarning
-        If the fit did not converge.
+        If the fit did not converge, or reached a far minimum: one where a variance is much smaller
+        than the data and the penalty account for.
 
     References
     ----------
@@ -72,7 +75,7 @@ def solve(
     if max_iterations is not None:
         max_iterations = checks.integer(max_iterations, "max_iterations", 0)
     start = None if initial is None else regression.pack(initial)
-    return warned(run(regression, solver, start, tolerance, max_iterations))
+    return judged(run(regression, solver, start, tolerance, max_iterations))
 
 
 def check_solver(solver: str | Optimizer) -> None:
@@ -89,6 +92,16 @@ def warned(fit: Fit) -> Fit:
     return fit
 
 
+def judged(fit: Fit) -> Fit:
+    """`warned`, and with a warning and a note if the minimum is a far one."""
+    finding = far_minimum(fit)
+    if finding is None:
+        return warned(fit)
+    note = f"{finding} Penalise it toward a reference near its data, or less toward a distant one."
+    warn(note)
+    return replace(fit, notes=(*fit.notes, note))
+
+
 def run(
     regression: Regression,
     solver: str | Optimizer = "trust-regions",
@@ -96,7 +109,7 @@ def run(
     tolerance: float = 1e-6,
     max_iterations: int | None = None,
 ) -> Fit:
-    """`solve`, without its checks and its warning."""
+    """`solve`, without its checks and its warnings."""
     if max_iterations is None:
         max_iterations = 500 if solver == "trust-regions" else 10_000
     objective = copy.copy(core(regression))  # empty caches: no earlier solve has a say

@@ -8,7 +8,7 @@ from sklearn.covariance import ledoit_wolf_shrinkage
 
 import mrmf
 from mrmf import NoiseModel, spd
-from mrmf._regression.cost import mahalanobis
+from mrmf._regression.cost import Cost
 from mrmf._regression.gamma import TransportedGamma
 
 
@@ -76,5 +76,5 @@ def test_the_shrinkage_is_ledoit_and_wolfs(rng):
 def test_the_transported_noise_of_a_coarse_datum_is_wisharts(rng):
     gamma = TransportedGamma(np.eye(3)[None], variance=1e12, dof=200, bias=0)
     truth, data = {0: np.eye(3), 1: np.eye(3)}, cov(rng.standard_normal((200, 201, 3)))
-    squares = [mahalanobis(truth, [{0: np.eye(3), 1: datum}], gamma) for datum in data]
+    squares = [Cost([{0: np.eye(3), 1: datum}], gamma, {}, {}).mahalanobis(truth) for datum in data]
     assert np.mean(squares) == pytest.approx(6, rel=0.15)

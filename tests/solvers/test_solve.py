@@ -28,12 +28,15 @@ def test_trust_regions_converges_and_the_square_root_solver_agrees(d, n, fixed):
 
 @pytest.mark.parametrize(("d", "n", "draws"), [(4, 6, 100), (9, 15, 40)])
 @pytest.mark.parametrize("penalty", [{0: 0.1}, None])
-@pytest.mark.filterwarnings("ignore:Level . collapsed")
+@pytest.mark.filterwarnings("ignore:Level . (collapsed|reached a far minimum)")
 def test_an_unpenalised_level_converges_or_reports_its_collapse(d, n, draws, penalty):
     noise, _, data = three_matrices(d, n, draws=draws)
     fits = [mrmf.solve(Regression(groups, noise, penalty=penalty)) for groups in data]
     assert {fit.status for fit in fits} == {Status.CONVERGED, Status.COLLAPSED}
     assert all(np.isfinite(fit.covariances).all() for fit in fits)
+    for fit, groups in zip(fits, data, strict=True):
+        if fit.converged and not fit.notes:
+            assert np.linalg.eigvals(np.linalg.solve(groups[1][1], fit.covariances[1])).min() > 0.1
     collapsed = next(fit for fit in fits if not fit.converged)
     assert "penalty" in collapsed.message
     with pytest.raises(ValueError, match="no error bars"):

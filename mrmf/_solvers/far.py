@@ -1,0 +1,51 @@
+"""Recognise the minima that the paper's cost has away from its data.
+
+The residual sigma log(s / sigma) turns at sigma = s / e and then falls back to zero. So beyond the
+turn, a variance that is far too small seems to fit, and a weak penalty is enough to hold it there.
+"""
+
+import math
+
+import numpy as np
+
+from .. import spd
+from .._base.handles import core
+from .._fit import Fit
+from .._regression import as_stack
+
+_TURN = 1 / math.e
+# On the paper's example, sound minimisers keep over 0.7 of every variance of the start, and the far
+# ones mostly under 0.3.
+_KEPT = 0.5
+
+
+def far_minimum(fit: Fit) -> str | None:
+    """What is wrong, if a fit from `run` lies beyond the turn and its penalties do not explain it.
+
+    They explain it if they save more than the move from the start would cost, had the residuals
+    kept growing as they do near the data.
+    """
+    if fit.regression is None or not fit.converged:
+        return None
+    objective = core(fit.regression)
+    terms, found = objective.terms, np.array(fit.covariances)
+    if not terms.ambient or objective.extra is not None:  # no turn, or a pull that we cannot judge
+        return None
+    data, point = len(terms.moving), as_stack(objective.pack(found[terms.free]))
+    before_turn = objective.expansion(point).values[:data, 0] > _TURN
+    beyond = terms.membership[:, :data] @ before_turn == 0
+    if not beyond.any():
+        return None
+
+    start = objective.start()
+    kept = np.linalg.eigvals(np.linalg.solve(as_stack(start), point)).real.min(axis=1)
+    slot, near = np.where(beyond, kept, 1).argmin(), np.array(objective.unpack(start))
+    move = spd.log(near, found)[terms.data_levels]
+    move = terms.gamma.coordinates(move, near[terms.data_levels], found[terms.data_levels])
+    saved = terms.cost.penalty(dict(enumerate(near))) - terms.cost.penalty(dict(enumerate(found)))
+    if kept[slot] > _KEPT or np.vdot(move, terms.gamma.solve(move)) < saved:
+        return None
+    return (
+        f"Level {terms.free[slot]} reached a far minimum, where a variance is {1 / kept[slot]:.1f} "
+        "times smaller than the data suggest."
+    )
