@@ -1,7 +1,7 @@
 """Which solver should one choose, across dimension, sample size, conditioning and penalty weight?
 
-Each factor is varied alone around one base case of the three-matrix problem. All solvers have one
-start, one stopping rule and one limit on steps.
+Each factor is varied alone around one base case of the three-matrix problem, which makes 13
+settings. All solvers have one start, one stopping rule and one limit on steps.
 """
 
 from collections.abc import Callable
@@ -51,6 +51,13 @@ def race(groups: three_matrices.Groups, noise: mrmf.NoiseModel, weight: float) -
             )
         )
     return results
+
+
+def setting(case: dict[str, float], draws: int, jobs: int) -> list[Race]:
+    d = int(case["dimension"])
+    n = int(d * case["rows per output"])
+    noise, _, data = three_matrices.setting(d, n, draws, case["condition"])
+    return common.in_parallel(race, [(groups, noise, case["penalty"]) for groups in data], jobs)
 
 
 def summarise(factor: str, value: float, races: list[Race]) -> list[common.Row]:
@@ -132,23 +139,18 @@ def draw(
 
 def main() -> None:
     options = common.parser(__doc__).parse_args()
-    rows, every = [], []
-    example: Race = []
+    rows, by_case = [], {}
     for factor, values in FACTORS.items():
         for value in values[1:2] if options.quick else values:
             case = BASE | {factor: value}
-            d = int(case["dimension"])
-            noise, _, data = three_matrices.setting(
-                d, int(d * case["rows per output"]), 1 if options.quick else 12, case["condition"]
-            )
-            races = common.in_parallel(
-                race, [(groups, noise, case["penalty"]) for groups in data], options.jobs
-            )
-            rows += summarise(factor, value, races)
-            every += races
-            example = races[-1] if case == BASE else example
+            key = tuple(case.values())
+            if key not in by_case:  # every factor passes through the base case
+                by_case[key] = setting(case, 1 if options.quick else 12, options.jobs)
+            rows += summarise(factor, value, by_case[key])
+    every = [results for races in by_case.values() for results in races]
     common.write_csv(options.out / "solver_comparison.csv", rows)
-    draw(options.out, rows, every, example)
+    common.write_csv(options.out / "solver_summary.csv", summarise("settings", len(by_case), every))
+    draw(options.out, rows, every, by_case[tuple(BASE.values())][-1])
 
 
 if __name__ == "__main__":
