@@ -166,7 +166,8 @@ def draw(path: Path, rows: list[common.Row], budgets: tuple[int, ...]) -> None:
             [], [], "k>", fillstyle="none", markersize=4, label="off the scale, or not definite"
         )
         ax.axvline(1, color="black", linewidth=0.8)
-        ax.axhline(len(methods) - len(CALIBRATED) - 1.5, color="0.5", linestyle=":")
+        helped = len(methods) - len(CALIBRATED) - 1.5, len(methods) - 0.5
+        ax.axhspan(*helped, color="#F0E442", alpha=0.25, lw=0, label="given 1,000 free pilot runs")
         ax.set(title=name, xscale="log", xlim=(0.005, 55), ylim=(len(methods) - 0.5, -0.5))
         ax.set_yticks(range(len(methods)), methods if ax is axes[0] else [""] * len(methods))
         ax.grid(axis="y", color="0.92")

@@ -63,8 +63,9 @@ def main() -> None:
             title=f"{name}, budget {budget}",
             xlabel="fine runs",
             ylabel="mean squared intrinsic error",
-            ylim=(0, 3 * best),
+            yscale="log",
         )
+        figures.plain_ticks(ax.yaxis, (1, 1.5, 2, 3, 5, 7))
     common.write_csv(options.out / "allocation.csv", rows)
     figures.save(figure, options.out / "allocation.png", axes[0])
 

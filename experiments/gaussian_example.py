@@ -1,9 +1,17 @@
 """The paper's Gaussian example: how do the estimators compare, budget by budget?
 
 Every multifidelity estimator gets the Euclidean allocation. EMF and LEMF get their exact optimal
-gain, and the paper's MRMF a noise model from 1,000 replicates; the pilot-free default gets nothing.
+gain. The paper's MRMF and "our rule" get one noise model, from a pilot of 100,000 runs that is not
+charged to them. The pilot-free default gets nothing.
+
+The paper's MRMF takes the weight by the paper's rule, and keeps any far minimum. "Our rule" is what
+`calibrate` and `estimate` do by default. The table also has the two mixtures.
 """
 
+import copy
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +21,18 @@ import mrmf
 
 EXAMPLE = mrmf.datasets.gaussian()
 D = len(EXAMPLE.covariance)
-METHODS = ("pilot-free default", "paper's MRMF", "LEMF", "EMF", "low-fidelity", "high-fidelity")
+SHOWN = (
+    "pilot-free default",
+    "paper's MRMF",
+    "our rule",
+    "LEMF",
+    "EMF",
+    "low-fidelity",
+    "high-fidelity",
+)
+METHODS = (*SHOWN, "paper's rule, recovered", "our rule, not recovered")
+AVERAGES: dict[str, Callable[..., np.ndarray]] = {"median": np.median, "mean": np.mean}
+CEILING = 10  # the largest ratio of errors that is drawn to scale
 METRICS = {"intrinsic": common.intrinsic_error, "Frobenius": common.frobenius_error}
 # For this example the optimal gain is the squared generalised correlation: a ratio of variances.
 _FINE, _COARSE = (
@@ -31,85 +50,121 @@ def allocation(budget: int) -> tuple[tuple[int, ...], bool]:
     return (D + 1, round((budget - D - 1) / EXAMPLE.costs[1])), True
 
 
+def unrecovered(fit: mrmf.Fit, calibration: mrmf.Calibration) -> mrmf.Fit:
+    """At the calibration's own weight, also if `estimate` lowered it to leave a far minimum."""
+    posed = fit.regression
+    if posed is None or fit.penalty[0] == calibration.penalty:
+        return fit
+    penalty = {0: calibration.penalty}
+    return mrmf.solve(
+        mrmf.Regression(posed.groups, posed.noise, penalty=penalty, fixed=posed.fixed)
+    )
+
+
 def study(budget: int, trials: int, weights: int) -> tuple[common.Row, np.ndarray]:
     """The settings, and squared errors by trial, method and metric."""
     rng, (sizes, raised) = np.random.default_rng(budget), allocation(budget)
-    calibration = mrmf.calibrate(
+    calibrate = partial(
+        mrmf.calibrate,
         *EXAMPLE.draw((100_000, 100_000), rng),
         sizes=sizes,
-        rng=rng,
         reference="identity",
         replicates=1000,
         penalties=np.geomspace(1e-3, 1e2, weights),
         trials=32,
     )
-    errors, minima, indefinite, unconverged = [], [], 0, 0
+    papers, ours = calibrate(rng=copy.deepcopy(rng), rule="closest"), calibrate(rng=rng)
+    errors, events = [], []
     for _ in range(trials):
         hi, lo = EXAMPLE.draw(sizes, rng)
-        fits = [
-            mrmf.estimate(hi, lo),
-            mrmf.estimate(hi, lo, calibration=calibration),
-            *(mrmf.estimate(hi, lo, method=method, gain=GAIN) for method in ("lemf", "emf")),
-        ]
-        alone = (
-            EXAMPLE.draw((0, round(budget / EXAMPLE.costs[1])), rng)[1],
-            EXAMPLE.draw((budget, 0), rng)[0],
-        )
-        estimates = [*(fit.covariance for fit in fits), *map(common.covariance, alone)]
+        estimate = partial(mrmf.estimate, hi, lo)
+        fits = {
+            "pilot-free default": estimate(),
+            "our rule": estimate(calibration=ours),
+            "paper's rule, recovered": estimate(calibration=papers),
+            "LEMF": estimate(method="lemf", gain=GAIN),
+            "EMF": estimate(method="emf", gain=GAIN),
+        }
+        fits["paper's MRMF"] = unrecovered(fits["paper's rule, recovered"], papers)
+        fits["our rule, not recovered"] = unrecovered(fits["our rule"], ours)
+        coarse = EXAMPLE.draw((0, round(budget / EXAMPLE.costs[1])), rng)[1]
+        estimates = {method: fit.covariance for method, fit in fits.items()} | {
+            "low-fidelity": common.covariance(coarse),
+            "high-fidelity": common.covariance(EXAMPLE.draw((budget, 0), rng)[0]),
+        }
         errors.append(
-            [[metric(EXAMPLE.covariance, e) for metric in METRICS.values()] for e in estimates]
+            [[f(EXAMPLE.covariance, estimates[m]) for f in METRICS.values()] for m in METHODS]
         )
-        minima.append(fits[1].mahalanobis or 0)
-        indefinite += fits[3].status is mrmf.Status.INDEFINITE
-        unconverged += not (fits[0].converged and fits[1].converged)
+        events.append(
+            {
+                "mean mahalanobis": fits["paper's MRMF"].mahalanobis or 0,
+                "far minima": fits["paper's rule, recovered"].penalty[0] < papers.penalty,
+                "far minima, our rule": fits["our rule"].penalty[0] < ours.penalty,
+                "emf indefinite": fits["EMF"].status is mrmf.Status.INDEFINITE,
+                "unconverged": not all(fits[method].converged for method in METHODS[:3]),
+            }
+        )
     return {
         "budget": budget,
         "fine runs": sizes[0],
         "coarse runs": sizes[1],
         "fine runs raised": raised,
-        "penalty": calibration.penalty,
-        "mean mahalanobis": np.mean(minima),
-        "emf indefinite": indefinite / trials,
-        "unconverged": unconverged,
+        "penalty": papers.penalty,
+        "penalty, our rule": ours.penalty,
+        **{key: np.mean([event[key] for event in events]) for key in events[0]},
     }, np.array(errors)
 
 
-def draw(out: Path, settings: list[common.Row], errors: np.ndarray) -> None:
-    budgets = [row["budget"] for row in settings]
-    figure, axes = figures.panels(2, 2, width=4.4)
-    panels = [
-        (name, average, j, metric)
-        for name, average in (("median", np.median), ("mean", np.mean))
-        for j, metric in enumerate(METRICS)
-    ]
-    for ax, (name, average, j, metric) in zip(axes, panels, strict=True):
-        for i, method in enumerate(METHODS):
-            ax.loglog(
-                budgets, average(errors[:, :, i, j], axis=1), label=method, **figures.style(i)
-            )
-        ax.set(xlabel="budget", ylabel=f"{name} squared {metric} error")
-        ax.set_ylim(top=min(ax.get_ylim()[1], 30 * np.mean(errors[0, :, -1, j])))
+def draw_errors(out: Path, budgets: Sequence[int], errors: np.ndarray) -> None:
+    figure, axes = figures.panels(2, 2, width=4.6, height=3.2)
+    panels = itertools.product(AVERAGES.items(), enumerate(METRICS))
+    for ax, ((name, average), (j, metric)) in zip(axes, panels, strict=True):
+        *ratios, alone = average(errors[:, :, : len(SHOWN), j], axis=1).T
+        for i, ratio in enumerate(ratios / alone):
+            inside = ratio < CEILING
+            ax.loglog(budgets, np.where(inside, ratio, np.nan), label=SHOWN[i], **figures.style(i))
+            beyond = np.where(inside, np.nan, CEILING * 1.2 ** (i - 2))
+            ax.plot(budgets, beyond, "^", color=figures.COLOURS[i], fillstyle="none", markersize=5)
+            if np.isinf(ratio).all():
+                text = f"{SHOWN[i]}: infinite, since some trials are indefinite"
+                ax.text(budgets[0], 0.6 * CEILING, text, color=figures.COLOURS[i])
+        ax.plot([], [], "k^", fillstyle="none", markersize=5, label=f"over {CEILING}, or infinite")
+        ax.axhline(1, color="black", linewidth=0.8)
+        ax.set(title=f"{name} squared {metric} error", xlabel="budget, in fine runs")
+        ax.set_ylabel("over that of fine runs alone")
+        figures.plain_ticks(ax.xaxis)
+        figures.plain_ticks(ax.yaxis)
     figures.save(figure, out / "gaussian_errors.png", axes[0])
 
-    figure, axes = figures.panels(2, 3, height=2.5)
-    for column, index in enumerate((0, len(budgets) // 3, len(budgets) - 1)):
-        for j, metric in enumerate(METRICS):
-            by_method = dict(zip(METHODS, errors[index, :, :, j].T, strict=True))
-            figures.histograms(axes[3 * j + column], by_method, f"squared {metric} error")
-        axes[column].set_title(f"budget {budgets[index]}")
-    figures.save(figure, out / "gaussian_histograms.png", axes[0])
+    some = [0, len(budgets) // 4, len(budgets) - 1]
+    figures.histograms(
+        out / "gaussian_histograms.png",
+        [f"budget {budgets[index]}" for index in some],
+        {
+            metric: {method: errors[some, :, i, j] for i, method in enumerate(SHOWN)}
+            for j, metric in enumerate(METRICS)
+        },
+    )
 
-    figure, axes = figures.panels(1, 3, height=2.6)
+
+def draw_diagnostics(out: Path, settings: list[common.Row]) -> None:
+    figure, axes = figures.panels(1, 4, width=2.8, height=2.7)
+    budgets = [row["budget"] for row in settings]
     labels = {
         "penalty": r"chosen $\lambda$",
+        "far minima": "share of far minima",
         "mean mahalanobis": "mean Mahalanobis term",
         "emf indefinite": "share of EMF that is indefinite",
     }
     for ax, (key, label) in zip(axes, labels.items(), strict=True):
-        ax.plot(budgets, [row[key] for row in settings], **figures.style(0))
+        for column, method in ((key, "paper's MRMF"), (f"{key}, our rule", "our rule")):
+            if column in settings[0]:
+                style = figures.style(SHOWN.index("EMF" if "emf" in key else method))
+                ax.plot(budgets, [row[column] for row in settings], label=method, **style)
         ax.set(xlabel="budget", ylabel=label, yscale="log" if key == "penalty" else "linear")
-    axes[1].axhline(D * (D + 1) / 2, color="black", linestyle="--")
-    figures.save(figure, out / "gaussian_diagnostics.png")
+    axes[2].axhline(D * (D + 1) / 2, color="black", linestyle="--")
+    axes[0].plot([], [], "k--", label="expected Mahalanobis term")
+    figures.save(figure, out / "gaussian_diagnostics.png", axes[0])
 
 
 def main() -> None:
@@ -124,16 +179,17 @@ def main() -> None:
     rows = [
         {"budget": budget, "method": method}
         | {
-            f"{name} {metric}": average(errors[b, :, i, j])
+            f"{name} {metric}": float(average(errors[b, :, i, j]))
             for j, metric in enumerate(METRICS)
-            for name, average in (("median", np.median), ("mean", np.mean))
+            for name, average in AVERAGES.items()
         }
         for b, budget in enumerate(budgets)
         for i, method in enumerate(METHODS)
     ]
     common.write_csv(options.out / "gaussian_errors.csv", rows)
     common.write_csv(options.out / "gaussian_diagnostics.csv", settings)
-    draw(options.out, settings, errors)
+    draw_errors(options.out, budgets, errors)
+    draw_diagnostics(options.out, settings)
 
 
 if __name__ == "__main__":

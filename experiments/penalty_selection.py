@@ -1,6 +1,7 @@
 """Does the weight that matches the mean Mahalanobis term to d(d+1)/2 also minimise the error?
 
-The paper's fixed-coarse problem on its Gaussian example, with the identity as the reference.
+The paper's fixed-coarse problem on its Gaussian example, with the identity as the reference. Far
+minima are kept, as in the paper.
 """
 
 import numpy as np
@@ -34,8 +35,16 @@ def main() -> None:
     rows = []
     for column, d in enumerate((3, 4, 5)):
         pilot = mrmf.datasets.gaussian(d).draw((20_000, 20_000), d)
-        calibration = mrmf.calibrate(
-            *pilot, sizes=(3 * d, 300 * d), rng=d, reference="identity", penalties=weights
+        calibration, papers = (
+            mrmf.calibrate(
+                *pilot,
+                sizes=(3 * d, 300 * d),
+                rng=d,
+                reference="identity",
+                penalties=weights,
+                rule=rule,
+            )
+            for rule in ("accurate", "closest")
         )
         results = np.array(
             common.in_parallel(trial, [(calibration, seed) for seed in range(trials)], options.jobs)
@@ -51,20 +60,20 @@ def main() -> None:
             ax.errorbar(
                 calibration.penalties, means[:, i], errors[:, i], label=label, **figures.style(i)
             )
-            ax.axvline(
-                calibration.penalty, color="0.4", linestyle=":", label="weight that calibrate chose"
-            )
+            ax.axvline(calibration.penalty, color="0.4", linestyle=":", label="our rule")
+            ax.axvline(papers.penalty, color=figures.COLOURS[2], ls="-.", label="the paper's rule")
             ax.set(xscale="log", xlabel=r"$\lambda$", ylabel=label)
         axes[column].set_title(f"d = {d}, {3 * d} fine runs")
         axes[column + 3].axhline(
             calibration.target, color="black", linestyle="--", label="d(d+1)/2"
         )
-        axes[column + 3].set_ylim(0, 4 * calibration.target)
+        axes[column + 3].set_yscale("log")
         rows += [
             {
                 "d": d,
                 "penalty": weight,
                 "chosen": weight == calibration.penalty,
+                "closest": weight == papers.penalty,
                 "error": mean[0],
                 "error se": error[0],
                 "mahalanobis": mean[1],

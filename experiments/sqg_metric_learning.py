@@ -110,13 +110,14 @@ def draw_buoyancy(out: Path, grid: int) -> None:
 
 def draw_errors(out: Path, results: np.ndarray) -> None:
     shown = METHODS[:6]
-    figure, axes = figures.panels(2, 3, height=2.6)
-    for i, target in enumerate(TARGETS):
-        axes[i].set_title(target + (" matrix" if target == "metric" else " covariance"))
-        for j, metric in enumerate(METRICS):
-            errors = dict(zip(shown, results[:, :, 2 * i + j].T, strict=False))
-            figures.histograms(axes[3 * j + i], errors, f"squared {metric} error")
-    figures.save(figure, out / "sqg_errors.png", axes[0])
+    figures.histograms(
+        out / "sqg_errors.png",
+        [target + (" matrix" if target == "metric" else " covariance") for target in TARGETS],
+        {
+            metric: {method: results[:, i, j:6:2].T for i, method in enumerate(METHODS[:7])}
+            for j, metric in enumerate(METRICS)
+        },
+    )
     figure, (ax,) = figures.panels(1, 1, width=7, height=2.6)
     ax.boxplot(
         results[:, : len(shown), 6],

@@ -1,14 +1,19 @@
 """One look for every figure."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
+Errors = Mapping[str, np.ndarray]  # by method, of shape (panels, trials)
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777", "#000000")
 MARKERS = "os^DvPX*"
 
 matplotlib.rcParams.update({"font.size": 9, "axes.spines.top": False, "axes.spines.right": False})
@@ -24,17 +29,49 @@ def style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index], "marker": MARKERS[index], "markersize": 4}
 
 
-def histograms(ax: Axes, errors: dict[str, np.ndarray], xlabel: str) -> None:
-    """Outlines on a logarithmic axis. Infinite errors are left out, and tall spikes cut off."""
-    finite = {label: values[np.isfinite(values)] for label, values in errors.items()}
-    low, high = np.quantile(np.concatenate(list(finite.values())), [0.0005, 0.9995])
-    bins = np.geomspace(low, high, 60)
-    peaks = []
-    for colour, (label, values) in zip(COLOURS, finite.items(), strict=False):
+def plain_ticks(axis: Axis, leading: Sequence[float] = (1, 2, 5)) -> None:
+    """Label a logarithmic axis with ordinary numbers, such as 0.5, 1 and 2."""
+    axis.set_major_locator(LogLocator(subs=leading))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")
+
+
+def histograms(path: Path, titles: Sequence[str], panels_by_metric: Mapping[str, Errors]) -> None:
+    """A row of panels for each metric, and a column for each title."""
+    figure, axes = panels(len(panels_by_metric), len(titles), height=3.1)
+    for own, (metric, errors) in zip(
+        axes.reshape(-1, len(titles)), panels_by_metric.items(), strict=True
+    ):
+        for column, ax in enumerate(own):
+            _ridges(ax, [values[column] for values in errors.values()])
+            ax.set_yticks(0.3 - np.arange(len(errors)), [name * (not column) for name in errors])
+            ax.set_xlabel(f"squared {metric} error")
+    for ax, title in zip(axes, titles, strict=False):
+        ax.set_title(title)
+    figure.supxlabel(
+        "Each histogram is scaled to its own peak, and a black line marks its median. "
+        "An arrow gives the share of trials that lie further right, or are indefinite.",
+        fontsize=9,
+    )
+    save(figure, path)
+
+
+def _ridges(ax: Axes, errors: list[np.ndarray]) -> None:
+    pooled = np.concatenate(errors)
+    pooled = pooled[np.isfinite(pooled)]
+    bins = np.geomspace(pooled.min(), min(pooled.max(), 1000 * np.median(pooled)), 61)
+    for row, values in enumerate(errors):
         counts = np.histogram(values, bins)[0]
-        ax.stairs(counts, bins, color=colour, label=label, linewidth=1.3)
-        peaks.append(counts.max())
-    ax.set(xscale="log", xlabel=xlabel, ylabel="trials", ylim=(0, 2 * np.median(peaks)))
+        heights = 0.85 * counts / max(counts.max(), 1)
+        ax.stairs(heights - row, bins, baseline=-row, fill=True, color=COLOURS[row], alpha=0.75)
+        ax.axhline(-row, color="0.85", linewidth=0.6, zorder=0)
+        if np.median(values) <= bins[-1]:
+            ax.vlines(np.median(values), -row, 0.85 - row, color="black", linewidth=1)
+        if beyond := np.mean(values > bins[-1]):
+            share = f"{beyond:.0%}" if beyond >= 0.01 else "<1%"
+            ax.text(bins[-1], 0.45 - row, f"{share} →", ha="right", fontsize=8)
+    ax.set(xscale="log", xlim=bins[[0, -1]], ylim=(0.9 - len(errors), 1))
+    ax.tick_params(axis="y", length=0)
     ax.tick_params(axis="x", which="minor", labelbottom=False)
 
 

@@ -6,12 +6,15 @@ from pathlib import Path
 
 import accuracy
 import benchmark_estimate
+import geometries
 import numpy as np
 import pandas as pd
 import pytest
 from distributed import LocalCluster
+from helpers import random_spd
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
+from riemann import distance
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 from support import common, sources, sqg_solver
@@ -105,8 +108,24 @@ def test_gaussian_example(run, tmp_path):
         index="budget", columns="method"
     )["median intrinsic"]
     assert (errors["paper's MRMF"] < errors["high-fidelity"]).all()
+    assert (errors["our rule"] < errors["high-fidelity"]).all()
     settings = pd.read_csv(tmp_path / "gaussian_diagnostics.csv")
     assert (settings["fine runs"] + settings["coarse runs"] / 100 <= settings["budget"]).all()
+
+
+def test_geometries(run):
+    """With 60 runs the noise is small, so the five regressions have nearly one Euclidean error."""
+    table = run("geometries").query("problem == 'all'").set_index("estimator")
+    five = table.loc[[*geometries.CURVED, *geometries.FLAT], "euclidean"]
+    assert five.max() < min(1, 2 * five.min())
+    assert table.loc["low-fidelity", "affine-invariant"] > 5
+
+
+def test_the_five_errors_are_pyriemanns(rng):
+    names = ("riemann", "wasserstein", "euclid", "logeuclid", "logchol")
+    a, b = random_spd(rng, 3, 2)
+    expected = [getattr(distance, f"distance_{name}")(a, b) ** 2 for name in names]
+    assert_allclose(geometries.errors(a, b), expected)
 
 
 def test_solver_agreement(run):
@@ -115,8 +134,9 @@ def test_solver_agreement(run):
     assert table["agree"].mean() >= 2.7
 
 
-def test_solver_comparison(run):
+def test_solver_comparison(run, tmp_path):
     table = run("solver_comparison", figures=2).groupby("solver").max(numeric_only=True)
+    assert set(pd.read_csv(tmp_path / "solver_summary.csv")["value"]) == {2}  # the base case once
     assert len(table) == 5
     assert table.loc["trust-regions", "failure rate"] == 0
     assert table.loc["trust-regions, autograd", "largest distance to trust-regions"] < 1e-5
