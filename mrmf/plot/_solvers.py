@@ -21,6 +21,8 @@ _QUANTITIES = {
     "gradient_norm": "gradient norm",
     "cost": "cost",
 }
+_ONE = {"markersize": 8, "markeredgecolor": "black", "zorder": 10}
+_CLOUD = {"markersize": 2.5, "markeredgewidth": 0, "alpha": 0.4}
 
 
 def cone(
@@ -31,6 +33,8 @@ def cone(
     ax: Axes | None = None,
 ) -> Axes:
     """The cone of 2 x 2 SPD matrices ``[[a, b], [b, c]]``, in three dimensions.
+
+    The height is the mean variance, (a + c) / 2. The floor has b and (a - c) / 2.
 
     Parameters
     ----------
@@ -72,7 +76,7 @@ def cone(
         a, b, _, c = stack.reshape(-1, 4).T
         style: dict[str, Any] = next(looks)
         if stack is dots.get(label):
-            style |= {"linestyle": "", "marker": "o", "markersize": 7 if len(a) == 1 else 2.5}
+            style |= {"linestyle": "", "marker": "o", **(_ONE if len(a) == 1 else _CLOUD)}
         elif label in (paths or {}):
             style["marker"] = "." if len(a) < 40 else ""
         axes.plot((a - c) / 2, b, (a + c) / 2, label=label, **style)
@@ -80,7 +84,7 @@ def cone(
     angle, height = np.meshgrid(np.linspace(0, 2 * np.pi, 49), np.linspace(0, 1.1 * top or 1, 5))
     x, y = height * np.cos(angle), height * np.sin(angle)
     axes.plot_wireframe(x, y, height, color="0.6", linewidth=0.5, cstride=4)
-    axes.set(xlabel="(a - c) / 2", ylabel="b", zlabel="(a + c) / 2")
+    axes.set(xlabel="half the variances' gap", ylabel="covariance", zlabel="mean variance")
     axes.set_box_aspect(None, zoom=0.88)
     axes.locator_params(nbins=5)
     axes.view_init(elev=14, azim=-65)
@@ -138,10 +142,11 @@ def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = Non
     costs = np.reshape([objective.cost(objective.pack(point)) for point in points], (35, 35))
 
     ax = axes_or_new(ax)
-    levels = np.unique(np.quantile(costs, np.linspace(0, 1, 13) ** 2))
-    greys = plt.get_cmap("Greys")(np.linspace(0, 0.55, len(levels) - 1))
-    filled = ax.contourf(*grid.transpose(2, 0, 1), costs, levels, colors=greys)
-    ax.figure.colorbar(filled, ax=ax, label="cost", format="%.4g")
+    rises = _round_levels(costs - costs.min())
+    greys = plt.get_cmap("Greys")(np.linspace(0, 0.55, len(rises) - 1))
+    filled = ax.contourf(*grid.transpose(2, 0, 1), costs, costs.min() + rises, colors=greys)
+    bar = ax.figure.colorbar(filled, ax=ax, label="cost above its least value")
+    bar.set_ticks(list(filled.levels), labels=[f"{rise:,.12g}" for rise in rises])
     for (label, track), style, marker in zip(
         tracks.items(), styles(), itertools.cycle(MARKERS), strict=False
     ):
@@ -196,6 +201,13 @@ def convergence(
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()
     return ax
+
+
+def _round_levels(rises: np.ndarray) -> np.ndarray:
+    """0, then steps such as 0.1, 0.3, 1 and 3 that span all but the lowest few values."""
+    low, high = 2 * np.log10(np.quantile(rises[np.isfinite(rises) & (rises > 0)], [0.02, 1]))
+    halves = np.arange(np.floor(low), np.ceil(high + 0.05) + 1)  # 3 is a little under sqrt(10)
+    return np.append(0, 10 ** (halves // 2) * (1 + 2 * (halves % 2)))
 
 
 def _solved(fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> Mapping[str, Fit]:

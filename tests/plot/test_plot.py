@@ -56,6 +56,10 @@ def test_cost_slice_ends_both_tracks_at_the_lowest_cost(check):
     for line in ax.lines[:2]:
         assert_allclose(line.get_xydata()[-1], 0, atol=1e-5)
     assert ax.collections[0].levels[0] == pytest.approx(check.trust_regions.cost, abs=0.02)
+    labels = [tick.get_text() for tick in ax.figure.axes[1].get_yticklabels()]
+    assert {label.strip("0.,") for label in labels} == {"", "1", "3"}
+    rises = [float(label.replace(",", "")) for label in labels]
+    assert_allclose(ax.collections[0].levels - ax.collections[0].levels[0], rises)
 
 
 def test_convergence(check):
