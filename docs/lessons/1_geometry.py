@@ -4,22 +4,23 @@
 # **You will learn** why subtracting covariances is unsafe, and which three operations replace it:
 # the geodesic, the logarithm and the exponential.
 #
-# A symmetric 2 x 2 matrix has three free entries, so it is a point in space. The positive definite
-# ones fill an open cone. Sums stay inside it, but differences need not.
+# A symmetric 2 x 2 matrix has three free entries, so it is a point in space. The symmetric positive
+# definite (SPD) ones fill an open cone. Sums stay inside it, but differences need not.
 #
 # Here is a difference that one really wants to take. A cheap model's sample covariance came out as
 # `coarse`, while its true value is `known`. An expensive model, run on the same inputs, gave
 # `fine`. It is natural to apply the same correction to it.
 
 # %%
+import matplotlib.pyplot as plt
 import numpy as np
 
 import mrmf
 from mrmf import spd
 
-fine = np.array([[1.0, 0.7], [0.7, 0.7]])
-coarse = np.array([[1.3, 0.5], [0.5, 1.1]])
-known = np.array([[0.9, 0.6], [0.6, 0.6]])
+fine = np.array([[1.3, 1.0], [1.0, 1.3]])
+coarse = np.array([[1.5, 0.5], [0.5, 1.5]])
+known = np.array([[0.55, 0.05], [0.05, 0.55]])
 
 subtracted = fine + (known - coarse)
 print("eigenvalues:", np.linalg.eigvalsh(subtracted).round(2))
@@ -40,6 +41,10 @@ assert np.linalg.eigvalsh(subtracted)[0] < 0
 # | $A + U$ | $\exp_A U = A^{1/2} \exp(A^{-1/2} U A^{-1/2}) A^{1/2}$ | `spd.exp` |
 # | the straight line | the geodesic $\exp_A(t \log_A B)$ | `spd.geodesic` |
 #
+# The length of the geodesic is the *intrinsic distance*,
+# $\operatorname{dist}(A, B) = \lVert \log(A^{-1/2} B A^{-1/2}) \rVert_F$, or `spd.distance`. The
+# *Frobenius* norm $\lVert \cdot \rVert_F$ is the root of the sum of squared entries.
+#
 # A logarithm belongs to its base point. To use it elsewhere, carry it there with `spd.transport`.
 
 # %%
@@ -48,14 +53,26 @@ curved = spd.exp(fine, correction)
 print("eigenvalues:", np.linalg.eigvalsh(curved).round(2))
 assert np.linalg.eigvalsh(curved)[0] > 0
 
-ax = mrmf.plot.cone(
-    {"fine": fine, "by subtraction": subtracted, "by logarithms": curved},
-    geodesics={"geodesic": (fine, curved)},
-    paths={"straight line": [fine, subtracted]},
-)
-ax.view_init(elev=8, azim=0)
-ax.set(xticks=[], xlabel="")
-_ = ax.set_title("The straight line leaves the cone; the geodesic cannot")
+# %% [markdown]
+# In these matrices both outputs have one variance, so a flat slice of the cone shows them all.
+# The simplest rival of any correction is to report `known`, the coarse model alone. Lesson 3
+# measures when that is the better choice.
+
+# %%
+_, ax = plt.subplots(layout="constrained")
+ax.fill_between([0, 1.7], [0, 1.7], color="0.92", label="positive definite")
+geodesic = spd.geodesic(fine, curved, np.linspace(0, 1, 50))
+ax.plot(*geodesic[:, 0].T, label="geodesic")
+ax.plot(*np.transpose([fine[0], subtracted[0]]), "--", label="straight line")
+ax.plot(*np.transpose([coarse[0], known[0]]), ":", color="0.3", label="the coarse correction")
+points = {"fine": fine, "coarse": coarse, "known": known, "by logarithms": curved}
+for name, matrix in {**points, "by subtraction": subtracted}.items():
+    ax.plot(*matrix[0], "ko")
+    offset = (-68, 6) if matrix is subtracted else (6, -11)
+    ax.annotate(name, matrix[0], offset, textcoords="offset points")
+ax.set(xlabel="variance of each output", ylabel="their covariance", xlim=(0, 1.7), ylim=(0, 1.2))
+ax.set_title("The straight line leaves the cone; the geodesic cannot")
+_ = ax.legend(loc="upper left")
 
 # %% [markdown]
 # ## Straight lines also swell

@@ -2,14 +2,14 @@
 # # 2. Statistics on the manifold
 #
 # **You will learn** what mean, covariance and Mahalanobis distance mean for a random SPD matrix,
-# and that the sample covariance, unbiased in the usual sense, is biased in this one.
+# that the sample covariance is biased in this geometry, and how regression maximises a likelihood.
 #
-# Our random matrix is the sample covariance $S$ of 8 Gaussian rows.
+# Our random matrix is the sample covariance $S$ of $n = 8$ Gaussian rows, with $d = 2$ outputs.
 
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import mrmf
 from mrmf import spd
@@ -35,8 +35,16 @@ centre = spd.frechet_mean(draws)
 logs = spd.log(centre, draws)
 assert np.allclose(logs.mean(axis=0), 0, atol=1e-8)
 
-clouds = {"sample covariances": draws[:250], "truth": truth, "Fréchet mean": centre}
-_ = mrmf.plot.cone(clouds).set_title("The cloud is skewed: the wall is near, the top is open")
+figure = plt.figure(figsize=(10, 4.2), layout="constrained")
+whole, near = figure.add_subplot(121, projection="3d"), figure.add_subplot(122)
+mrmf.plot.cone({"sample covariances": draws[:250]}, ax=whole)
+whole.set_title("The cloud is skewed: the wall is near, the top is open")
+near.plot(draws[:1000, 0, 0], draws[:1000, 1, 1], ".", alpha=0.15)
+near.plot(*truth.diagonal(), "ks", markersize=9, label="truth, and the ordinary mean")
+near.plot(*centre.diagonal(), "o", color="C1", markersize=11, mec="k", label="Fréchet mean")
+near.set(xlabel="variance of output 0", ylabel="variance of output 1", xlim=(0, 5), ylim=(0, 2.5))
+near.set_title("The middle of the cloud")
+_ = near.legend()
 
 # %% [markdown]
 # ## The sample covariance is too small
@@ -83,10 +91,44 @@ ax.set(xlabel="squared Mahalanobis distance", ylabel="density")
 _ = ax.legend()
 
 # %% [markdown]
+# ## Least surprise is greatest likelihood
+#
+# Suppose that the residual $\log_\Sigma S$ is Gaussian, with mean zero and covariance $\Gamma$. Its
+# log density is then a constant, less half the squared Mahalanobis distance. So the $\Sigma$ that
+# makes the data least surprising is a maximum-likelihood estimate, just as least squares is for
+# Gaussian errors. Here SciPy maximises that likelihood for three matrices of 40 rows each, and mrmf
+# solves the regression.
+
+# %%
+data, replicates = np.split(sample_covariances(40, 1003), [3])
+noise = mrmf.NoiseModel.from_replicates([{0: replicates}] * 3)
+density = stats.multivariate_normal(np.zeros(3), noise.matrix(0))
+
+
+def candidate(x):
+    return spd.exp(data[0], spd.unvectorize(x))
+
+
+def log_likelihood(x):
+    return density.logpdf(spd.vectorize(spd.log(candidate(x), data))).sum()
+
+
+best = optimize.minimize(lambda x: -log_likelihood(x), np.full(3, 0.1), method="Nelder-Mead")
+likeliest = candidate(best.x)
+regressed = mrmf.solve(mrmf.Regression([{0: S} for S in data], noise)).covariance
+print(likeliest.round(2), regressed.round(2), sep="\n")
+assert spd.distance(likeliest, regressed) < 1e-3
+
+# %% [markdown]
+# Like least squares, the regression needs only $\Gamma$, and still makes sense if the residuals are
+# not Gaussian. Both searches are local. This is the density of the residual and not of $S$, and it
+# is highest of all as $\Sigma$ shrinks to nothing; lesson 4 shows that collapse.
+#
 # ## Exercises
 #
 # 1. Does multiplying $S$ by $e^{-b}$ bring it nearer the truth?
-# 2. How does the mean squared distance to the truth fall with $n$?
+# 2. How does the mean squared distance to the truth fall with $n$? When does it beat a cheap
+#    model alone, whose variances are each 0.4 too large however many runs it has?
 #
 # ## Solutions
 #
@@ -100,9 +142,14 @@ assert np.isclose(plain - corrected, 2 * bias(8) ** 2, atol=0.02)
 
 # %% [markdown]
 # It approaches $2q / \nu$, whatever the truth is. That makes it a fair yardstick between problems.
+# The cheap model's error does not fall, so it wins with 8 runs and loses with 32.
 
 # %%
 for n in (8, 32, 128):
     error = np.mean(spd.distance(truth, sample_covariances(n)) ** 2)
     print(f"n = {n:3}: {error:.3f}, against {6 / (n - 1):.3f}")
 assert np.isclose(error, 6 / 127, rtol=0.1)
+
+coarse_alone = spd.distance(truth, truth + 0.4 * np.eye(2)) ** 2
+print(f"the coarse model alone: {coarse_alone:.3f}")
+assert 6 / 31 < coarse_alone < 6 / 7

@@ -1,8 +1,8 @@
 # %% [markdown]
 # # 3. From control variates to regression on the manifold
 #
-# **You will learn** that a control variate is a small regression, and that three covariance
-# estimators are this one idea in three geometries.
+# **You will learn** that a control variate is a small regression, that three covariance estimators
+# are this one idea in three geometries, and what the geometry and the penalty each gain.
 #
 # ## One number
 #
@@ -49,18 +49,25 @@ assert np.isclose(by_formula, by_regression)
 # | log-Euclidean | $\log S - \log \Sigma = G (\log S_x - \log \bar S)$ | `"lemf"` |
 # | affine-invariant | $\log_\Sigma S = G \log_{\bar S} S_x$ | `"mrmf"` |
 #
-# A calibration learns all three gains from pilot runs. The last equation is not linear in $\Sigma$,
-# so mrmf solves it as a regression, and adds a penalty.
+# A *calibration* learns all three gains from earlier runs, the *pilot*. The last equation is not
+# linear in $\Sigma$, so mrmf solves it as a regression. It also adds a penalty, which pulls
+# $\Sigma$ toward $\bar S$. To tell the two effects apart, we calibrate once more with a weight of
+# 0.
+#
+# Our coarse model is really wrong: its noise makes the smallest variance nearly four times too
+# large.
 
 # %%
 rng = np.random.default_rng(0)
-problem, sizes = mrmf.datasets.gaussian(d=3, noise=0.1), (8, 400)
+problem, sizes = mrmf.datasets.gaussian(d=3, noise=0.3), (8, 400)
 pilot = problem.draw((3000, 3000), rng)
-calibration = mrmf.calibrate(*pilot, sizes=sizes, rng=rng, trials=16)
+calibration = mrmf.calibrate(*pilot, sizes=sizes, rng=1, trials=16)
+no_penalty = mrmf.calibrate(*pilot, sizes=sizes, rng=1, trials=16, penalties=[0])
 _ = mrmf.plot.penalty_selection(calibration).set_title("The weight that still fits the data")
 
 # %% [markdown]
-# Now compare them over 150 data sets. An indefinite result is infinitely far from the truth.
+# Now compare them over 150 data sets. An indefinite result is infinitely far from the truth. The
+# 400 coarse runs cost as much as 4 fine ones, so the budget would also buy 12 fine runs.
 
 # %%
 import warnings
@@ -75,45 +82,75 @@ def errors(**options):
     return np.append(spd.distance(problem.covariance, good), [np.inf] * (150 - len(good)))
 
 
-methods = ("high-fidelity", "emf", "lemf", "mrmf")
-found = {method: errors(method=method, calibration=calibration) for method in methods}
-_, ax = plt.subplots(layout="constrained")
-for (method, distances), line in zip(found.items(), (":", "-.", "--", "-"), strict=True):
-    ax.plot(np.sort(distances), np.linspace(0, 1, 150), line, label=method)
-    print(f"{method:14} median {np.median(distances):.2f}, {np.isinf(distances).sum()} indefinite")
-ax.set(xlabel="intrinsic distance to the truth", ylabel="share of trials within it")
-_ = ax.legend()
+same_cost = [np.cov(problem.draw((12, 0), rng)[0].T) for _ in range(150)]
+found = {
+    "the 8 fine runs alone": errors(method="high-fidelity"),
+    "12 fine runs alone": spd.distance(problem.covariance, same_cost),
+    "coarse model alone": errors(method="low-fidelity"),
+    "emf": errors(method="emf", calibration=calibration),
+    "lemf": errors(method="lemf", calibration=calibration),
+    "mrmf, no penalty": errors(calibration=no_penalty),
+    "mrmf": errors(calibration=calibration),
+}
+median = {name: np.median(distances) for name, distances in found.items()}
+for name, distances in found.items():
+    print(f"{name:22} median {median[name]:.2f}, {np.isinf(distances).sum()} indefinite")
 
-assert np.isinf(found["emf"]).any() and np.isfinite([found["lemf"], found["mrmf"]]).all()
-assert np.median(found["mrmf"]) < np.median(found["lemf"]) < np.median(found["high-fidelity"])
+_, ax = plt.subplots(layout="constrained")
+for row, distances in enumerate(found.values()):
+    ax.plot(distances, row + rng.uniform(-0.25, 0.25, 150), ".", markersize=4)
+ax.vlines(list(median.values()), np.arange(7) - 0.4, np.arange(7) + 0.4, "black")
+ax.set_yticks(range(7), [name + "\n(if definite)" * (name == "emf") for name in found])
+ax.set(xlabel="intrinsic distance to the truth", xlim=0, ylim=(6.6, -0.6))
+_ = ax.set_title("Each trial, and the median")
+
+assert np.isinf(found["emf"]).any() and np.isfinite(found["mrmf, no penalty"]).all()
+assert 0.85 < median["mrmf, no penalty"] / median["emf"] < 1.15
+assert median["mrmf"] < 0.8 * median["mrmf, no penalty"]
+alone = min(median["the 8 fine runs alone"], median["coarse model alone"])
+assert max(median["emf"], median["lemf"], median["mrmf, no penalty"]) < alone
+assert 0.8 < median["mrmf, no penalty"] / median["12 fine runs alone"] < 1.2
 
 # %% [markdown]
-# Be fair to the losers: the pilot had 3,000 fine runs, and the noise model carries some of that
-# knowledge into the regression. Anyone who owned such a pilot would just use its covariance.
+# - **The control variate** beats the 8 fine runs and the coarse model, in any of the geometries.
+#   With so noisy a coarse model, it is only about as good as 12 fine runs.
+# - **The geometry** adds little accuracy: without its penalty, mrmf is level with EMF in the
+#   median. What it buys is a result that is always a covariance.
+# - **The penalty** gives the rest of the gain. It blends two estimates whose errors differ, and EMF
+#   or LEMF could be blended too.
+#
+# The pilot had 3,000 fine runs, and the gains carry some of that knowledge into each estimate.
+# Anyone who owned such a pilot would just use its covariance.
 #
 # ## Exercises
 #
 # 1. How much survives with no pilot at all?
 # 2. Regression needs no nesting. Estimate from three models, of which the finest and the coarsest
-#    never share an input.
+#    never share an input. Let the cheap ones understate every output, by 30% and by 50%.
 #
 # ## Solutions
 #
-# The default builds its noise model from the 8 coupled runs, and still beats the fine runs alone.
+# The default learns from the 8 coupled runs, and still beats those runs and the coarse model alone.
+# The rest of the calibrated estimator's lead came from its pilot.
 
 # %%
-no_pilot = errors()
-print(f"no pilot: median {np.median(no_pilot):.2f}")
-assert np.median(no_pilot) < 0.8 * np.median(found["high-fidelity"])
+no_pilot = np.median(errors())
+print(f"no pilot: median {no_pilot:.2f}")
+assert no_pilot < 0.85 * alone
 
 # %% [markdown]
 # Level 2 corrects level 1, which corrects level 0.
 
 # %%
-three = mrmf.datasets.gaussian(d=3, noise=[0.001, 0.002])
-a, b, c = (three.draw((n, n, n), rng) for n in (10, 100, 2000))
-fit = mrmf.estimate(groups=[{0: a[0], 1: a[1]}, {1: b[1], 2: b[2]}, {2: c[2]}])
+three, distances = mrmf.datasets.gaussian(d=3, noise=[0.001, 0.002]), []
+for _ in range(20):
+    a, b, c = (three.draw((n, n, n), rng) for n in (10, 100, 2000))
+    groups = [{0: a[0], 1: 0.7 * a[1]}, {1: 0.7 * b[1], 2: 0.5 * b[2]}, {2: 0.5 * c[2]}]
+    fit = mrmf.estimate(groups=groups)
+    levels = [np.cov(np.vstack([g[i] for g in groups if i in g]).T) for i in range(3)]
+    distances.append(spd.distance(three.covariance, [fit.covariance, *levels]))
 mrmf.plot.coupling(fit)
-ours, alone = spd.distance(three.covariance, [fit.covariance, np.cov(a[0].T)])
-print(f"distance {ours:.2f}, against {alone:.2f} from the fine runs alone")
-assert ours < alone
+
+ours, *rivals = np.median(distances, axis=0)
+print(f"median distance {ours:.2f}; levels 0, 1 and 2 alone have", np.round(rivals, 2))
+assert ours < 0.5 * min(rivals)

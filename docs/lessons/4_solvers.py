@@ -8,6 +8,8 @@
 # true covariance as known, and take $\Gamma$ from 1,000 replicates.
 
 # %%
+import warnings
+
 import autograd.numpy as anp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -65,6 +67,27 @@ print(f"my cost {mine.cost:.6f}, the library's {fit.cost:.6f}")
 assert spd.distance(mine.point, fit.covariance) < 1e-5
 
 # %% [markdown]
+# Was it worth solving? Here is the median distance to the truth over 100 data sets, beside that of
+# each model alone.
+
+# %%
+def solved(S_hi, S_lo):
+    posed = mrmf.Regression([{0: S_hi, 1: S_lo}], noise, penalty={0: 0.1}, fixed={1: known})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mrmf.MRMFWarning)  # of a rare far minimum; see below
+        return mrmf.solve(posed).covariance
+
+
+rivals = {
+    "regression": list(map(solved, fine[:100], coarse[:100])),
+    "fine runs alone": fine[:100],
+    "coarse model alone": known,
+}
+median = {name: np.median(spd.distance(truth, found)) for name, found in rivals.items()}
+print(", ".join(f"{name} {distance:.2f}" for name, distance in median.items()))
+assert median["regression"] == min(median.values())
+
+# %% [markdown]
 # ## Trust-regions against square roots
 #
 # The paper avoids the manifold: it writes $\Sigma = B^2$ and lets a flat optimiser move $B$. Both
@@ -103,7 +126,9 @@ tip = [1e-6 * S_hi, 1e-6 * S_lo]
 assert free.cost(tip) < 1e-6 and held.cost(tip) > 50
 
 # %% [markdown]
-# The penalty $\lambda\, d^2(\Sigma, R)$ grows without bound toward the wall, and closes that exit.
+# The penalty $\lambda \operatorname{dist}^2(\Sigma, R)$ grows without bound toward the wall, and
+# closes that exit. If its reference $R$ lies beyond the hump, it can make a *far minimum* there
+# instead, and `solve` warns of those.
 #
 # ## Exercises
 #
@@ -113,8 +138,6 @@ assert free.cost(tip) < 1e-6 and held.cost(tip) > 50
 # ## Solutions
 
 # %%
-import warnings
-
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", mrmf.MRMFWarning)
     lost = mrmf.solve(free, initial=[0.05 * S_hi, 0.05 * S_lo])

@@ -10,7 +10,10 @@
 #
 # $$K = P H^T (H P H^T + R)^{-1}, \qquad P^+ = P - K H P.$$
 #
-# The update inverts a block of $P$, so its smallest eigenvalues decide the result.
+# $H$ picks the measured points, and $R$ is the covariance of the sensors' errors. The update
+# inverts a block of $P$, so its smallest eigenvalues decide the result. The coarse model has six
+# cells where the fine one has 1,024, so it is really wrong. Each estimator also supplies its own
+# mean.
 
 # %%
 import warnings
@@ -23,11 +26,11 @@ from mrmf import spd
 from mrmf.metric_learning import geometric_mean_metric
 
 warnings.simplefilter("ignore", mrmf.MRMFWarning)  # we count the failures ourselves
-rng, rod = np.random.default_rng(0), mrmf.datasets.heat()
+rng, rod = np.random.default_rng(0), mrmf.datasets.heat(cells=(1024, 6))
 states = rod.draw((500, 0), rng)[0]
 H = np.eye(10)[[1, 2, 3, 7]]
 ensembles = [rod.draw((12, 400), rng) for _ in range(100)]
-methods = ("high-fidelity", "emf", "mrmf")
+methods = ("high-fidelity", "low-fidelity", "emf", "mrmf")
 fits = {m: [mrmf.estimate(hi, lo, method=m) for hi, lo in ensembles] for m in methods}
 
 
@@ -42,16 +45,22 @@ def update(fit, sensor_error=0.01):
 
 results = {m: np.array([update(fit) for fit in fits[m]]) for m in methods}
 for method, (error, variance) in ((m, results[m].T) for m in methods):
-    print(f"{method:14} worst error {error.max():.2f}, negative variances in {sum(variance < 0)}%")
+    errors = f"median error {np.median(error):.3f}, worst {error.max():.2f}"
+    print(f"{method:14} {errors}, negative variances in {sum(variance < 0)}%")
 
 _, ax = plt.subplots(layout="constrained")
-for position, method in enumerate(methods):
-    ax.plot(position + rng.uniform(-0.2, 0.2, 100), results[method][:, 0], ".")
-ax.set_xticks(range(3), methods)
-_ = ax.set(xlabel="covariance estimator", ylabel="error of the updated state, by ensemble")
+x = np.arange(4)[:, None] + rng.uniform(-0.3, 0.3, (4, 100))
+y = np.array([results[m][:, 0] for m in methods])
+indefinite = np.array([[f.status is mrmf.Status.INDEFINITE for f in fits[m]] for m in methods])
+ax.semilogy(x[~indefinite], y[~indefinite], ".", label="a covariance")
+ax.semilogy(x[indefinite], y[indefinite], "x", markersize=5, label="indefinite")
+ax.set_xticks(range(4), ["fine runs alone", "coarse model alone", "emf", "mrmf"])
+ax.set(xlabel="covariance estimator", ylabel="error of the updated state, by ensemble")
+ax.yaxis.set_major_formatter("{x:g}")
+_ = ax.legend(loc="upper left")
 
 assert (results["emf"][:, 1] < 0).any() and (results["mrmf"][:, 1] > 0).all()
-assert results["mrmf"][:, 0].max() < 0.5 * results["emf"][:, 0].max()
+assert y[3].max() < y[:3].max(axis=1).min() and np.median(y[3]) < np.median(y[:3], axis=1).min()
 
 # %% [markdown]
 # ## Metric learning
@@ -59,7 +68,8 @@ assert results["mrmf"][:, 0].max() < 0.5 * results["emf"][:, 0].max()
 # To tell two classes apart, geometric mean metric learning takes a point on the geodesic between
 # the inverse of their summed covariance and their dissimilarity. A geodesic needs both of its ends
 # inside the cone, so with an indefinite estimate there is no metric at all. Let the second class be
-# the same rod, read by sensors that run 0.02 high.
+# the same rod, read by sensors that run 0.02 high. The coarse model alone gives no metric either:
+# six cells cannot vary in ten ways, so its covariance is singular.
 
 # %%
 def metric(first, second):
@@ -75,13 +85,17 @@ for method in methods:
     distances[method] = np.median(spd.distance(exact, metrics)) if metrics else np.inf
     print(f"{method:14} {len(metrics):2} metrics of 50, median distance {distances[method]:.2f}")
 assert not all(fit.converged for fit in fits["emf"])
-assert distances["mrmf"] < 0.6 * distances["high-fidelity"]
+assert distances["mrmf"] < distances["high-fidelity"]
 
 # %% [markdown]
+# mrmf always gives a metric. Its gain in accuracy is small here, since the metric depends on the
+# smallest variances, and this coarse model knows nothing of those.
+#
 # ## Exercises
 #
 # 1. `"emf-truncated"` lifts negative eigenvalues to almost zero. Is that a cure?
 # 2. Which correlations does one ensemble really pin down?
+# 3. Give the coarse model 16 cells. Is the fine model still needed for the update?
 #
 # ## Solutions
 #
@@ -104,3 +118,15 @@ assert theirs > 5 * ours
 ax = mrmf.plot.correlation(fits["mrmf"][0])
 half_widths = ax.images[1].get_array()
 assert half_widths[3, 4] < half_widths[0, 9]
+
+# %% [markdown]
+# Hardly. A coarse model this good does as well alone. But only fine runs can tell you that it is.
+
+# %%
+better = [mrmf.datasets.heat(cells=(1024, 16)).draw((12, 400), rng) for _ in range(30)]
+alone, both = (
+    np.median([update(mrmf.estimate(*rows, method=m))[0] for rows in better])
+    for m in ("low-fidelity", "mrmf")
+)
+print(f"median error: coarse model alone {alone:.3f}, mrmf {both:.3f}")
+assert abs(alone / both - 1) < 0.05
