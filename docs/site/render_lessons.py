@@ -1,16 +1,33 @@
-"""Run each lesson, and write the page beside it with its output and figures."""
+"""Run each lesson and the worked example, and write its page, with output and figures."""
 
 import contextlib
 import io
+import os
+import tempfile
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jupytext
 import matplotlib.pyplot as plt
 
-LESSONS = sorted((Path(__file__).parents[1] / "lessons").glob("*.py"))
+DOCS = Path(__file__).resolve().parents[1]
+LESSONS = sorted((DOCS / "lessons").glob("*.py"))
+SOURCES = [*LESSONS, DOCS / "workflow.py"]
 STYLE: Any = ["tableau-colorblind10", {"figure.figsize": (6, 4.2)}]
+
+
+@contextlib.contextmanager
+def scratch_folder() -> Iterator[None]:
+    """Files that a source writes are thrown away."""
+    before = os.getcwd()
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        try:
+            yield
+        finally:
+            os.chdir(before)
 
 
 def render(lesson: Path, folder: Path) -> str:
@@ -19,7 +36,7 @@ def render(lesson: Path, folder: Path) -> str:
     plt.switch_backend("agg")
     parts, figures = [f"<!-- Made from {lesson.name} by `make lessons`. Edit that file. -->"], 0
     namespace: dict[str, Any] = {"__name__": "__main__"}
-    with plt.style.context(STYLE), warnings.catch_warnings():
+    with plt.style.context(STYLE), warnings.catch_warnings(), scratch_folder():
         for cell in jupytext.read(lesson).cells:
             if cell.cell_type == "markdown":
                 parts.append(cell.source)
@@ -34,7 +51,8 @@ def render(lesson: Path, folder: Path) -> str:
                 name, figure = f"figures/{lesson.stem}_{figures}.png", plt.figure(number)
                 figure.savefig(folder / name, dpi=100)
                 ax = figure.axes[0]
-                caption = ax.get_title() or f"{ax.get_ylabel()} against {ax.get_xlabel()}"
+                title = figure.get_suptitle() or ax.get_title()
+                caption = title or f"{ax.get_ylabel()} against {ax.get_xlabel()}"
                 parts.append(f"![{caption}]({name})")
             plt.close("all")
     parts.append(f"The source, [{lesson.name}]({lesson.name}), runs as a script or as a notebook.")
@@ -42,6 +60,6 @@ def render(lesson: Path, folder: Path) -> str:
 
 
 if __name__ == "__main__":
-    for source in LESSONS:
+    for source in SOURCES:
         source.with_suffix(".md").write_text(render(source, source.parent), encoding="utf-8")
         print(source.with_suffix(".md").name)

@@ -29,7 +29,9 @@ def python_blocks(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if python_blocks(page) and not page.with_suffix(".py").exists()],
+    ids=lambda page: page.name,
 )
 def test_the_code_of_a_page_runs_without_a_warning(page, tmp_path):
     code = "\n".join(python_blocks(page))
@@ -49,12 +51,11 @@ def test_shell_commands_name_real_targets_and_files():
             assert (ROOT / path).exists(), path
 
 
-@pytest.mark.parametrize("lesson", render_lessons.LESSONS, ids=lambda lesson: lesson.stem)
+@pytest.mark.parametrize("lesson", render_lessons.SOURCES, ids=lambda lesson: lesson.stem)
 def test_a_lessons_claims_hold_and_its_page_is_current(lesson, tmp_path):
     page = render_lessons.render(lesson, tmp_path)
-    assert all(
-        part in page for part in ("You will learn", "![", "## Exercises", "## Solutions", "assert ")
-    )
+    parts = ["You will learn", "## Exercises", "## Solutions"] * (lesson in render_lessons.LESSONS)
+    assert all(part in page for part in (*parts, "![", "assert "))
     (text, numbers), (stored_text, stored) = (
         printed_numbers(p) for p in (page, lesson.with_suffix(".md").read_text(encoding="utf-8"))
     )

@@ -1,0 +1,133 @@
+# %% [markdown]
+# # A worked example: from two simulators to error bars
+#
+# A square plate is heated evenly, and its edges are held at zero. Its conductivity is uncertain.
+# How much does the temperature vary at each point, and in what patterns? We can afford 60 runs on a
+# fine grid of 32 x 32 cells, and a run on a coarse grid of 8 x 8 costs 1/64 as much.
+#
+# ## 1. Wrap the simulators
+#
+# This finite-volume solver stands for your code. It takes one row of nine random numbers, and
+# returns one field. [Running real simulators](simulators.md) wraps an external program.
+
+# %%
+from functools import partial
+
+import matplotlib.pyplot as plt
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import spsolve
+
+import mrmf
+
+
+def temperature(row, cells):
+    waves = np.cos(np.pi * np.outer(np.arange(cells) + 0.5, [1, 2, 3]) / cells)
+    conductivity = np.exp(0.25 * waves @ row.reshape(3, 3) @ waves.T).ravel()
+    step = sparse.eye(cells + 1, cells) - sparse.eye(cells + 1, cells, k=-1)
+    jumps = sparse.vstack([sparse.kron(step, np.eye(cells)), sparse.kron(np.eye(cells), step)])
+    conductance = 2 * cells**2 / (abs(jumps) @ (1 / conductivity))  # of each face between cells
+    matrix = jumps.T @ sparse.diags(conductance) @ jumps
+    return spsolve(matrix.tocsc(), np.full(cells**2, 100.0)).reshape(cells, cells)
+
+
+models = [partial(temperature, cells=32), partial(temperature, cells=8)]
+costs = [1, 1 / 64]
+
+# %% [markdown]
+# Draw one long table of inputs. Every step uses its first rows, so equal row numbers share an
+# input.
+
+# %%
+inputs = np.random.default_rng(0).standard_normal((5000, 9))
+run = partial(mrmf.sample, models, inputs, vectorized=False, checkpoint="runs/", progress=False)
+
+# %% [markdown]
+# ## 2. Plan
+#
+# A *pilot* is a few runs of every model on shared inputs. For fields 20 to 30 will do, and for a
+# handful of outputs, two or three for each. From it, `allocate` splits the budget.
+
+# %%
+pilot = run([20, 20])
+plan = mrmf.allocate(pilot, costs=costs, budget=60)
+print(plan)
+
+# %% [markdown]
+# The plan minimises the predicted error of `estimate`. `plan.sizes` follows your order of the
+# models, with 0 for one that does not pay; `sample` returns an empty array for it, and `estimate`
+# skips it. `criterion="euclidean"` gives the paper's rule instead. That one also works from
+# `variances=` and `correlations=`, and can leave fewer fine runs than outputs.
+#
+# ## 3. Sample
+#
+# The *checkpoint* folder keeps every finished run. So the pilot is read back and counts toward the
+# budget, and `np.maximum` keeps all of it if the plan asks for fewer runs.
+
+# %%
+hi, lo = run(np.maximum(plan.sizes, 20))
+print(hi.shape, lo.shape)
+assert np.array_equal(hi[:20], pilot[0])
+
+# %% [markdown]
+# If your pilot had other inputs, put its rows first in both tables, with `np.concatenate`. They
+# pair with each other, and the rest keep their pairing.
+#
+# ## 4. Estimate
+#
+# [Your own data](data.md#the-summary) explains each word of the summary.
+
+# %%
+fit = mrmf.estimate(hi, lo)
+print(fit)
+
+# %% [markdown]
+# ## 5. The standard deviation, with its interval
+
+# %%
+low, high = fit.interval(lambda f: f.std, 0.9)
+print(f"at the centre: {fit.std[16, 16]:.2f}, from {low[16, 16]:.2f} to {high[16, 16]:.2f}")
+
+figure, (top, bottom) = plt.subplots(2, figsize=(8, 7), height_ratios=[3, 2], layout="constrained")
+mrmf.plot.std(fit, 0.9, ax=top)
+bottom.fill_between(range(32), low[16], high[16], alpha=0.3, label="90% interval")
+bottom.plot(fit.std[16], label="estimate")
+bottom.set(xlabel="cell, along the middle row", ylabel="standard deviation", ylim=0)
+bottom.legend()
+_ = figure.suptitle("The temperature's standard deviation")
+
+# %% [markdown]
+# ## 6. The leading modes
+#
+# A *mode* is an eigenvector of the covariance: a pattern in which the whole field varies at once.
+# Its sign is arbitrary.
+
+# %%
+_, ax = plt.subplots(figsize=(8, 4.4), layout="constrained")
+_ = mrmf.plot.modes(fit, 3, ax=ax).figure.suptitle("The three patterns that vary most")
+
+# %% [markdown]
+# ## 7. Was it right?
+#
+# This toy is cheap enough to check, against 1,000 further fine runs. The rivals spend the same
+# budget on one grid alone; for the coarse one, 1,000 runs are already enough, and SciPy
+# interpolates them.
+
+# %%
+others = np.random.default_rng(1).standard_normal((1060, 9))
+fine, coarse = mrmf.sample(models, others, [1060, 1000], vectorized=False, progress=False)
+truth = fine[60:].std(axis=0, ddof=1)
+interpolated = ndimage.zoom(coarse, (1, 4, 4), order=1, mode="grid-constant", grid_mode=True)
+rivals = {
+    "mrmf": fit.std,
+    "fine grid alone": fine[:60].std(axis=0, ddof=1),
+    "coarse grid alone": interpolated.std(axis=0, ddof=1),
+}
+errors = {name: np.linalg.norm(std - truth) / np.linalg.norm(truth) for name, std in rivals.items()}
+for name, error in errors.items():
+    print(f"{name:18} is off by {error:.1%}")
+assert errors["mrmf"] == min(errors.values())
+
+# %% [markdown]
+# That is one draw, and the check has a sampling error of about 2% itself, too much to test the
+# intervals. [Results](results.md) has averages over many draws, and the intervals' coverage.
