@@ -1,4 +1,4 @@
-"""Do two workers sample twice as fast as one? The model computes for 50 ms a run.
+"""Do two workers sample twice as fast as one? The model computes for 50 ms per run.
 
 Each time is that of one whole call with a checkpoint, and includes starting the workers.
 """

@@ -26,7 +26,7 @@ def calibrated_regression(
     pooled: Sequence[np.ndarray],
     penalty: float,
 ) -> Regression:
-    """`data` has the groups of the calibration's noise model, and `pooled` one matrix a level."""
+    """`data` has the groups of the calibration's noise model, and `pooled` one matrix per level."""
     coarse = {level: pooled[level] for level in range(1, len(pooled))}
     reference = (
         pooled[1] if calibration.reference == "low-fidelity" else np.eye(calibration.dimension)

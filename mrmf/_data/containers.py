@@ -161,7 +161,7 @@ def _from_columns(
     if len(lengths := {array.shape[:1] for array in arrays.values()}) != 1 or () in lengths:
         raise ValueError(
             f"{name} has columns of shapes {listing(sorted(lengths)) or 'none'}, where each needs "
-            "one entry a run. If they are levels, pass them as separate arguments."
+            "one entry per run. If they are levels, pass them as separate arguments."
         )
     parts = list(arrays.values())
     if len(parts) == 1 and parts[0].ndim > 1:
@@ -186,7 +186,7 @@ def _densified(matrix: Any, name: str) -> np.ndarray:
 def _numeric(data: Any, name: str) -> np.ndarray | None:
     """The data as real numbers, still masked if they were, or None if they are something else."""
     if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
-        data = data.tolist()  # which may be one array a run
+        data = data.tolist()  # which may be one array per run
     try:
         has_masks = isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data))
         array = np.ma.array(data) if has_masks or np.ma.isMaskedArray(data) else np.asarray(data)

@@ -71,7 +71,7 @@ class Design:
     """Groups of runs. Within a group, equal positions share an input; groups are independent."""
 
     groups: tuple[Mapping[int, Rows], ...]
-    layouts: tuple[Layout, ...]  # one a level
+    layouts: tuple[Layout, ...]  # one per level
 
     @property
     def d(self) -> int:

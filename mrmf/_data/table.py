@@ -24,7 +24,7 @@ class Table:
     """`values` is the caller's own array where possible: any real dtype, and never written to."""
 
     name: str
-    values: np.ndarray  # one flat row a run
+    values: np.ndarray  # one flat row per run
     layout: Layout
     labels: list[Any] | None
     mask: np.ndarray | None

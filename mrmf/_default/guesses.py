@@ -55,7 +55,7 @@ def guesses(
 
 
 def twinned(y: np.ndarray, x: np.ndarray, twins: np.ndarray, slopes: np.ndarray) -> csr_array:
-    """Each output from its twins with the given slopes, times one fitted number a level."""
+    """Each output from its twins with the given slopes, times one fitted number per level."""
     slopes = slopes * (twins >= 0)
     columns = np.array([(x[:, own] * s).ravel() for own, s in zip(twins, slopes, strict=True)])
     sizes = np.linalg.norm(columns, axis=1) + np.finfo(float).tiny

@@ -65,7 +65,7 @@ class Fit:
     """
 
     _covariances: tuple[Matrix, ...]
-    _layouts: tuple[Layout, ...] = ()  # one a level, if the fit comes from rows
+    _layouts: tuple[Layout, ...] = ()  # one per level, if the fit comes from rows
     mean: np.ndarray | None = None
     names: tuple[Any, ...] | None = None
     groups: Groups = field(default_factory=dict)
@@ -97,7 +97,7 @@ class Fit:
 
     @cached_property
     def covariances(self) -> tuple[np.ndarray, ...]:
-        """One matrix a level, each formed as `covariance` is."""
+        """One matrix per level, each formed as `covariance` is."""
         coarse = list(map(dense, self._covariances[1:]))
         if self._layouts:
             coarse = list(map(Layout.to_matrix, self._layouts[1:], coarse))

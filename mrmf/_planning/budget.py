@@ -115,8 +115,8 @@ def allocate(
     prices, budget = checks.real_array(costs, "costs"), checks.number(budget, "budget")
     if prices.ndim != 1 or not 0 < len(prices) <= _MOST_MODELS or prices.min() <= 0:
         raise ValueError(
-            f"costs must be 1 to {_MOST_MODELS} positive numbers, one a model, not {costs}. Give a "
-            "model that is almost free a small positive cost."
+            f"costs must be 1 to {_MOST_MODELS} positive numbers, one per model, not {costs}. "
+            "Give a model that is almost free a small positive cost."
         )
     if budget < FEWEST_ROWS * prices[0]:
         raise ValueError(
@@ -167,7 +167,7 @@ def _forecast(
     if rho.shape != (count,) or rho[0] != 1 or np.abs(rho).max() > 1:
         raise ValueError(f"correlations must be {count} numbers from -1 to 1, the first of them 1.")
     if spread.shape != (count,) or spread.min() <= 0:
-        raise ValueError(f"variances must be {count} positive numbers, one a model.")
+        raise ValueError(f"variances must be {count} positive numbers, one per model.")
     return Euclidean(rho**2)
 
 

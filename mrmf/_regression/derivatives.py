@@ -1,4 +1,4 @@
-"""The hand-derived gradient and exact Hessian, from one eigendecomposition a term.
+"""The hand-derived gradient and exact Hessian, from one eigendecomposition per term.
 
 With M = V diag(m) V' and U written in the basis V, the derivative of phi(M) along U is
 phi[m_a, m_b] U_ab, a divided difference (Daleckii and Krein). The Hessian needs the second divided

@@ -12,7 +12,7 @@ from .geometry import AFFINE
 
 
 class Gamma(ABC):
-    """It acts on one residual a datum: log_Sigma S, in coordinates of its own choosing.
+    """It acts on one residual per datum: log_Sigma S, in coordinates of its own choosing.
 
     With S = LL' and M = L^-1 Sigma L^-T, the affine-invariant residual equals E phi(M) E' - bias I,
     which is the form that is differentiated by hand. phi(m) is -m log m if Gamma is `ambient`, and
@@ -41,7 +41,7 @@ class Gamma(ABC):
 
 
 class DenseGamma(Gamma):
-    """The paper's: one block a group, whatever the point.
+    """The paper's: one block per group, whatever the point.
 
     The `blocks` are whitened by the Cholesky factors of the `means`, which removes the units.
     """

@@ -40,7 +40,7 @@ class Objective:
         return self.terms.pack(matrices).reshape(self.manifold.shape)
 
     def unpack(self, point: np.ndarray) -> list[np.ndarray]:
-        """One matrix a level, fixed levels included."""
+        """One matrix per level, fixed levels included."""
         return self.terms.unpack(as_stack(point))
 
     def cost(self, point: np.ndarray) -> float:

@@ -17,7 +17,7 @@ from .terms import Terms
 
 
 class Regression:
-    r"""Regression of SPD data on one SPD matrix a level.
+    r"""Regression of SPD data on one SPD matrix per level.
 
     The cost is $\langle \log_\Sigma S, \Gamma^{-1} \log_\Sigma S \rangle
     + \sum_l \lambda_l \operatorname{dist}^2(\Sigma_l, R_l)$, with no factor of one half. The
@@ -37,7 +37,7 @@ class Regression:
     fixed : dict, optional
         ``{level: Sigma}``, for levels that are held and not estimated.
     extra_cost : callable, optional
-        A further term. It takes a list with one matrix a level, is written in ``autograd.numpy``
+        A further term. It takes a list with one matrix per level, is written in ``autograd.numpy``
         and returns a number.
     derivatives : str, optional
         By default "analytic", or "autograd" when there is an `extra_cost` or the geometry is not
@@ -105,7 +105,7 @@ class Regression:
             self._check_extra(extra_cost)
 
     def cost(self, covariances: Sequence[ArrayLike]) -> float:
-        """The whole cost at the given matrices, one a level, fixed levels included.
+        """The whole cost at the given matrices, one per level, fixed levels included.
 
         Examples
         --------
@@ -157,7 +157,7 @@ class Regression:
         return self._core.start()
 
     def pack(self, covariances: Sequence[ArrayLike]) -> np.ndarray:
-        """The point of the manifold for one matrix a level; the inverse of `unpack`.
+        """The point of the manifold for one matrix per level; the inverse of `unpack`.
 
         Examples
         --------
@@ -171,7 +171,7 @@ class Regression:
         return self._core.pack(self._checked(covariances)[self._core.terms.free])
 
     def unpack(self, point: ArrayLike) -> list[np.ndarray]:
-        """One matrix a level, in the units of the data, for a point of the manifold.
+        """One matrix per level, in the units of the data, for a point of the manifold.
 
         Examples
         --------
@@ -208,7 +208,7 @@ class Regression:
     def _checked(self, covariances: Sequence[ArrayLike]) -> np.ndarray:
         count = self._core.terms.count
         if len(covariances) != count or isinstance(covariances, Mapping):
-            raise ValueError(f"covariances must be a list of {count} matrices, one a level.")
+            raise ValueError(f"covariances must be a list of {count} matrices, one per level.")
         named = {f"covariances[{i}] (level {i})": value for i, value in enumerate(covariances)}
         return checks.named_matrices(named, self.noise.dimension)
 

@@ -80,7 +80,7 @@ class Terms:
         return compose(frames[held] @ vectors, phi)
 
     def weigh(self, parts: np.ndarray) -> np.ndarray:
-        """Half the second derivative of the cost in the residuals, applied to one matrix a term."""
+        """Half the second derivative of the cost in the residuals, on one matrix per term."""
         data = len(self.moving)
         if data == len(self.offsets):
             weighed = self.gamma.solve(parts[:data])

@@ -47,7 +47,7 @@ FLAT_GEOMETRIES = {
 def best_linear_unbiased(
     levels: Sequence[Sequence[int]], data: Sequence[np.ndarray], covariances: Sequence[np.ndarray]
 ) -> np.ndarray:
-    """Generalised least squares for one vector a level.
+    """Generalised least squares for one vector per level.
 
     A group of k levels has data of shape (k, q). Its covariance has shape (kq, kq), or (k, k) if
     the q coordinates are independent and alike. Leading axes hold separate problems.

@@ -1,4 +1,4 @@
-"""A folder of finished batches of model runs, one file a batch."""
+"""A folder of finished batches of model runs, one file per batch."""
 
 import hashlib
 import json

@@ -63,7 +63,7 @@ def open_pool(executor: Any, n_jobs: int | None, must_kill: bool) -> Pool:
 
 
 class _Lanes(Pool):
-    """One new loky process a worker, each with its own executor, so that one can die alone."""
+    """One new loky process per worker, each with its own executor, so that one can die alone."""
 
     isolates = True
 

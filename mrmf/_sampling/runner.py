@@ -41,7 +41,7 @@ def sample(
         The finest first. Each maps an ``(N, p)`` array of inputs to N runs: an array of shape
         ``(N, ...)``, a data frame or a dict of columns. The shapes may differ between models.
     inputs : array_like, shape (N, p)
-        One row a run. Models get plain arrays, without a frame's column names. A random model
+        One row per run. Models get plain arrays, without a frame's column names. A random model
         should take its seed from a column.
     sizes : sequence of int
         Model ``l`` runs on ``inputs[:sizes[l]]``. A size of 0 gives an empty array, which

@@ -24,8 +24,8 @@ _DRIFT = 0.05
 
 
 class Mode(Enum):
-    ROW = auto()  # one call a run, with an input of shape (p,)
-    SINGLE = auto()  # one call a run, with an input of shape (1, p)
+    ROW = auto()  # one call per run, with an input of shape (p,)
+    SINGLE = auto()  # one call per run, with an input of shape (1, p)
     BATCH = auto()
     CHECKED = auto()  # a batch whose last row is then run alone, to see that they agree
 

@@ -40,7 +40,7 @@ def solve(
         Or "square-root". An optimiser keeps its own limits, and prints unless it has
         ``verbosity=0``.
     initial : sequence of array_like, optional
-        A start, one matrix a level. By default `Regression.initial_point`.
+        A start, one matrix per level. By default `Regression.initial_point`.
     tolerance : float, default 1e-6
         Stop when the estimated intrinsic distance to the minimiser is below this.
     max_iterations : int, optional
