@@ -8,7 +8,7 @@ import pytest
 
 import mrmf
 
-SIGNATURES = {
+FIRST_RELEASE = {
     "Calibration.load": lambda path: 0,
     "Calibration.save": lambda self, path: 0,
     "Fit.error_radius": lambda self, probability=0.9: 0,
@@ -49,6 +49,23 @@ SIGNATURES = {
     "metric_learning.geometric_mean_metric": lambda means, covariances, t=0.1: 0,
     "metric_learning.mean_relative_error": lambda estimate, truth, points: 0,
 }  # fmt: skip
+SECOND_RELEASE = {
+    "Fit.draws": lambda self, count, rng=None: 0,
+    "Fit.interval": lambda self, function, probability=0.9: 0,
+    "Fit.labelled": lambda self, values, dim="mode": 0,
+    "Fit.load": lambda path: 0,
+    "Fit.log_likelihood": lambda self, rows: 0,
+    "Fit.modes": lambda self, k: 0,
+    "Fit.save": lambda self, path: 0,
+    "Fit.simulate": lambda self, count, rng=None: 0,
+    "NoiseModel.from_replicates": lambda groups, means=None, *, geometry="affine-invariant": 0,
+    "calibrate": lambda *pilots, sizes, rule="accurate": 0,
+    "estimate": lambda *samples, screen=True: 0,
+    "sample": lambda models, inputs, sizes, *, vectorized=True, timeout=None, executor=None: 0,
+    "plot.modes": lambda fit, k=3, *, ax=None: 0,
+    "plot.std": lambda fit, probability=0.9, *, ax=None: 0,
+    "datasets.plume": lambda cells=(32, 8): 0,
+}
 METHODS = (
     "mrmf high-fidelity low-fidelity emf emf-truncated lemf blue-euclidean blue-log-euclidean "
     "blue-log-cholesky"
@@ -56,10 +73,10 @@ METHODS = (
 ATTRIBUTES = {
     "fit": "covariances mean names groups method solver status message history cost mahalanobis "
     "gradient_norm regression reference_weights gain notes covariance precision sizes converged "
-    "iterations penalty reference",
+    "iterations penalty reference std operator",
     "iterate": "cost gradient_norm newton_step seconds point",
     "regression": "groups noise penalty reference fixed problem initial_point",
-    "noise": "levels dimension means shrinkage",
+    "noise": "levels dimension means shrinkage geometry",
     "calibration": "groups noise penalty reference fix_coarse penalties mahalanobis "
     "mahalanobis_error names dimension sizes target",
     "check": "trust_regions square_root distance agree",
@@ -69,9 +86,9 @@ ATTRIBUTES = {
 EXAMPLE = mrmf.datasets.gaussian(3, 0.001)
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_a_signature_only_gains_optional_arguments(name):
-    then = inspect.signature(SIGNATURES[name]).parameters
+@pytest.mark.parametrize(("name", "released"), [*FIRST_RELEASE.items(), *SECOND_RELEASE.items()])
+def test_a_signature_only_gains_optional_arguments(name, released):
+    then = inspect.signature(released).parameters
     now = inspect.signature(attrgetter(name)(mrmf)).parameters
     for position, (key, old) in enumerate(then.items()):
         assert (now[key].kind, now[key].default) == (old.kind, old.default)
