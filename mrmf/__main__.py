@@ -28,6 +28,8 @@ def main() -> None:
     radii = np.array([fit.error_radius(0.9) for fit in fits])
     print(f"  {'mrmf.Fit.error_radius(0.9)':<42}{radii[0]:>10.2f}{radii.mean():>13.2f}")
     print(f"The radius held the truth in {np.sum(ours <= radii)} of the {_REPEATS} draws.")
+    print("The distance is the root of the summed squared logarithms of the eigenvalues of")
+    print("truth^-1 estimate. docs/data.md explains the summary.")
 
 
 if __name__ == "__main__":
