@@ -1,8 +1,8 @@
 """From a caller's tables to a `Design`: runs in groups that share their inputs.
 
 `reading` runs the steps: take each `table` out of its `containers`, match the columns to one
-`layout` per level, look for common `mistakes`, and leave the rows to `pairing`. `subspace` finds the
-outputs that are constant or that others determine.
+`layout` per level, look for common `mistakes`, and leave the rows to `pairing`. `subspace` finds
+the outputs that are constant or that others determine.
 """
 
 from .containers import NamedRuns, unwrap

@@ -176,4 +176,5 @@ class Design:
         """The level's mean and sample covariance."""
         mean = self.spread(level)[0]
         centred = (rows - mean for rows in self.blocks(level))
-        return mean, sum(rows.T @ rows for rows in centred) / (self.having(level).size - 1)
+        scatter = np.asarray(sum(rows.T @ rows for rows in centred))
+        return mean, scatter / (self.having(level).size - 1)

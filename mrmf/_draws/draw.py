@@ -70,10 +70,11 @@ def average(draws: Iterable[Draw]) -> Draw:
         shifts.append(draw.shift)
         matrices.append(draw.covariance)
         variances.append(draw.covariance.diagonal())  # the slow part, for wide data
-    shift, first, count = np.mean(shifts, axis=0), matrices[0], len(matrices)
+    shift, first = np.mean(shifts, axis=0), matrices[0]
     if not isinstance(first, Drawn):
-        return Draw(shift, sum(matrices) / count, 0.0)
-    core, floor = (sum(getattr(m, key) for m in matrices) / count for key in ("core", "floor"))
+        return Draw(shift, np.asarray(sum(matrices)) / len(matrices), 0.0)
+    core = np.asarray(sum(m.core for m in matrices)) / len(matrices)
+    floor = np.asarray(sum(m.floor for m in matrices)) / len(matrices)
     plain = Drawn(first.basis, core, floor, np.ones(len(floor))).diagonal()
     scale = np.sqrt(np.mean(variances, axis=0) / np.where(plain > 0, plain, 1))
     return Draw(shift, Drawn(first.basis, core, floor, scale), 0.0)

@@ -56,7 +56,7 @@ def control_variate(
     else:
         total = sum(np.dot(w, _coordinates(part, i, name, method)) for w, part, i in terms)
         with np.errstate(over="ignore", invalid="ignore"):
-            estimate = FLAT_GEOMETRIES[name].to_matrix(total)
+            estimate = FLAT_GEOMETRIES[name].to_matrix(np.asarray(total))
     if method == "emf-truncated":
         estimate = _truncated(estimate)
     coarse = [_sample_covariance(design, level) for level in design.levels[1:]]
