@@ -75,9 +75,8 @@ def study(name: str, budget: int, trials: int) -> list[common.Row]:
         }
         fits |= {key: mrmf.estimate(runs, method="high-fidelity") for key, runs in alone.items()}
         for key, fit in fits.items():
-            far = key in CURVED and bool(fit.notes)
             found.setdefault(key, []).append(
-                [*errors(source.covariance, fit.covariance), not fit.converged, far]
+                [*errors(source.covariance, fit.covariance), not fit.converged, common.is_far(fit)]
             )
     baseline = np.median(found["high-fidelity"], axis=0)[:5]
     return [

@@ -20,11 +20,11 @@ def trial(
         warnings.simplefilter("error", RuntimeWarning)
         if problem == "free":
             fit = mrmf.solve(mrmf.Regression(groups, noise, penalty={0: 0.1}))
-            return fit.status, fit.iterations, bool(fit.notes), None
+            return fit.status, fit.iterations, common.is_far(fit), None
         fixed = mrmf.Regression(groups, noise, penalty={0: 0.1}, fixed={1: groups[1][1]})
         regression = fixed if problem == "fixed" else three_matrices.penalised(groups, noise)
         fit = mrmf.solve(regression)
-        return fit.status, fit.iterations, bool(fit.notes), mrmf.cross_check(regression).agree
+        return fit.status, fit.iterations, common.is_far(fit), mrmf.cross_check(regression).agree
 
 
 def main() -> None:

@@ -67,6 +67,10 @@ def timed(function: Callable[[], Result], repeats: int = 1) -> tuple[float, Resu
     return float(np.median(seconds)), result
 
 
+def is_far(fit: mrmf.Fit) -> bool:
+    return any("reached a far minimum" in note for note in fit.notes)
+
+
 def covariance(rows: np.ndarray) -> np.ndarray:
     """Sample covariances of a stack of samples, shape (..., runs, d)."""
     centred = rows - rows.mean(axis=-2, keepdims=True)

@@ -7,11 +7,13 @@ them, with autograd and its `primitives`.
 """
 
 from .gamma import DenseGamma, TransportedGamma
+from .geometry import AFFINE
 from .noise import Noise, NoiseModel, check_size
 from .objective import Objective, as_stack
 from .regression import Regression
 
 __all__ = [
+    "AFFINE",
     "DenseGamma",
     "Noise",
     "NoiseModel",

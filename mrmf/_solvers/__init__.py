@@ -1,7 +1,7 @@
 """Minimise a regression's cost, on the manifold or over square roots as the paper does.
 
 `driver` starts a solver, `on_manifold` or `square_root`, and makes its `Fit`. One `monitor` stops
-them all by the same rule, `agreement` compares the two, and `far` finds false minima.
+them all by the same rule, and `agreement` compares the two. `far` and `scale` find doubtful minima.
 """
 
 from .agreement import CrossCheck, cross_check

@@ -14,10 +14,11 @@ from .._base.handles import core
 from .._base.warning import warn
 from .._draws import Laplace
 from .._fit import Fit, Status
-from .._regression import Regression
+from .._regression import AFFINE, Regression
 from .far import far_minimum
 from .monitor import Monitor, Stop
 from .on_manifold import minimise_on_manifold
+from .scale import out_of_scale
 from .square_root import SquareRoot
 
 SOLVERS = ("trust-regions", "square-root")
@@ -54,7 +55,8 @@ def solve(
     -----
     MRMFWarning
         If the fit did not converge, or reached a far minimum: one where a variance is much smaller
-        than the data and the penalty account for.
+        than the data and the penalty account for. Also if a variance is ten times larger or smaller
+        than where the noise model was learnt.
 
     References
     ----------
@@ -75,7 +77,7 @@ def solve(
     if max_iterations is not None:
         max_iterations = checks.integer(max_iterations, "max_iterations", 0)
     start = None if initial is None else regression.pack(initial)
-    return judged(run(regression, solver, start, tolerance, max_iterations))
+    return judged(run(regression, solver, start, tolerance, max_iterations), start is not None)
 
 
 def check_solver(solver: str | Optimizer) -> None:
@@ -92,14 +94,19 @@ def warned(fit: Fit) -> Fit:
     return fit
 
 
-def judged(fit: Fit) -> Fit:
-    """`warned`, and with a warning and a note if the minimum is a far one."""
-    finding = far_minimum(fit)
-    if finding is None:
+def judged(fit: Fit, has_own_start: bool = False) -> Fit:
+    """`warned`, and with a warning and a note if the minimum is a doubtful one."""
+    if not fit.converged:
         return warned(fit)
-    note = f"{finding} Penalise it toward a reference near its data, or less toward a distant one."
-    warn(note)
-    return replace(fit, notes=(*fit.notes, note))
+    notes = []
+    if finding := far_minimum(fit):
+        cure = "Leave out `initial`. If it recurs, penalise" if has_own_start else "Penalise"
+        notes.append(f"{finding} {cure} it toward a reference near its data, not a distant one.")
+    if finding := out_of_scale(fit):
+        notes.append(finding)
+    if notes:
+        warn(" ".join(notes))
+    return replace(fit, notes=(*fit.notes, *notes))
 
 
 def run(
@@ -122,7 +129,7 @@ def run(
         else:
             minimise_on_manifold(objective, solver, start, monitor, max_iterations)
     monitor.finish()
-    last = monitor.history[-1]
+    last, geometry = monitor.history[-1], regression.noise.geometry
     has_doubt = monitor.status is Status.CONVERGED and 0 not in regression.fixed
     return Fit(
         _covariances=tuple(objective.unpack(monitor.point)),
@@ -134,6 +141,7 @@ def run(
         mahalanobis=objective.mahalanobis(monitor.point),
         gradient_norm=last.gradient_norm,
         regression=regression,
+        notes=() if geometry == AFFINE else (f"The geometry is {geometry}.",),
         _core=Laplace(core(regression), monitor.point) if has_doubt else None,
         penalty=dict(regression.penalty),
         reference=dict(regression.reference),

@@ -129,6 +129,11 @@ def test_error_bars_are_near_those_of_the_papers_geometry():
     assert radii[0] == pytest.approx(radii[1], rel=0.1)
 
 
+def test_the_summary_names_it_also_after_loading(tmp_path):
+    mrmf.solve(posed(penalty={0: 0.1, 1: 10})).save(tmp_path / "fit.npz")
+    assert BURES in str(mrmf.Fit.load(tmp_path / "fit.npz"))
+
+
 def test_three_functions_make_a_new_geometry(monkeypatch):
     """The Euclidean one, whose regression is generalised least squares."""
     flat = geometry.Geometry(
