@@ -162,6 +162,6 @@ class Calibration:
     def __repr__(self) -> str:
         problem = "coarse levels fixed" if self.fix_coarse else "all levels free"
         return (
-            f"<Calibration: {self.dimension} outputs, sizes {self.sizes}, {problem}, penalty "
+            f"<Calibration: d = {self.dimension}, sizes {self.sizes}, {problem}, penalty "
             f"{self.penalty:.3g} toward the {self.reference} reference>"
         )

@@ -112,7 +112,12 @@ class NoiseModel(Noise):
         checks.choice(geometry, "geometry", GEOMETRIES)
         levels, space = checks.group_levels(groups, "groups"), GEOMETRIES[geometry]
         shape = np.shape(groups[0][levels[0][0]])
-        d = shape[-1] if shape else 0
+        if len(shape) != 3:
+            raise ValueError(
+                f"{checks.datum_name(0, levels[0][0])} has shape {shape}, but replicates are a "
+                "stack of shape (R, d, d). For one output, reshape the variances to (R, 1, 1)."
+            )
+        d = shape[-1]
         check_size(d, sum(map(len, levels)))
         if shrinkage is not None:
             shrinkage = checks.number(shrinkage, "shrinkage", 0, 1)

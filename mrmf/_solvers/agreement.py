@@ -42,7 +42,8 @@ class CrossCheck:
 def cross_check(regression: Regression, *, tolerance: float = 1e-5) -> CrossCheck:
     """Solve with trust-regions and with the square-root solver, and compare.
 
-    The two share no derivative of the cost. To check an estimate, pass ``fit.regression``.
+    To check an estimate, pass ``fit.regression``. In the affine-invariant geometry the two share
+    no derivative of the cost.
 
     Parameters
     ----------
@@ -67,7 +68,10 @@ def cross_check(regression: Regression, *, tolerance: float = 1e-5) -> CrossChec
     True
     """
     if not isinstance(regression, Regression):
-        raise ValueError("regression must be a Regression, such as fit.regression.")
+        raise ValueError(
+            "regression must be a Regression, such as fit.regression. A rival's fit and one that "
+            "was loaded from a file have none."
+        )
     tolerance = checks.number(tolerance, "tolerance", 0)
     first, second = (run(regression, solver, tolerance=tolerance / 10) for solver in SOLVERS)
     distance = float(np.linalg.norm(spd.distance(first.covariances, second.covariances)))

@@ -119,7 +119,7 @@ def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = Non
     first = next(iter(labelled.values()))
     regression = first.regression
     if regression is None or any(fit.regression is not regression for fit in labelled.values()):
-        raise ValueError("fits must all be solutions of one Regression.")
+        raise ValueError("fits must all be solutions of one Regression. A loaded fit keeps none.")
     free = core(regression).terms.free
     factors, whiteners = linalg.factor_pair(_iterates(first)[-1, free])
     tracks = {}

@@ -194,6 +194,7 @@ def test_bad_requests():
         (lambda: FIT.error_radius(90), "between 0 and 1"),
         (lambda: FIT.interval(FIT.std), "must take a Fit"),
         (lambda: FIT.interval(lambda f: f.modes(1)), "real number, or an array of one shape"),
+        (lambda: mrmf.solve(FIT.regression).interval(lambda f: f.mean), "from solve has none"),
         (lambda: FIT.draws(2.5), "count must be an integer"),
         (lambda: FIT.draws(1)[0].interval(std), "no error bars.*plausible truth"),
     ]:

@@ -59,6 +59,7 @@ def test_bad_replicates_are_named(rng):
         ([{0: a, 1: b[:10]}], "equal numbers"),
         ([{0: a}, {2: b}], "no data for level 1"),
         ([{0: a}, {1: b[0]}], r"group 1, level 1.*stack"),
+        ([{0: np.ones(340)}], r"shape \(340,\).*reshape the variances"),
         ({0: a}, "list of groups"),
     ]:
         with pytest.raises(ValueError, match=message):
