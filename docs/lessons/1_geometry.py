@@ -70,7 +70,8 @@ for name, matrix in {**points, "by subtraction": subtracted}.items():
     ax.plot(*matrix[0], "ko")
     offset = (-68, 6) if matrix is subtracted else (6, -11)
     ax.annotate(name, matrix[0], offset, textcoords="offset points")
-ax.set(xlabel="variance of each output", ylabel="their covariance", xlim=(0, 1.7), ylim=(0, 1.2))
+ax.set(xlabel="variance of each output", ylabel="their covariance")
+ax.set(xlim=(0, 1.7), ylim=(-0.05, 1.2))
 ax.set_title("The straight line leaves the cone; the geodesic cannot")
 _ = ax.legend(loc="upper left")
 
@@ -98,7 +99,8 @@ assert np.linalg.det(middles["straight midpoint"]) > 5 * np.linalg.det(a)
 #
 # ## Solutions
 #
-# The intrinsic distance ignores units, and any other invertible linear map of the outputs.
+# The intrinsic distance ignores units, and any other invertible linear map of the outputs. So its
+# geometry is called *affine-invariant*.
 
 # %%
 units = np.diag([1000.0, 1.0])

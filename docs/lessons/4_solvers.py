@@ -92,7 +92,8 @@ assert median["regression"] == min(median.values())
 #
 # The paper avoids the manifold: it writes $\Sigma = B^2$ and lets a flat optimiser move $B$. Both
 # routes end in one place. Trust-regions uses the exact Hessian, so near the end it doubles its
-# correct digits at each step. We start both far away, to see their paths.
+# correct digits at each step. We start both far away, to see their paths. The right panel has the
+# solver's own estimate of the distance left, which is exact only near the end.
 
 # %%
 start = [np.diag([2.0, 2.0]), known]
@@ -100,7 +101,9 @@ fits = [mrmf.solve(regression, name, initial=start) for name in ("trust-regions"
 assert spd.distance(fits[0].covariance, fits[1].covariance) < 1e-5
 assert fits[0].iterations < fits[1].iterations
 
-_, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+_, (left, right) = plt.subplots(
+    1, 2, figsize=(10, 4), layout="constrained", gridspec_kw={"wspace": 0.1}
+)
 mrmf.plot.cost_slice(fits, ax=left)
 _ = mrmf.plot.convergence(fits, ax=right)
 

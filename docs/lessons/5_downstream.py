@@ -56,6 +56,7 @@ ax.semilogy(x[~indefinite], y[~indefinite], ".", label="a covariance")
 ax.semilogy(x[indefinite], y[indefinite], "x", markersize=5, label="indefinite")
 ax.set_xticks(range(4), ["fine runs alone", "coarse model alone", "emf", "mrmf"])
 ax.set(xlabel="covariance estimator", ylabel="error of the updated state, by ensemble")
+ax.set_yticks([0.1, 0.2, 0.5, 1, 2, 5])
 ax.yaxis.set_major_formatter("{x:g}")
 _ = ax.legend(loc="upper left")
 
@@ -112,7 +113,7 @@ print(f"median distance to the truth: truncated {theirs:.0f}, mrmf {ours:.1f}")
 assert theirs > 5 * ours
 
 # %% [markdown]
-# Those of neighbouring sensors, which are close to 1.
+# Those of neighbouring sensors, which are the largest.
 
 # %%
 ax = mrmf.plot.correlation(fits["mrmf"][0])

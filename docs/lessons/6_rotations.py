@@ -126,7 +126,7 @@ ax.set_xticks(range(4), estimators)
 _ = ax.set(xlabel="runs", ylabel="error of the mean rotation (degrees)", ylim=0)
 
 ours = squared["12 fine + 300 coarse"]
-print(f"gain over the same fine runs alone: {squared['12 fine'] / ours:.0f} times")
+print(f"the same fine runs alone have {squared['12 fine'] / ours:.0f} times the squared error")
 assert 4 * ours < min(squared["12 fine"], squared["24 fine"], squared["600 coarse"])
 
 # %% [markdown]
