@@ -127,7 +127,7 @@ def draw_errors(out: Path, budgets: Sequence[int], errors: np.ndarray) -> None:
             ax.plot(budgets, beyond, "^", color=figures.COLOURS[i], fillstyle="none", markersize=5)
             if np.isinf(ratio).all():
                 text = f"{SHOWN[i]}: infinite, since some trials are indefinite"
-                ax.text(budgets[0], 0.6 * CEILING, text, color=figures.COLOURS[i])
+                ax.text(1, 0.04, text, color=figures.COLOURS[i], ha="right", transform=ax.transAxes)
         ax.plot([], [], "k^", fillstyle="none", markersize=5, label=f"over {CEILING}, or infinite")
         ax.axhline(1, color="black", linewidth=0.8)
         ax.set(title=f"{name} squared {metric} error", xlabel="budget, in fine runs")
