@@ -7,6 +7,7 @@ turn, a variance that is far too small seems to fit, and a weak penalty is enoug
 import math
 
 import numpy as np
+from scipy.linalg import eigh
 
 from .. import spd
 from .._base.handles import core
@@ -37,9 +38,10 @@ def far_minimum(fit: Fit) -> str | None:
     if not beyond.any():
         return None
 
-    start = objective.start()
-    kept = np.linalg.eigvals(np.linalg.solve(as_stack(start), point)).real.min(axis=1)
-    slot, near = np.where(beyond, kept, 1).argmin(), np.array(objective.unpack(start))
+    near = np.array(objective.unpack(objective.start()))
+    learnt = fit.regression.noise.means
+    kept = np.array([_kept(found[i], near[i], learnt[i]) for i in terms.free])
+    slot = np.where(beyond, kept, np.inf).argmin()
     move = spd.log(near, found)[terms.data_levels]
     move = terms.gamma.coordinates(move, near[terms.data_levels], found[terms.data_levels])
     saved = terms.cost.penalty(dict(enumerate(near))) - terms.cost.penalty(dict(enumerate(found)))
@@ -49,3 +51,14 @@ def far_minimum(fit: Fit) -> str | None:
         f"Level {terms.free[slot]} reached a far minimum, where a variance is {1 / kept[slot]:.1f} "
         "times smaller than the data suggest."
     )
+
+
+def _kept(found: np.ndarray, start: np.ndarray, learnt: np.ndarray) -> float:
+    """The least share of a variance of the start that is left, if the noise model's mean agrees.
+
+    Few runs overstate some variance by so much that the truth itself lies beyond the turn. To lose
+    that excess is no fault.
+    """
+    shares, directions = eigh(found, start)
+    of_learnt = shares / np.einsum("ij,ik,kj->j", directions, learnt, directions)
+    return float(np.where(of_learnt < _KEPT, shares, 1).min())
