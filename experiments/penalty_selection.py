@@ -68,6 +68,7 @@ def main() -> None:
             calibration.target, color="black", linestyle="--", label="d(d+1)/2"
         )
         axes[column + 3].set_yscale("log")
+        figures.plain_ticks(axes[column + 3].yaxis)
         rows += [
             {
                 "d": d,
