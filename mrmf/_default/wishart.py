@@ -10,7 +10,7 @@ def bias(dof: float, d: int) -> float:
 
 
 def mean_square(dof: float, d: int) -> float:
-    """About the mean of d^2(S exp(-b), Sigma): exact for d = 1, and within 10% for dof > d."""
+    """About the mean of dist^2(S exp(-b), Sigma): exact for d = 1, within 10% for dof > d."""
     return float((d + 1) / 2 * polygamma(1, (dof - np.arange(d)) / 2).sum())
 
 

@@ -12,7 +12,7 @@ from scipy.linalg import eigh
 from .. import spd
 from .._base.handles import core
 from .._fit import Fit
-from .._regression import as_stack
+from .._regression import NoiseModel, as_stack
 
 _TURN = 1 / math.e
 # On the paper's example, sound minimisers keep over 0.7 of every variance of the start, and the far
@@ -28,10 +28,10 @@ def far_minimum(fit: Fit) -> str | None:
     """
     if fit.regression is None or not fit.converged:
         return None
-    objective = core(fit.regression)
+    objective, noise = core(fit.regression), fit.regression.noise
     terms, found = objective.terms, np.array(fit.covariances)
-    if not terms.ambient or objective.extra is not None:  # no turn, or a pull that we cannot judge
-        return None
+    if not isinstance(noise, NoiseModel) or objective.extra is not None:
+        return None  # the default's residual has no turn, and we cannot judge an extra pull
     data, point = len(terms.moving), as_stack(objective.pack(found[terms.free]))
     before_turn = objective.expansion(point).values[:data, 0] > _TURN
     beyond = terms.membership[:, :data] @ before_turn == 0
@@ -39,8 +39,7 @@ def far_minimum(fit: Fit) -> str | None:
         return None
 
     near = np.array(objective.unpack(objective.start()))
-    learnt = fit.regression.noise.means
-    kept = np.array([_kept(found[i], near[i], learnt[i]) for i in terms.free])
+    kept = np.array([_kept(found[i], near[i], noise.means[i]) for i in terms.free])
     slot = np.where(beyond, kept, np.inf).argmin()
     move = spd.log(near, found)[terms.data_levels]
     move = terms.gamma.coordinates(move, near[terms.data_levels], found[terms.data_levels])

@@ -6,8 +6,8 @@ in other units, a wrong fixed level and a penalty that outweighs the data all le
 
 import numpy as np
 
-from .._base.handles import core
 from .._fit import Fit
+from .._regression import NoiseModel
 
 # A variance from ten Gaussian runs is this far out in 4 samples of 10,000. A unit that is ten times
 # larger or smaller gives 100.
@@ -16,11 +16,10 @@ _LARGEST_FACTOR = 10
 
 def out_of_scale(fit: Fit) -> str | None:
     """What is wrong, if a fit from `run` has an output's variance far from the noise model's."""
-    if fit.regression is None or not core(fit.regression).terms.ambient:
+    if fit.regression is None or not isinstance(noise := fit.regression.noise, NoiseModel):
         return None
     fitted, learnt = (
-        np.einsum("lii->li", np.array(matrices))
-        for matrices in (fit.covariances, fit.regression.noise.means)
+        np.einsum("lii->li", np.array(matrices)) for matrices in (fit.covariances, noise.means)
     )
     logs = np.log(fitted) - np.log(learnt)
     level, output = np.unravel_index(np.abs(logs).argmax(), logs.shape)
