@@ -62,7 +62,7 @@ def _ridges(ax: Axes, errors: list[np.ndarray]) -> None:
     bins = np.geomspace(pooled.min(), min(pooled.max(), 1000 * np.median(pooled)), 61)
     for row, values in enumerate(errors):
         counts = np.histogram(values, bins)[0]
-        heights = 0.85 * counts / max(counts.max(), 1)
+        heights = 0.85 * counts / (counts.max() or 1)
         ax.stairs(heights - row, bins, baseline=-row, fill=True, color=COLOURS[row], alpha=0.75)
         ax.axhline(-row, color="0.85", linewidth=0.6, zorder=0)
         if np.median(values) <= bins[-1]:

@@ -209,5 +209,5 @@ def _numeric(data: Any, name: str) -> np.ndarray | None:
 
 
 def _epsilon(arrays: Sequence[np.ndarray]) -> float:
-    types = {array.dtype for array in arrays if array.dtype.kind == "f"}
-    return max(float(np.finfo(kind).eps) for kind in (np.dtype(float), *types))
+    types: set[Any] = {array.dtype for array in arrays if array.dtype.kind == "f"}
+    return max(float(np.finfo(kind).eps) for kind in types | {float})

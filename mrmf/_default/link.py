@@ -69,7 +69,8 @@ class Link:
     ) -> None:
         """Sum the models into one matrix of slopes, and one of heights for each Matérn kernel."""
         directions, axes = attempts[0].directions, self.coarse.axes
-        self._slopes, self._bends = np.zeros((len(axes), len(directions))), []
+        self._slopes: np.ndarray = np.zeros((len(axes), len(directions)))
+        self._bends = []
         for k, ridge in enumerate(ridges):
             if weights[:, k].any():
                 pairs = zip(attempts, weights[:, k], strict=True)
@@ -152,7 +153,7 @@ class _Attempt:
         self._outside = (rest - self.targets @ directions) / (1 - 1 / len(y))
         # A fitted guess has seen the rows that the kernels leave out. This is by how much that
         # flatters each model, measured by fitting it again without them.
-        self._flattery = np.ones((len(ridges), 1))
+        self._flattery: np.ndarray = np.ones((len(ridges), 1))
         if guess.trials:
             checked = rest[:, guess.checked]
             self._flattery = np.array([_flattery(r, checked, guess) for r in ridges])

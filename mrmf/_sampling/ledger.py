@@ -58,7 +58,7 @@ class Ledger:
         names = order if own and order and _keys(order) == _keys(own) else own
         outputs = np.full((self.size, *sound[0].outputs.shape[1:]), np.nan)
         for batch in sound:
-            flat = batch.outputs.reshape(len(batch.rows), -1)
+            flat: np.ndarray = batch.outputs.reshape(len(batch.rows), -1)
             if names and own and (batch.names or own) != names:
                 columns = {label_text(name): i for i, name in enumerate(batch.names or own)}
                 flat = flat[:, [columns[label_text(name)] for name in names]]
