@@ -260,8 +260,9 @@ def test_the_manifolds_transport_keeps_lengths(rng):
 
 def test_an_extra_cost_may_be_an_array_with_no_axes_and_must_be_differentiable():
     noise, _, draws = three_matrices(3, 10)
-    costs = (lambda m: anp.tensordot(m[0], np.eye(3) / 10), lambda m: anp.trace(m[0]) / 10)
-    assert_allclose(*(mrmf.solve(penalised(draws[0], noise, extra_cost=c)).cost for c in costs))
+    costs = (lambda m: anp.tensordot(m[0], np.eye(3)), lambda m: anp.trace(m[0]))
+    with pytest.warns(mrmf.MRMFWarning, match="was learnt at"):  # this cost outweighs the data
+        assert_allclose(*(mrmf.solve(penalised(draws[0], noise, extra_cost=c)).cost for c in costs))
     for cost in (lambda m: float(m[0][0, 0]), lambda m: np.linalg.slogdet(m[0])[1]):
         with pytest.raises(ValueError, match="autograd cannot differentiate extra_cost"):
             penalised(draws[0], noise, extra_cost=cost)

@@ -24,7 +24,8 @@ def test_of_two_minima_only_the_far_one_warns(solver):
     regression, (far, near) = Regression([{0: [[10]]}], NOISE, penalty={0: 0.5}), minima(0.5)
     fit = solve(regression, solver)
     assert (fit.covariance.item(), fit.notes) == (pytest.approx(near, rel=1e-3), ())
-    with pytest.warns(mrmf.MRMFWarning, match=f"Level 0 .* far.* {10 / far:.1f} times.*`initial`"):
+    message = f"Level 0 .* far minimum.* {10 / far:.1f} times.*`initial`"
+    with pytest.warns(mrmf.MRMFWarning, match=message):
         fit = solve(regression, solver, initial=[[[1.0]]])
     assert fit.covariance.item() == pytest.approx(far, rel=1e-3)
     assert "far minimum" in fit.notes[0]
@@ -35,8 +36,10 @@ def test_a_weak_penalty_that_leaves_only_the_far_minimum_warns_and_a_stiff_one_d
     assert minima(4).item() < 1
     with pytest.warns(mrmf.MRMFWarning, match="far minimum.*reference near its data"):
         solve(Regression([{0: [[10]]}], NOISE, penalty={0: 4}))
-    stiff = solve(Regression([{0: [[10]]}], NOISE, penalty={0: 400}, reference={0: [[1.5]]}))
-    assert stiff.covariance.item() == pytest.approx(1.5, rel=0.03)
+    with pytest.warns(mrmf.MRMFWarning, match="^Output 0 .* was learnt at"):  # only of its scale
+        stiff = solve(Regression([{0: [[10]]}], NOISE, penalty={0: 400}))
+    assert stiff.covariance.item() == pytest.approx(1, rel=0.02)
+    assert "far minimum" not in " ".join(stiff.notes)
 
 
 def test_the_bures_wasserstein_cost_has_them_too():
