@@ -371,7 +371,7 @@ class Fit:
         >>> import mrmf
         >>> mrmf.estimate(*mrmf.datasets.gaussian().draw((20, 300), rng=0)).save("fit.npz")
         """
-        state = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "regression"}
+        state = {f.name: getattr(self, f.name) for f in fields(self)}
         state["status"] = self.status.value
         state["history"] = [tuple(step[:-1]) for step in self.history]
         state["_core"] = self._core and self._core.storable()

@@ -1,4 +1,6 @@
+import dataclasses
 import datetime
+import json
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mrmf
 from mrmf import Fit, datasets, estimate
+from mrmf._fit import schema
 
 EXAMPLE, STORED = datasets.gaussian(2, [0.05, 0.2]), Path(__file__).parents[1] / "stored"
 HI, MID, LO = EXAMPLE.draw((20, 50, 200), 0)
@@ -65,6 +68,25 @@ def test_format_version_1_still_opens(kind):
     fit, then = Fit.load(STORED / f"fit-v1-{kind}.npz"), np.load(STORED / f"fit-v1-{kind}-std.npy")
     assert_allclose([fit.std, *fit.interval(lambda f: f.std)], then, rtol=1e-6)
     assert fit.names == FITS[kind]().names
+
+
+def test_the_schema_leaves_out_nothing_but_the_regression():
+    for record, names in [(Fit, schema.FIT), *schema.RECORDS.values()]:
+        attributes = {field.name for field in dataclasses.fields(record)} - {"regression"}
+        assert sorted(names.values()) == sorted(attributes)
+
+
+def test_a_new_file_has_the_names_of_the_stored_one(tmp_path):
+    def names(node):
+        if isinstance(node, dict):
+            return set(node) | names(list(node.values()))
+        return set().union(*map(names, node)) if isinstance(node, list) else set()
+
+    ocean().save(tmp_path / "fit.npz")
+    paths = tmp_path / "fit.npz", STORED / f"fit-v{schema.VERSION}-ocean.npz"
+    new, old = (json.loads(np.load(path)["tree"].tobytes()) for path in paths)
+    assert names(new) == names(old)
+    assert dict(new[1]).keys() == dict(old[1]).keys()
 
 
 def test_a_label_that_cannot_be_kept_warns(tmp_path):

@@ -1,0 +1,91 @@
+"""What the file of a fit holds. Each table maps a name in the file to the attribute that it fills.
+
+The names on the left are the format, and never change. Those on the right follow the code. A new
+entry needs a new `VERSION`, and a default for its attribute under which older files behave as they
+always did.
+"""
+
+from collections.abc import Mapping
+
+from .._base.factored import Factored
+from .._data import Grid, Layout
+from .._draws import Drawn, Evidence, Source, TangentGaussian
+
+VERSION = 1
+
+FIT = {
+    "_covariances": "_covariances",
+    "_layouts": "_layouts",
+    "mean": "mean",
+    "names": "names",
+    "groups": "groups",
+    "method": "method",
+    "solver": "solver",
+    "status": "status",  # its value
+    "message": "message",
+    "history": "history",  # each step's cost, gradient norm, Newton step and seconds
+    "cost": "cost",
+    "mahalanobis": "mahalanobis",
+    "gradient_norm": "gradient_norm",
+    "penalty": "penalty",
+    "reference": "reference",
+    "reference_weights": "reference_weights",
+    "gain": "gain",
+    "notes": "notes",
+    "_worth": "_worth",
+    "_core": "_core",
+}
+
+# By the name of its kind in the file: a record's class, and its table.
+RECORDS: Mapping[str, tuple[type, Mapping[str, str]]] = {
+    "factored": (Factored, {"rows": "rows", "weights": "weights", "floor": "floor"}),
+    "drawn": (Drawn, {"basis": "basis", "core": "core", "floor": "floor", "scale": "scale"}),
+    "layout": (
+        Layout,
+        {
+            "shape": "shape",
+            "names": "names",
+            "epsilon": "epsilon",
+            "grid": "grid",
+            "present": "present",
+        },
+    ),
+    "grid": (
+        Grid,
+        {
+            "run_dimension": "run_dimension",
+            "sizes": "sizes",
+            "is_dataset": "is_dataset",
+            "coordinates": "coordinates",
+            "stacked": "stacked",
+        },
+    ),
+    "evidence": (
+        Evidence,
+        {
+            "estimate": "estimate",
+            "scale": "scale",
+            "sources": "sources",
+            "directions": "directions",
+            "runs": "runs",
+            "lean": "lean",
+        },
+    ),
+    "source": (
+        Source,
+        {
+            "scores": "scores",
+            "covariance": "covariance",
+            "count": "count",
+            "share": "share",
+            "loadings": "loadings",
+            "stretches": "stretches",
+            "predictions": "predictions",
+            "inner": "inner",
+        },
+    ),
+    "tangent gaussian": (
+        TangentGaussian,
+        {"factor": "factor", "root": "root", "mean_root": "mean_root"},
+    ),
+}
