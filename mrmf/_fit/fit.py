@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,18 +15,18 @@ from scipy.sparse.linalg import LinearOperator
 from .._base import checks
 from .._base.checks import Seed
 from .._base.warning import warn
-from .._data import Groups, Layout, level_sizes, read_runs
+from .._data import Layout, level_sizes, read_runs
 from .._draws import Doubt, Draw
-from .._regression import Regression
 from . import archive, gaussian
 from .intervals import ErrorBars, take
-from .matrices import Matrix, dense, inverse, leading_modes
+from .matrices import dense, inverse, leading_modes
+from .record import Record
 from .status import Iterate, Status
 from .summary import summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
+class Fit(Record):
     """An estimate, how it was reached, and how far to trust it. Print it for a summary.
 
     Attributes
@@ -63,28 +63,6 @@ class Fit:
     notes : tuple of str
         What the estimator found out about the data.
     """
-
-    _covariances: tuple[Matrix, ...]
-    _layouts: tuple[Layout, ...] = ()  # one per level, if the fit comes from rows
-    mean: np.ndarray | None = None
-    names: tuple[Any, ...] | None = None
-    groups: Groups = field(default_factory=dict)
-    method: str = "mrmf"
-    solver: str | None = None
-    status: Status = Status.CONVERGED
-    message: str = "The estimate has a closed form."
-    history: tuple[Iterate, ...] = ()
-    cost: float | None = None
-    mahalanobis: float | None = None
-    gradient_norm: float | None = None
-    regression: Regression | None = None
-    penalty: dict[int, float] = field(default_factory=dict)
-    reference: dict[int, np.ndarray] = field(default_factory=dict)
-    reference_weights: Mapping[str, float] = field(default_factory=dict)
-    gain: tuple[float, ...] | None = None
-    notes: tuple[str, ...] = ()
-    _worth: float | None = None  # the fine runs alone that would be as accurate
-    _core: Doubt | None = None
 
     @cached_property
     def covariance(self) -> np.ndarray:
