@@ -1,5 +1,6 @@
 """What a release offered. Add to these tables with each release; never change or drop an entry."""
 
+import dataclasses
 import inspect
 from operator import attrgetter
 
@@ -140,3 +141,33 @@ def test_the_regression_of_narrow_data_is_in_the_outputs_themselves(n):
     assert np.linalg.eigvalsh(fit.covariance)[0] > 0
     assert fit.regression.cost(fit.covariances) == pytest.approx(fit.cost)
     assert mrmf.spd.distance(mrmf.solve(fit.regression).covariance, fit.covariance) < 1e-6
+
+
+def test_a_fit_is_built_from_covariances():
+    fit = mrmf.Fit(covariances=(np.diag([4.0, 9]),), names=("lift", "drag"), mean=np.zeros(2))
+    assert fit.std.tolist() == [2, 3]
+    assert "lift 2, drag 3" in str(fit)
+    assert dataclasses.replace(fit, covariances=(np.eye(3),)).precision.shape == (3, 3)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        fit.covariances = ()
+    with pytest.raises(ValueError, match="tuple of square matrices"):
+        mrmf.Fit(covariances=np.eye(2))
+
+
+def test_the_covariances_of_an_estimate_are_replaced():
+    fit = mrmf.estimate(*EXAMPLE.draw((20, 200), 0))
+    larger = dataclasses.replace(fit, covariances=tuple(4 * c for c in fit.covariances))
+    assert np.array_equal(larger.std, 2 * fit.std)
+    assert np.array_equal(larger.covariances[1], 4 * fit.covariances[1])
+    assert (larger.sizes, larger.error_radius()) == (fit.sizes, fit.error_radius())
+    assert mrmf.Fit(covariances=fit.covariances, regression=fit.regression).penalty == fit.penalty
+
+
+@pytest.mark.filterwarnings("ignore:No run has a value")
+def test_a_replaced_field_keeps_its_shape_and_its_empty_cells():
+    hi, lo = mrmf.datasets.plume((6, 3)).draw((20, 60), 0)
+    hi[:, 0, 0] = np.nan
+    fit = mrmf.estimate(hi, lo, nan_policy="omit")
+    larger = dataclasses.replace(fit, covariances=(4 * fit.covariance,))
+    np.testing.assert_allclose(larger.std, 2 * fit.std)
+    assert larger.modes(1)[0] == pytest.approx(4 * fit.modes(1)[0])

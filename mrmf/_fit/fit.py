@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
@@ -20,12 +20,12 @@ from .._draws import Doubt, Draw
 from . import archive, gaussian
 from .intervals import ErrorBars, take
 from .matrices import dense, inverse, leading_modes
-from .record import Record
+from .record import Record, with_covariances
 from .status import Iterate, Status
 from .summary import summary
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Fit(Record):
     """An estimate, how it was reached, and how far to trust it. Print it for a summary.
 
@@ -63,6 +63,12 @@ class Fit(Record):
     notes : tuple of str
         What the estimator found out about the data.
     """
+
+    def __init__(self, *, covariances: Sequence[ArrayLike] | None = None, **others: Any) -> None:
+        # `covariances` is no field, since `dataclasses.replace` would form every wide matrix.
+        if covariances is not None:
+            others = with_covariances(others, covariances)
+        super().__init__(**others)
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -404,7 +410,10 @@ class Fit(Record):
 
     @property
     def _layout(self) -> Layout:
-        return self._layouts[0] if self._layouts else Layout((len(self._covariances[0]),))
+        if self._layouts:
+            return self._layouts[0]
+        d = len(self._covariances[0])
+        return Layout((d,), self.names if self.names and len(self.names) == d else None)
 
     @cached_property
     def _dense(self) -> np.ndarray:

@@ -1,10 +1,12 @@
 """What a `Fit` holds, apart from what it can do. Its docstring describes the public fields."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._data import Groups, Layout
 from .._draws import Doubt
@@ -36,3 +38,26 @@ class Record:
     notes: tuple[str, ...] = ()
     _worth: float | None = None  # the fine runs alone that would be as accurate
     _core: Doubt | None = None
+
+
+def with_covariances(fields: Mapping[str, Any], covariances: Sequence[ArrayLike]) -> dict[str, Any]:
+    """The fields of a fit, with a caller's own matrices in place of its estimates."""
+    matrices = [np.asarray(matrix, dtype=float) for matrix in covariances]
+    if not matrices or any(m.ndim != 2 or m.shape != m.T.shape for m in matrices):
+        raise ValueError("covariances must be a tuple of square matrices, one per level.")
+
+    # A level keeps its shape, labels and empty cells if its new matrix has as many outputs.
+    changed, known = dict(fields), fields.get("_layouts", ())
+    layouts = [Layout((len(matrix),)) for matrix in matrices]
+    for level, layout in enumerate(known[: len(matrices)]):
+        if math.prod(layout.shape) == len(matrices[level]):
+            layouts[level] = layout
+            matrices[level] = matrices[level][np.ix_(layout.cells, layout.cells)]
+    changed["_covariances"], changed["_layouts"] = tuple(matrices), tuple(layouts) if known else ()
+
+    if "_covariances" in fields and len(fields["_covariances"][0]) != len(matrices[0]):
+        changed["_core"] = None  # the error bars are of other outputs
+    if regression := fields.get("regression"):
+        changed.setdefault("penalty", dict(regression.penalty))
+        changed.setdefault("reference", dict(regression.reference))
+    return changed
