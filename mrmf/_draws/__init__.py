@@ -4,9 +4,9 @@ The default leaves `evidence`: each `source` of its sampling error, for `resampl
 regression has only the curvature of its cost, for `laplace`. Both yield what `draw` defines.
 """
 
+from .bootstrap import Evidence
 from .draw import Doubt, Draw, Drawn, average
-from .evidence import Evidence
 from .laplace import Laplace, TangentGaussian
-from .source import Source
+from .sample import Source
 
 __all__ = ["Doubt", "Draw", "Drawn", "Evidence", "Laplace", "Source", "TangentGaussian", "average"]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import linalg
-from .source import Source
+from .sample import Source
 from .tails import may_lack_a_variance, row_sizes, tail_boosts
 
 _ROWS_PER_SLOPE = 4  # residuals are regressed on one leading component for this many rows

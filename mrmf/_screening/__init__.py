@@ -4,7 +4,7 @@
 or wild. A table can be wrong as a whole (`batches`, `repeats`), or against another (`slips`).
 """
 
+from .alignment import show_no_relation
 from .screen import screened
-from .slips import show_no_relation
 
 __all__ = ["screened", "show_no_relation"]

@@ -5,11 +5,11 @@ import numpy as np
 from .._base.warning import warn
 from .._base.wording import named
 from .._data import FEWEST_ROWS, Design
+from .alignment import find_slip
 from .batches import find_change
 from .faults import Fault, culprit, find_faults
 from .repeats import count_distinct, find_run_number
 from .runs import Runs
-from .slips import find_slip
 
 _SYMPTOMS = {
     Fault.FILL: "a fill value",

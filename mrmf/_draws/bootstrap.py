@@ -10,7 +10,7 @@ from .._base.factored import COMPONENTS, Factored, principal_axes
 from .._base.linalg import compose, symmetrize, triangle
 from .draw import Draw, Drawn
 from .resampling import Axes, Resampler, redraw
-from .source import Source
+from .sample import Source
 
 _RUNS_PER_OUTPUT = 4  # with fewer, the small variances rest on the estimator's targets
 _FEWEST_RUNS = 10  # with fewer, one run more or less changes the draws altogether
