@@ -59,7 +59,7 @@ def estimate(
         keeps their partners at other levels. It also sets aside the outputs that have a value in
         no run, such as land in an ocean model, and they come back as NaN.
     screen : bool, default True
-        Warn of fill values, wild runs, repeats, mixed batches and slips in the pairing. The default
+        Warn of fill values, outliers, repeats, mixed batches and misaligned rows. The default
         method also leaves out faulty coarse runs. False takes every run as it is.
 
     Returns

@@ -77,8 +77,8 @@ def estimate_calibrated(design: Design, calibration: Calibration, solver: str | 
         coarse = Coarse(design, (1,))
         spare = coarse.kurtosis(design.d) * wishart.mean_square(coarse.size - 1, design.d)
     fit = judged(_near_fit(calibration, data, pooled, solver))
-    if isinstance(doubt := core(fit), Laplace):
-        fit = replace(fit, _core=replace(doubt, spare=spare, mean_root=mean_error_root(design)))
+    if isinstance(posterior := core(fit), Laplace):
+        fit = replace(fit, _core=replace(posterior, spare=spare, mean_root=mean_error_root(design)))
     return replace(
         fit, mean=multifidelity_mean(design), reference_weights={calibration.reference: 1.0}
     )

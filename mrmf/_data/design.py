@@ -86,7 +86,7 @@ class Design:
     def levels(self) -> range:
         return range(len(self.layouts))
 
-    def twins(self, level: int, of: int = 0) -> np.ndarray:
+    def matches(self, level: int, of: int = 0) -> np.ndarray:
         """For each output of level `of`, the column of `level` that is the same output, or -1."""
         ours, theirs = self.layouts[of], self.layouts[level]
         if ours.names and theirs.names:
@@ -99,7 +99,7 @@ class Design:
         return ours.columns_of(by_cell).astype(int)
 
     def has_same_outputs(self, level: int) -> bool:
-        return np.array_equal(self.twins(level), np.arange(self.layouts[level].width))
+        return np.array_equal(self.matches(level), np.arange(self.layouts[level].width))
 
     def require_same_outputs(self, user: str) -> None:
         for level in self.levels:

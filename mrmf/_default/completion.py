@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.factored import SQUARE, Factored
 from .._data import FEWEST_ROWS, Design
-from .._draws import Source
+from .._draws import Sample as Source
 from .coarse import Tables
 from .link import Link
 from .shrinkage import shrunk
@@ -71,7 +71,7 @@ class Completer:
         self._design, self._helpers, self._tables = design, helpers, tables
         self.centre, deviations = design.spread(level)
         self.columns = np.flatnonzero(deviations)
-        self.twins = {i: design.twins(i, level)[self.columns] for i in helpers}
+        self.twins = {i: design.matches(i, level)[self.columns] for i in helpers}
         for helper, twins in self.twins.items():
             if (twins >= 0).any():
                 theirs, ours = tables[helper,].units[twins], deviations[self.columns]

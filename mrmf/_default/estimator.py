@@ -9,7 +9,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from .._base.factored import Factored
 from .._base.warning import warn
 from .._data import Design
-from .._draws import Evidence
+from .._draws import Bootstrap
 from .._fit import Fit
 from .._solvers import run, warned
 from .coarse import Tables
@@ -31,7 +31,7 @@ def estimate_without_pilot(design: Design, solver: str | Optimizer, screen: bool
     if not len(completer.columns):
         warn(note := "In the fine runs, all columns are constant. The estimate is zero.")
         zero = Factored.of(np.empty((0, design.d)), 0)
-        evidence = Evidence(zero, np.zeros(design.d), (), 0, n)
+        evidence = Bootstrap(zero, np.zeros(design.d), (), 0, n)
         return Fit(
             _covariances=(zero, *others), mean=completer.centre, notes=(note,), _core=evidence
         )
@@ -56,7 +56,7 @@ def estimate_without_pilot(design: Design, solver: str | Optimizer, screen: bool
     scale[completer.columns] = completer.scale
     leant = float(leaning.shares.mean()) if leaning else 0.0
     directions = len(sample.completed)
-    evidence = Evidence(copy(covariance), scale, completion.sources, directions, n, leant)
+    evidence = Bootstrap(copy(covariance), scale, completion.sources, directions, n, leant)
 
     def size(centred: np.ndarray) -> float:
         """Narrow data are judged in every direction alike, and wide data by their total."""
@@ -81,7 +81,7 @@ def estimate_without_pilot(design: Design, solver: str | Optimizer, screen: bool
         _covariances=(covariance, *others),
         mean=frame.mean(completer, completion.mean),
         reference_weights=shares,
-        _worth=worth,
+        effective_runs=worth,
         notes=tuple(notes),
         _core=evidence if fit.converged else None,
     )

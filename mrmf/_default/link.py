@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from .._base.factored import COMPONENTS, Factored, principal_axes
 from .._data import Design
-from .._draws import Source
+from .._draws import Sample as Source
 from .coarse import Coarse
 from .guesses import FOLDS, Guess, guesses
 from .kernels import KERNELS, Ridge

@@ -15,8 +15,8 @@ def verdicts(design: Design, steps: Sequence[Step]) -> list[str]:
         # Two grids are expected to differ; two lists of columns may hide a misspelling.
         if ours.names and theirs.names and ours.names != theirs.names and len(ours.shape) == 1:
             unshared = {
-                0: ours.labels(design.twins(level) < 0),
-                level: theirs.labels(design.twins(0, of=level) < 0),
+                0: ours.labels(design.matches(level) < 0),
+                level: theirs.labels(design.matches(0, of=level) < 0),
             }
             only = [
                 f"only level {i} has {listing(names)}" for i, names in unshared.items() if names

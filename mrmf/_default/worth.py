@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._draws import Source
+from .._draws import Sample as Source
 from .completion import cautious
 
 

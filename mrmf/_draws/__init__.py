@@ -1,12 +1,22 @@
-"""Plausible truths. Every error bar is a statistic of these draws.
+"""Draws from the posterior of the true mean and covariance. Every error bar is a statistic of them.
 
-The default leaves `evidence`: each `source` of its sampling error, for `resampling`. A bare
-regression has only the curvature of its cost, for `laplace`. Both yield what `draw` defines.
+The default's posterior is a `bootstrap`: it keeps each `sample` of rows that its estimate rests on,
+for `resampling` with heavier `tails`. A bare regression has only the curvature of its cost, for
+`laplace`'s approximation. Both yield what `draw` defines.
 """
 
-from .bootstrap import Evidence
-from .draw import Doubt, Draw, Drawn, average
+from .bootstrap import Bootstrap
+from .draw import Draw, Posterior, ScaledLowRank, average
 from .laplace import Laplace, TangentGaussian
-from .sample import Source
+from .sample import Sample
 
-__all__ = ["Doubt", "Draw", "Drawn", "Evidence", "Laplace", "Source", "TangentGaussian", "average"]
+__all__ = [
+    "Posterior",
+    "Draw",
+    "ScaledLowRank",
+    "Bootstrap",
+    "Laplace",
+    "Sample",
+    "TangentGaussian",
+    "average",
+]

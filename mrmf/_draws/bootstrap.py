@@ -1,4 +1,4 @@
-"""What the default keeps of its data, and the plausible truths that follow from it."""
+"""The default's posterior: what it keeps of its data, and the draws that follow from that."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,32 +8,34 @@ import numpy as np
 
 from .._base.factored import COMPONENTS, Factored, principal_axes
 from .._base.linalg import compose, symmetrize, triangle
-from .draw import Draw, Drawn
-from .resampling import Axes, Resampler, redraw
-from .sample import Source
+from .draw import Draw, ScaledLowRank
+from .resampling import Axes, Resampler, resample
+from .sample import Sample
 
 _RUNS_PER_OUTPUT = 4  # with fewer, the small variances rest on the estimator's targets
 _FEWEST_RUNS = 10  # with fewer, one run more or less changes the draws altogether
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class Bootstrap:
     """The work is done on first use, so a bare estimate does not pay for it."""
 
     estimate: np.ndarray | Factored  # the latter for wide data
     scale: np.ndarray  # an output is a standardised one times this, which is 0 if it is constant
-    sources: tuple[Source, ...]
+    samples: tuple[Sample, ...]
     directions: int  # of the regression
     runs: int
-    lean: float = 0.0  # the share of the way that the estimate went toward the coarse covariance
+    shrinkage: float = 0.0  # the penalty's share of the estimate
 
     def draws(self, rng: np.random.Generator) -> Iterator[Draw]:
         d = len(self.scale)
-        constant = Draw(np.zeros(d), Drawn(np.empty((0, d)), np.eye(0), *np.zeros((2, d))), 0.0)
+        constant = Draw(
+            np.zeros(d), ScaledLowRank(np.empty((0, d)), np.eye(0), *np.zeros((2, d))), 0.0
+        )
         while True:
             yield self._sampler.draw(rng) if self.directions else constant
 
-    def cautions(self, of_radius: bool) -> list[str]:
+    def warnings(self, of_radius: bool) -> list[str]:
         found: list[str] = []
         if not self.directions:
             return found
@@ -55,7 +57,7 @@ class Evidence:
             )
         return found
 
-    def storable(self) -> "Evidence":
+    def storable(self) -> "Bootstrap":
         return self
 
     @cached_property
@@ -65,48 +67,50 @@ class Evidence:
 
 class _Sampler:
     """The resampled covariances scatter around a centre that has none of the estimator's shrinkage.
-    Each draw is carried a random part of the way from there to the estimate: since either may be
+    Each draw is moved a random part of the way from there to the estimate: since either may be
     nearer the truth, that counts the bias."""
 
-    def __init__(self, evidence: Evidence) -> None:
-        self._directions, self._scale = evidence.directions, evidence.scale
-        # A posterior that leans by t keeps 1 - t of the variance. As in James and Stein's rule, two
-        # of the q numbers go to finding t.
-        q = triangle(evidence.directions)
-        self._say = np.sqrt(1 - evidence.lean * max(q - 2, 0) / q)
-        self._columns = np.flatnonzero(evidence.scale)
-        self._axes = axes = _axes(evidence, self._columns)
-        self.parts = parts = [Resampler(source, axes) for source in evidence.sources]
+    def __init__(self, bootstrap: Bootstrap) -> None:
+        self._directions, self._scale = bootstrap.directions, bootstrap.scale
+        # A posterior that shrinks by t keeps 1 - t of the variance. As in James and Stein's rule,
+        # two of the q numbers go to finding t.
+        q = triangle(bootstrap.directions)
+        self._noise = np.sqrt(1 - bootstrap.shrinkage * max(q - 2, 0) / q)
+        self._columns = np.flatnonzero(bootstrap.scale)
+        self._axes = axes = _axes(bootstrap, self._columns)
+        self.parts = parts = [Resampler(sample, axes) for sample in bootstrap.samples]
         centre = np.asarray(sum(part.share * part.centre for part in parts))
         values, self._vectors = np.linalg.eigh(centre)
         self._values = np.maximum(values, 1e-12)
-        self._basis = self._in_outputs(axes.back)
+        self._basis = self._in_outputs(axes.factor)
         if axes.wide:
-            own = evidence.estimate.diagonal()[self._columns] / self._scale[self._columns] ** 2
+            own = bootstrap.estimate.diagonal()[self._columns] / self._scale[self._columns] ** 2
             plain = sum(part.share * part.variances for part in parts)
-            inside = [np.einsum("kj,kj->j", c, axes.back) for c in (axes.back, centre @ axes.back)]
+            inside = [
+                np.einsum("kj,kj->j", c, axes.factor) for c in (axes.factor, centre @ axes.factor)
+            ]
             self._floors = np.maximum(np.array([own, plain]) - inside, 0)
             self._variances = np.maximum(own, plain)
             self._residual = sum(part.share * part.residual for part in parts) + 1e-12 * own
 
     def draw(self, rng: np.random.Generator) -> Draw:
-        undo = self._say * rng.beta(0.5, 0.5)  # Jeffreys's prior for a share
-        population = redraw(self.parts, undo, self._say, rng)
-        carry = compose(self._vectors, self._values ** ((undo - 1) / 2))
-        core, k = symmetrize(carry @ population.core @ carry), self._directions
+        bias = self._noise * rng.beta(0.5, 0.5)  # Jeffreys's prior for a share
+        population = resample(self.parts, bias, self._noise, rng)
+        transport = compose(self._vectors, self._values ** ((bias - 1) / 2))
+        core, k = symmetrize(transport @ population.core @ transport), self._directions
         logs = np.log(np.maximum(np.linalg.eigvalsh(core[:k, :k]), 1e-16))
         distance = float(np.linalg.norm(logs))
         if not self._axes.wide:
-            shift = population.shift @ self._axes.read @ self._basis
+            shift = population.shift @ self._axes.whitener @ self._basis
             return Draw(shift, symmetrize(self._basis.T @ core @ self._basis), distance)
 
         # What lies outside the axes changes output by output, as far as it is the residuals'.
-        floor = [1 - undo, undo] @ self._floors
+        floor = [1 - bias, bias] @ self._floors
         floor += (population.residual - self._residual) * np.minimum(floor / self._residual, 1)
         scale = np.ones(len(self._scale))
-        change = 2 * population.crossed / self._variances
+        change = 2 * population.cross / self._variances
         scale[self._columns] = (1 + np.abs(change)) ** (np.sign(change) / 2)
-        drawn = Drawn(self._basis, core, self._in_outputs(floor) * self._scale, scale)
+        drawn = ScaledLowRank(self._basis, core, self._in_outputs(floor) * self._scale, scale)
         return Draw(self._in_outputs(population.shift), drawn, distance)
 
     def _in_outputs(self, rows: np.ndarray) -> np.ndarray:
@@ -115,10 +119,10 @@ class _Sampler:
         return restored
 
 
-def _axes(evidence: Evidence, columns: np.ndarray) -> Axes:
+def _axes(bootstrap: Bootstrap, columns: np.ndarray) -> Axes:
     """The principal axes of the estimate's correlations, the largest first."""
-    estimate, deviations = evidence.estimate, np.sqrt(evidence.estimate.diagonal()[columns])
-    deviations = np.maximum(deviations, 1e-8 * evidence.scale[columns])
+    estimate, deviations = bootstrap.estimate, np.sqrt(bootstrap.estimate.diagonal()[columns])
+    deviations = np.maximum(deviations, 1e-8 * bootstrap.scale[columns])
     if isinstance(estimate, Factored):
         unit = estimate.take(columns, 1 / deviations)
         rows = np.sqrt(unit.weights)[:, None] * unit.rows
@@ -126,7 +130,7 @@ def _axes(evidence: Evidence, columns: np.ndarray) -> Axes:
     else:
         block = estimate[np.ix_(columns, columns)]
         values, vectors = np.linalg.eigh(block / deviations / deviations[:, None])
-        values, axes = values[::-1][: evidence.directions], vectors.T[::-1][: evidence.directions]
+        values, axes = values[::-1][: bootstrap.directions], vectors.T[::-1][: bootstrap.directions]
     roots = np.sqrt(np.maximum(values, 1e-15 * values[0]))
-    units, wide = deviations / evidence.scale[columns], isinstance(estimate, Factored)
+    units, wide = deviations / bootstrap.scale[columns], isinstance(estimate, Factored)
     return Axes((axes / units).T / roots, roots[:, None] * axes * units, roots, wide)

@@ -1,4 +1,4 @@
-"""One plausible truth, and what every kind of doubt about a fit must offer."""
+"""One draw of the true mean and covariance, and what every posterior must offer."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from .._base.factored import Factored
 
 
 @dataclass(frozen=True, eq=False)
-class Drawn:
+class ScaledLowRank:
     """A wide covariance, ``D (basis.T @ core @ basis + diag(floor)) D`` with ``D = diag(scale)``.
 
     All the draws of a fit share the basis, so each takes about the memory of three runs.
@@ -48,18 +48,18 @@ class Drawn:
 
 class Draw(NamedTuple):
     shift: np.ndarray  # of the mean, from the fit's
-    covariance: np.ndarray | Drawn
+    covariance: np.ndarray | ScaledLowRank
     distance: float  # intrinsic, from the fit's covariance, in the directions of its regression
 
 
-class Doubt(Protocol):
+class Posterior(Protocol):
     def draws(self, rng: np.random.Generator) -> Iterator[Draw]:
         """Without end. The first ones do not depend on how many are taken."""
 
-    def cautions(self, of_radius: bool) -> list[str]:
+    def warnings(self, of_radius: bool) -> list[str]:
         """Why the draws may mislead."""
 
-    def storable(self) -> "Doubt":
+    def storable(self) -> "Posterior":
         """The same, as a dataclass of arrays."""
 
 
@@ -71,10 +71,10 @@ def average(draws: Iterable[Draw]) -> Draw:
         matrices.append(draw.covariance)
         variances.append(draw.covariance.diagonal())  # the slow part, for wide data
     shift, first = np.mean(shifts, axis=0), matrices[0]
-    if not isinstance(first, Drawn):
+    if not isinstance(first, ScaledLowRank):
         return Draw(shift, np.asarray(sum(matrices)) / len(matrices), 0.0)
     core = np.asarray(sum(m.core for m in matrices)) / len(matrices)
     floor = np.asarray(sum(m.floor for m in matrices)) / len(matrices)
-    plain = Drawn(first.basis, core, floor, np.ones(len(floor))).diagonal()
+    plain = ScaledLowRank(first.basis, core, floor, np.ones(len(floor))).diagonal()
     scale = np.sqrt(np.mean(variances, axis=0) / np.where(plain > 0, plain, 1))
-    return Draw(shift, Drawn(first.basis, core, floor, scale), 0.0)
+    return Draw(shift, ScaledLowRank(first.basis, core, floor, scale), 0.0)

@@ -29,7 +29,7 @@ class TangentGaussian:
             shift = rng.standard_normal(len(self.mean_root)) @ self.mean_root
             yield Draw(shift, covariance, float(np.linalg.norm(logs)))
 
-    def cautions(self, of_radius: bool) -> list[str]:
+    def warnings(self, of_radius: bool) -> list[str]:
         return []
 
     def storable(self) -> "TangentGaussian":
@@ -53,7 +53,7 @@ class Laplace:
     def draws(self, rng: np.random.Generator) -> Iterator[Draw]:
         return self._gaussian.draws(rng)
 
-    def cautions(self, of_radius: bool) -> list[str]:
+    def warnings(self, of_radius: bool) -> list[str]:
         return []
 
     def storable(self) -> TangentGaussian:

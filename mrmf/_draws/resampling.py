@@ -1,4 +1,4 @@
-"""Draw a population that could have given one source's rows.
+"""Draw a population that could have given one sample's rows.
 
 For any predictor f with residuals e, the truth is cov(f) + cov(f, e) + cov(e, f) + cov(e). The
 coarse runs know the first term and the fine runs the rest, so each is redrawn from its own rows.
@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import linalg
-from .sample import Source
-from .tails import may_lack_a_variance, row_sizes, tail_boosts
+from .sample import Sample
+from .tails import may_lack_a_variance, row_sizes, tail_inflation
 
 _ROWS_PER_SLOPE = 4  # residuals are regressed on one leading component for this many rows
 _MOST_LEVERAGE = 0.5  # the slopes' noise stands for at most this share of the residuals' variance
@@ -19,11 +19,11 @@ _STEEPEST = 2  # residuals grow at most as the square of the prediction, as a Ta
 
 
 class Axes(NamedTuple):
-    """Standardised rows times `read` are in coordinates where the estimate is the identity, and
-    those times `back` are standardised rows again. `roots` are the axes' standard deviations."""
+    """Standardised rows times `whitener` are in coordinates where the estimate is the identity, and
+    those times `factor` are standardised rows again. `roots` are the axes' standard deviations."""
 
-    read: np.ndarray
-    back: np.ndarray
+    whitener: np.ndarray
+    factor: np.ndarray
     roots: np.ndarray
     wide: bool
 
@@ -34,15 +34,15 @@ class Population(NamedTuple):
     shift: np.ndarray  # of the mean, in standardised outputs
     core: np.ndarray  # the covariance, in the axes
     residual: np.ndarray  # the variance of the residuals
-    crossed: np.ndarray  # their covariance with the minor components of the predictions
+    cross: np.ndarray  # their covariance with the minor components of the predictions
 
 
-def redraw(
-    parts: Sequence["Resampler"], undo: float, say: float, rng: np.random.Generator
+def resample(
+    parts: Sequence["Resampler"], bias: float, noise: float, rng: np.random.Generator
 ) -> Population:
-    """`undo`, from 0 to 1, is how much of the estimator's caution turns out to have been bias.
-    `say` scales the noise that the outermost rows bring to the covariance."""
-    drawn = [[part.share * item for item in part.draw(undo, say, rng)] for part in parts]
+    """`bias`, from 0 to 1, is the share of the estimator's shrinkage that this draw takes for bias.
+    `noise` scales the noise that the outermost rows bring to the covariance."""
+    drawn = [[part.share * item for item in part.draw(bias, noise, rng)] for part in parts]
     return Population(*(np.asarray(sum(items)) for items in zip(*drawn, strict=True)))
 
 
@@ -50,26 +50,26 @@ class Resampler:
     """Its draws scatter around the covariance `centre`, in the axes. For wide data, `variances` and
     `residual` are the matching variances of each output: in all, and of the residuals alone."""
 
-    def __init__(self, source: Source, axes: Axes) -> None:
-        self.share, self._source = source.share, source
-        self._inner = [Resampler(inner, axes) for inner in source.inner]
-        n, read = len(source.scores), axes.read
-        scores = source.scores * np.sqrt(n / max(n - 1, 1))
-        self._rows = scores @ (read if source.loadings is None else source.loadings @ read)
-        self._smooth = read.T @ (source.covariance @ read)
-        if source.count > n:
-            self._rows = self._rows @ _recolouring(self._rows.T @ self._rows / n, self._smooth)
+    def __init__(self, sample: Sample, axes: Axes) -> None:
+        self.share, self._sample = sample.share, sample
+        self._inner = [Resampler(inner, axes) for inner in sample.inner]
+        n, whitener = len(sample.scores), axes.whitener
+        scores = sample.scores * np.sqrt(n / max(n - 1, 1))
+        self._rows = scores @ (whitener if sample.loadings is None else sample.loadings @ whitener)
+        self._estimated = whitener.T @ (sample.covariance @ whitener)
+        if sample.count > n:
+            self._rows = self._rows @ _colouring(self._rows.T @ self._rows / n, self._estimated)
         self._sizes = row_sizes(self._rows * axes.roots if axes.wide else self._rows)
-        self._squares = scores**2 if axes.wide and source.loadings is None else np.zeros((n, 1))
+        self._squares = scores**2 if axes.wide and sample.loadings is None else np.zeros((n, 1))
 
         # The estimator's own covariance counts as one more row, which keeps every draw definite.
-        self._own = (self._rows.T @ self._rows + self._smooth) / (n + 1)
-        self.centre: np.ndarray = self._own
+        self._own_centre = (self._rows.T @ self._rows + self._estimated) / (n + 1)
+        self.centre: np.ndarray = self._own_centre
         self.residual: np.ndarray = self._squares.mean(axis=0)
-        self.variances = self.residual if source.loadings is None else source.covariance.diagonal()
+        self.variances = self.residual if sample.loadings is None else sample.covariance.diagonal()
         self.population = self._rows
-        if source.predictions is not None:
-            self._regress(source.predictions, axes)
+        if sample.predictions is not None:
+            self._regress(sample.predictions, axes)
         for part in self._inner:
             self.centre = self.centre + part.share * part.centre
             self.residual = self.residual + part.share * part.residual
@@ -82,7 +82,10 @@ class Resampler:
 
     def _regress(self, predictions: np.ndarray, axes: Axes) -> None:
         """Prepare to regress the residuals on the leading components of the predictions."""
-        predicted, fitted = sum(p.share * p.centre for p in self._inner), predictions @ axes.read
+        predicted, fitted = (
+            sum(p.share * p.centre for p in self._inner),
+            predictions @ axes.whitener,
+        )
         values, vectors = np.linalg.eigh(axes.roots[:, None] * predicted * axes.roots)
         leading = np.flatnonzero(values > 1e-12 * axes.roots.max() ** 2)[::-1]
         leading = leading[: len(fitted) // _ROWS_PER_SLOPE]
@@ -99,44 +102,44 @@ class Resampler:
         self._products = np.zeros((len(fitted), 1))
         if axes.wide:
             centred = predictions - predictions.mean(axis=0)
-            minor = centred - components @ (self._whitener.T @ predicted @ axes.back)
+            minor = centred - components @ (self._whitener.T @ predicted @ axes.factor)
             # An output may vary far more in all the runs than in these. Its errors are then taken
             # to be in proportion.
             total = sum(part.share * part.variances for part in self._inner)
             seen = np.mean(centred * centred, axis=0) + total / len(centred) ** 2 + 1e-300
             minor += centred * np.maximum(total / seen - 1, 0)
-            self._products = minor * self._source.scores
+            self._products = minor * self._sample.scores
 
-    def draw(self, undo: float, say: float, rng: np.random.Generator) -> Population:
+    def draw(self, bias: float, noise: float, rng: np.random.Generator) -> Population:
         """By Rubin's Bayesian bootstrap, with room for the runs that a sample is likely to miss."""
-        source, n = self._source, len(self._rows)
-        chances = rng.gamma(source.count / n, size=n + 1)
-        chances, pseudo = chances[:n] / chances.sum(), chances[n] / chances.sum()
-        boosts = tail_boosts(self._sizes, chances, source.count, rng)
-        if source.loadings is not None:
-            stretches = np.asarray(source.stretches) ** undo
-            shift = chances * stretches @ source.scores @ source.loadings
-            core = self._rows.T * (chances * boosts * stretches**2) @ self._rows
-            return Population(shift, core + pseudo * self._smooth, *np.zeros((2, 1)))
+        sample, n = self._sample, len(self._rows)
+        weights = rng.gamma(sample.count / n, size=n + 1)
+        weights, pseudo = weights[:n] / weights.sum(), weights[n] / weights.sum()
+        inflation = tail_inflation(self._sizes, weights, sample.count, rng)
+        if sample.loadings is not None:
+            overshoots = np.asarray(sample.overshoots) ** bias
+            shift = weights * overshoots @ sample.scores @ sample.loadings
+            core = self._rows.T * (weights * inflation * overshoots**2) @ self._rows
+            return Population(shift, core + pseudo * self._estimated, *np.zeros((2, 1)))
 
         if self._inner:
-            boosts *= self._growth(chances, rng)
-        core = self._rows.T * (chances * boosts) @ self._rows + pseudo * self._smooth
-        core = self._own + say * (core - self._own)
-        residual = chances * boosts @ self._squares / (1 - pseudo)
-        signs = rng.standard_normal(n) * np.sqrt(boosts * n / max(n - 1, 1))
-        shift = signs @ source.scores / n
+            inflation *= self._growth(weights, rng)
+        core = self._rows.T * (weights * inflation) @ self._rows + pseudo * self._estimated
+        core = self._own_centre + noise * (core - self._own_centre)
+        residual = weights * inflation @ self._squares / (1 - pseudo)
+        signs = rng.standard_normal(n) * np.sqrt(inflation * n / max(n - 1, 1))
+        shift = signs @ sample.scores / n
         if not self._inner:
             return Population(shift, core, residual, np.zeros(1))
-        # A wild bootstrap of the slopes, around those that the left-out residuals still show.
-        inner = redraw(self._inner, undo, 1, rng)
-        slopes = self._solver * (say * signs + undo) @ self._rows
+        # A wild bootstrap of the slopes, around those that the leave-one-out residuals show.
+        inner = resample(self._inner, bias, 1, rng)
+        slopes = self._solver * (noise * signs + bias) @ self._rows
         mixing = np.eye(len(core)) + self._whitener @ slopes
-        core = mixing.T @ inner.core @ mixing + (1 - say**2 * self._leverage) * core
-        crossed = inner.crossed + (signs + undo) @ self._products / n
-        return Population(inner.shift + shift, core, inner.residual + residual, crossed)
+        core = mixing.T @ inner.core @ mixing + (1 - noise**2 * self._leverage) * core
+        cross = inner.cross + (signs + bias) @ self._products / n
+        return Population(inner.shift + shift, core, inner.residual + residual, cross)
 
-    def _growth(self, chances: np.ndarray, rng: np.random.Generator) -> float:
+    def _growth(self, weights: np.ndarray, rng: np.random.Generator) -> float:
         """The factor on the residuals' variance, if they grow with the size of the prediction and
         these rows are smaller or larger than most. The power is drawn from its own regression."""
         here, everywhere = self._log_sizes
@@ -145,11 +148,11 @@ class Resampler:
         slope = x @ y / spread
         error = np.sqrt(np.sum((y - slope * x) ** 2) / max(len(x) - 2, 1) / spread)
         power = 2 * np.clip(slope + error * rng.standard_normal(), 0, _STEEPEST)
-        seen = np.average(np.exp(power * here), weights=chances)
+        seen = np.average(np.exp(power * here), weights=weights)
         return float(np.exp(power * everywhere).mean() / seen)
 
 
-def _recolouring(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _colouring(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Gives the first rows of a long table the covariance of them all."""
     whitener = linalg.apply(lambda values: np.maximum(values, 1e-12) ** -0.5, found)
     return whitener @ linalg.apply(lambda values: np.sqrt(np.maximum(values, 0)), wanted)

@@ -8,12 +8,12 @@ from .._base.factored import Factored
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class Sample:
     """One sample of rows, in standardised outputs. It adds its covariance to that of its `inner`
-    sources, and the sum has this `share` in the estimate.
+    samples, and the sum has this `share` in the estimate.
 
-    It is either the left-out residuals of some `predictions`, whose population the inner sources
-    describe, or a table with nothing under it.
+    It is either the leave-one-out residuals of some `predictions`, whose population the inner
+    samples describe, or a table with nothing under it.
     """
 
     scores: np.ndarray  # the centred rows, or their coordinates if there are `loadings`
@@ -21,6 +21,6 @@ class Source:
     count: int  # of the rows; of a long table, `scores` has only the first
     share: float = 1.0
     loadings: np.ndarray | None = None
-    stretches: np.ndarray | None = None  # undo the limit that held each prediction back
+    overshoots: np.ndarray | None = None  # the factor by which the limit shortened each prediction
     predictions: np.ndarray | None = None
-    inner: tuple["Source", ...] = ()
+    inner: tuple["Sample", ...] = ()

@@ -11,23 +11,23 @@ def row_sizes(rows: np.ndarray) -> np.ndarray:
     return np.hypot(lengths, np.median(lengths) + 1e-6 * lengths.mean() + 1e-150)
 
 
-def tail_boosts(
-    sizes: np.ndarray, chances: np.ndarray, count: int, rng: np.random.Generator
+def tail_inflation(
+    sizes: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Factors on the rows' squares, which spread the largest of them over the tail.
 
-    n runs cut the sizes into n + 1 stretches of equal chance. So each of the largest moves into the
-    stretch below it, and one also stands for the stretch beyond them all. That is a Pareto tail,
+    n runs cut the sizes into n + 1 intervals of equal chance. So each of the largest moves into the
+    interval below it, and one also stands for the interval beyond them all. That is a Pareto tail,
     whose index is drawn from the posterior of Hill's estimate on the largest square root of n.
     """
-    boosts, top = np.ones(len(sizes)), _largest(sizes)
+    inflation, top = np.ones(len(sizes)), _largest(sizes)
     if k := len(top) - 1:
         logs = np.log(sizes[top])
-        boosts[top[1:]] = np.exp(-2 * np.diff(logs) * rng.random(k))
+        inflation[top[1:]] = np.exp(-2 * np.diff(logs) * rng.random(k))
         index = min(np.sum(logs - logs[0]) / rng.gamma(k), _HEAVIEST)
         row, beyond = top[1 + rng.integers(k)], np.exp(logs[-1] + index * rng.exponential())
-        boosts[row] += rng.exponential() / count / chances[row] * (beyond / sizes[row]) ** 2
-    return boosts
+        inflation[row] += rng.exponential() / count / weights[row] * (beyond / sizes[row]) ** 2
+    return inflation
 
 
 def may_lack_a_variance(sizes: np.ndarray) -> bool:

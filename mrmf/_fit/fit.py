@@ -16,7 +16,7 @@ from .._base import checks
 from .._base.checks import Seed
 from .._base.warning import warn
 from .._data import Layout, level_sizes, read_runs
-from .._draws import Doubt, Draw
+from .._draws import Draw, Posterior
 from . import archive, gaussian
 from .intervals import ErrorBars, take
 from .matrices import dense, inverse, leading_modes
@@ -62,6 +62,9 @@ class Fit(Record):
         The scalar gains of a control-variate estimator, one for each coarse level.
     notes : tuple of str
         What the estimator found out about the data.
+    effective_runs : float or None
+        The effective sample size: about how many fine runs alone would be as accurate. Only the
+        default has one.
     """
 
     def __init__(self, *, covariances: Sequence[ArrayLike] | None = None, **others: Any) -> None:
@@ -218,9 +221,9 @@ class Fit(Record):
         [(3,), (3,)]
         """
         count = checks.integer(count, "count", 0)
-        for caution in self._doubt.cautions(of_radius=False):
-            warn(caution)
-        return list(map(self._as_fit, take(self._doubt, count, np.random.default_rng(rng))))
+        for message in self._posterior.warnings(of_radius=False):
+            warn(message)
+        return list(map(self._as_fit, take(self._posterior, count, np.random.default_rng(rng))))
 
     def interval(
         self, function: Callable[["Fit"], Any], probability: float = 0.9
@@ -421,7 +424,7 @@ class Fit(Record):
         return dense(self._covariances[0])
 
     @property
-    def _doubt(self) -> Doubt:
+    def _posterior(self) -> Posterior:
         if self.method != "mrmf":
             raise ValueError(f"method {self.method!r} has no error bars. Use the default, 'mrmf'.")
         if self._core is None:
@@ -432,7 +435,7 @@ class Fit(Record):
 
     @cached_property
     def _error_bars(self) -> ErrorBars:
-        return ErrorBars(self._doubt)
+        return ErrorBars(self._posterior)
 
     def __repr__(self) -> str:
-        return summary(self, self._covariances[0].diagonal(), self._layout, self._worth)
+        return summary(self, self._covariances[0].diagonal(), self._layout)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._base.factored import Factored
-from .._draws import Drawn
+from .._draws import ScaledLowRank
 from .matrices import Matrix, dense
 
 _NULL = 1e-14  # an eigenvalue of a correlation matrix below this, times the largest, is zero
@@ -47,7 +47,7 @@ def log_density(matrix: Matrix, rows: np.ndarray, rounding: np.ndarray) -> np.nd
 
 def _parts(matrix: Matrix) -> Factored | None:
     """Rows and a diagonal, if the matrix is held so and no part of it is negative."""
-    parts = matrix.factored() if isinstance(matrix, Drawn) else matrix
+    parts = matrix.factored() if isinstance(matrix, ScaledLowRank) else matrix
     return parts if isinstance(parts, Factored) and parts.weights.min(initial=0) >= 0 else None
 
 

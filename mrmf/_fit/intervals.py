@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.warning import warn
-from .._draws import Doubt, Draw, average
+from .._draws import Draw, Posterior, average
 from .matrices import dense
 
 _Item = TypeVar("_Item")
@@ -23,8 +23,8 @@ _PATIENCE = 2  # seconds before a progress bar appears
 class ErrorBars:
     """The draws are those of the seed 0. They are made when first needed, and kept."""
 
-    def __init__(self, doubt: Doubt) -> None:
-        self._doubt, self._rng = doubt, np.random.default_rng(0)
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior, self._rng = posterior, np.random.default_rng(0)
         self._draws: list[Draw] = []
         self._averages: dict[int, Draw] = {}
 
@@ -78,17 +78,20 @@ class ErrorBars:
         if count > _MOST_DRAWS:
             count = _MOST_DRAWS
             warn(f"{count} draws cannot resolve a probability of {probability}. Use 0.998 or less.")
-        for caution in self._doubt.cautions(of_radius):
-            warn(caution)
+        for message in self._posterior.warnings(of_radius):
+            warn(message)
         # An interruption must not leave the generator ahead of the draws.
         rng = copy.deepcopy(self._rng)
-        self._draws, self._rng = self._draws + take(self._doubt, count - len(self._draws), rng), rng
+        self._draws, self._rng = (
+            self._draws + take(self._posterior, count - len(self._draws), rng),
+            rng,
+        )
         return self._draws[:count]
 
 
-def take(doubt: Doubt, count: int, rng: np.random.Generator) -> list[Draw]:
+def take(posterior: Posterior, count: int, rng: np.random.Generator) -> list[Draw]:
     count = max(count, 0)
-    return list(with_progress(itertools.islice(doubt.draws(rng), count), "draws", count))
+    return list(with_progress(itertools.islice(posterior.draws(rng), count), "draws", count))
 
 
 def with_progress(items: Iterable[_Item], name: str, total: int) -> Iterator[_Item]:

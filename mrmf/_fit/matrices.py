@@ -7,9 +7,9 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from .._base import checks
 from .._base.factored import COMPONENTS, Factored
 from .._base.linalg import factor_pair, symmetrize
-from .._draws import Drawn
+from .._draws import ScaledLowRank
 
-Matrix = np.ndarray | Factored | Drawn
+Matrix = np.ndarray | Factored | ScaledLowRank
 
 
 def dense(matrix: Matrix) -> np.ndarray:

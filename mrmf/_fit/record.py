@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._data import Groups, Layout
-from .._draws import Doubt
+from .._draws import Posterior
 from .._regression import Regression
 from .matrices import Matrix
 from .status import Iterate, Status
@@ -36,8 +36,8 @@ class Record:
     reference_weights: Mapping[str, float] = field(default_factory=dict)
     gain: tuple[float, ...] | None = None
     notes: tuple[str, ...] = ()
-    _worth: float | None = None  # the fine runs alone that would be as accurate
-    _core: Doubt | None = None
+    effective_runs: float | None = None
+    _core: Posterior | None = None
 
 
 def with_covariances(fields: Mapping[str, Any], covariances: Sequence[ArrayLike]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 from .._base.factored import Factored
 from .._data import Grid, Layout
-from .._draws import Drawn, Evidence, Source, TangentGaussian
+from .._draws import Bootstrap, Sample, ScaledLowRank, TangentGaussian
 
 VERSION = 1
 
@@ -32,14 +32,17 @@ FIT = {
     "reference_weights": "reference_weights",
     "gain": "gain",
     "notes": "notes",
-    "_worth": "_worth",
+    "_worth": "effective_runs",
     "_core": "_core",
 }
 
 # By the name of its kind in the file: a record's class, and its table.
 RECORDS: Mapping[str, tuple[type, Mapping[str, str]]] = {
     "factored": (Factored, {"rows": "rows", "weights": "weights", "floor": "floor"}),
-    "drawn": (Drawn, {"basis": "basis", "core": "core", "floor": "floor", "scale": "scale"}),
+    "drawn": (
+        ScaledLowRank,
+        {"basis": "basis", "core": "core", "floor": "floor", "scale": "scale"},
+    ),
     "layout": (
         Layout,
         {
@@ -61,25 +64,25 @@ RECORDS: Mapping[str, tuple[type, Mapping[str, str]]] = {
         },
     ),
     "evidence": (
-        Evidence,
+        Bootstrap,
         {
             "estimate": "estimate",
             "scale": "scale",
-            "sources": "sources",
+            "sources": "samples",
             "directions": "directions",
             "runs": "runs",
-            "lean": "lean",
+            "lean": "shrinkage",
         },
     ),
     "source": (
-        Source,
+        Sample,
         {
             "scores": "scores",
             "covariance": "covariance",
             "count": "count",
             "share": "share",
             "loadings": "loadings",
-            "stretches": "stretches",
+            "stretches": "overshoots",
             "predictions": "predictions",
             "inner": "inner",
         },

@@ -11,12 +11,13 @@ from .._data import Layout
 _SHOWN = 10  # standard deviations
 
 
-def summary(fit: Any, variances: np.ndarray, layout: Layout, worth: float | None) -> str:
+def summary(fit: Any, variances: np.ndarray, layout: Layout) -> str:
     lines = {"Status": f"{fit.status.value}. {fit.message}"}
     if fit.sizes:
         lines["Runs"] = ", ".join(f"{n:,} at level {level}" for level, n in enumerate(fit.sizes))
-    if worth:
-        lines["Worth"] = f"as good as about {float(f'{worth:.2g}'):,.0f} fine runs alone"
+    if fit.effective_runs:
+        rounded = float(f"{fit.effective_runs:.2g}")
+        lines["Effective"] = f"as good as about {rounded:,.0f} fine runs alone"
     if fit.solver:
         terms = f"cost {fit.cost:.4g}, Mahalanobis term {fit.mahalanobis:.4g}"
         lines["Solver"] = f"{fit.solver}, {terms}"

@@ -1,7 +1,8 @@
-"""Look for runs that are not honest draws, before they are believed.
+"""Look for runs that are not draws of the model, before they are used.
 
 `screen` runs the checks and words the warnings. Single runs can be `faults`: filled, left at zero
-or wild. A table can be wrong as a whole (`batches`, `repeats`), or against another (`slips`).
+or outliers. A table can be wrong as a whole (`batches`, `repeats`), or in its `alignment` with
+another.
 """
 
 from .alignment import show_no_relation

@@ -13,27 +13,27 @@ from .runs import SAMPLE, Runs
 _SHIFTS = np.array([1, -1, 2, -2, 3, -3, 4, -4, 5, -5])  # the rows that a filter may have dropped
 _COMPONENTS = 4  # of each level are compared, and no more than one for every five rows
 _FEWEST = 10  # with fewer coupled rows, even a close relation can look like chance
-_EVIDENCE = 12  # the log likelihood ratio by which a shift must beat the pairing given
-_CHANCE = 2e-3  # that unrelated rows show so good a relation under some shift
-_UNREMARKABLE = 0.05  # a relation is absent if unrelated rows look as related this often
+_LOG_LIKELIHOOD_RATIO = 12  # the log likelihood ratio by which a shift must beat the pairing given
+_FALSE_ALARM = 2e-3  # that unrelated rows show so good a relation under some shift
+_SIGNIFICANCE = 0.05  # a relation is absent if unrelated rows look as related this often
 
 
-class Slip(NamedTuple):
+class Misalignment(NamedTuple):
     position: int  # the first fine run that is paired wrongly
     shift: int  # its partner lies this many rows further down the coarse level
 
 
-def find_slip(fine: Runs, coarse: Runs) -> Slip | None:
+def find_misalignment(fine: Runs, coarse: Runs) -> Misalignment | None:
     """Try each shift from each row on, and judge it by a linear relation between the levels."""
     ours, theirs = fine.shared_with(coarse.level), coarse.shared_with(fine.level)
     n = len(ours)
-    if n < _FEWEST or not (len(fine.probe) and len(coarse.probe)):
+    if n < _FEWEST or not (len(fine.tested) and len(coarse.tested)):
         return None
     rows = evenly(n, SAMPLE)
     shifted = np.clip(theirs[rows] + np.append(0, _SHIFTS)[:, None], 0, coarse.size - 1)
     needed, where = np.unique(shifted, return_inverse=True)
-    y = _components(fine.probed(ours[rows]), n)
-    x = _components(coarse.probed(needed), n)[where.reshape(shifted.shape)]
+    y = _components(fine.tested_deviations(ours[rows]), n)
+    x = _components(coarse.tested_deviations(needed), n)[where.reshape(shifted.shape)]
 
     # For each shift and first row, the sum of products of the rows as they would then be paired.
     products = y[:, :, None] * x[:, :, None, :]
@@ -41,16 +41,19 @@ def find_slip(fine: Runs, coarse: Runs) -> Slip | None:
     crosses = products[0].sum(axis=0) + changes
     strengths = np.einsum("skab,skab->sk", crosses, crosses)[:, :-2]
 
-    def evidence(shift: int, start: int) -> float:
-        return _relation(y, np.vstack([x[0, :start], x[1 + shift, start:]]))
+    def support(shift: int, start: int) -> float:
+        return _log_likelihood_ratio(y, np.vstack([x[0, :start], x[1 + shift, start:]]))
 
     shift = int(strengths.max(axis=1).argmax())
     near = np.sort(np.argsort(-strengths[shift])[:_FEWEST])
-    found = [evidence(shift, start) for start in near]
-    chance = chdtrc(y.shape[1] * x.shape[2], 2 * max(found)) * strengths.size
-    if max(found) - _relation(y, x[0]) < _EVIDENCE or chance > _CHANCE:
+    found = [support(shift, start) for start in near]
+    p_value = chdtrc(y.shape[1] * x.shape[2], 2 * max(found)) * strengths.size
+    if (
+        max(found) - _log_likelihood_ratio(y, x[0]) < _LOG_LIKELIHOOD_RATIO
+        or p_value > _FALSE_ALARM
+    ):
         return None
-    return Slip(int(ours[rows[near[np.argmax(found)]]]), int(_SHIFTS[shift]))
+    return Misalignment(int(ours[rows[near[np.argmax(found)]]]), int(_SHIFTS[shift]))
 
 
 def show_no_relation(design: Design, level: int) -> bool:
@@ -59,27 +62,27 @@ def show_no_relation(design: Design, level: int) -> bool:
     if shared.size < _FEWEST:
         return False
     fine, coarse, rows = Runs(shared, 0), Runs(shared, level), evenly(shared.size, SAMPLE)
-    if not (len(fine.probe) and len(coarse.probe)):
+    if not (len(fine.tested) and len(coarse.tested)):
         return True
-    twins = design.twins(level)[fine.probe]
-    if (twins >= 0).any():
-        y, x = fine.take(rows, fine.probe[twins >= 0]), coarse.take(rows, twins[twins >= 0])
+    matches = design.matches(level)[fine.tested]
+    if (matches >= 0).any():
+        y, x = fine.take(rows, fine.tested[matches >= 0]), coarse.take(rows, matches[matches >= 0])
         y, x = normal_scores(y), normal_scores(x)
         variance = np.sum((y.T @ y) * (x.T @ x)) / (len(rows) - 1)
-        if variance > 0 and chdtrc(1, np.vdot(y, x) ** 2 / variance) < _UNREMARKABLE:
+        if variance > 0 and chdtrc(1, np.vdot(y, x) ** 2 / variance) < _SIGNIFICANCE:
             return False
-    y, x = (_components(runs.probed(rows), shared.size) for runs in (fine, coarse))
-    return bool(chdtrc(y.shape[1] * x.shape[1], 2 * _relation(y, x)) > _UNREMARKABLE)
+    y, x = (_components(runs.tested_deviations(rows), shared.size) for runs in (fine, coarse))
+    return bool(chdtrc(y.shape[1] * x.shape[1], 2 * _log_likelihood_ratio(y, x)) > _SIGNIFICANCE)
 
 
-def _components(probed: np.ndarray, n: int) -> np.ndarray:
+def _components(tested_deviations: np.ndarray, n: int) -> np.ndarray:
     """The leading principal components of the columns' ranks, each with variance 1."""
-    left, singular, _ = np.linalg.svd(normal_scores(probed), full_matrices=False)
+    left, singular, _ = np.linalg.svd(normal_scores(tested_deviations), full_matrices=False)
     count = min(_COMPONENTS, n // 5, int(np.sum(singular > 1e-6 * singular[0])))
     return left[:, :count] * np.sqrt(len(left))
 
 
-def _relation(y: np.ndarray, x: np.ndarray) -> float:
+def _log_likelihood_ratio(y: np.ndarray, x: np.ndarray) -> float:
     """Bartlett's log likelihood ratio for a linear relation. Twice it is chi-squared by chance."""
     both = np.cov(np.hstack([y, x]).T) + 1e-3 * np.eye(y.shape[1] + x.shape[1])  # ranks are rough
     k = y.shape[1]

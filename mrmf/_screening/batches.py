@@ -10,8 +10,8 @@ from .runs import SAMPLE, Runs
 
 # The chance of a false alarm, for the overall distances at a group's edge, and for each of the
 # three other families of tests. Together they come to about one clean table in 700.
-_EDGE_CHANCE, _CHANCE = 1e-3, 1e-4
-_ELSEWHERE = 200  # the independent tests that a scan over all the other rows is worth, roughly
+_EDGE_FALSE_ALARM, _FALSE_ALARM = 1e-3, 1e-4
+_EFFECTIVE_TESTS = 200  # the independent tests that a scan over all the other rows amounts to
 _FEWEST = 10  # rows on each side of a change that is not at the edge of a group
 
 
@@ -26,10 +26,12 @@ def find_change(runs: Runs) -> Change | None:
     """
     ends = list(zip(runs.starts, runs.starts[1:], strict=False))
     positions = np.concatenate([start + evenly(end - start, SAMPLE) for start, end in ends])
-    probed, count = runs.probed(positions), len(positions)
-    whitened = runs.whitened(probed)
-    overall = [np.linalg.norm(rows, axis=1) for rows in (probed, whitened)]
-    scores = normal_scores(np.column_stack([*overall, probed, np.abs(probed), np.abs(whitened)]))
+    tested_deviations, count = runs.tested_deviations(positions), len(positions)
+    whitened = runs.whitened(tested_deviations)
+    overall = [np.linalg.norm(rows, axis=1) for rows in (tested_deviations, whitened)]
+    scores = normal_scores(
+        np.column_stack([*overall, tested_deviations, np.abs(tested_deviations), np.abs(whitened)])
+    )
 
     before = np.arange(1, count)
     errors = np.sqrt(before * (count - before) / (count - 1))
@@ -37,15 +39,17 @@ def find_change(runs: Runs) -> Change | None:
     at_edge = np.isin(positions[1:], runs.starts)
     singles = scores.shape[1] - len(overall)
     family = np.repeat([len(overall), singles], [len(overall), singles])
-    edge = np.repeat([_EDGE_CHANCE, _CHANCE], [len(overall), singles]) / max(at_edge.sum(), 1)
-    limits = -ndtri([_CHANCE / _ELSEWHERE / family / 2, edge / family / 2])
+    edge = np.repeat([_EDGE_FALSE_ALARM, _FALSE_ALARM], [len(overall), singles]) / max(
+        at_edge.sum(), 1
+    )
+    limits = -ndtri([_FALSE_ALARM / _EFFECTIVE_TESTS / family / 2, edge / family / 2])
     excess = z - limits[at_edge.astype(int)]
     excess[~at_edge & (np.minimum(before, count - before) < _FEWEST)] = -1
     if excess.max() <= 0:
         return None
     row = int(excess.max(axis=1).argmax())
-    by_column = excess[row, 2 : 2 + 2 * len(runs.probe)].reshape(2, -1).max(axis=0)
-    column = int(runs.probe[by_column.argmax()]) if by_column.max() > 0 else None
+    by_column = excess[row, 2 : 2 + 2 * len(runs.tested)].reshape(2, -1).max(axis=0)
+    column = int(runs.tested[by_column.argmax()]) if by_column.max() > 0 else None
     return Change(int(positions[row + 1]), column)
 
 

@@ -1,4 +1,4 @@
-"""Single runs that are not draws of the model: filled in, left at zero, or wild."""
+"""Single runs that are not draws of the model: filled in, left at zero, or outliers."""
 
 from collections.abc import Sequence
 from enum import IntEnum
@@ -14,19 +14,19 @@ _HUGE = [1e20, 1e30, 1e34, 1e35, 1e36, 9.969209968386869e36, 9.96921e36, 9.97e36
 _FILLS = np.array([*_NINES, *_HUGE, *np.negative(_HUGE)])
 _FILLS = np.union1d(_FILLS, _FILLS.astype(np.float32))
 
-# The chance that an honest Pareto tail has its top run taken for wild. Real tails often bend
+# The chance that a Pareto tail has its top run taken for an outlier. Real tails often bend
 # upward, which lifts several runs together, so for j runs it is divided by j cubed.
-_CHANCE = 3e-4
-_LEAST_EXCESS = 1.5  # wild runs lie this many times further out than the rest, on average
+_FALSE_ALARM = 3e-4
+_LEAST_EXCESS = 1.5  # outliers lie this many times further out than the rest, on average
 _FAR = 3  # a fine run is at odds with its partner, or with the rest, if this many times further out
-_CROWD = 0.02  # more runs than this share must also be cut off from the rest by a gap
+_ISOLATED = 0.02  # more runs than this share must also be cut off from the rest by a gap
 # A table of a few runs says little of its tail, so some spacings are assumed: those of Student's t
 # with three degrees of freedom, the heaviest whole number that has a variance.
 _ASSUMED_SPACINGS, _ASSUMED_SIZE = 4, 1 / 3
 
 
 class Fault(IntEnum):
-    NONE, FILL, ZERO, WILD = range(4)
+    NONE, FILL, ZERO, OUTLIER = range(4)
 
 
 def find_faults(levels: Sequence[Runs]) -> list[np.ndarray]:
@@ -37,11 +37,11 @@ def find_faults(levels: Sequence[Runs]) -> list[np.ndarray]:
         own[_zero_rows(runs)] = Fault.ZERO
         own[_filled_rows(runs)] = Fault.FILL
         kinds, start = np.ones((3, runs.size), np.float32), 0
-        for block in runs.blocks() if len(runs.probe) else ():
+        for block in runs.blocks() if len(runs.tested) else ():
             kinds[:, start : (start := start + len(block))] = _scores(runs, block)
         kinds[:, own > 0] = 1
         for kind in kinds:
-            own[kind >= _threshold(kind)] = Fault.WILD
+            own[kind >= _threshold(kind)] = Fault.OUTLIER
         faults.append(own)
         scores.append(kinds[:2, runs.shared_with(0)])
     # A few fine runs say little of their own tail, but their partners know which should be far out.
@@ -50,20 +50,20 @@ def find_faults(levels: Sequence[Runs]) -> list[np.ndarray]:
         ours = scores[0][:, shared]
         ordinary = faults[coarse.level][coarse.shared_with(0)] == Fault.NONE
         matched = shared[ordinary & (ours < _FAR * theirs).all(axis=0)]
-        faults[0][matched[faults[0][matched] == Fault.WILD]] = Fault.NONE
+        faults[0][matched[faults[0][matched] == Fault.OUTLIER]] = Fault.NONE
         for own, ratios in zip(ours, np.hypot(1, ours / theirs), strict=True):
             odd = ratios >= _threshold(ratios)
-            faults[0][shared[odd & (own > _FAR * own[~odd].max(initial=0))]] = Fault.WILD
+            faults[0][shared[odd & (own > _FAR * own[~odd].max(initial=0))]] = Fault.OUTLIER
     return faults
 
 
-def culprit(runs: Runs, position: int, fault: Fault) -> tuple[int, float]:
+def worst_column(runs: Runs, position: int, fault: Fault) -> tuple[int, float]:
     """The column that shows a run's fault best, and its value."""
     row = runs.take(np.array([position]))
-    evidence = np.abs(runs.deviations(row)[0])
+    sizes = np.abs(runs.deviations(row)[0])
     if fault == Fault.FILL:
-        evidence = np.where(_is_fill(row[0]), evidence + (row[0] != runs.centre), -1)
-    return int(evidence.argmax()), float(row[0, evidence.argmax()])
+        sizes = np.where(_is_fill(row[0]), sizes + (row[0] != runs.centre), -1)
+    return int(sizes.argmax()), float(row[0, sizes.argmax()])
 
 
 def _is_fill(values: np.ndarray) -> np.ndarray:
@@ -74,7 +74,7 @@ def _is_fill(values: np.ndarray) -> np.ndarray:
 
 
 def _filled_rows(runs: Runs) -> np.ndarray:
-    """A fill value is honest only near the column's other values, and among round ones."""
+    """A fill value is genuine only near the column's other values, and among round ones."""
     columns = np.flatnonzero(np.any([_is_fill(b).any(axis=0) for b in runs.blocks()], axis=0))
     if not len(columns):
         return columns
@@ -87,8 +87,8 @@ def _filled_rows(runs: Runs) -> np.ndarray:
     for block in runs.blocks():
         values = block[:, columns]
         with np.errstate(over="ignore", invalid="ignore"):
-            honest = rounded & (np.abs(values - (low + high) / 2) <= high - low)
-        found.append((_is_fill(values) & ~honest & (low <= high)).any(axis=1))
+            genuine = rounded & (np.abs(values - (low + high) / 2) <= high - low)
+        found.append((_is_fill(values) & ~genuine & (low <= high)).any(axis=1))
     return np.flatnonzero(np.concatenate(found))
 
 
@@ -109,21 +109,21 @@ def _scores(runs: Runs, block: np.ndarray) -> np.ndarray:
     """How far out each row is: in its worst output, in a typical one, and against correlations.
     A score is at least 1, so that its logarithm does not dwell on the rows near the median."""
     deviations = runs.deviations(block)
-    probed = deviations[:, runs.probe]
-    worst = (np.abs(deviations) / runs.reach).max(axis=1)
-    typical = np.sort(np.abs(probed), axis=1)[:, len(runs.probe) // 2]
-    return np.hypot(1, [worst, typical, np.linalg.norm(runs.whitened(probed), axis=1)])
+    tested_deviations = deviations[:, runs.tested]
+    worst = (np.abs(deviations) / runs.upper_decile).max(axis=1)
+    typical = np.sort(np.abs(tested_deviations), axis=1)[:, len(runs.tested) // 2]
+    return np.hypot(1, [worst, typical, np.linalg.norm(runs.whitened(tested_deviations), axis=1)])
 
 
 def _threshold(scores: np.ndarray) -> float:
-    """The least score that is wild. The wildest are set aside first, since they mask the others."""
+    """The least score of an outlier. The largest are set aside first: they mask the others."""
     top, least = np.sort(scores)[::-1], np.inf
-    while 2 * len(top) > max(len(scores), 4) and (count := _count_wild(top)):
+    while 2 * len(top) > max(len(scores), 4) and (count := _count_outliers(top)):
         least, top = float(top[count - 1]), top[count:]
     return least
 
 
-def _count_wild(top: np.ndarray) -> int:
+def _count_outliers(top: np.ndarray) -> int:
     """How many of these falling scores lie further out than the tail below them explains.
 
     In a Pareto tail, the gap between the logarithms of the j-th largest score and the next, times
@@ -131,19 +131,23 @@ def _count_wild(top: np.ndarray) -> int:
     top. So the mean of the first j such spacings is held against that of those below, by an F test.
     """
     size, window = len(top), max(len(top) // 10, 10)
-    crowd, half = max(int(_CROWD * size), 1), size // 2
-    apart = crowd + np.flatnonzero(top[crowd:half] > _LEAST_EXCESS * top[crowd + 1 : half + 1])
-    j = 1 + np.append(np.arange(crowd), apart)
+    isolated, half = max(int(_ISOLATED * size), 1), size // 2
+    apart = isolated + np.flatnonzero(
+        top[isolated:half] > _LEAST_EXCESS * top[isolated + 1 : half + 1]
+    )
+    j = 1 + np.append(np.arange(isolated), apart)
     gaps = -np.diff(np.log(top[: min(j[-1] + window, size * 3 // 4) + 1]))
     spacings = gaps * np.arange(1, len(gaps) + 1, dtype=np.float32)
     sums, end = np.append(0, np.cumsum(spacings)), np.minimum(j + window, len(gaps))
     count = end - j + _ASSUMED_SPACINGS
     below = (sums[end] - sums[j] + _ASSUMED_SPACINGS * _ASSUMED_SIZE) / count
     excess = sums[j] / j  # the mean log ratio of the first j scores to the next
-    chances = fdtrc(2 * j, 2 * count, excess / below) * j**3.0
+    p_values = fdtrc(2 * j, 2 * count, excess / below) * j**3.0
     # The more runs lie far out, the likelier they are a regime of the model: a twentieth of the
     # runs must be 8 times further out, and a tenth 27 times.
-    least = np.where(j > crowd, 3 * np.log1p(20 * j / size), np.log(_LEAST_EXCESS))
-    chances[excess < least] = 1
+    least = np.where(j > isolated, 3 * np.log1p(20 * j / size), np.log(_LEAST_EXCESS))
+    p_values[excess < least] = 1
     # One huge score lifts the mean of ordinary ones too, so the cut is at the widest spacing.
-    return 1 + int(spacings[: j[chances.argmin()]].argmax()) if chances.min() < _CHANCE else 0
+    return (
+        1 + int(spacings[: j[p_values.argmin()]].argmax()) if p_values.min() < _FALSE_ALARM else 0
+    )

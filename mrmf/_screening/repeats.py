@@ -19,8 +19,10 @@ def count_distinct(runs: Runs, fine_runs: int) -> int | None:
     distinct = _distinct(keys)
     if not 1 < distinct <= (1 - _MANY) * runs.size:
         return None
-    by_chance = _echoes(np.random.default_rng(0).permutation(keys))
-    in_sequence = _echoes(keys) - by_chance > max(_MANY / 2 * runs.size, 3 * np.sqrt(by_chance + 1))
+    by_chance = _serial_repeats(np.random.default_rng(0).permutation(keys))
+    in_sequence = _serial_repeats(keys) - by_chance > max(
+        _MANY / 2 * runs.size, 3 * np.sqrt(by_chance + 1)
+    )
     first = runs.take(np.arange(min(runs.size, 100)))
     is_discrete = bool(np.all(np.fmod(first, 0.25) == 0))
     are_few = distinct < min((1 - 2 * _MANY) * runs.size, 3 * fine_runs) and not is_discrete
@@ -37,7 +39,7 @@ def _distinct(keys: np.ndarray) -> int:
     return 1 + int(np.count_nonzero(ordered[1:] != ordered[:-1]))
 
 
-def _echoes(keys: np.ndarray) -> int:
+def _serial_repeats(keys: np.ndarray) -> int:
     """Rows that equal the one before, plus pairs of neighbours that have been neighbours before."""
     pairs = 3 * keys[1:] + keys[:-1]
     return int(np.sum(keys[1:] == keys[:-1])) + len(pairs) - _distinct(pairs)

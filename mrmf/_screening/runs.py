@@ -1,4 +1,4 @@
-"""One level's runs as the checks see them: in order, on a scale that no wild run can move."""
+"""One level's runs as the checks see them: in order, on a scale that no outlier can move."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -10,10 +10,10 @@ from .._base.linalg import evenly
 from .._data import Design, chunk_rows
 
 SAMPLE = 2000  # rows that are enough for any statistic here; a longer table is thinned evenly
-_PROBE = 32  # checks that compare outputs with each other see this many, evenly spaced
+_MOST_TESTED = 32  # checks that compare outputs with each other see this many, evenly spaced
 _ROWS_PER_OUTPUT = 8  # and no more than one for this many rows
-_FLOOR = 1e-4  # of the mean variance, added before whitening: what varies less is not judged
-_FARTHEST = 1e30  # deviations are capped, so that their squares are finite
+_RIDGE = 1e-4  # of the mean variance, added before whitening: what varies less is not judged
+_LARGEST_DEVIATION = 1e30  # deviations are capped, so that their squares are finite
 
 
 class Runs:
@@ -34,9 +34,11 @@ class Runs:
         varies = (scale > 4 * self.layout.epsilon * np.abs(self.centre)) & (scale > 1e-300)
         self._inverse = np.divide(1, scale, out=np.zeros_like(scale), where=varies)
         with np.errstate(over="ignore", invalid="ignore"):
-            self.reach = np.fmax(outer * self._inverse, 1)  # the deviation that a tenth exceed
-        self.probe = np.flatnonzero(varies)[evenly(int(varies.sum()), _PROBE)]
-        self._sample = self.deviations(sample, self.probe)
+            self.upper_decile = np.fmax(
+                outer * self._inverse, 1
+            )  # the deviation that a tenth exceed
+        self.tested = np.flatnonzero(varies)[evenly(int(varies.sum()), _MOST_TESTED)]
+        self._sample = self.deviations(sample, self.tested)
 
     def blocks(self) -> Iterator[np.ndarray]:
         return (block for rows in self._parts for block in rows.blocks(self._step))
@@ -48,9 +50,9 @@ class Runs:
         blocks = (block for rows, at, own in parts for block in rows.pick(own - at).blocks(step))
         return np.concatenate([block[:, columns] for block in blocks])
 
-    def probed(self, positions: np.ndarray) -> np.ndarray:
-        """The deviations of these runs in the probe's columns."""
-        return self._scaled(self.take(positions, self.probe), self.probe)
+    def tested_deviations(self, positions: np.ndarray) -> np.ndarray:
+        """The deviations of these runs in the tested columns."""
+        return self._scaled(self.take(positions, self.tested), self.tested)
 
     def deviations(self, rows: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
         return self._scaled(rows[:, columns], columns)
@@ -59,27 +61,29 @@ class Runs:
         with np.errstate(over="ignore", invalid="ignore"):
             scaled = values - self.centre[columns]
             scaled *= self._inverse[columns]
-        return np.fmin(np.fmax(scaled, -_FARTHEST, out=scaled), _FARTHEST, out=scaled)
+        return np.fmin(
+            np.fmax(scaled, -_LARGEST_DEVIATION, out=scaled), _LARGEST_DEVIATION, out=scaled
+        )
 
-    def whitened(self, probed: np.ndarray) -> np.ndarray:
-        """Along the probe's principal axes, with a median length of 1. That length sees a run that
+    def whitened(self, tested_deviations: np.ndarray) -> np.ndarray:
+        """Along their principal axes, with a median length of 1. That length sees a run that
         breaks the correlations. There are no axes if no correlation can be known."""
-        if min(len(self.probe), self.size // _ROWS_PER_OUTPUT) < 2:
-            return probed[:, :0]
+        if min(len(self.tested), self.size // _ROWS_PER_OUTPUT) < 2:
+            return tested_deviations[:, :0]
         columns, centre, whitener = self._whitening
-        return (probed[:, columns] - centre) @ whitener
+        return (tested_deviations[:, columns] - centre) @ whitener
 
     @cached_property
     def _whitening(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A few steps of Tyler's iteration, in which each row counts by its direction alone."""
-        columns = evenly(len(self.probe), len(self._sample) // _ROWS_PER_OUTPUT)
+        columns = evenly(len(self.tested), len(self._sample) // _ROWS_PER_OUTPUT)
         rows, k = self._sample[:, columns], len(columns)
         radii = np.linalg.norm(rows, axis=1)
         for _ in range(3):
             weights = 1 / np.maximum(radii, np.median(radii) + 1e-9) ** 2
             centre = weights @ rows / weights.sum()
             scatter = (rows - centre).T * weights @ (rows - centre)
-            values, vectors = np.linalg.eigh(scatter / scatter.trace() * k + _FLOOR * np.eye(k))
+            values, vectors = np.linalg.eigh(scatter / scatter.trace() * k + _RIDGE * np.eye(k))
             whitener = vectors / np.sqrt(values)
             radii = np.linalg.norm((rows - centre) @ whitener, axis=1)
         return columns, centre, whitener / (np.median(radii) + 1e-9)

@@ -5,16 +5,16 @@ import numpy as np
 from .._base.warning import warn
 from .._base.wording import named
 from .._data import FEWEST_ROWS, Design
-from .alignment import find_slip
+from .alignment import find_misalignment
 from .batches import find_change
-from .faults import Fault, culprit, find_faults
+from .faults import Fault, find_faults, worst_column
 from .repeats import count_distinct, find_run_number
 from .runs import Runs
 
 _SYMPTOMS = {
     Fault.FILL: "a fill value",
     Fault.ZERO: "nothing but zeros",
-    Fault.WILD: "values far beyond those of the other runs",
+    Fault.OUTLIER: "values far beyond those of the other runs",
 }
 _OMIT = "set them to NaN and pass nan_policy='omit'"
 
@@ -38,7 +38,7 @@ def screened(design: Design, repair: bool = False) -> tuple[Design, list[str]]:
     if used is not design:
         levels = [Runs(used, level) for level in design.levels]
     findings += filter(None, (_table_finding(runs, design.sizes[0]) for runs in levels))
-    findings += filter(None, (_slip_finding(levels, level) for level in design.levels[1:]))
+    findings += filter(None, (_alignment_finding(levels, level) for level in design.levels[1:]))
     for finding in findings:
         warn(finding)
     return used, findings
@@ -58,8 +58,8 @@ def _faulty_partners(
 
 def _describe(runs: Runs, positions: np.ndarray, fault: Fault) -> str:
     first = int(positions[0])
-    column, value = culprit(runs, first, fault)
-    usual = f", where the median is {runs.centre[column]:.3g}" * (fault == Fault.WILD)
+    column, value = worst_column(runs, first, fault)
+    usual = f", where the median is {runs.centre[column]:.3g}" * (fault == Fault.OUTLIER)
     return (
         f"{runs.name(first)} has {_SYMPTOMS[fault]} in {named('row', map(runs.label, positions))}: "
         f"row {runs.label(first)!r}, column {runs.layout.labels([column])[0]!r} is {value:.6g}"
@@ -99,7 +99,7 @@ def _table_finding(runs: Runs, fine_runs: int) -> str | None:
             "exact repeats, so the error bars are too small. Was a seed reused, or did a chain "
             "stick? Keep one row for each input, at every level."
         )
-    if len(runs.probe) and (change := find_change(runs)):
+    if len(runs.tested) and (change := find_change(runs)):
         at, column = change
         most = "" if column is None else f", most in column {runs.layout.labels([column])[0]!r}"
         return (
@@ -110,15 +110,15 @@ def _table_finding(runs: Runs, fine_runs: int) -> str | None:
     return None
 
 
-def _slip_finding(levels: list[Runs], level: int) -> str | None:
+def _alignment_finding(levels: list[Runs], level: int) -> str | None:
     """Against the finest level that shares runs with this one."""
     fine = next((runs for runs in levels[:level] if len(runs.shared_with(level))), None)
-    if not fine or not (slip := find_slip(fine, levels[level])):
+    if not fine or not (found := find_misalignment(fine, levels[level])):
         return None
-    rows = f"{abs(slip.shift)} row{'s' * (abs(slip.shift) > 1)}"
-    way, short = ("down", fine.level) if slip.shift > 0 else ("up", level)
+    rows = f"{abs(found.shift)} row{'s' * (abs(found.shift) > 1)}"
+    way, short = ("down", fine.level) if found.shift > 0 else ("up", level)
     return (
-        f"From about row {fine.label(slip.position)!r} on, the runs of level {fine.level} match "
+        f"From about row {fine.label(found.position)!r} on, the runs of level {fine.level} match "
         f"those {rows} further {way} in level {level}, so the pairing has slipped. Was a run "
         f"dropped from level {short} alone? Keep it as a row of NaN and pass nan_policy='omit', "
         "or pair the runs by a pandas index."

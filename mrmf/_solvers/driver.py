@@ -130,7 +130,7 @@ def run(
             minimise_on_manifold(objective, solver, start, monitor, max_iterations)
     monitor.finish()
     last, geometry = monitor.history[-1], regression.noise.geometry
-    has_doubt = monitor.status is Status.CONVERGED and 0 not in regression.fixed
+    has_posterior = monitor.status is Status.CONVERGED and 0 not in regression.fixed
     return Fit(
         _covariances=tuple(objective.unpack(monitor.point)),
         solver=str(solver),
@@ -142,7 +142,7 @@ def run(
         gradient_norm=last.gradient_norm,
         regression=regression,
         notes=() if geometry == AFFINE else (f"The geometry is {geometry}.",),
-        _core=Laplace(core(regression), monitor.point) if has_doubt else None,
+        _core=Laplace(core(regression), monitor.point) if has_posterior else None,
         penalty=dict(regression.penalty),
         reference=dict(regression.reference),
     )

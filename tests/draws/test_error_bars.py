@@ -104,7 +104,7 @@ def test_every_error_bar_comes_from_the_draws_of_seed_zero():
 def test_draws_are_made_once_and_a_function_cannot_spoil_them(monkeypatch):
     fit = mrmf.estimate(*datasets.gaussian(2).draw((20, 200), 0))
     first = fit.interval(std)
-    monkeypatch.setattr("mrmf._draws.bootstrap.redraw", lambda *_: pytest.fail("drawn again"))
+    monkeypatch.setattr("mrmf._draws.bootstrap.resample", lambda *_: pytest.fail("drawn again"))
     fit.interval(lambda f: f.covariance.fill(0) or 0)
     assert_array_equal(fit.interval(std), first)
 
