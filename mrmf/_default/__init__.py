@@ -5,11 +5,11 @@ how far to `lean` on the coarse covariance, and pose a regression with that refe
 """
 
 from . import wishart
+from .basis import choose_frame
 from .coarse import Coarse, Tables
-from .completion import Completer, cautious, is_clear
 from .estimator import estimate_without_pilot
-from .frames import choose_frame
-from .posing import Sample
+from .imputation import Completer, cautious, is_clear
+from .regression import Sample
 
 __all__ = [
     "Coarse",

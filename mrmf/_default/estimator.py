@@ -12,13 +12,13 @@ from .._data import Design
 from .._draws import Bootstrap
 from .._fit import Fit
 from .._solvers import run, warned
+from .basis import Frame, choose_frame
 from .coarse import Tables
-from .completion import LARGEST_TABLE, Completer, Step
-from .frames import Frame, choose_frame
-from .lean import Lean, lean
-from .posing import Sample
-from .verdicts import unrelated_levels, verdicts
-from .worth import equivalent_runs
+from .diagnostics import unrelated_levels, verdicts
+from .effective import equivalent_runs
+from .imputation import LARGEST_TABLE, Completer, Step
+from .penalty import Lean, lean
+from .regression import Sample
 
 _Coarse = dict[int, tuple[Factored, float]]  # each coarse level's covariance, and its worth in runs
 

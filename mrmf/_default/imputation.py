@@ -14,8 +14,8 @@ from .._base.factored import SQUARE, Factored
 from .._data import FEWEST_ROWS, Design
 from .._draws import Sample as Source
 from .coarse import Tables
-from .link import Link
 from .shrinkage import shrunk
+from .surrogate import Link
 
 Pattern = tuple[int, ...]  # the levels that were run on an input
 Known = Mapping[Pattern, np.ndarray]  # standardised rows, by pattern

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from .._base.wording import listing
 from .._data import Design
 from .._screening import show_no_relation
-from .completion import Step, is_clear
+from .imputation import Step, is_clear
 
 
 def verdicts(design: Design, steps: Sequence[Step]) -> list[str]:

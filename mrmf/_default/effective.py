@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._draws import Sample as Source
-from .completion import cautious
+from .imputation import cautious
 
 
 def equivalent_runs(

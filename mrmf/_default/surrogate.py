@@ -9,8 +9,8 @@ from .._base.factored import COMPONENTS, Factored, principal_axes
 from .._data import Design
 from .._draws import Sample as Source
 from .coarse import Coarse
-from .guesses import FOLDS, Guess, guesses
 from .kernels import KERNELS, Ridge
+from .trends import FOLDS, Guess, guesses
 
 _EXACT = 1e-14  # errors below this share of the variance are rounding, and count as equal
 _NEGLIGIBLE = 1e-3  # a model with less weight in every direction is left out

@@ -8,7 +8,7 @@ from .._base.checks import is_positive_definite
 from .._base.factored import Factored, principal_axes
 from .._base.linalg import factor_pair, symmetrize
 from .._data import Design, Subspace, describe, spectrum, varying_subspace
-from .completion import Completer
+from .imputation import Completer
 
 _ROWS_PER_DIRECTION = 4  # the fewest with which a sample covariance is worth regressing on
 _MOST_DIRECTIONS = 100

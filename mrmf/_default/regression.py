@@ -12,7 +12,7 @@ from .._base.checks import is_positive_definite
 from .._base.linalg import compose, congruence, factor_pair, symmetrize
 from .._regression import Noise, Regression, TransportedGamma
 from . import wishart
-from .lean import Lean
+from .penalty import Lean
 
 # Both covariances of the fine runs get this many pseudo-rows for each direction, so that they can
 # be whitened by, and their small eigenvalues do not pass for information.
