@@ -1,64 +1,41 @@
 """What does each part of the default estimator gain? Each is switched off in turn.
 
 A figure is the error without the part over the error with it, on the same draws: the geometric mean
-over a family of cases, and the largest. The parts have no public switches, so this script patches
-private names.
+over a family of cases, and the largest. The switches are the fields of an internal record.
 """
 
-from contextlib import ExitStack
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
-from scipy.sparse import csr_array
 from support import common, random_problems, sources, wide_problems
 
-import mrmf
-from mrmf._base.factored import Factored
-from mrmf._default import guesses, kernels
+from mrmf._data import read_design
+from mrmf._default.estimator import estimate_without_pilot
+from mrmf._default.kernels import KERNELS
+from mrmf._default.settings import Settings
 
 Case = tuple[str, Any, int]  # a family, a problem and the number of fine runs
 
 FIRST_SEED = 30_000  # apart from those of the other scripts
 
 
-def _no_guess(y: np.ndarray, x: np.ndarray, *_: Any) -> guesses.Guess:
-    return guesses.Guess(csr_array((x.shape[1], y.shape[1])))
+def _without_kernel(index: int) -> Settings:
+    return Settings(kernels=KERNELS[:index] + KERNELS[index + 1 :])
 
 
-def _without_guesses(dropped: slice) -> dict[str, Any]:
-    """Twins give two guesses, and then no neighbours; each list ends with the guess of nothing."""
-
-    def remaining(*arguments: Any) -> list[guesses.Guess]:
-        found = guesses.guesses(*arguments)
-        if len(found) == 3:
-            del found[dropped]
-        return found
-
-    return {"link.guesses": remaining}
-
-
-def _without_kernel(index: int) -> dict[str, Any]:
-    return {"link.KERNELS": [k for i, k in enumerate(kernels.KERNELS) if i != index]}
-
-
-PARTS: dict[str, dict[str, Any]] = {
-    "neighbours": {"guesses.neighbours": _no_guess},
-    "twins": _without_guesses(slice(0, 2)),
-    "twins in the same units": _without_guesses(slice(0, 1)),
-    "twins in their own units": _without_guesses(slice(1, 2)),
-    "the short Matern kernel": _without_kernel(2),
-    "the long Matern kernel": _without_kernel(3),
+PARTS = {
+    "neighbours": Settings(neighbours_trend=False),
+    "matched outputs": Settings(same_units_trend=False, own_units_trend=False),
+    "matched outputs in the same units": Settings(same_units_trend=False),
+    "matched outputs in their own units": Settings(own_units_trend=False),
+    "the Matern kernel": _without_kernel(2),
     "the plain linear kernel": _without_kernel(0),
     "the whitened linear kernel": _without_kernel(1),
-    "the limit on predictions": {"link._REACH": 1e12},
-    "the scale of still outputs": {"completion._STILL": np.inf},
-    "shrinking the residuals": {
-        "completion.shrunk": lambda rows, *_: Factored.of(rows, 1 / (len(rows) - 1))
-    },
-    "the lean": {"lean._MOST": 0},
-    "the regression (the reference alone)": {"posing._PULL": 1 - 1e-6},
-    "the penalty (the data alone)": {"posing._PULL": 1e-9, "lean._MOST": 0},
+    "the limit on predictions": Settings(limit_predictions=False),
+    "the scale of near-constant outputs": Settings(rescale_near_constant=False),
+    "shrinking the residuals": Settings(shrink_residuals=False),
+    "the penalty toward the coarse covariance": Settings(penalise=False),
+    "the regression (the imputed covariance alone)": Settings(regress=False),
 }
 
 
@@ -90,12 +67,10 @@ def measure(case: Case, trials: int) -> np.ndarray:
         def errors(estimate: np.ndarray) -> tuple[float, float]:
             return common.intrinsic_error(truth, estimate), common.frobenius_error(truth, estimate)
 
-    found = []
-    for changes in ({}, *PARTS.values()):
-        with ExitStack() as stack:
-            for name, value in changes.items():
-                stack.enter_context(patch(f"mrmf._default.{name}", value))
-            found.append(np.mean([errors(mrmf.estimate(*s).covariance) for s in draws], axis=0))
+    designs, found = [read_design(samples, None, "raise") for samples in draws], []
+    for settings in (Settings(), *PARTS.values()):
+        fits = (estimate_without_pilot(d, "trust-regions", False, settings) for d in designs)
+        found.append(np.mean([errors(fit.covariance) for fit in fits], axis=0))
     return np.array(found)
 
 

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .linalg import symmetrize
+from .linalg import ROUNDING, symmetrize
 
 SQUARE = 1000  # the largest order of a matrix that is formed and decomposed unasked: 8 MB, 0.2 s
 # The axes that are kept of a table too wide to decompose whole. Each takes as much memory as a run.
 COMPONENTS = 200
 _LARGEST_DENSE = 10_000  # the largest order of one that is formed on request: 0.8 GB
-_ROUNDING = 1e-14  # an eigenvalue below this, times the largest, is rounding error
 
 
 @dataclass(frozen=True)
@@ -105,5 +104,5 @@ def _axes_from_gram(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
 
 def _leading(scatter: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     values, vectors = np.linalg.eigh(scatter)
-    kept = np.flatnonzero(values > _ROUNDING * values.max(initial=0))[::-1][:count]
+    kept = np.flatnonzero(values > ROUNDING * values.max(initial=0))[::-1][:count]
     return values[kept], vectors[:, kept]

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+ROUNDING = 1e-14  # a sum below this share of its terms' size is rounding error: 45 machine epsilons
+TINY = float(np.finfo(float).tiny)  # added to a divisor that may be zero along with its dividend
 # Below this ratio of extreme eigenvalues, `eigh` has lost half the digits of the small ones.
 _GRADED = 1e-8
 

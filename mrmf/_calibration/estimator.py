@@ -9,7 +9,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from .._base import checks
 from .._base.handles import core
 from .._data import Design
-from .._default import Coarse, wishart
+from .._default import Tables, wishart
 from .._draws import Laplace
 from .._fit import Fit
 from .._regression import Regression
@@ -74,8 +74,8 @@ def estimate_calibrated(design: Design, calibration: Calibration, solver: str | 
     pooled = [covariance(design, level) for level in design.levels]
     spare = 0.0
     if calibration.fix_coarse:
-        coarse = Coarse(design, (1,))
-        spare = coarse.kurtosis(design.d) * wishart.mean_square(coarse.size - 1, design.d)
+        tails = Tables(design).kurtosis(1, design.d)
+        spare = tails * wishart.mean_square(design.sizes[1] - 1, design.d)
     fit = judged(_near_fit(calibration, data, pooled, solver))
     if isinstance(posterior := core(fit), Laplace):
         fit = replace(fit, _core=replace(posterior, spare=spare, mean_root=mean_error_root(design)))

@@ -1,24 +1,40 @@
 """The default estimator, which needs no pilot. It is this project's extension of the paper.
 
-`estimator` runs the steps: predict a fine run for every coarse one (`completion`, `link`), decide
-how far to `lean` on the coarse covariance, and pose a regression with that reference (`posing`).
+Start at `estimator`, which calls five steps. Each is a function from records to a record.
+
+1. `standardise` the fine rows, and the `coarse` ones.
+2. Fit a `surrogate` of the fine model, by `averaging` over `trends` and `kernels`. With several
+   levels, `strata` decides which of them predict which rows.
+3. `imputation`: predict a fine run for every coarse one, and take the covariance of that table.
+4. `shrinkage` of the residuals' part of it.
+5. The `regression` on the manifold, in a `basis`, with a `penalty` toward the coarse covariance.
+
+`report`, `diagnostics` and the `effective` sample size only read the records.
 """
 
 from . import wishart
-from .basis import choose_frame
-from .coarse import Coarse, Tables
+from .basis import choose_basis
+from .coarse import Tables
+from .effective import small_sample_correction
 from .estimator import estimate_without_pilot
-from .imputation import Completer, cautious, is_clear
-from .regression import Sample
+from .imputation import predicted_table
+from .penalty import matched_covariance
+from .settings import Settings
+from .standardise import standardise
+from .strata import improves, is_significant
+from .surrogate import fit_surrogate
 
 __all__ = [
-    "Coarse",
-    "Completer",
-    "Sample",
+    "Settings",
     "Tables",
-    "cautious",
-    "choose_frame",
+    "choose_basis",
     "estimate_without_pilot",
-    "is_clear",
+    "fit_surrogate",
+    "improves",
+    "is_significant",
+    "matched_covariance",
+    "predicted_table",
+    "small_sample_correction",
+    "standardise",
     "wishart",
 ]

@@ -1,78 +1,100 @@
-"""The coordinates in which the default poses its regression."""
+"""The coordinates in which the default poses its regression, for narrow and for wide data."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.checks import is_positive_definite
 from .._base.factored import Factored, principal_axes
-from .._base.linalg import factor_pair, symmetrize
+from .._base.linalg import ROUNDING, factor_pair, symmetrize
 from .._data import Design, Subspace, describe, spectrum, varying_subspace
-from .imputation import Completer
+from .effective import total_variance
+from .standardise import Standardised
 
 _ROWS_PER_DIRECTION = 4  # the fewest with which a sample covariance is worth regressing on
-_MOST_DIRECTIONS = 100
+_MOST_DIRECTIONS = 100  # the solver's time grows as their cube
 
 
 @dataclass(frozen=True)
-class Frame:
-    """Standardised rows times `read` are in the frame. Narrow data have a `subspace`, and their
-    frame is the outputs themselves, less any that the others determine. The frame of wide data is
-    the leading directions of the completed table."""
-
-    read: np.ndarray
-    subspace: Subspace | None
-    oddity: str | None  # what a user should be told of constant and dependent outputs
+class Basis(ABC):
+    fine: Standardised
+    projection: np.ndarray  # standardised rows times this are in the basis
+    imputed: Factored  # the imputed covariance, in standardised outputs
+    note: str | None  # what a user should be told of constant and dependent outputs
 
     def restrict(self, covariance: Factored) -> np.ndarray:
         """With a ridge at the level of rounding error, so that it is definite."""
-        matrix = symmetrize(self.read.T @ (covariance @ self.read))
-        return matrix + 1e-14 * len(matrix) * np.diag(matrix.diagonal())
+        matrix = symmetrize(self.projection.T @ (covariance @ self.projection))
+        return matrix + ROUNDING * len(matrix) * np.diag(matrix.diagonal())
 
-    def twin(self, completer: Completer, level: int, covariance: Factored) -> np.ndarray | None:
-        """A coarse level's covariance, if it is definite and has a narrow frame's outputs.
+    @abstractmethod
+    def variance(self, covariance: Factored) -> float:
+        """One number for the size of a covariance of the standardised outputs."""
 
-        It is projected as the fine one is, since it need not obey the fine runs' dependences.
-        """
-        twins = completer.twins[level]
-        if not self.subspace or twins.min() < 0:
-            return None
-        matrix = symmetrize(self.read.T @ (covariance.take(twins, 1 / completer.scale) @ self.read))
-        return matrix if is_positive_definite(matrix, 1e-14) else None
+    @abstractmethod
+    def covariance(self, regressed: np.ndarray) -> np.ndarray | Factored:
+        """From the basis to all the outputs, in their own units."""
 
-    def extend(
-        self, completer: Completer, completed: Factored, regressed: np.ndarray
-    ) -> np.ndarray | Factored:
-        """The estimate in the outputs. Outside the frame it is the completed covariance."""
-        if self.subspace:
-            return self.subspace.extend(regressed)
-        change = np.linalg.cholesky(regressed) @ factor_pair(self.restrict(completed))[1]
-        rows = completed.rows @ self.read @ (change.T - np.eye(len(change))) @ self.read.T
-        rows += completed.rows
-        return completer.restored(Factored(rows, completed.weights, completed.floor))
+    @abstractmethod
+    def mean(self, standardised: np.ndarray) -> np.ndarray:
+        """From the standardised outputs to all of them, in their own units."""
 
-    def mean(self, completer: Completer, shift: np.ndarray) -> np.ndarray:
-        if self.subspace:
-            return completer.centre + self.subspace.basis @ (shift @ self.read)
-        mean = completer.centre.copy()
-        mean[completer.columns] += shift * completer.scale
+
+@dataclass(frozen=True)
+class Outputs(Basis):
+    """For narrow data: the outputs in their own units, less any that the others determine."""
+
+    subspace: Subspace
+
+    def variance(self, covariance: Factored) -> float:
+        """Relative to the imputed covariance, so that every direction counts alike."""
+        whitener = self.projection @ factor_pair(self.restrict(self.imputed))[1].T
+        rows = covariance.rows @ whitener
+        squares = covariance.weights @ rows**2 + covariance.floor @ whitener**2
+        return float(squares.sum())
+
+    def covariance(self, regressed: np.ndarray) -> np.ndarray:
+        return self.subspace.extend(regressed)
+
+    def mean(self, standardised: np.ndarray) -> np.ndarray:
+        return self.fine.centre + self.subspace.basis @ (standardised @ self.projection)
+
+
+@dataclass(frozen=True)
+class LeadingAxes(Basis):
+    """For wide data: the leading principal axes of the imputed covariance."""
+
+    def variance(self, covariance: Factored) -> float:
+        return total_variance(covariance)
+
+    def covariance(self, regressed: np.ndarray) -> Factored:
+        """Beyond the axes it is the imputed covariance."""
+        imputed, axes = self.imputed, self.projection
+        change = np.linalg.cholesky(regressed) @ factor_pair(self.restrict(imputed))[1]
+        rows = imputed.rows @ axes @ (change.T - np.eye(len(change))) @ axes.T
+        rows += imputed.rows
+        return self.fine.in_outputs(Factored(rows, imputed.weights, imputed.floor))
+
+    def mean(self, standardised: np.ndarray) -> np.ndarray:
+        mean = self.fine.centre.copy()
+        mean[self.fine.columns] += standardised * self.fine.scale
         return mean
 
 
-def choose_frame(design: Design, completer: Completer, completed: Factored) -> Frame:
-    constant = np.setdiff1d(np.arange(design.d), completer.columns)
-    if not completer.narrow:
+def choose_basis(design: Design, fine: Standardised, imputed: Factored) -> Basis:
+    constant = np.setdiff1d(np.arange(design.d), fine.columns)
+    if not fine.narrow:
         count = min(max(design.sizes[0] // _ROWS_PER_DIRECTION, 1), _MOST_DIRECTIONS)
-        rows = np.sqrt(completed.weights)[:, None] * completed.rows
-        axes = principal_axes(lambda: [rows], (len(rows), len(completed)), count)[1]
-        return Frame(axes.T, None, describe(design, constant))
+        rows = np.sqrt(imputed.weights)[:, None] * imputed.rows
+        axes = principal_axes(lambda: [rows], (len(rows), len(imputed)), count)[1]
+        return LeadingAxes(fine, axes.T, imputed, describe(design, constant))
 
     own = spectrum(design, 0)
     same = [level for level in design.levels if design.has_same_outputs(level)]
     witness = spectrum(design, max(same, key=design.sizes.__getitem__)) if own.few else own
     subspace = varying_subspace(own, witness)
     # Least squares projects the standardised outputs onto the subspace.
-    scale = completer.scale[np.searchsorted(completer.columns, subspace.columns)]
-    basis = subspace.basis[completer.columns] * scale / completer.scale[:, None]
-    read = np.linalg.solve(basis.T @ basis, basis.T).T * scale
-    return Frame(read, subspace, describe(design, constant, subspace))
+    scale = fine.scale[np.searchsorted(fine.columns, subspace.columns)]
+    span = subspace.basis[fine.columns] * scale / fine.scale[:, None]
+    projection = np.linalg.solve(span.T @ span, span.T).T * scale
+    return Outputs(fine, projection, imputed, describe(design, constant, subspace), subspace)

@@ -1,30 +1,45 @@
-"""How many fine runs alone would be as accurate as the estimate.
-
-If predictions explain a share p of the variance, they explain p^2 of that of a sample covariance.
-That part is known as well as their runs allow, and the rest as well as the residuals' runs do.
-"""
+"""The effective sample size: how many runs alone would be as accurate as an estimate."""
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
+from .._base.factored import Factored
+from .._base.linalg import TINY
+from .._draws import Sample
 
-from .._draws import Sample as Source
-from .imputation import cautious
+
+def small_sample_correction(n: int) -> float:
+    """The factor on a share left unexplained that allows for its being estimated from n rows, and
+    for its being the least of many."""
+    return (n + 2) / (n - 2)
 
 
-def equivalent_runs(
-    sources: Sequence[Source], size: Callable[[np.ndarray], float], lean: float, coarse: float
+def control_variate_runs(n: int, unexplained: float, predicted: float) -> float:
+    """For n runs, and a surrogate whose predictions count as `predicted` runs.
+
+    If they explain a share p of the variance, they explain p^2 of that of a sample covariance.
+    That part is known as well as the predictions allow, and the rest as well as the n runs do.
+    """
+    explained = max(1 - unexplained * small_sample_correction(n), 0) ** 2
+    return 1 / ((1 - explained) / n + explained / predicted)
+
+
+def total_variance(covariance: Factored) -> float:
+    return float(covariance.diagonal().sum())
+
+
+def effective_runs(
+    samples: Sequence[Sample], variance: Callable[[Factored], float] = total_variance
 ) -> float:
-    """`size` is the share of the estimate's variance that some centred rows have. A share `lean`
-    of the error gives way to that of a covariance which is worth `coarse` runs."""
-
-    def error(parts: Sequence[Source], explained: float) -> float:
-        total = 0.0
-        for part in parts:
-            left = size(part.scores) * cautious(part.count) if part.inner else explained
-            rest = max(explained - left, 0)
-            own = (explained**2 - rest**2) / part.count
-            total += part.share**2 * (own + error(part.inner, rest))
-        return total
-
-    return 1 / ((1 - lean) * error(sources, 1) + lean / coarse)
+    """Of independent samples, pooled. `variance` gives the size of a covariance."""
+    error = 0.0
+    for sample in samples:
+        runs: float = sample.count
+        if sample.inner:
+            residual = variance(Factored.of(sample.scores, 1 / (sample.count - 1)))
+            predicted = sum(inner.share * variance(inner.total()) for inner in sample.inner)
+            unexplained = residual / (residual + predicted + TINY)
+            runs = control_variate_runs(
+                sample.count, unexplained, effective_runs(sample.inner, variance)
+            )
+        error += sample.share**2 / runs
+    return 1 / error

@@ -1,5 +1,6 @@
-"""Kernel ridge regression on principal components, with left-out errors in closed form."""
+"""Kernel ridge regression on principal components, with leave-one-out errors in closed form."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,62 +18,82 @@ class Kernel(NamedTuple):
     length: float | None
 
 
-KERNELS = (Kernel(1, None), Kernel(0, None), Kernel(1, 2), Kernel(0.5, 6))
+# Linear in the leading components, linear in all alike, and curved over the range of the data.
+KERNELS = (Kernel(1, None), Kernel(0, None), Kernel(1, 2))
 # For each row. They run from interpolation to no fit at all, about one for each factor of ten.
 RIDGES = np.append(np.geomspace(1e-7, 30, 9), np.inf)
 _FAINT = 1e-3  # components with under this share of the leading deviation are not whitened up
 
 
+@dataclass(frozen=True)
+class KernelBasis:
+    """Matérn 5/2 functions, centred on some of the coupled rows: Nyström's landmarks."""
+
+    scale: np.ndarray  # from the scores of the components to the landmarks' coordinates
+    landmarks: np.ndarray
+    length: float
+
+    def at(self, scores: np.ndarray) -> np.ndarray:
+        """One column a landmark. The factor makes it bend about as the linear term rises."""
+        points = scores * self.scale
+        squares = points @ (-2 * self.landmarks.T)
+        squares += np.einsum("ij,ij->i", points, points)[:, None]
+        squares += np.einsum("ij,ij->i", self.landmarks, self.landmarks)
+        r = np.sqrt(np.abs(squares) * (5 / self.length**2))
+        return (1 + r * (1 + r / 3)) * np.exp(np.log(self.length**2 / 2) - r)
+
+
+@dataclass(frozen=True)
 class Ridge:
-    """One kernel on the coupled rows, for every ridge and any targets, with a free constant."""
+    """One kernel on the coupled rows, for every ridge and any targets, with a free constant.
 
-    def __init__(self, kernel: Kernel, scores: np.ndarray, variances: np.ndarray) -> None:
-        self.length, n = kernel.length, len(scores)
-        deviations = np.sqrt(variances)
-        scale = deviations**kernel.power / np.hypot(deviations, _FAINT * deviations.max(initial=0))
-        self._scale = scale / np.linalg.norm(scale * deviations)
-        features = scores * self._scale
-        if self.length:
-            self._landmarks = features[evenly(n, COMPONENTS)]  # so that time is linear in the rest
-            gram = self._matern(self._landmarks, self.length)
-            self._root = np.linalg.cholesky(gram + RIDGES[0] * np.eye(len(gram)))
-            bumps = solve_triangular(self._root, self._matern(features, self.length).T, lower=True)
-            features = np.hstack([features, bumps.T])
-        left, singular, right = np.linalg.svd(features - features.mean(axis=0), full_matrices=False)
-        self._left, self._right = left, right
-        self._inverses = singular / (singular**2 + n * RIDGES[:, None])
-        self._fitted = singular * self._inverses
-        self._free = 1 - 1 / n - self._fitted @ (left * left).T  # one less the leverage
+    Its features are the scaled scores, and then the kernel basis whitened by `root`. `left` and
+    `right` are their singular vectors. The last three fields have one row for each ridge.
+    """
 
-    def left_out(self, targets: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+    scale: np.ndarray
+    basis: KernelBasis | None
+    root: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    inverses: np.ndarray  # of the singular values, damped by the ridge
+    fitted: np.ndarray  # the share of each singular vector that is fitted
+    leverages: np.ndarray  # of the coupled rows
+
+    def leave_one_out(self, targets: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """For each ridge, the error in each of these rows of a fit to all the others."""
         centred = targets - targets.mean(axis=0)
-        errors = self._left[rows] @ (self._fitted[:, :, None] * (self._left.T @ centred))
+        errors = self.left[rows] @ (self.fitted[:, :, None] * (self.left.T @ centred))
         np.subtract(centred[rows], errors, out=errors)
-        errors /= self._free[:, rows, None]
+        errors /= 1 - self.leverages[:, rows, None]
         return errors
 
-    def coefficients(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Of the fit that gives each ridge a weight in each target: one row a feature."""
+    def solve(self, targets: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fit that gives each ridge a weight in each target: its slopes on the scores, and its
+        coefficients on the kernel basis."""
         centred = targets - targets.mean(axis=0)
-        return self._right.T @ (self._inverses.T @ weights * (self._left.T @ centred))
+        solution = self.right.T @ (self.inverses.T @ weights * (self.left.T @ centred))
+        linear, curved = np.split(solution, [len(self.scale)])
+        if self.basis:
+            curved = solve_triangular(self.root.T, curved)
+        return self.scale[:, None] * linear, curved
 
-    def slopes(self, coefficients: np.ndarray) -> np.ndarray:
-        """The linear part of a fit, as a matrix that multiplies scores."""
-        return self._scale[:, None] * coefficients[: len(self._scale)]
 
-    def heights(self, coefficients: np.ndarray) -> np.ndarray:
-        """The rest of a fit, as a matrix that multiplies `bumps`."""
-        return solve_triangular(self._root.T, coefficients[len(self._scale) :])
+def decompose(kernel: Kernel, scores: np.ndarray, variances: np.ndarray) -> Ridge:
+    """`scores` are the coupled rows' principal components, whose `variances` are over all rows."""
+    n, deviations = len(scores), np.sqrt(variances)
+    scale = deviations**kernel.power / np.hypot(deviations, _FAINT * deviations.max(initial=0))
+    scale /= np.linalg.norm(scale * deviations)
+    features, basis, root = scores * scale, None, np.eye(0)
+    if kernel.length:
+        landmarks = evenly(n, COMPONENTS)  # so that time is linear in the other rows
+        basis = KernelBasis(scale, features[landmarks], kernel.length)
+        values = basis.at(scores)
+        root = np.linalg.cholesky(values[landmarks] + RIDGES[0] * np.eye(len(landmarks)))
+        features = np.hstack([features, solve_triangular(root, values.T, lower=True).T])
 
-    def bumps(self, scores: np.ndarray) -> np.ndarray:
-        assert self.length
-        return self._matern(scores * self._scale, self.length)
-
-    def _matern(self, points: np.ndarray, length: float) -> np.ndarray:
-        """Between points and landmarks. Its factor makes it bend about as the linear term rises."""
-        squares = points @ (-2 * self._landmarks.T)
-        squares += np.einsum("ij,ij->i", points, points)[:, None]
-        squares += np.einsum("ij,ij->i", self._landmarks, self._landmarks)
-        r = np.sqrt(np.abs(squares) * (5 / length**2))
-        return (1 + r * (1 + r / 3)) * np.exp(np.log(length**2 / 2) - r)
+    left, singular, right = np.linalg.svd(features - features.mean(axis=0), full_matrices=False)
+    inverses = singular / (singular**2 + n * RIDGES[:, None])
+    fitted = singular * inverses
+    leverages = 1 / n + fitted @ (left * left).T
+    return Ridge(scale, basis, root, left, right, inverses, fitted, leverages)

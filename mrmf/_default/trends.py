@@ -1,6 +1,6 @@
-"""First guesses at the fine rows: linear maps that need far fewer than one row for each slope.
+"""Trends: linear maps from coarse rows to fine ones, which need far fewer rows than slopes.
 
-A regression on n rows can reach only n directions of the fine outputs. A guess reaches them all.
+A regression on n rows can reach only n directions of the fine outputs. A trend reaches them all.
 """
 
 from collections.abc import Sequence
@@ -10,66 +10,69 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.factored import COMPONENTS
-from .._base.linalg import evenly
+from .._base.linalg import ROUNDING, TINY, evenly
 from .coarse import Coarse
+from .settings import Settings
+from .standardise import Standardised
 
-FOLDS = 10  # fold k is rows k, k + 10, ...
+FOLDS = 10  # the usual number for cross-validation. Fold k is rows k, k + 10, ...
 _NEIGHBOURS = 6  # the corners of a cell in two dimensions, and two more for its curvature
-_NEIGHBOUR_RIDGES = np.geomspace(1e-4, 1, 5)
+_NEIGHBOUR_RIDGES = np.geomspace(1e-4, 1, 5)  # for each row: from nearly no shrinkage to half
 _CANDIDATES = 4096  # the most coarse columns that are searched, so that time stays linear
-# The error in a fitted map enters both the predictions and the residuals, in directions where the
-# fine model may hardly vary. So, to be chosen for wide data, a map with slopes for each output must
-# be better by this factor.
-_HANDICAP = 1.25
 
 
 @dataclass(frozen=True)
-class Guess:
-    """`x @ matrix` guesses y. If the matrix has many fitted entries, `trials` holds the errors that
+class Trend:
+    """`x @ matrix` predicts y. If the matrix has many fitted entries, `folds` holds the errors that
     remain in the `checked` outputs when it is fitted again without each fold of the rows."""
 
     matrix: csr_array
+    slopes_by_output: bool = False  # whether each output has fitted slopes of its own
     checked: np.ndarray | None = None
-    trials: Sequence[np.ndarray] = ()
-    handicap: float = 1.0
+    folds: Sequence[np.ndarray] = ()
 
 
-def guesses(
-    y: np.ndarray, x: np.ndarray, coarse: Coarse, twins: np.ndarray, scale: np.ndarray
-) -> list[Guess]:
-    """Those that apply, and the guess of nothing.
+def fit_trends(
+    y: np.ndarray, x: np.ndarray, fine: Standardised, coarse: Coarse, settings: Settings
+) -> list[Trend]:
+    """Those that apply to these centred, coupled rows, and last the zero trend."""
+    # One row for each coarse level: the column of x that matches each column of y, or -1.
+    matches = np.array([fine.matches[level] for level in coarse.levels])
+    matches = np.where(matches < 0, -1, matches + coarse.starts[:, None])
+    matched = (matches >= 0).any(axis=0)
 
-    y and x are centred. `twins` has a row for each coarse level: the column of x that is the same
-    output as each column of y, or -1. A fine output is its column of y times `scale`.
-    """
-    found = []
-    if not (twins >= 0).any(axis=0).all():
-        found.append(neighbours(y, x, coarse))
-    if (twins >= 0).any():
-        same_units = np.where(twins >= 0, coarse.units[twins], 0) / scale
+    trends = []
+    if settings.neighbours_trend and not matched.all():
+        trends.append(_neighbours(y, x, coarse))
+    if settings.same_units_trend and matched.any():
+        slopes = np.where(matches >= 0, coarse.units[matches], 0) / fine.scale
+        trends.append(Trend(_from_matches(y, x, matches, slopes)))
+    if settings.own_units_trend and matched.any():
         # One pseudo-row keeps a column that hardly varied here from being blown up.
         seen = np.sqrt(np.mean(x * x, axis=0) + coarse.weights**2 / len(x))
-        found.append(Guess(twinned(y, x, twins, same_units)))
-        found.append(Guess(twinned(y, x, twins, y.std(axis=0) / seen[twins]), handicap=_HANDICAP))
-    return [*found, Guess(csr_array((x.shape[1], y.shape[1])))]
+        slopes = y.std(axis=0) / seen[matches]
+        trends.append(Trend(_from_matches(y, x, matches, slopes), slopes_by_output=True))
+    return [*trends, Trend(csr_array((x.shape[1], y.shape[1])))]
 
 
-def twinned(y: np.ndarray, x: np.ndarray, twins: np.ndarray, slopes: np.ndarray) -> csr_array:
-    """Each output from its twins with the given slopes, times one fitted number per level."""
-    slopes = slopes * (twins >= 0)
-    columns = np.array([(x[:, own] * s).ravel() for own, s in zip(twins, slopes, strict=True)])
-    sizes = np.linalg.norm(columns, axis=1) + np.finfo(float).tiny
+def _from_matches(
+    y: np.ndarray, x: np.ndarray, matches: np.ndarray, slopes: np.ndarray
+) -> csr_array:
+    """Each output from its matches with the given slopes, times one fitted number per level."""
+    slopes = slopes * (matches >= 0)
+    columns = np.array([(x[:, own] * s).ravel() for own, s in zip(matches, slopes, strict=True)])
+    sizes = np.linalg.norm(columns, axis=1) + TINY
     factors = np.linalg.lstsq(columns.T / sizes, y.ravel(), rcond=None)[0] / sizes
-    return _sparse(np.maximum(twins, 0).T, slopes.T * factors, x.shape[1])
+    return _sparse(np.maximum(matches, 0).T, slopes.T * factors, x.shape[1])
 
 
-def neighbours(y: np.ndarray, x: np.ndarray, coarse: Coarse) -> Guess:
+def _neighbours(y: np.ndarray, x: np.ndarray, coarse: Coarse) -> Trend:
     """Each output from the few coarse columns that follow it most closely. Between two grids this
     finds the interpolation, with no coordinates."""
     candidates, checked = evenly(x.shape[1], _CANDIDATES), evenly(y.shape[1], COMPONENTS)
     unit = x[:, candidates] / coarse.weights[candidates]
 
-    def attempt(rows: np.ndarray) -> np.ndarray:
+    def errors_when_fitted_on(rows: np.ndarray) -> np.ndarray:
         near, slopes = _local_fit(y[:, checked][rows], unit[rows], _NEIGHBOUR_RIDGES)
         errors = np.array(
             [y[:, checked] - unit @ _sparse(near, s, len(candidates)) for s in slopes]
@@ -77,13 +80,15 @@ def neighbours(y: np.ndarray, x: np.ndarray, coarse: Coarse) -> Guess:
         return errors - errors[:, rows].mean(axis=1, keepdims=True)
 
     n = len(y)
-    trials = [attempt(np.arange(n) % FOLDS != k) for k in range(min(n, FOLDS))]
-    best = np.argmin(sum(np.sum(t[:, k::FOLDS] ** 2, axis=(1, 2)) for k, t in enumerate(trials)))
+    folds = [errors_when_fitted_on(np.arange(n) % FOLDS != k) for k in range(min(n, FOLDS))]
+    held_out = sum(np.sum(fold[:, k::FOLDS] ** 2, axis=(1, 2)) for k, fold in enumerate(folds))
+    best = np.argmin(held_out)
+
     pieces = np.array_split(y, 1 + y.shape[1] // COMPONENTS, axis=1)
     fits = [_local_fit(piece, unit, _NEIGHBOUR_RIDGES[[best]]) for piece in pieces]
     near = candidates[np.vstack([near for near, _ in fits])]
     slopes = np.vstack([slopes[0] for _, slopes in fits]) / coarse.weights[near]
-    return Guess(_sparse(near, slopes, x.shape[1]), checked, [t[best] for t in trials], _HANDICAP)
+    return Trend(_sparse(near, slopes, x.shape[1]), True, checked, [fold[best] for fold in folds])
 
 
 def _local_fit(y: np.ndarray, x: np.ndarray, ridges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,12 +98,12 @@ def _local_fit(y: np.ndarray, x: np.ndarray, ridges: np.ndarray) -> tuple[np.nda
     smooth map.
     """
     y, x = y - y.mean(axis=0), x - x.mean(axis=0)
-    y_unit, x_unit = (t / (np.linalg.norm(t, axis=0) + np.finfo(float).tiny) for t in (y, x))
-    distances = 1 + 1e-12 - np.abs(y_unit.T @ x_unit)
+    y_unit, x_unit = (rows / (np.linalg.norm(rows, axis=0) + TINY) for rows in (y, x))
+    distances = 1 + ROUNDING - np.minimum(np.abs(y_unit.T @ x_unit), 1)
     if x.shape[1] > _NEIGHBOURS:
         near = np.argpartition(distances, _NEIGHBOURS, axis=1)[:, : _NEIGHBOURS + 1]
         distances = np.take_along_axis(distances, near, axis=1)
-        near, weights = near[:, :-1], 1 + 1e-12 - distances[:, :-1] / distances[:, -1:]
+        near, weights = near[:, :-1], 1 + ROUNDING - distances[:, :-1] / distances[:, -1:]
         weights /= weights.max(axis=1, keepdims=True)
     else:
         near, weights = np.indices(distances.shape)[1], np.ones_like(distances)

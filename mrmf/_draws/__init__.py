@@ -8,7 +8,7 @@ for `resampling` with heavier `tails`. A bare regression has only the curvature 
 from .bootstrap import Bootstrap
 from .draw import Draw, Posterior, ScaledLowRank, average
 from .laplace import Laplace, TangentGaussian
-from .sample import Sample
+from .sample import Sample, kept_rows, pooled_covariance
 
 __all__ = [
     "Posterior",
@@ -19,4 +19,6 @@ __all__ = [
     "Sample",
     "TangentGaussian",
     "average",
+    "kept_rows",
+    "pooled_covariance",
 ]

@@ -1,10 +1,13 @@
 """The rows whose sampling error reaches the default's estimate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._base.factored import Factored
+
+_KEPT_ROWS, _KEPT_NUMBERS = 2000, 2**16  # of a long table: enough to show its tails
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,3 +27,22 @@ class Sample:
     overshoots: np.ndarray | None = None  # the factor by which the limit shortened each prediction
     predictions: np.ndarray | None = None
     inner: tuple["Sample", ...] = ()
+
+    def total(self) -> Factored:
+        """Its covariance plus that of its inner samples."""
+        return self.covariance + pooled_covariance(self.inner) if self.inner else self.covariance
+
+    def variances(self) -> np.ndarray:
+        """The diagonal of `total`."""
+        inner = sum(sample.share * sample.variances() for sample in self.inner)
+        return self.covariance.diagonal() + inner
+
+
+def pooled_covariance(samples: Sequence[Sample]) -> Factored:
+    first, *others = (sample.total() * sample.share for sample in samples)
+    return sum(others, first)
+
+
+def kept_rows(width: int) -> int:
+    """How many rows of a long table a sample should keep."""
+    return max(_KEPT_ROWS, _KEPT_NUMBERS // max(width, 1))

@@ -1,14 +1,27 @@
 """Predictions of an estimator's mean squared error, for planning."""
 
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._base.factored import Factored
-from .._base.linalg import log_ratios
+from .._base.linalg import factor_pair, log_ratios
 from .._data import FEWEST_ROWS, Design
-from .._default import Completer, Sample, Tables, cautious, choose_frame, is_clear, wishart
+from .._default import (
+    Settings,
+    Tables,
+    choose_basis,
+    fit_surrogate,
+    improves,
+    is_significant,
+    matched_covariance,
+    predicted_table,
+    small_sample_correction,
+    standardise,
+    wishart,
+)
 from .._rivals import generalised_covariance
 
 
@@ -75,19 +88,18 @@ class Intrinsic:
 
     def __init__(self, design: Design) -> None:
         self._design, self._tables = design, Tables(design)
-        self._completer = completer = Completer(design, 0, design.levels[1:], self._tables)
-        if not len(completer.columns):
+        self._fine = fine = standardise(self._tables, 0, design.levels[1:], Settings())
+        if not len(fine.columns):
             raise ValueError("pilots[0] is constant, so there is no covariance to plan for.")
-        rows = np.vstack(list(completer.rows.values()))
-        covariance = Factored.of(rows, 1 / (len(rows) - 1))
-        self._frame = choose_frame(design, completer, covariance)
-        self._rows, self._d = rows @ self._frame.read, self._frame.read.shape[1]
-        own = Sample(self._rows, self._rows, self._frame.restrict(covariance))
-        coarse = (self._tables[level,].kurtosis(self._d) for level in design.levels[1:])
-        self._tails = max([own.kurtosis(), *coarse])
+        rows = np.vstack(list(fine.rows.values()))
+        self._basis = choose_basis(design, fine, Factored.of(rows, 1 / (len(rows) - 1)))
+        self._n, self._d = len(rows), self._basis.projection.shape[1]
+        whitener = factor_pair(self._basis.restrict(self._basis.imputed))[1]
+        coarse = (self._tables.kurtosis(level, self._d) for level in design.levels[1:])
+        self._tails = max([_kurtosis(rows @ self._basis.projection @ whitener.T), *coarse])
         # With no more runs than outputs the estimate would rest on its pseudo-rows. A map to wide
         # data is known to be as good as the pilot's only with as many runs.
-        self._least = self._d + 2 if completer.narrow else len(rows)
+        self._least = self._d + 2 if fine.narrow else len(rows)
         self._fitted, self._trial = cache(self._fit), cache(self._best)
 
     def explained(self, chain: tuple[int, ...]) -> np.ndarray:
@@ -111,7 +123,7 @@ class Intrinsic:
         return self._tails * wishart.continued_mean_square(n, self._d)
 
     def _best(self, levels: tuple[int, ...]) -> _Trial:
-        """As in the estimator, levels count jointly only if that is clearly better."""
+        """As in the estimator, levels count jointly only if that is significantly better."""
         singles = [self._fitted((level,)) for level in levels]
         best = max(singles, key=lambda trial: trial.explained)
         if len(levels) == 1:
@@ -119,24 +131,36 @@ class Intrinsic:
         # All the levels together show what some of them could add, which saves most fits.
         for group in (self._design.levels[1:], sorted(levels)):
             joint = self._fitted(tuple(group))
-            if not is_clear(joint.unexplained / (best.unexplained + 1e-12), len(self._rows)):
+            if not improves(joint.unexplained, best.unexplained, self._n):
                 return best
         return joint
 
     def _fit(self, levels: tuple[int, ...]) -> _Trial:
-        design, frame, n = self._design, self._frame, self._design.having(0, *levels).size
-        link = self._completer.link(self._completer.rows, levels) if n >= FEWEST_ROWS else None
-        if link is None or not is_clear(link.unexplained, n):
+        fine, tables, n = self._fine, self._tables, self._design.having(0, *levels).size
+        if n < FEWEST_ROWS:
             return _Trial(1, 0, np.inf)
-        predicted = link.predict(design.having(*levels))[1].covariance
-        completed = frame.restrict(predicted + Factored.of(link.residuals, 1 / (n - 1)))
-        sample = Sample(self._rows, link.residuals @ frame.read, completed)
+        coupled = {group: rows for group, rows in fine.rows.items() if set(levels) <= set(group)}
+        surrogate = fit_surrogate(coupled, levels, fine, tables, Settings())
+        if not is_significant(surrogate.unexplained, n):
+            return _Trial(1, 0, np.inf)
+        predicted = predicted_table(surrogate, self._design.having(*levels))[1].covariance
+        residual = Factored.of(surrogate.residuals, 1 / (n - 1))
+        basis = replace(self._basis, imputed=predicted + residual)
         # Wide data are judged by all their variance, and not only where a pilot can resolve it.
-        unexplained = sample.unexplained if frame.subspace else link.unexplained * cautious(n)
+        unexplained = surrogate.unexplained * small_sample_correction(n)
+        if fine.narrow:
+            unexplained = basis.variance(residual) / self._d
         explained, gap = max(1 - unexplained, 0) ** 2, np.inf
-        coarse = frame.twin(self._completer, levels[0], self._tables[levels[:1]].covariance)
+        coarse = matched_covariance(basis, levels[0], tables[levels[:1]].covariance)
         if coarse is not None:
             # A gap that the pilot cannot resolve is not assumed to be smaller than its noise.
             variance = (1 - explained) * self._plain(n)
-            gap = max(float(np.sum(log_ratios(completed, coarse)[1] ** 2)) - variance, variance / 2)
-        return _Trial(link.unexplained, explained, gap)
+            logs = log_ratios(basis.restrict(basis.imputed), coarse)[1]
+            gap = max(float(logs @ logs) - variance, variance / 2)
+        return _Trial(surrogate.unexplained, explained, gap)
+
+
+def _kurtosis(whitened: np.ndarray) -> float:
+    """Mardia's, over the Gaussian value."""
+    squares, k = np.sum(whitened**2, axis=1), whitened.shape[1]
+    return max(float(np.mean((squares / squares.mean()) ** 2)) * k / (k + 2), 1.0)

@@ -123,7 +123,9 @@ def test_the_summary_gives_the_share_that_new_rows_would_show(rng):
     x = rng.standard_normal((3000, 3))
     y = x[:300] @ np.linalg.qr(rng.standard_normal((30, 3)))[0].T * 10**0.5
     note = estimate(y + 0.5 * rng.standard_normal(y.shape), x).notes[0]
-    share = re.fullmatch(r"Level 1 explains (\d+)% .* level 0, on 300 left-out rows\.", note)
+    share = re.fullmatch(
+        r"Level 1 explains (\d+)% .* level 0, by leave-one-out on 300 rows\.", note
+    )
     assert 66 <= int(share[1]) <= 80  # a signal of variance about 1, and noise of 1/4
     assert "explains 99" in estimate(HI, LO).notes[0]
 

@@ -191,7 +191,9 @@ def test_ablation(run):
     assert table.loc["neighbours", "largest wide Frobenius"] > 1.3
     assert table.loc["neighbours", "narrow intrinsic"] == 1
     assert table.loc["the limit on predictions", "largest wide Frobenius"] > 3
-    assert table.loc["the regression (the reference alone)", "narrow intrinsic"] != 1
+    assert (
+        table.loc["the regression (the imputed covariance alone)", "largest sensors intrinsic"] > 1
+    )
 
 
 def test_screening(run):

@@ -1,4 +1,4 @@
-"""The closed forms for left-out rows, against leaving them out."""
+"""The closed forms for leave-one-out errors, against leaving rows out."""
 
 import numpy as np
 import pytest
@@ -7,8 +7,8 @@ from scipy.stats import multivariate_normal
 from sklearn.gaussian_process.kernels import Matern
 
 from mrmf._base.factored import Factored
-from mrmf._default.kernels import KERNELS, RIDGES, Ridge
-from mrmf._default.shrinkage import _left_out_likelihood
+from mrmf._default.kernels import KERNELS, RIDGES, decompose
+from mrmf._default.shrinkage import _leave_one_out_likelihood
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)
@@ -25,14 +25,14 @@ def test_kernel_errors_and_predictions(rng, kernel):
         system = gram[np.ix_(rows, rows)] + n * RIDGES[index] * np.eye(len(rows))
         return gram[:, rows] @ np.linalg.solve(system, y[rows])
 
-    ridge = Ridge(kernel, scores[:n], deviations**2)
+    ridge = decompose(kernel, scores[:n], deviations**2)
     expected = [y[i] - predictions(np.delete(np.arange(n), i))[i] for i in range(n)]
-    assert_allclose(ridge.left_out(y)[index], expected, atol=1e-4)
+    assert_allclose(ridge.leave_one_out(y)[index], expected, atol=1e-4)
 
-    coefficients = ridge.coefficients(y, np.eye(len(RIDGES))[:, [index, index]])
-    found = scores @ ridge.slopes(coefficients)
+    slopes, coefficients = ridge.solve(y, np.eye(len(RIDGES))[:, [index, index]])
+    found = scores @ slopes
     if kernel.length:
-        found += ridge.bumps(scores) @ ridge.heights(coefficients)
+        found += ridge.basis.at(scores) @ coefficients
     assert_allclose(found - found[:n].mean(0) + y.mean(0), predictions(np.arange(n)), atol=1e-4)
 
 
@@ -51,4 +51,4 @@ def test_likelihood_of_a_target(rng, d):
 
     expected = [sum(left_out(i, count) for i in range(n)) for count in counts]
     constant = n * d / 2 * np.log(2 * np.pi)
-    assert_allclose(_left_out_likelihood(rows, target, counts) - constant, expected)
+    assert_allclose(_leave_one_out_likelihood(rows, target, counts) - constant, expected)

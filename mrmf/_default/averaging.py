@@ -1,0 +1,137 @@
+"""Model averaging: weigh every trend, kernel and ridge by its leave-one-out errors.
+
+A model is a trend, plus a kernel ridge regression of what that trend leaves. Models have weights of
+their own in each direction of the fine outputs, so that the large variances do not decide for the
+small ones.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from .._base.factored import COMPONENTS, principal_axes
+from .._base.linalg import ROUNDING, TINY
+from .coarse import Coarse
+from .kernels import Ridge
+from .trends import FOLDS, Trend
+
+_NEGLIGIBLE = 1e-3  # a model with less weight in every direction is not worth its time
+# The error in fitted slopes enters both the predictions and the residuals, in directions where the
+# fine model may hardly vary. So for wide data a trend with slopes for each output must be better by
+# this factor.
+_HANDICAP = 1.25
+
+
+@dataclass(frozen=True)
+class Detrended:
+    """What one trend leaves of the fine rows, and how well each kernel and ridge predicts that."""
+
+    trend: Trend
+    directions: np.ndarray  # orthonormal rows
+    targets: np.ndarray  # what is left, along the directions
+    outside: np.ndarray  # the leave-one-out errors beyond the directions, where nothing is fitted
+    optimism: np.ndarray  # by kernel and ridge: the factor by which errors had to be raised
+    errors: np.ndarray  # sums of squares, by kernel, ridge and direction
+    totals: np.ndarray  # the same over all outputs, by kernel and ridge
+
+
+def candidates(
+    y: np.ndarray,
+    x: np.ndarray,
+    coarse: Coarse,
+    trends: Sequence[Trend],
+    ridges: Sequence[Ridge],
+    narrow: bool,
+) -> list[Detrended]:
+    """The trends to average over, which share their directions. y and x are centred."""
+    if narrow:
+        directions = _common_directions(y, x, coarse, trends)
+        return [_detrend(trend, y - x @ trend.matrix, directions, ridges) for trend in trends]
+
+    # In wide data each trend leaves errors in directions of its own, so one must be chosen.
+    def detrend(trend: Trend) -> Detrended:
+        rest = y - x @ trend.matrix
+        directions = principal_axes(lambda: [rest], (len(y), y.shape[1]), COMPONENTS)[1]
+        return _detrend(trend, rest, directions, ridges)
+
+    def error(option: Detrended) -> float:
+        return option.totals.min() * (_HANDICAP if option.trend.slopes_by_output else 1)
+
+    return [min(map(detrend, trends), key=error)]
+
+
+def model_weights(
+    options: Sequence[Detrended], ridges: Sequence[Ridge], total: float
+) -> np.ndarray:
+    """By trend, kernel, ridge and direction. They sum to 1 in each direction.
+
+    `total` is the sum of squares of the fine rows. Errors within its rounding count as equal.
+    """
+    n, rounding = len(options[0].targets), ROUNDING * total
+    logs = np.log(np.array([option.errors for option in options]) + rounding)
+    if not logs.size:
+        return logs
+    mean_logs = logs.mean(axis=-1)
+    total_logs = np.log(np.array([option.totals for option in options]) + rounding)
+
+    # A curved kernel costs time, so it must pass Akaike's test for one more parameter.
+    curved = np.array([ridge.basis is not None for ridge in ridges])
+    gains = [score[:, ~curved].min() - score.min() for score in (mean_logs, total_logs)]
+    if n * max(gains) < 2:
+        logs[:, curved] = np.inf
+
+    # The Gaussian likelihood, halfway between that of one direction and that of an average one.
+    weights = softmax(-n / 2 * (logs + mean_logs[..., None]) / 2, axis=(0, 1, 2))
+    weights *= weights.max(axis=(2, 3), keepdims=True) > _NEGLIGIBLE
+    return weights / weights.sum(axis=(0, 1, 2))
+
+
+def averaged_errors(
+    options: Sequence[Detrended], ridges: Sequence[Ridge], weights: np.ndarray
+) -> np.ndarray:
+    """The leave-one-out errors of the weighted mean of the models, in the fine outputs."""
+    inside = np.zeros_like(options[0].targets)
+    for option, by_kernel in zip(options, weights, strict=True):
+        raised = by_kernel * np.sqrt(option.optimism)[..., None]
+        for ridge, own in zip(ridges, raised, strict=True):
+            if own.any():
+                inside += np.einsum("kd,kid->id", own, ridge.leave_one_out(option.targets))
+    return inside @ options[0].directions + options[0].outside
+
+
+def _common_directions(
+    y: np.ndarray, x: np.ndarray, coarse: Coarse, trends: Sequence[Trend]
+) -> np.ndarray:
+    """Principal axes of the fine rows plus the closest trend, which all the coarse rows steady."""
+    closest = min(trends, key=lambda trend: np.linalg.norm(y - x @ trend.matrix))
+    factor = np.sqrt(coarse.variances)[:, None] * coarse.axes @ closest.matrix
+    return np.linalg.eigh(y.T @ y / (len(y) - 1) + factor.T @ factor)[1].T
+
+
+def _detrend(
+    trend: Trend, rest: np.ndarray, directions: np.ndarray, ridges: Sequence[Ridge]
+) -> Detrended:
+    targets = rest @ directions.T
+    outside = (rest - targets @ directions) / (1 - 1 / len(rest))
+    optimism = np.array([_optimism(trend, rest, ridge) for ridge in ridges])
+    errors = np.array([_squares(ridge.leave_one_out(targets)) for ridge in ridges])
+    totals = optimism * (errors.sum(axis=-1) + np.vdot(outside, outside))
+    errors *= optimism[..., None]
+    return Detrended(trend, directions, targets, outside, optimism, errors, totals)
+
+
+def _optimism(trend: Trend, rest: np.ndarray, ridge: Ridge) -> np.ndarray:
+    """A fitted trend has seen the rows that the kernel leaves out. For each ridge, this is the
+    error when the trend is fitted without them too, over the error when it is not."""
+    if not trend.folds:
+        return np.ones(len(ridge.fitted))
+    held_out = (ridge.leave_one_out(f, slice(k, None, FOLDS)) for k, f in enumerate(trend.folds))
+    nested = sum(_squares(errors).sum(axis=-1) for errors in held_out)
+    apparent = _squares(ridge.leave_one_out(rest[:, trend.checked])).sum(axis=-1)
+    return np.maximum(nested / (apparent + ROUNDING * nested + TINY), 1)
+
+
+def _squares(errors: np.ndarray) -> np.ndarray:
+    return np.einsum("kid,kid->kd", errors, errors)
