@@ -24,6 +24,9 @@ def _without_kernel(index: int) -> Settings:
 
 
 PARTS = {
+    "interpolation and alignment": Settings(interpolate=False),
+    "denoising the trends": Settings(denoise_trends=False),
+    "shrinking predictions outside the span": Settings(calibrate_outside=False),
     "neighbours": Settings(neighbours_trend=False),
     "matched outputs": Settings(same_units_trend=False, own_units_trend=False),
     "matched outputs in the same units": Settings(same_units_trend=False),
@@ -31,7 +34,7 @@ PARTS = {
     "the Matern kernel": _without_kernel(2),
     "the plain linear kernel": _without_kernel(0),
     "the whitened linear kernel": _without_kernel(1),
-    "the limit on predictions": Settings(limit_predictions=False),
+    "the limits on predictions": Settings(limit_predictions=False),
     "the scale of near-constant outputs": Settings(rescale_near_constant=False),
     "shrinking the residuals": Settings(shrink_residuals=False),
     "the penalty toward the coarse covariance": Settings(penalise=False),
@@ -69,7 +72,7 @@ def measure(case: Case, trials: int) -> np.ndarray:
 
     designs, found = [read_design(samples, None, "raise") for samples in draws], []
     for settings in (Settings(), *PARTS.values()):
-        fits = (estimate_without_pilot(d, "trust-regions", False, settings) for d in designs)
+        fits = (estimate_without_pilot(d, "trust-regions", False, None, settings) for d in designs)
         found.append(np.mean([errors(fit.covariance) for fit in fits], axis=0))
     return np.array(found)
 

@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pymanopt.optimizers.optimizer import Optimizer
 
 from . import _rivals
 from ._base import checks
 from ._base.handles import core
 from ._calibration import Calibration, check_matches, estimate_calibrated
-from ._data import check_not_both_transposed, read_design
+from ._data import check_not_both_transposed, read_design, read_reference
 from ._default import Settings, estimate_without_pilot
 from ._fit import Fit
 from ._screening import screened
@@ -29,6 +30,7 @@ def estimate(
     calibration: Calibration | None = None,
     nan_policy: str = "raise",
     screen: bool = True,
+    reference: ArrayLike | None = None,
 ) -> Fit:
     """Estimate the covariance of an expensive model from its runs and those of cheaper ones.
 
@@ -61,6 +63,10 @@ def estimate(
     screen : bool, default True
         Warn of fill values, outliers, repeats, mixed batches and misaligned rows. The default
         method also leaves out faulty coarse runs. False takes every run as it is.
+    reference : array_like, optional
+        A covariance of the fine outputs from theory or an earlier study, shape ``(d, d)``, or only
+        its variances, shaped like one fine run. The default pulls its estimate toward it, as far as
+        the data agree with it. It needs no coarse level.
 
     Returns
     -------
@@ -74,8 +80,8 @@ def estimate(
     Warns
     -----
     MRMFWarning
-        If the screen finds something, outputs are constant or dependent, or the fit's status is not
-        `Status.CONVERGED`.
+        If the screen finds something, outputs are constant or dependent, much of the variance comes
+        from coarse runs that no fine run has checked, or the status is not `Status.CONVERGED`.
 
     References
     ----------
@@ -103,6 +109,11 @@ def estimate(
         raise ValueError(
             "calibration must come from mrmf.calibrate or mrmf.Calibration.load(path)."
         )
+    if reference is not None and (method != "mrmf" or calibration is not None):
+        raise ValueError(
+            "reference is for the default method, without a calibration: the rivals have no "
+            "penalty, and a calibration has a reference of its own. Leave one of them out."
+        )
     design = read_design(samples, groups, nan_policy, calibration.names if calibration else None)
     if groups is None:
         check_not_both_transposed(design)
@@ -110,6 +121,8 @@ def estimate(
         check_matches(calibration, design)
     elif method not in ("mrmf", "high-fidelity"):
         design.require_same_outputs(f"method {method!r}")
+
+    given = None if reference is None else read_reference(reference, design.layouts[0])
 
     findings: list[str] = []
     if screen:
@@ -119,7 +132,7 @@ def estimate(
     if method == "mrmf" and calibration:
         fit = estimate_calibrated(design, calibration, solver)
     elif method == "mrmf":
-        fit = estimate_without_pilot(design, solver, screen, Settings())
+        fit = estimate_without_pilot(design, solver, screen, given, Settings())
     elif method in _rivals.SINGLE_LEVEL:
         fit = warned(_rivals.single_level(design, method))
     elif method in _rivals.CONTROL_VARIATES:

@@ -8,6 +8,8 @@ from scipy.linalg import eigh, logm, sqrtm
 
 import mrmf
 
+UNCHECKED = "About .* of the variance comes from"
+
 
 def random_spd(rng, d, *stack):
     factor = rng.standard_normal((*stack, d, 2 * d + 2))
@@ -64,8 +66,11 @@ def mean_errors(example, sizes, estimators, trials=40, seed=0):
 
 
 def default(*samples):
-    """Unscreened, since among thousands of clean draws a few raise a false alarm."""
-    return mrmf.estimate(*samples, screen=False).covariance
+    """Unscreened, since among thousands of clean draws a few raise a false alarm. Of small or
+    heavy-tailed ones, many leave coarse runs unchecked."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", UNCHECKED)
+        return mrmf.estimate(*samples, screen=False).covariance
 
 
 def warned(*samples, **options):

@@ -6,6 +6,7 @@ from operator import attrgetter
 
 import numpy as np
 import pytest
+from helpers import UNCHECKED
 
 import mrmf
 
@@ -67,6 +68,9 @@ SECOND_RELEASE = {
     "plot.std": lambda fit, probability=0.9, *, ax=None: 0,
     "datasets.plume": lambda cells=(32, 8): 0,
 }
+THIRD_RELEASE = {
+    "estimate": lambda *samples, reference=None: 0,
+}
 METHODS = (
     "mrmf high-fidelity low-fidelity emf emf-truncated lemf blue-euclidean blue-log-euclidean "
     "blue-log-cholesky"
@@ -74,7 +78,7 @@ METHODS = (
 ATTRIBUTES = {
     "fit": "covariances mean names groups method solver status message history cost mahalanobis "
     "gradient_norm regression reference_weights gain notes covariance precision sizes converged "
-    "iterations penalty reference std operator",
+    "iterations penalty reference std operator effective_runs",
     "iterate": "cost gradient_norm newton_step seconds point",
     "regression": "groups noise penalty reference fixed problem initial_point",
     "noise": "levels dimension means shrinkage geometry",
@@ -87,7 +91,9 @@ ATTRIBUTES = {
 EXAMPLE = mrmf.datasets.gaussian(3, 0.001)
 
 
-@pytest.mark.parametrize(("name", "released"), [*FIRST_RELEASE.items(), *SECOND_RELEASE.items()])
+@pytest.mark.parametrize(
+    ("name", "released"), [*FIRST_RELEASE.items(), *SECOND_RELEASE.items(), *THIRD_RELEASE.items()]
+)
 def test_a_signature_only_gains_optional_arguments(name, released):
     then = inspect.signature(released).parameters
     now = inspect.signature(attrgetter(name)(mrmf)).parameters
@@ -134,6 +140,7 @@ def test_shapes_of_every_method(method):
 
 @pytest.mark.filterwarnings("ignore:With .* fine runs")
 @pytest.mark.parametrize("n", [4, 10, 11, 40])
+@pytest.mark.filterwarnings(f"ignore:{UNCHECKED}")
 def test_the_regression_of_narrow_data_is_in_the_outputs_themselves(n):
     fit = mrmf.estimate(*mrmf.datasets.heat().draw((n, 300), 0))
     assert fit.reference[0].shape == fit.standard_errors().shape == (10, 10)

@@ -11,7 +11,7 @@ from scipy.linalg import solveh_banded
 
 import mrmf
 
-from . import common
+from . import common, hard_problems
 
 Tables = tuple[np.ndarray, np.ndarray]
 
@@ -93,12 +93,24 @@ def _bounded(rng: np.random.Generator) -> Tables:
 
 
 _MAKERS = (_plume, _groundwater, _resonances, _weather, _inputs_alone, _rare_events, _bounded)
-NAMES = tuple(maker.__name__[1:].replace("_", " ") for maker in _MAKERS)
+NAMES = (*(maker.__name__[1:].replace("_", " ") for maker in _MAKERS), *hard_problems.MAKERS)
+# The shapes of a fine and a coarse run, of the problems that are fields on two grids.
+GRIDS = {
+    "plume": ((14, 14), (6, 6)),
+    "groundwater": ((12, 12), (8, 8)),
+    "moving front": ((64,), (16,)),
+    "rough field": ((14, 14), (7, 7)),
+}
 
 
 @cache
 def tables(name: str) -> Tables:
-    return _MAKERS[NAMES.index(name)](np.random.default_rng(NAMES.index(name)))
+    """With flat runs."""
+    rng = np.random.default_rng(NAMES.index(name))
+    if name not in hard_problems.MAKERS:
+        return _MAKERS[NAMES.index(name)](rng)
+    hi, lo = hard_problems.MAKERS[name](rng, ROWS)
+    return hi.reshape(ROWS, -1), lo.reshape(ROWS, -1)
 
 
 def draw(name: str, n: int, rng: np.random.Generator) -> Tables:

@@ -3,7 +3,7 @@
 Unlike the other subpackages, it exports its modules whole.
 """
 
-from . import checks, factored, handles, labels, linalg, memory, storage, warning, wording
+from . import checks, factored, handles, labels, linalg, memory, sparse, storage, warning, wording
 
 __all__ = [
     "checks",
@@ -12,6 +12,7 @@ __all__ = [
     "labels",
     "linalg",
     "memory",
+    "sparse",
     "storage",
     "warning",
     "wording",

@@ -2,15 +2,18 @@
 
 `reading` runs the steps: take each `table` out of its `containers`, match the columns to one
 `layout` per level, look for common `mistakes`, and leave the rows to `pairing`. `subspace` finds
-the outputs that are constant or that others determine.
+the outputs that are constant or that others determine, and `interpolation` carries one grid to
+another.
 """
 
 from .containers import NamedRuns, unwrap
 from .design import Design, Groups, level_sizes, nested_groups
 from .grid import Grid
+from .interpolation import interpolations
 from .layout import Layout
 from .mistakes import FEWEST_ROWS, check_not_both_transposed
 from .reading import read_design, read_runs
+from .reference import read_reference
 from .subspace import Subspace, describe, spectrum, varying_subspace
 from .table import NotRun, chunk_rows, read_table
 
@@ -25,10 +28,12 @@ __all__ = [
     "check_not_both_transposed",
     "chunk_rows",
     "describe",
+    "interpolations",
     "level_sizes",
     "Layout",
     "nested_groups",
     "read_design",
+    "read_reference",
     "read_runs",
     "read_table",
     "spectrum",

@@ -159,6 +159,13 @@ class Design:
     def rows(self, level: int) -> np.ndarray:
         return np.concatenate(list(self.blocks(level)))
 
+    def label(self, level: int, position: int) -> Any:
+        """What the caller calls the run at this position of `rows`."""
+        parts = [group[level] for group in self.groups if level in group]
+        ends = np.cumsum([len(rows) for rows in parts])
+        index = int(np.searchsorted(ends, position, "right"))
+        return parts[index].table.label(parts[index].index[position - ends[index]])
+
     def spread(self, level: int) -> tuple[np.ndarray, np.ndarray]:
         """The level's mean and standard deviations. One within rounding error is exactly 0."""
         origin, count = next(self.blocks(level))[0], self.having(level).size

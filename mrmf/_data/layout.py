@@ -30,6 +30,11 @@ class Layout:
     def width(self) -> int:
         return math.prod(self.shape) if self.present is None else len(self.present)
 
+    @property
+    def is_named_list(self) -> bool:
+        """As a data frame is. The order of its outputs means nothing."""
+        return bool(self.names) and self.grid is None
+
     def cell_label(self, cell: int) -> Any:
         """What a user calls it: its name, its place in a field, or its number."""
         if self.names:

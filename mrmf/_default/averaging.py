@@ -11,16 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
+from .._base.checks import is_positive_definite
 from .._base.factored import COMPONENTS, principal_axes
 from .._base.linalg import ROUNDING, TINY
 from .coarse import Coarse
 from .kernels import Ridge
-from .trends import FOLDS, Trend
+from .trends import FOLDS, Trend, checked
 
 _NEGLIGIBLE = 1e-3  # a model with less weight in every direction is not worth its time
-# The error in fitted slopes enters both the predictions and the residuals, in directions where the
-# fine model may hardly vary. So for wide data a trend with slopes for each output must be better by
-# this factor.
+# A trend's error enters both the predictions and the residuals, in directions where the fine model
+# may hardly vary. So for wide data a trend must beat none by the root of this factor, and by the
+# whole factor again if it has slopes for each output.
 _HANDICAP = 1.25
 
 
@@ -46,20 +47,22 @@ def candidates(
     narrow: bool,
 ) -> list[Detrended]:
     """The trends to average over, which share their directions. y and x are centred."""
+
+    def misfit(trend: Trend) -> float:
+        return float(np.linalg.norm(y - trend.filtered(x, coarse) @ trend.matrix))
+
     if narrow:
-        directions = _common_directions(y, x, coarse, trends)
-        return [_detrend(trend, y - x @ trend.matrix, directions, ridges) for trend in trends]
+        directions = _common_directions(y, x, coarse, min(trends, key=misfit))
+        return [
+            _detrend(trend, y, trend.filtered(x, coarse), ridges, directions) for trend in trends
+        ]
 
     # In wide data each trend leaves errors in directions of its own, so one must be chosen.
-    def detrend(trend: Trend) -> Detrended:
-        rest = y - x @ trend.matrix
-        directions = principal_axes(lambda: [rest], (len(y), y.shape[1]), COMPONENTS)[1]
-        return _detrend(trend, rest, directions, ridges)
-
     def error(option: Detrended) -> float:
-        return option.totals.min() * (_HANDICAP if option.trend.slopes_by_output else 1)
+        power = option.trend.slopes_by_output + bool(option.trend.matrix.nnz) / 2
+        return float(option.totals.min() * _HANDICAP**power)
 
-    return [min(map(detrend, trends), key=error)]
+    return [min((_detrend(t, y, t.filtered(x, coarse), ridges) for t in trends), key=error)]
 
 
 def model_weights(
@@ -101,35 +104,48 @@ def averaged_errors(
     return inside @ options[0].directions + options[0].outside
 
 
-def _common_directions(
-    y: np.ndarray, x: np.ndarray, coarse: Coarse, trends: Sequence[Trend]
-) -> np.ndarray:
-    """Principal axes of the fine rows plus the closest trend, which all the coarse rows steady."""
-    closest = min(trends, key=lambda trend: np.linalg.norm(y - x @ trend.matrix))
-    factor = np.sqrt(coarse.variances)[:, None] * coarse.axes @ closest.matrix
-    return np.linalg.eigh(y.T @ y / (len(y) - 1) + factor.T @ factor)[1].T
+def _common_directions(y: np.ndarray, x: np.ndarray, coarse: Coarse, closest: Trend) -> np.ndarray:
+    """Principal axes of the fine rows plus pseudo-rows of the closest trend.
+
+    If the rows span every direction, one pseudo-row is enough. More would blur a direction in which
+    the fine model hardly varies, and let the coarse model's noise in there. If they do not, the
+    trend gets as many as they have, so that what they miss does not pass for such a direction.
+    """
+    scatter = y.T @ y
+    pseudo_rows = 1 if is_positive_definite(scatter, ROUNDING) else len(y) - 1
+    factor = np.sqrt(coarse.variances)[:, None] * closest.slopes(coarse)
+    return np.linalg.eigh(scatter + pseudo_rows * factor.T @ factor)[1].T
 
 
 def _detrend(
-    trend: Trend, rest: np.ndarray, directions: np.ndarray, ridges: Sequence[Ridge]
+    trend: Trend,
+    y: np.ndarray,
+    x: np.ndarray,
+    ridges: Sequence[Ridge],
+    directions: np.ndarray | None = None,
 ) -> Detrended:
+    """x is filtered. By default the directions are the principal axes of what is left."""
+    rest = y - x @ trend.matrix
+    if directions is None:
+        directions = principal_axes(lambda: [rest], (len(y), y.shape[1]), COMPONENTS)[1]
     targets = rest @ directions.T
     outside = (rest - targets @ directions) / (1 - 1 / len(rest))
-    optimism = np.array([_optimism(trend, rest, ridge) for ridge in ridges])
+    refitted = [checked(y) - x @ matrix for matrix in trend.folds]
+    optimism = np.array([_optimism(checked(rest), refitted, ridge) for ridge in ridges])
     errors = np.array([_squares(ridge.leave_one_out(targets)) for ridge in ridges])
     totals = optimism * (errors.sum(axis=-1) + np.vdot(outside, outside))
     errors *= optimism[..., None]
     return Detrended(trend, directions, targets, outside, optimism, errors, totals)
 
 
-def _optimism(trend: Trend, rest: np.ndarray, ridge: Ridge) -> np.ndarray:
+def _optimism(rest: np.ndarray, refitted: Sequence[np.ndarray], ridge: Ridge) -> np.ndarray:
     """A fitted trend has seen the rows that the kernel leaves out. For each ridge, this is the
     error when the trend is fitted without them too, over the error when it is not."""
-    if not trend.folds:
+    if not refitted:
         return np.ones(len(ridge.fitted))
-    held_out = (ridge.leave_one_out(f, slice(k, None, FOLDS)) for k, f in enumerate(trend.folds))
+    held_out = (ridge.leave_one_out(f, slice(k, None, FOLDS)) for k, f in enumerate(refitted))
     nested = sum(_squares(errors).sum(axis=-1) for errors in held_out)
-    apparent = _squares(ridge.leave_one_out(rest[:, trend.checked])).sum(axis=-1)
+    apparent = _squares(ridge.leave_one_out(rest)).sum(axis=-1)
     return np.maximum(nested / (apparent + ROUNDING * nested + TINY), 1)
 
 

@@ -2,17 +2,17 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._base.factored import Factored, principal_axes
+from .._base.factored import COMPONENTS, Factored, principal_axes
 from .._base.linalg import ROUNDING, factor_pair, symmetrize
 from .._data import Design, Subspace, describe, spectrum, varying_subspace
 from .effective import total_variance
 from .standardise import Standardised
 
-_ROWS_PER_DIRECTION = 4  # the fewest with which a sample covariance is worth regressing on
-_MOST_DIRECTIONS = 100  # the solver's time grows as their cube
+ROWS_PER_DIRECTION = 4  # the fewest with which a sample covariance is worth regressing on
 
 
 @dataclass(frozen=True)
@@ -22,10 +22,15 @@ class Basis(ABC):
     imputed: Factored  # the imputed covariance, in standardised outputs
     note: str | None  # what a user should be told of constant and dependent outputs
 
-    def restrict(self, covariance: Factored) -> np.ndarray:
+    def restrict(self, covariance: Factored | np.ndarray) -> np.ndarray:
         """With a ridge at the level of rounding error, so that it is definite."""
         matrix = symmetrize(self.projection.T @ (covariance @ self.projection))
         return matrix + ROUNDING * len(matrix) * np.diag(matrix.diagonal())
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        """The imputed covariance in the basis."""
+        return self.restrict(self.imputed)
 
     @abstractmethod
     def variance(self, covariance: Factored) -> float:
@@ -48,10 +53,13 @@ class Outputs(Basis):
 
     def variance(self, covariance: Factored) -> float:
         """Relative to the imputed covariance, so that every direction counts alike."""
-        whitener = self.projection @ factor_pair(self.restrict(self.imputed))[1].T
-        rows = covariance.rows @ whitener
-        squares = covariance.weights @ rows**2 + covariance.floor @ whitener**2
+        rows = covariance.rows @ self._whitener
+        squares = covariance.weights @ rows**2 + covariance.floor @ self._whitener**2
         return float(squares.sum())
+
+    @cached_property
+    def _whitener(self) -> np.ndarray:
+        return self.projection @ factor_pair(self.matrix)[1].T
 
     def covariance(self, regressed: np.ndarray) -> np.ndarray:
         return self.subspace.extend(regressed)
@@ -70,7 +78,7 @@ class LeadingAxes(Basis):
     def covariance(self, regressed: np.ndarray) -> Factored:
         """Beyond the axes it is the imputed covariance."""
         imputed, axes = self.imputed, self.projection
-        change = np.linalg.cholesky(regressed) @ factor_pair(self.restrict(imputed))[1]
+        change = np.linalg.cholesky(regressed) @ factor_pair(self.matrix)[1]
         rows = imputed.rows @ axes @ (change.T - np.eye(len(change))) @ axes.T
         rows += imputed.rows
         return self.fine.in_outputs(Factored(rows, imputed.weights, imputed.floor))
@@ -84,7 +92,8 @@ class LeadingAxes(Basis):
 def choose_basis(design: Design, fine: Standardised, imputed: Factored) -> Basis:
     constant = np.setdiff1d(np.arange(design.d), fine.columns)
     if not fine.narrow:
-        count = min(max(design.sizes[0] // _ROWS_PER_DIRECTION, 1), _MOST_DIRECTIONS)
+        count = max(design.sizes[0] // ROWS_PER_DIRECTION, 1)
+        count = min(count, COMPONENTS // 2)  # the later of the kept axes are poorly known
         rows = np.sqrt(imputed.weights)[:, None] * imputed.rows
         axes = principal_axes(lambda: [rows], (len(rows), len(imputed)), count)[1]
         return LeadingAxes(fine, axes.T, imputed, describe(design, constant))

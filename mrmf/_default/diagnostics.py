@@ -1,12 +1,17 @@
-"""Say in plain words what each coarse level did for the estimate."""
+"""Say in plain words what each coarse level did for the estimate, and what to distrust."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from .._base.warning import warn
 from .._base.wording import listing
 from .._data import Design
 from .._screening import show_no_relation
+from .extrapolation import TOLERATED
+from .imputation import Imputed
+from .standardise import Standardised
 from .strata import Stratum, is_significant, walk
 
 
@@ -51,6 +56,36 @@ def warn_of_unrelated_levels(design: Design, strata: Sequence[Stratum]) -> None:
                 "a slip in the pairing: equal rows must share an input, so no table may be sorted "
                 "or filtered alone. If the model really is unrelated, leave it out."
             )
+
+
+def precision_warning(fine: Standardised, imputed: Imputed, extrapolates: bool) -> str | None:
+    """Why new runs may lie far outside the estimate in the directions of its small variances."""
+    if extrapolates or fine.near_constant:
+        cause = "The fine runs miss much of what the coarse runs show"
+    elif imputed.whiteness < 1 / 2:
+        cause = f"{len(imputed.rows)} fine runs cannot show how all {len(fine.scale)} outputs vary"
+    else:
+        return None
+    return (
+        f"{cause}, so the small variances may be far off, and ordinary runs can look impossible "
+        "under the precision or the likelihood. Test only the leading modes, or make more runs."
+    )
+
+
+def interval_warnings(imputed: Imputed, extrapolates: bool) -> tuple[str, ...]:
+    """Why the error bars may be too small, beyond what the draws can tell for themselves."""
+    sample, cause = imputed.samples[0], None
+    if extrapolates:
+        cause = "Much of the variance comes from coarse runs that no fine run has checked"
+    elif sample.inner:
+        squares, table = np.sum(sample.scores**2, axis=1), sample.inner[0]
+        if squares.max() > squares.sum() / 2:
+            cause = "One fine run makes most of the surrogate's error, and others may be worse"
+        elif table.overshoots is not None:
+            lengths = np.sum(table.scores**2, axis=1)
+            if lengths @ (table.overshoots**2 - 1) > TOLERATED * lengths.sum():
+                cause = "The coarse runs reach much further than the fine runs could confirm"
+    return (f"{cause}, so the error bars may be too small. Make more fine runs.",) if cause else ()
 
 
 def _trials(strata: Sequence[Stratum]) -> list[_Trial]:

@@ -1,5 +1,6 @@
 """The default estimator's five steps, in order."""
 
+import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
 from .._data import Design
@@ -10,7 +11,7 @@ from .coarse import Tables
 from .diagnostics import warn_of_unrelated_levels
 from .effective import effective_runs
 from .imputation import impute
-from .penalty import Reference, choose_penalty
+from .penalty import CoarseCovariance, toward_coarse, toward_given
 from .regression import pose_regression
 from .report import constant_fit, report
 from .settings import Settings
@@ -20,30 +21,37 @@ from .strata import LARGEST_TABLE, fit_surrogates
 
 
 def estimate_without_pilot(
-    design: Design, solver: str | Optimizer, screen: bool, settings: Settings
+    design: Design,
+    solver: str | Optimizer,
+    screen: bool,
+    reference: np.ndarray | None,
+    settings: Settings,
 ) -> Fit:
+    """`reference` is a user's covariance of the fine outputs, or its diagonal."""
     tables = Tables(design)
     coarse = {level: _coarse_covariance(level, tables, settings) for level in design.levels[1:]}
 
     fine = standardise(tables, 0, design.levels[1:], settings)
     if not len(fine.columns):
         return constant_fit(design, fine, coarse)
+    given = None if reference is None else fine.of_outputs(reference)
     strata = fit_surrogates(fine, tables, settings)
     imputed = impute(strata, design)
-    imputed = shrink_residuals(imputed, fine, tables, settings)
+    imputed = shrink_residuals(imputed, fine, tables, given, settings)
 
     basis = choose_basis(design, fine, imputed.covariance())
     runs = effective_runs(imputed.samples, basis.variance)
-    penalty = choose_penalty(design, strata, basis, coarse, runs, settings)
-    regression = pose_regression(design, imputed, basis, penalty, runs, settings)
+    penalties = toward_coarse(design, strata, basis, coarse, runs, settings)
+    penalties += toward_given(given, basis, design.sizes[0], runs)
+    regression = pose_regression(design, imputed, basis, penalties, runs, settings)
     solved = warned(run(regression, solver))
 
     if screen:
         warn_of_unrelated_levels(design, strata)
-    return report(solved, design, strata, imputed, basis, penalty, coarse, runs)
+    return report(solved, design, strata, imputed, basis, penalties, coarse, runs)
 
 
-def _coarse_covariance(level: int, tables: Tables, settings: Settings) -> Reference:
+def _coarse_covariance(level: int, tables: Tables, settings: Settings) -> CoarseCovariance:
     """A coarse level is imputed, as the fine one is, from the levels that have more runs."""
     design = tables.design
     size, width = design.sizes[level], design.layouts[level].width
@@ -53,6 +61,8 @@ def _coarse_covariance(level: int, tables: Tables, settings: Settings) -> Refere
         own = standardise(tables, level, predictors, settings)
         if len(own.columns):
             imputed = impute(fit_surrogates(own, tables, settings), design)
-            imputed = shrink_residuals(imputed, own, tables, settings)
-            return Reference(own.in_outputs(imputed.covariance()), effective_runs(imputed.samples))
-    return Reference(tables[level,].covariance, size)
+            imputed = shrink_residuals(imputed, own, tables, None, settings)
+            return CoarseCovariance(
+                own.in_outputs(imputed.covariance()), effective_runs(imputed.samples)
+            )
+    return CoarseCovariance(tables[level,].covariance, size)

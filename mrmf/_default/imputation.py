@@ -12,6 +12,7 @@ from .._base.factored import Factored
 from .._data import FEWEST_ROWS, Design
 from .._draws import Sample, kept_rows, pooled_covariance
 from .effective import effective_runs
+from .limits import Predictions
 from .strata import Stratum
 from .surrogate import Surrogate, predict
 
@@ -23,6 +24,10 @@ class Imputed:
     mean: np.ndarray
     samples: tuple[Sample, ...]  # one for each stratum
     rows: np.ndarray  # the runs themselves
+    # From shrinking the residuals of the first stratum: how white they are against the targets,
+    # from 0 to 1, and the share of the total variance that a user's reference supplied.
+    whiteness: float = 1.0
+    from_reference: float = 0.0
 
     @property
     def residuals(self) -> np.ndarray:
@@ -60,20 +65,22 @@ def predicted_table(surrogate: Surrogate, part: Design) -> tuple[np.ndarray, Sam
     them. They are never held all at once."""
     loadings, count = surrogate.predictor.loadings, part.size
     total, scatter = np.zeros(len(loadings)), np.zeros((len(loadings), len(loadings)))
-    first: list[tuple[np.ndarray, np.ndarray]] = []
-    for batch, overshoots in predict(surrogate, part):
-        total += batch.sum(axis=0)
-        scatter += batch.T @ batch
-        if sum(len(rows) for rows, _ in first) < kept_rows(len(loadings)):
-            first.append((batch, overshoots))
+    first: list[Predictions] = []
+    for batch in predict(surrogate, part):
+        total += batch.coordinates.sum(axis=0)
+        scatter += batch.coordinates.T @ batch.coordinates
+        if sum(len(kept.coordinates) for kept in first) < kept_rows(len(loadings)):
+            first.append(batch)
     values, vectors = np.linalg.eigh((scatter - np.outer(total, total) / count) / (count - 1))
     covariance = Factored.of(vectors.T @ loadings, np.maximum(values, 0))
 
-    scores, overshoots = map(np.concatenate, zip(*first, strict=True))
+    scores, overshoots, excesses = map(np.concatenate, zip(*first, strict=True))
     scores -= scores.mean(axis=0)
     # The better the surrogate, the likelier that it holds beyond the limit too.
     overshoots **= max(1 - surrogate.unexplained, 0) ** 2
-    sample = Sample(scores, covariance, count, loadings=loadings, overshoots=overshoots)
+    sample = Sample(
+        scores, covariance, count, loadings=loadings, overshoots=overshoots, excesses=excesses
+    )
     return total / count @ loadings, sample
 
 

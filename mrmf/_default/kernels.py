@@ -19,7 +19,7 @@ class Kernel(NamedTuple):
 
 
 # Linear in the leading components, linear in all alike, and curved over the range of the data.
-KERNELS = (Kernel(1, None), Kernel(0, None), Kernel(1, 2))
+KERNELS = (Kernel(1, None), Kernel(0, None), Kernel(1, 4))
 # For each row. They run from interpolation to no fit at all, about one for each factor of ten.
 RIDGES = np.append(np.geomspace(1e-7, 30, 9), np.inf)
 _FAINT = 1e-3  # components with under this share of the leading deviation are not whitened up

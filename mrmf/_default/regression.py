@@ -7,14 +7,16 @@ is the same without that term, and level 1 is fixed at the imputed covariance. T
 pulls the result toward its reference.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._base.checks import is_positive_definite
-from .._base.linalg import ROUNDING, congruence, factor_pair, symmetrize
+from .._base.linalg import ROUNDING, compose, congruence, factor_pair, log_ratios, symmetrize
 from .._data import Design
 from .._regression import Noise, Regression, TransportedGamma
 from . import wishart
-from .basis import Basis
+from .basis import ROWS_PER_DIRECTION, Basis
 from .imputation import Imputed
 from .penalty import Penalty
 from .settings import Settings
@@ -24,23 +26,30 @@ def pose_regression(
     design: Design,
     imputed: Imputed,
     basis: Basis,
-    penalty: Penalty | None,
+    penalties: Sequence[Penalty],
     runs: float,
     settings: Settings,
 ) -> Regression:
     """`runs` is the effective sample size of the imputed covariance."""
-    covariance = basis.restrict(basis.imputed)
+    covariance = basis.matrix
     rows, residuals = imputed.rows @ basis.projection, imputed.residuals @ basis.projection
     (n, k), predictions = rows.shape, rows - residuals
     variance = 2 / runs  # of the logarithm of a variance from so many Gaussian runs
     if not settings.regress:
-        return _of_one_datum(covariance, variance, 0, 0)
-    if len(design.levels) == 1 and basis.fine.narrow and n > k:
+        return _of_one_datum(covariance, variance, 0, 0, covariance)
+    if (
+        len(design.levels) == 1
+        and not penalties
+        and basis.fine.narrow
+        and n > ROWS_PER_DIRECTION * k
+    ):
         own = rows.T @ rows / (n - 1)
         if is_positive_definite(own, ROUNDING):
-            return _of_one_datum(own, variance, wishart.bias(n - 1, k), 0)
+            return _of_one_datum(own, variance, wishart.bias(n - 1, k), 0, own)
+    # With no other reference, the imputed covariance is one, with the weight of the data.
+    odds, reference = _combined(penalties) if penalties else (1, covariance)
     if not imputed.samples[0].inner:  # nothing was predicted, so there is nothing to correct
-        return _of_one_datum(covariance, variance, 0, 1 / variance)
+        return _of_one_datum(covariance, variance, 0, odds / variance, reference)
 
     # Both data get pseudo-rows of the imputed covariance. k of them make the data definite, and n
     # more halve the correction, which is about as noisy as it is large.
@@ -51,8 +60,6 @@ def pose_regression(
     left, _, right = np.linalg.svd(factor_pair(fine)[1] @ np.linalg.cholesky(control))
     noise = Noise(TransportedGamma((left @ right)[None], variance, dof, 0))
 
-    # With no other reference, the imputed covariance is one, with the weight of the data.
-    odds, reference = (penalty.odds, penalty.reference) if penalty else (1, covariance)
     # A triangular change of basis alters no residual, and makes the reference level 1.
     change = np.linalg.cholesky(reference) @ factor_pair(covariance)[1]
     return Regression(
@@ -64,7 +71,19 @@ def pose_regression(
     )
 
 
-def _of_one_datum(datum: np.ndarray, variance: float, bias: float, weight: float) -> Regression:
-    """Its logarithm has this variance and bias, and it is its own reference."""
+def _combined(penalties: Sequence[Penalty]) -> tuple[float, np.ndarray]:
+    """Several pulls act as one, toward the weighted mean of their references along a geodesic."""
+    odds, reference = penalties[0].odds, penalties[0].reference
+    for penalty in penalties[1:]:
+        odds += penalty.odds
+        factor, logs = log_ratios(reference, penalty.reference)
+        reference = symmetrize(compose(factor, np.exp(logs * penalty.odds / odds)))
+    return odds, reference
+
+
+def _of_one_datum(
+    datum: np.ndarray, variance: float, bias: float, weight: float, reference: np.ndarray
+) -> Regression:
+    """Its logarithm has this variance and bias."""
     gamma = TransportedGamma(np.empty((0, *datum.shape)), variance, 0, bias)
-    return Regression([{0: datum}], Noise(gamma), penalty={0: weight}, reference={0: datum})
+    return Regression([{0: datum}], Noise(gamma), penalty={0: weight}, reference={0: reference})

@@ -12,9 +12,10 @@ from .._data import Design
 from .._draws import Bootstrap
 from .._fit import Fit
 from .basis import Basis
-from .diagnostics import level_notes
+from .diagnostics import interval_warnings, level_notes, precision_warning
+from .extrapolation import doubtful_extrapolation
 from .imputation import Imputed
-from .penalty import Penalty, Reference
+from .penalty import CoarseCovariance, Penalty
 from .standardise import Standardised
 from .strata import Stratum
 
@@ -25,37 +26,52 @@ def report(
     strata: Sequence[Stratum],
     imputed: Imputed,
     basis: Basis,
-    penalty: Penalty | None,
-    coarse: Mapping[int, Reference],
+    penalties: Sequence[Penalty],
+    coarse: Mapping[int, CoarseCovariance],
     runs: float,
 ) -> Fit:
     """`solved` is in the basis, and `runs` is the imputed covariance's effective sample size."""
-    notes = level_notes(design, strata)
-    if basis.note:
-        warn(basis.note)
-        notes.append(basis.note)
+    extrapolation = doubtful_extrapolation(design, strata[0], imputed)
+    doubts = [text for text in (basis.note, extrapolation and extrapolation.message) if text]
+    for text in doubts:
+        warn(text)
 
-    share = penalty.share if penalty else 0.0
-    if penalty:  # that share of the error gives way to the reference's
-        runs = 1 / ((1 - share) / runs + share / penalty.runs)
-    weights = {"completed table": 1 - share, "coarse covariance": share}
+    # Each reference takes its share of the estimate, and of the error.
+    total = 1 + sum(penalty.odds for penalty in penalties)
+    error = (1 / runs + sum(penalty.odds / penalty.runs for penalty in penalties)) / total
+    weights = {"completed table": 1 / total, "coarse covariance": 0.0}
+    weights |= {penalty.name: penalty.odds / total for penalty in penalties}
+    if imputed.from_reference:
+        weights["reference"] += imputed.from_reference / total
+        weights["completed table"] -= imputed.from_reference / total
+    if extrapolation:  # half of what is at stake, as a relative error of a variance
+        error += (extrapolation.at_stake / 2) ** 2 / 2
 
     covariance, scale = basis.covariance(solved.covariance), np.zeros(design.d)
     scale[basis.fine.columns] = basis.fine.scale
-    directions, n = len(solved.covariance), design.sizes[0]
-    posterior = Bootstrap(copy(covariance), scale, imputed.samples, directions, n, share)
+    posterior = Bootstrap(
+        estimate=copy(covariance),
+        scale=scale,
+        samples=imputed.samples,
+        directions=len(solved.covariance),
+        runs=design.sizes[0],
+        shrinkage=1 - 1 / total,
+        extrapolates=extrapolation is not None,
+        doubts=interval_warnings(imputed, extrapolation is not None),
+    )
     return replace(
         solved,
         _covariances=(covariance, *(level.covariance for level in coarse.values())),
         mean=basis.mean(imputed.mean),
-        reference_weights=weights if solved.penalty[0] or penalty else {},
-        effective_runs=runs,
-        notes=tuple(notes),
+        reference_weights=weights if solved.penalty[0] or penalties else {},
+        effective_runs=1 / error,
+        notes=(*level_notes(design, strata), *doubts),
         _core=posterior if solved.converged else None,
+        _precision_warning=precision_warning(basis.fine, imputed, extrapolation is not None),
     )
 
 
-def constant_fit(design: Design, fine: Standardised, coarse: Mapping[int, Reference]) -> Fit:
+def constant_fit(design: Design, fine: Standardised, coarse: Mapping[int, CoarseCovariance]) -> Fit:
     warn(note := "In the fine runs, all columns are constant. The estimate is zero.")
     zero = Factored.of(np.empty((0, design.d)), 0)
     return Fit(

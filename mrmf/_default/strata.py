@@ -88,7 +88,7 @@ def _stratify(
     if fits_in_memory and _additions((), sizes, unused, fine):
         predictions = {}
         for group in groups:
-            batches = [batch for batch, _ in predict(surrogate, design.exactly(*group))]
+            batches = [batch.coordinates for batch in predict(surrogate, design.exactly(*group))]
             predictions[group] = np.vstack(batches) @ surrogate.predictor.loadings
         inner = _stratify(predictions, unused, fine, tables, settings)
         unused -= {group for stratum, _ in walk(inner) for group in stratum.groups}

@@ -1,53 +1,51 @@
 """Step 2. Fit a surrogate, which predicts fine rows from coarse ones."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.factored import principal_axes
-from .._base.linalg import ROUNDING, TINY
-from .._data import Design
+from .._base.factored import COMPONENTS, principal_axes
+from .._base.linalg import TINY
+from .._data import Design, chunk_rows
 from .averaging import Detrended, averaged_errors, candidates, model_weights
 from .coarse import Coarse, Tables
+from .denoising import denoised
 from .kernels import KernelBasis, Ridge, decompose
+from .limits import Limits, Predictions, find_limits
 from .settings import Settings
+from .span import calibrate_outside
 from .standardise import Rows, Standardised
 from .trends import fit_trends
-
-# A prediction may lie further out than any fine run only as far as a linear fit has earned: by
-# this over the share of variance that the best one leaves unexplained.
-_REACH = 0.15
-_BATCH = 512  # rows that are predicted together, so that their kernels stay in the cache
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """From the coarse table's rows to coordinates along the `loadings`, which are orthonormal."""
+    """From centred rows of the coarse table to coordinates along the `loadings`: a trend,
+    and the correction that the averaged models make to it."""
 
-    slopes: np.ndarray  # on the table's columns
-    axes: np.ndarray  # of its principal components
-    curves: Sequence[tuple[KernelBasis, np.ndarray]]  # each basis, with its coefficients
+    trend: np.ndarray  # slopes on the table's columns
+    slopes: np.ndarray  # the correction's
+    curves: Sequence[tuple[KernelBasis, np.ndarray]]  # each kernel basis, with its coefficients
+    axes: np.ndarray  # of the principal components, which the kernels read
     loadings: np.ndarray
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
+    def correction(self, x: np.ndarray) -> np.ndarray:
         coordinates = x @ self.slopes
-        if self.curves:
-            scores = x @ self.axes.T
-            for basis, coefficients in self.curves:
-                coordinates[:, : coefficients.shape[1]] += basis.at(scores) @ coefficients
+        for basis, coefficients in self.curves:
+            coordinates[:, : coefficients.shape[1]] += basis.at(x @ self.axes.T) @ coefficients
         return coordinates
 
 
 @dataclass(frozen=True)
 class Surrogate:
-    """It predicts ``mean + (predictor(x) - origin) @ predictor.loadings``, up to the `limit`."""
-
     coarse: Coarse
     predictor: Predictor
+    limits: Limits
+    limited: bool  # whether the limits are applied
     mean: np.ndarray  # of the coupled fine rows
-    origin: np.ndarray  # the predictor's mean over them
-    limit: float  # on a prediction's distance from the mean
+    centre: np.ndarray  # of the coupled coarse rows
+    offset: np.ndarray  # the mean of the correction there
     missed: np.ndarray  # by output, the trend's variance beyond the coarse principal components
     residuals: np.ndarray  # leave-one-out; with no prediction they would be the centred rows
     unexplained: float  # their sum of squares over that of the centred rows
@@ -60,41 +58,59 @@ def fit_surrogate(
     coarse = tables[levels]
     y = np.vstack(list(rows.values()))
     x = np.vstack([block for g in rows for block in coarse.blocks(tables.design.exactly(*g))])
-    n, mean = len(y), y.mean(axis=0)
+    n, mean, centre = len(y), y.mean(axis=0), x.mean(axis=0)
     y -= mean
     order = np.argsort(np.einsum("ij,ij->i", y, y))  # so that the order given has no say
-    y, x, total = y[order], x[order], float(np.vdot(y, y)) + TINY
+    y, x, total = y[order], x[order] - centre, float(np.vdot(y, y)) + TINY
 
-    centred = x - x.mean(axis=0)
-    trends = fit_trends(y, centred, fine, coarse, settings)
+    trends = fit_trends(y, x, fine, coarse, settings)
+    if settings.denoise_trends:
+        trends = [denoised(trend, y, x, coarse) for trend in trends]
     ridges = [decompose(kernel, x @ coarse.axes.T, coarse.variances) for kernel in settings.kernels]
-    options = candidates(y, centred, coarse, trends, ridges, fine.narrow)
+    options = candidates(y, x, coarse, trends, ridges, fine.narrow)
     weights = model_weights(options, ridges, total)
     predictor = _predictor(options, ridges, weights, coarse)
 
-    errors = averaged_errors(options, ridges, weights)[np.argsort(order)]
-    residuals = (errors - errors.mean(axis=0)) * (1 - 1 / n)
-    limit = _limit(y, options, ridges) if settings.limit_predictions else np.inf
+    fitted = predictor.correction(x)
+    offset = fitted.mean(axis=0)
+    corrections = np.vstack([fitted - offset, y @ predictor.loadings.T - x @ predictor.trend])
+    overall = np.sqrt(coarse.variances @ (coarse.axes @ predictor.slopes) ** 2)
+    limits = find_limits(y, x, corrections, overall, _linear_error(options, ridges) / total)
+
+    errors, missed = averaged_errors(options, ridges, weights), _missed(options, weights, coarse)
+    if settings.calibrate_outside and (span := calibrate_outside(y, errors)):
+        predictor = replace(predictor, loadings=span.shrink(predictor.loadings))
+        errors, missed = span.errors, missed * span.slope**2
+    residuals = (errors - errors.mean(axis=0))[np.argsort(order)] * (1 - 1 / n)
     return Surrogate(
         coarse=coarse,
         predictor=predictor,
+        limits=limits,
+        limited=settings.limit_predictions,
         mean=mean,
-        origin=predictor(x).mean(axis=0),
-        limit=limit,
-        missed=_missed(options, weights, coarse),
+        centre=centre,
+        offset=offset,
+        missed=missed,
         residuals=residuals,
         unexplained=float(np.vdot(residuals, residuals)) / total,
     )
 
 
-def predict(surrogate: Surrogate, part: Design) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """In batches: the coordinates of the centred predictions for these inputs, and the factor by
-    which the limit shortened each."""
+def predict(surrogate: Surrogate, part: Design) -> Iterator[Predictions]:
+    """For these inputs, in batches whose kernel values stay in the cache."""
+    step = chunk_rows(COMPONENTS + len(surrogate.predictor.loadings))
     for block in surrogate.coarse.blocks(part):
-        for start in range(0, len(block), _BATCH):
-            coordinates = surrogate.predictor(block[start : start + _BATCH]) - surrogate.origin
-            overshoots = np.maximum(np.linalg.norm(coordinates, axis=1) / surrogate.limit, 1)
-            yield coordinates / overshoots[:, None], overshoots
+        for start in range(0, len(block), step):
+            yield predict_rows(surrogate, block[start : start + step])
+
+
+def predict_rows(surrogate: Surrogate, rows: np.ndarray) -> Predictions:
+    """For some rows of its coarse table."""
+    x, predictor = rows - surrogate.centre, surrogate.predictor
+    trend, correction = x @ predictor.trend, predictor.correction(x) - surrogate.offset
+    if not surrogate.limited:
+        return Predictions(trend + correction, *np.ones((2, len(x))))
+    return surrogate.limits.apply(trend, correction, x)
 
 
 def _predictor(
@@ -109,17 +125,24 @@ def _predictor(
             slopes += np.sum([linear for linear, _ in fits], axis=0)
             if ridge.basis:
                 curves.append((ridge.basis, np.sum([curved for _, curved in fits], axis=0)))
-    for option, shares in zip(options, weights.sum(axis=(1, 2)), strict=True):
-        slopes += coarse.axes @ (option.trend.matrix @ directions.T) * shares
+    # The limits measure the correction from the trend that is closest in each direction.
+    closest = np.argmin([np.sum(option.targets**2, axis=0) for option in options], axis=0)
+    trend = np.zeros_like(slopes)
+    for index, (option, shares) in enumerate(zip(options, weights.sum(axis=(1, 2)), strict=True)):
+        own = option.trend.slopes(coarse) @ directions.T
+        trend += own * (closest == index)
+        slopes += own * shares
+    slopes -= trend
 
     # Beyond the directions, the trend predicts alone.
     loadings = directions
     if len(directions) < directions.shape[1]:
-        beyond = coarse.axes @ options[0].trend.matrix
+        beyond = options[0].trend.slopes(coarse)
         beyond -= beyond @ directions.T @ directions
         further = principal_axes(lambda: [beyond], (len(beyond), beyond.shape[1]), len(beyond))[1]
-        slopes, loadings = np.hstack([slopes, beyond @ further.T]), np.vstack([directions, further])
-    return Predictor(coarse.axes.T @ slopes, coarse.axes, curves, loadings)
+        trend, loadings = np.hstack([trend, beyond @ further.T]), np.vstack([directions, further])
+        slopes = np.pad(slopes, ((0, 0), (0, len(further))))
+    return Predictor(coarse.axes.T @ trend, coarse.axes.T @ slopes, curves, coarse.axes, loadings)
 
 
 def _missed(options: Sequence[Detrended], weights: np.ndarray, coarse: Coarse) -> np.ndarray:
@@ -128,8 +151,7 @@ def _missed(options: Sequence[Detrended], weights: np.ndarray, coarse: Coarse) -
     return np.asarray(shares) @ np.array(variances)
 
 
-def _limit(y: np.ndarray, options: Sequence[Detrended], ridges: Sequence[Ridge]) -> float:
-    linear = np.array([ridge.basis is None for ridge in ridges])
-    error = min(option.totals[linear].min() for option in options) * (1 - 1 / len(y)) ** 2
-    unexplained = error / (np.vdot(y, y) + TINY) + ROUNDING
-    return float(max(_REACH / unexplained, 1) * np.linalg.norm(y, axis=1).max()) + ROUNDING
+def _linear_error(options: Sequence[Detrended], ridges: Sequence[Ridge]) -> float:
+    """The least sum of squared residuals of any linear model."""
+    linear, n = np.array([ridge.basis is None for ridge in ridges]), len(options[0].targets)
+    return float(min(option.totals[linear].min() for option in options) * (1 - 1 / n) ** 2)

@@ -5,90 +5,148 @@ A regression on n rows can reach only n directions of the fine outputs. A trend 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, vstack
 
 from .._base.factored import COMPONENTS
 from .._base.linalg import ROUNDING, TINY, evenly
+from .._base.sparse import from_sources, rescaled
 from .coarse import Coarse
+from .kernels import RIDGES
+from .matching import Match
 from .settings import Settings
 from .standardise import Standardised
 
+_Columns = TypeVar("_Columns", np.ndarray, csc_array)
+
 FOLDS = 10  # the usual number for cross-validation. Fold k is rows k, k + 10, ...
 _NEIGHBOURS = 6  # the corners of a cell in two dimensions, and two more for its curvature
-_NEIGHBOUR_RIDGES = np.geomspace(1e-4, 1, 5)  # for each row: from nearly no shrinkage to half
 _CANDIDATES = 4096  # the most coarse columns that are searched, so that time stays linear
 
 
 @dataclass(frozen=True)
 class Trend:
-    """`x @ matrix` predicts y. If the matrix has many fitted entries, `folds` holds the errors that
-    remain in the `checked` outputs when it is fitted again without each fold of the rows."""
+    """The coarse rows, `filtered` and times `matrix`, predict the fine ones."""
 
-    matrix: csr_array
+    matrix: csc_array
     slopes_by_output: bool = False  # whether each output has fitted slopes of its own
-    checked: np.ndarray | None = None
-    folds: Sequence[np.ndarray] = ()
+    # If the slopes are many: the matrix for the `checked` outputs, fitted without each fold.
+    folds: Sequence[csc_array] = ()
+    # The filter keeps these shares of the principal components, and the last of what they miss.
+    gains: np.ndarray | None = None
+
+    def filtered(self, x: np.ndarray, coarse: Coarse) -> np.ndarray:
+        if self.gains is None:
+            return x
+        last = self.gains[-1]
+        return last * x + (x @ coarse.axes.T * (self.gains - last)) @ coarse.axes
+
+    def slopes(self, coarse: Coarse) -> np.ndarray:
+        """On the principal components."""
+        slopes = coarse.axes @ self.matrix
+        return slopes if self.gains is None else self.gains[:, None] * slopes
+
+    def missed(self, coarse: Coarse) -> np.ndarray:
+        """By output, the variance of its predictions that the principal components miss."""
+        gain = 1 if self.gains is None else self.gains[-1]
+        return gain**2 * coarse.missed @ self.matrix.power(2)
+
+
+def checked(columns: _Columns) -> _Columns:
+    """Those of the outputs that cross-validation looks at."""
+    d = columns.shape[1]
+    return columns if d <= COMPONENTS else columns[:, evenly(d, COMPONENTS)]
 
 
 def fit_trends(
     y: np.ndarray, x: np.ndarray, fine: Standardised, coarse: Coarse, settings: Settings
 ) -> list[Trend]:
     """Those that apply to these centred, coupled rows, and last the zero trend."""
-    # One row for each coarse level: the column of x that matches each column of y, or -1.
-    matches = np.array([fine.matches[level] for level in coarse.levels])
-    matches = np.where(matches < 0, -1, matches + coarse.starts[:, None])
-    matched = (matches >= 0).any(axis=0)
-
-    trends = []
-    if settings.neighbours_trend and not matched.all():
-        trends.append(_neighbours(y, x, coarse))
-    if settings.same_units_trend and matched.any():
-        slopes = np.where(matches >= 0, coarse.units[matches], 0) / fine.scale
-        trends.append(Trend(_from_matches(y, x, matches, slopes)))
-    if settings.own_units_trend and matched.any():
-        # One pseudo-row keeps a column that hardly varied here from being blown up.
-        seen = np.sqrt(np.mean(x * x, axis=0) + coarse.weights**2 / len(x))
-        slopes = y.std(axis=0) / seen[matches]
-        trends.append(Trend(_from_matches(y, x, matches, slopes), slopes_by_output=True))
-    return [*trends, Trend(csr_array((x.shape[1], y.shape[1])))]
+    matches = [fine.matches[level] for level in coarse.levels]
+    trends = _from_matches(y, x, matches, fine.scale, coarse, settings)
+    known = np.any([match.matched & match.certain for match in matches], axis=0)
+    if settings.neighbours_trend and not known.all():
+        errors = [np.sum((checked(y) - x @ checked(trend.matrix)) ** 2) for trend in trends]
+        trends += _from_neighbours(y, x, coarse, min(errors, default=np.inf))
+    return [*trends, Trend(csc_array((x.shape[1], y.shape[1])))]
 
 
 def _from_matches(
-    y: np.ndarray, x: np.ndarray, matches: np.ndarray, slopes: np.ndarray
-) -> csr_array:
-    """Each output from its matches with the given slopes, times one fitted number per level."""
-    slopes = slopes * (matches >= 0)
-    columns = np.array([(x[:, own] * s).ravel() for own, s in zip(matches, slopes, strict=True)])
+    y: np.ndarray,
+    x: np.ndarray,
+    matches: Sequence[Match],
+    scale: np.ndarray,
+    coarse: Coarse,
+    settings: Settings,
+) -> list[Trend]:
+    """Each output from its matches: as if they had its units, and after giving them its spread."""
+    if not any(match.matched.any() for match in matches):
+        return []
+    parts, same_units, own_units = [], [], []
+    for match, start in zip(matches, coarse.starts, strict=True):
+        columns = slice(start, start + match.matrix.shape[0])
+        parts.append(x[:, columns])
+        same_units.append(rescaled(match.matrix, coarse.units[columns], 1 / scale))
+        own_units.append(_to_own_units(y, parts[-1], coarse.weights[columns], same_units[-1]))
+
+    trends = []
+    if settings.same_units_trend:
+        trends.append(Trend(_stacked(y, parts, same_units)))
+    if settings.own_units_trend:
+        trends.append(Trend(_stacked(y, parts, own_units), slopes_by_output=True))
+    return trends
+
+
+def _to_own_units(
+    y: np.ndarray, x: np.ndarray, deviations: np.ndarray, matrix: csc_array
+) -> csc_array:
+    """Give each match its output's spread in the coupled rows. One pseudo-row, of its spread in all
+    the rows, keeps a match that hardly varied here from being blown up."""
+    overall = deviations @ matrix
+    overall = np.where(overall > 0, overall, 1)
+    seen = np.sqrt(np.mean((x @ matrix / overall) ** 2, axis=0) + 1 / len(x))
+    return rescaled(matrix, 1, y.std(axis=0) / seen / overall)
+
+
+def _stacked(y: np.ndarray, parts: Sequence[np.ndarray], maps: Sequence[csc_array]) -> csc_array:
+    """The levels' maps, each times one number from least squares."""
+    columns = np.array([(x @ matrix).ravel() for x, matrix in zip(parts, maps, strict=True)])
     sizes = np.linalg.norm(columns, axis=1) + TINY
     factors = np.linalg.lstsq(columns.T / sizes, y.ravel(), rcond=None)[0] / sizes
-    return _sparse(np.maximum(matches, 0).T, slopes.T * factors, x.shape[1])
+    scaled = [matrix * factor for matrix, factor in zip(maps, factors, strict=True)]
+    return vstack(scaled, format="csc") if len(scaled) > 1 else scaled[0]
 
 
-def _neighbours(y: np.ndarray, x: np.ndarray, coarse: Coarse) -> Trend:
-    """Each output from the few coarse columns that follow it most closely. Between two grids this
-    finds the interpolation, with no coordinates."""
-    candidates, checked = evenly(x.shape[1], _CANDIDATES), evenly(y.shape[1], COMPONENTS)
-    unit = x[:, candidates] / coarse.weights[candidates]
+def _from_neighbours(y: np.ndarray, x: np.ndarray, coarse: Coarse, to_beat: float) -> list[Trend]:
+    """Each output from the few coarse columns that follow it most closely. Between irregular meshes
+    this finds the interpolation, with no coordinates. It is offered only if its cross-validated
+    error is below `to_beat`."""
+    ridges = RIDGES[3:-2]  # so few columns, fitted for so many outputs, need no extreme one
+    candidates, n = evenly(x.shape[1], _CANDIDATES), len(y)
+    unit, some = x[:, candidates] / coarse.weights[candidates], checked(y)
 
-    def errors_when_fitted_on(rows: np.ndarray) -> np.ndarray:
-        near, slopes = _local_fit(y[:, checked][rows], unit[rows], _NEIGHBOUR_RIDGES)
-        errors = np.array(
-            [y[:, checked] - unit @ _sparse(near, s, len(candidates)) for s in slopes]
-        )
-        return errors - errors[:, rows].mean(axis=1, keepdims=True)
+    def as_matrix(near: np.ndarray, slopes: np.ndarray) -> csc_array:
+        return from_sources(candidates[near], slopes / coarse.weights[candidates[near]], x.shape[1])
 
-    n = len(y)
-    folds = [errors_when_fitted_on(np.arange(n) % FOLDS != k) for k in range(min(n, FOLDS))]
-    held_out = sum(np.sum(fold[:, k::FOLDS] ** 2, axis=(1, 2)) for k, fold in enumerate(folds))
-    best = np.argmin(held_out)
+    fits, errors = [], np.zeros(len(ridges))
+    for k in range(min(n, FOLDS)):
+        kept = np.arange(n) % FOLDS != k
+        near, slopes = _local_fit(some[kept], unit[kept], ridges)
+        held_y, held_x = (rows[~kept] - rows[kept].mean(axis=0) for rows in (some, unit))
+        predictions = np.einsum("ijk,rjk->rij", held_x[:, near], slopes)
+        errors += np.sum((held_y - predictions) ** 2, axis=(1, 2))
+        fits.append((near, slopes))
+    best = errors.argmin()
+    if errors[best] >= to_beat:
+        return []
+    folds = [as_matrix(near, slopes[best]) for near, slopes in fits]
 
     pieces = np.array_split(y, 1 + y.shape[1] // COMPONENTS, axis=1)
-    fits = [_local_fit(piece, unit, _NEIGHBOUR_RIDGES[[best]]) for piece in pieces]
-    near = candidates[np.vstack([near for near, _ in fits])]
-    slopes = np.vstack([slopes[0] for _, slopes in fits]) / coarse.weights[near]
-    return Trend(_sparse(near, slopes, x.shape[1]), True, checked, [fold[best] for fold in folds])
+    fits = [_local_fit(piece, unit, ridges[[best]]) for piece in pieces]
+    near, slopes = np.vstack([near for near, _ in fits]), np.vstack([s[0] for _, s in fits])
+    return [Trend(as_matrix(near, slopes), slopes_by_output=True, folds=folds)]
 
 
 def _local_fit(y: np.ndarray, x: np.ndarray, ridges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -113,9 +171,3 @@ def _local_fit(y: np.ndarray, x: np.ndarray, ridges: np.ndarray) -> tuple[np.nda
         columns @ columns.swapaxes(1, 2) + penalties, (columns @ y.T[..., None])[None]
     )
     return near, slopes[..., 0] * weights
-
-
-def _sparse(sources: np.ndarray, slopes: np.ndarray, width: int) -> csr_array:
-    """The map that gives output j the slopes in row j, on the columns in row j of `sources`."""
-    outputs = np.repeat(np.arange(len(sources)), sources.shape[1])
-    return csr_array((slopes.ravel(), (sources.ravel(), outputs)), shape=(width, len(sources)))

@@ -26,6 +26,8 @@ class Bootstrap:
     directions: int  # of the regression
     runs: int
     shrinkage: float = 0.0  # the penalty's share of the estimate
+    extrapolates: bool = False  # whether much of it rests on runs that no fine run has checked
+    doubts: tuple[str, ...] = ()  # what the estimator found against the error bars
 
     def draws(self, rng: np.random.Generator) -> Iterator[Draw]:
         d = len(self.scale)
@@ -36,7 +38,7 @@ class Bootstrap:
             yield self._sampler.draw(rng) if self.directions else constant
 
     def warnings(self, of_radius: bool) -> list[str]:
-        found: list[str] = []
+        found = list(self.doubts) if self.runs >= _FEWEST_RUNS else []
         if not self.directions:
             return found
         wide = isinstance(self.estimate, Factored)
@@ -78,7 +80,9 @@ class _Sampler:
         self._noise = np.sqrt(1 - bootstrap.shrinkage * max(q - 2, 0) / q)
         self._columns = np.flatnonzero(bootstrap.scale)
         self._axes = axes = _axes(bootstrap, self._columns)
-        self.parts = parts = [Resampler(sample, axes) for sample in bootstrap.samples]
+        self.parts = parts = [
+            Resampler(sample, axes, bootstrap.extrapolates) for sample in bootstrap.samples
+        ]
         centre = np.asarray(sum(part.share * part.centre for part in parts))
         values, self._vectors = np.linalg.eigh(centre)
         self._values = np.maximum(values, 1e-12)

@@ -50,9 +50,9 @@ class Resampler:
     """Its draws scatter around the covariance `centre`, in the axes. For wide data, `variances` and
     `residual` are the matching variances of each output: in all, and of the residuals alone."""
 
-    def __init__(self, sample: Sample, axes: Axes) -> None:
-        self.share, self._sample = sample.share, sample
-        self._inner = [Resampler(inner, axes) for inner in sample.inner]
+    def __init__(self, sample: Sample, axes: Axes, extrapolates: bool) -> None:
+        self.share, self._sample, self._extrapolates = sample.share, sample, extrapolates
+        self._inner = [Resampler(inner, axes, extrapolates) for inner in sample.inner]
         n, whitener = len(sample.scores), axes.whitener
         scores = sample.scores * np.sqrt(n / max(n - 1, 1))
         self._rows = scores @ (whitener if sample.loadings is None else sample.loadings @ whitener)
@@ -63,8 +63,8 @@ class Resampler:
         self._squares = scores**2 if axes.wide and sample.loadings is None else np.zeros((n, 1))
 
         # The estimator's own covariance counts as one more row, which keeps every draw definite.
-        self._own_centre = (self._rows.T @ self._rows + self._estimated) / (n + 1)
-        self.centre: np.ndarray = self._own_centre
+        self._own = (self._rows.T @ self._rows + self._estimated) / (n + 1)
+        self.centre: np.ndarray = self._own
         self.residual: np.ndarray = self._squares.mean(axis=0)
         self.variances = self.residual if sample.loadings is None else sample.covariance.diagonal()
         self.population = self._rows
@@ -118,6 +118,9 @@ class Resampler:
         inflation = tail_inflation(self._sizes, weights, sample.count, rng)
         if sample.loadings is not None:
             overshoots = np.asarray(sample.overshoots) ** bias
+            if self._extrapolates:  # the fine model may as well level off as go on
+                levelled = rng.beta(0.5, 0.5)
+                overshoots = overshoots ** (1 - levelled) / np.asarray(sample.excesses) ** levelled
             shift = weights * overshoots @ sample.scores @ sample.loadings
             core = self._rows.T * (weights * inflation * overshoots**2) @ self._rows
             return Population(shift, core + pseudo * self._estimated, *np.zeros((2, 1)))
@@ -125,7 +128,7 @@ class Resampler:
         if self._inner:
             inflation *= self._growth(weights, rng)
         core = self._rows.T * (weights * inflation) @ self._rows + pseudo * self._estimated
-        core = self._own_centre + noise * (core - self._own_centre)
+        core = self._own + noise * (core - self._own)
         residual = weights * inflation @ self._squares / (1 - pseudo)
         signs = rng.standard_normal(n) * np.sqrt(inflation * n / max(n - 1, 1))
         shift = signs @ sample.scores / n

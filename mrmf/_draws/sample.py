@@ -25,6 +25,7 @@ class Sample:
     share: float = 1.0
     loadings: np.ndarray | None = None
     overshoots: np.ndarray | None = None  # the factor by which the limit shortened each prediction
+    excesses: np.ndarray | None = None  # the factor by which each lies beyond the coupled runs
     predictions: np.ndarray | None = None
     inner: tuple["Sample", ...] = ()
 

@@ -146,8 +146,17 @@ class Fit(Record):
 
     @property
     def precision(self) -> np.ndarray:
-        """The inverse of `covariance`; a generalised inverse if that is singular."""
-        return self._layout.to_matrix(inverse(self._dense))
+        """The inverse of `covariance`; a generalised inverse if that is singular.
+
+        Warns
+        -----
+        MRMFWarning
+            If the fine runs are too few to show the small variances.
+        """
+        precision = self._layout.to_matrix(inverse(self._dense))
+        if self._precision_warning:
+            warn(self._precision_warning)
+        return precision
 
     def labelled(self, values: ArrayLike, dim: str = "mode") -> Any:
         """Give a result the coordinates of the fine runs, if those came from xarray.
@@ -325,8 +334,9 @@ class Fit(Record):
     def log_likelihood(self, rows: Any) -> np.ndarray:
         """The log density of each run, under the Gaussian of `simulate`.
 
-        A semidefinite fit gives the density on its support, and minus infinity off it. For wide
-        data it rests on small variances that are poorly known, so real runs can look impossible.
+        A semidefinite fit gives the density on its support, and minus infinity off it. It warns,
+        as `precision` does, if the small variances are so poorly known that real runs can look
+        impossible.
 
         Parameters
         ----------
@@ -346,6 +356,8 @@ class Fit(Record):
         True
         """
         mean, (runs, epsilon) = self._gaussian_mean(), read_runs(rows, self._layout)
+        if self._precision_warning:
+            warn(self._precision_warning)
         return gaussian.log_density(self._covariances[0], runs - mean, 4 * epsilon * np.abs(mean))
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -37,6 +37,7 @@ class Record:
     gain: tuple[float, ...] | None = None
     notes: tuple[str, ...] = ()
     effective_runs: float | None = None
+    _precision_warning: str | None = None  # why the small variances cannot be trusted
     _core: Posterior | None = None
 
 
@@ -55,6 +56,7 @@ def with_covariances(fields: Mapping[str, Any], covariances: Sequence[ArrayLike]
             matrices[level] = matrices[level][np.ix_(layout.cells, layout.cells)]
     changed["_covariances"], changed["_layouts"] = tuple(matrices), tuple(layouts) if known else ()
 
+    changed["_precision_warning"] = None
     if "_covariances" in fields and len(fields["_covariances"][0]) != len(matrices[0]):
         changed["_core"] = None  # the error bars are of other outputs
     if regression := fields.get("regression"):

@@ -11,7 +11,7 @@ from .._base.factored import Factored
 from .._data import Grid, Layout
 from .._draws import Bootstrap, Sample, ScaledLowRank, TangentGaussian
 
-VERSION = 1
+VERSION = 2
 
 FIT = {
     "_covariances": "_covariances",
@@ -34,6 +34,7 @@ FIT = {
     "notes": "notes",
     "_worth": "effective_runs",
     "_core": "_core",
+    "precision_warning": "_precision_warning",  # since version 2
 }
 
 # By the name of its kind in the file: a record's class, and its table.
@@ -72,6 +73,8 @@ RECORDS: Mapping[str, tuple[type, Mapping[str, str]]] = {
             "directions": "directions",
             "runs": "runs",
             "lean": "shrinkage",
+            "extrapolates": "extrapolates",  # since version 2
+            "doubts": "doubts",  # since version 2
         },
     ),
     "source": (
@@ -83,6 +86,7 @@ RECORDS: Mapping[str, tuple[type, Mapping[str, str]]] = {
             "share": "share",
             "loadings": "loadings",
             "stretches": "overshoots",
+            "excesses": "excesses",  # since version 2
             "predictions": "predictions",
             "inner": "inner",
         },

@@ -9,6 +9,7 @@ import numpy as np
 from .._data import Layout
 
 _SHOWN = 10  # standard deviations
+_PARTS = {"completed table": "imputed covariance", "reference": "your reference"}
 
 
 def summary(fit: Any, variances: np.ndarray, layout: Layout) -> str:
@@ -25,7 +26,9 @@ def summary(fit: Any, variances: np.ndarray, layout: Layout) -> str:
         lines["Penalty"] = ", ".join(f"{w:.3g} on level {i}" for i, w in fit.penalty.items())
     if fit.reference_weights:
         shares = sorted(fit.reference_weights.items(), key=lambda item: -item[1])
-        lines["Reference"] = ", ".join(f"{w:.0%} {name}" for name, w in shares if w >= 0.005)
+        lines["Reference"] = ", ".join(
+            f"{w:.0%} {_PARTS.get(name, name)}" for name, w in shares if w >= 0.005
+        )
     if fit.gain:
         lines["Gain"] = ", ".join(f"{gain:.3g}" for gain in fit.gain)
     labels = [f"{name} " * bool(fit.names) for name in layout.labels(slice(_SHOWN))]

@@ -94,7 +94,7 @@ class Intrinsic:
         rows = np.vstack(list(fine.rows.values()))
         self._basis = choose_basis(design, fine, Factored.of(rows, 1 / (len(rows) - 1)))
         self._n, self._d = len(rows), self._basis.projection.shape[1]
-        whitener = factor_pair(self._basis.restrict(self._basis.imputed))[1]
+        whitener = factor_pair(self._basis.matrix)[1]
         coarse = (self._tables.kurtosis(level, self._d) for level in design.levels[1:])
         self._tails = max([_kurtosis(rows @ self._basis.projection @ whitener.T), *coarse])
         # With no more runs than outputs the estimate would rest on its pseudo-rows. A map to wide
@@ -155,7 +155,7 @@ class Intrinsic:
         if coarse is not None:
             # A gap that the pilot cannot resolve is not assumed to be smaller than its noise.
             variance = (1 - explained) * self._plain(n)
-            logs = log_ratios(basis.restrict(basis.imputed), coarse)[1]
+            logs = log_ratios(basis.matrix, coarse)[1]
             gap = max(float(logs @ logs) - variance, variance / 2)
         return _Trial(surrogate.unexplained, explained, gap)
 

@@ -89,9 +89,7 @@ class Runs:
         return columns, centre, whitener / (np.median(radii) + 1e-9)
 
     def label(self, position: int) -> Any:
-        group = int(np.searchsorted(self.starts, position, "right")) - 1
-        rows = self._parts[group]
-        return rows.table.label(rows.index[position - self.starts[group]])
+        return self._design.label(self.level, position)
 
     def name(self, position: int) -> str:
         """Of the argument that this run came in."""

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cov, default
+from helpers import UNCHECKED, cov, default
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -123,6 +123,8 @@ def test_equivariance(seed, n, heavy):
 
 @pytest.mark.filterwarnings("ignore:With . fine runs")
 @pytest.mark.parametrize("n", [3, 12])
+@pytest.mark.filterwarnings(f"ignore:{UNCHECKED}")
+@pytest.mark.filterwarnings("ignore:.*small variances may be far off")
 def test_a_constant_output(n):
     hi, lo = (np.insert(rows, 1, 0.1, axis=1) for rows in (HI[:n], LO))
     with pytest.warns(MRMFWarning, match="columns 1 are constant"):
@@ -137,6 +139,7 @@ def test_a_constant_output(n):
 @pytest.mark.filterwarnings("ignore:With . fine runs")
 @pytest.mark.parametrize("n", [3, 4, 12])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.filterwarnings(f"ignore:{UNCHECKED}")
 def test_fractions_that_sum_to_one(n, dtype):
     def fractions(rows):
         weights = np.exp(rows / 3)
@@ -158,6 +161,8 @@ def test_everything_constant():
 
 
 @pytest.mark.filterwarnings("ignore:level . .*(no relation|distinct runs|changes at|far beyond)")
+@pytest.mark.filterwarnings(f"ignore:{UNCHECKED}")
+@pytest.mark.filterwarnings("ignore:.*so the error bars may be too small")
 def test_degenerate_couplings():
     alone = cov(HI)
     assert mrmf.spd.distance(default(LO[:12], LO), cov(LO)) < 0.05

@@ -4,13 +4,14 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import cov, default, error, fine_alone, mean_errors
+from helpers import UNCHECKED, cov, default, error, fine_alone, mean_errors
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import chi2
 from sklearn.covariance import ledoit_wolf
 
 import mrmf
 from mrmf import datasets, spd
+from mrmf._default import Settings
 
 HEAT, GAUSSIAN = datasets.heat(), datasets.gaussian()
 
@@ -48,8 +49,9 @@ def test_is_a_penalised_regression_that_both_solvers_solve():
     assert all(word in str(fit) for word in ("Penalty", "Reference", "20 at level 0", "explains"))
 
 
-def test_without_its_penalty_it_is_the_control_variate_closed_form():
+def test_without_its_penalty_it_is_the_control_variate_closed_form(monkeypatch):
     """With exact correlation the gain is a rotation, and the coarse covariance carries over."""
+    monkeypatch.setattr("mrmf._estimate.Settings", lambda: Settings(limit_predictions=False))
     lo = GAUSSIAN.draw((0, 4000), 0)[1]
     mix = np.random.default_rng(1).standard_normal((4, 4))
     given = mrmf.estimate(lo[:12] @ mix, lo).regression
@@ -160,6 +162,7 @@ def test_groups_give_the_nested_answer():
         {(0,): 12, (1,): 300},
     ],
 )
+@pytest.mark.filterwarnings(f"ignore:{UNCHECKED}")
 def test_any_groups_do_no_worse_than_the_fine_rows(rng, design):
     count = 1 + max(map(max, design))
     example, errors = datasets.gaussian(4, [0.05] * (count - 1)), []
@@ -188,6 +191,7 @@ def test_a_reduced_order_coarse_model_helps():
 @pytest.mark.parametrize(
     ("example", "n", "bound"), [(HEAT, 20, 0.15), (GAUSSIAN, 7, 1.0), (GAUSSIAN, 30, 0.6)]
 )
+@pytest.mark.filterwarnings(f"ignore:{UNCHECKED}")
 def test_mean(rng, example, n, bound):
     whitener, errors = np.linalg.inv(np.linalg.cholesky(example.covariance)), []
     for _ in range(80):

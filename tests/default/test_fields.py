@@ -146,12 +146,22 @@ def test_wide_data_are_regressed_in_their_leading_directions():
 @settings(max_examples=6)
 @given(st.integers(0, 10**6))
 def test_units_offsets_and_orders_have_no_say(seed):
+    """A frame's columns are no grid, so each may have its own unit and place."""
     rng = np.random.default_rng(seed)
     hi, lo = map(flat, PLUME.draw((15, 200), rng))
-    expected, units, order = default(hi, lo), 10 ** rng.uniform(-9, 9, 144), rng.permutation(144)
+
+    def listed(hi, lo):
+        return default(hi, pd.DataFrame(lo).add_prefix("x"))
+
+    expected, units, order = listed(hi, lo), 10 ** rng.uniform(-9, 9, 144), rng.permutation(144)
     for found in (
-        default(hi * units, lo * 10 ** rng.uniform(-9, 9, 36)) / units / units[:, None],
-        default(hi[:, order], lo[:, ::-1])[np.ix_(*[np.argsort(order)] * 2)],
+        listed(hi * units, lo * 10 ** rng.uniform(-9, 9, 36)) / units / units[:, None],
+        listed(hi[:, order], lo[:, ::-1])[np.ix_(*[np.argsort(order)] * 2)],
+    ):
+        assert_allclose(found, expected, atol=1e-6 * expected.max())
+    expected = default(hi, lo)
+    for found in (
+        default(hi * 1e-9, lo * 1e-9) * 1e18,
         default(hi + 300, lo - 300),
         default(hi[::-1], np.vstack([lo[14::-1], lo[15:]])),
     ):
@@ -199,9 +209,10 @@ def test_a_width_that_equals_a_length_is_not_taken_for_a_transposition():
 
 
 def test_a_constant_boundary_is_named_and_stays_constant():
+    lo = pd.DataFrame(flat(LO)).add_prefix("x")  # no grid, which the boundary would shift
     with pytest.warns(MRMFWarning, match=r"columns \(0, 0\), \(0, 1\).* are constant"):
-        fit = estimate(np.pad(HI, ((0, 0), (1, 1), (1, 1)), constant_values=7), LO)
-    assert_allclose(fit.std, np.pad(estimate(HI, LO).std, 1), rtol=1e-6)
+        fit = estimate(np.pad(HI, ((0, 0), (1, 1), (1, 1)), constant_values=7), lo)
+    assert_allclose(fit.std, np.pad(estimate(HI, lo).std, 1), rtol=1e-6)
     assert (fit.mean[0] == 7).all()
 
 

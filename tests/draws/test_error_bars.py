@@ -3,13 +3,14 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import error
+from helpers import UNCHECKED, error
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from support import awkward_problems
 
 import mrmf
 from mrmf import MRMFWarning, datasets
+from mrmf._default import Settings
 from mrmf._fit import intervals
 
 FIT = mrmf.estimate(*datasets.gaussian(3, 0.1).draw((20, 400), 0))
@@ -39,6 +40,7 @@ def fewer_draws(monkeypatch):
         (datasets.heat((64, 16)), (40, 1240)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*so the error bars may be too small")
 def test_the_error_bars_are_honest(rng, example, sizes):
     trials = 120 if len(example.mean) == 1 else 30  # a trial tests every entry
     fits = [mrmf.estimate(*example.draw(sizes, rng), screen=False) for _ in range(trials)]
@@ -53,6 +55,7 @@ def test_the_error_bars_are_honest(rng, example, sizes):
     assert 0.8 <= np.mean((low <= truth) & (truth <= high)) <= 0.99
 
 
+@pytest.mark.filterwarnings("ignore:.*so the error bars may be too small")
 def test_the_readmes_field_is_covered(fewer_draws):
     example, held = datasets.plume(), []
     truth = np.append(example.mean, np.sqrt(example.covariance.diagonal()))
@@ -62,8 +65,9 @@ def test_the_readmes_field_is_covered(fewer_draws):
     assert np.mean(held, axis=(0, 2)).min() >= 0.8
 
 
-def test_a_bias_of_the_estimator_is_counted(fewer_draws):
-    """Here each output's slope is fitted, and its noise inflates the variance."""
+def test_a_bias_of_the_estimator_is_counted(fewer_draws, monkeypatch):
+    """Here each output's slope is fitted, and with no filter its noise inflates the variance."""
+    monkeypatch.setattr("mrmf._estimate.Settings", lambda: Settings(denoise_trends=False))
     hi, lo = awkward_problems.tables()["spectrum"]
     fit, truth = mrmf.estimate(hi[:60], lo[:1800]), hi.std(axis=0)
     middle = np.mean([draw.std for draw in fit.draws(100, 0)], axis=0)
@@ -161,15 +165,18 @@ def test_draws_keep_a_dependence_and_the_radius_ignores_it():
     assert fit.error_radius() == pytest.approx(np.quantile(distances, 0.9, method="weibull"))
 
 
-def test_the_summary_says_what_the_estimate_is_worth(rng):
+def test_the_effective_sample_size(rng):
     """With one output, multifidelity Monte Carlo's count has a closed form."""
     lo, common = rng.standard_normal(20_000), 0.9**2
-    summary = str(mrmf.estimate(10 * (lo[:500] + rng.standard_normal(500) / 3), lo))
-    worth = float(summary.partition("as good as about ")[2].split()[0].replace(",", ""))
-    assert worth == pytest.approx(1 / ((1 - common) / 500 + common / 20_000), rel=0.15)
+    fit = mrmf.estimate(10 * (lo[:500] + rng.standard_normal(500) / 3), lo)
+    assert fit.effective_runs == pytest.approx(1 / ((1 - common) / 500 + common / 20_000), rel=0.15)
+    assert f"as good as about {round(fit.effective_runs, -2):,.0f} fine runs" in str(fit)
+    assert mrmf.estimate(lo[:500], lo, method="lemf").effective_runs is None
     assert "about 500 fine runs" in str(mrmf.estimate(lo[:500]))
 
 
+@pytest.mark.filterwarnings(f"ignore:{UNCHECKED}")
+@pytest.mark.filterwarnings("ignore:Much of the variance")
 def test_what_the_data_cannot_support_warns(rng):
     few = mrmf.estimate(*datasets.heat().draw((5, 300), 0))
     with pytest.warns(MRMFWarning, match="With 5 fine runs.*far too small"):

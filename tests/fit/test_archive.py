@@ -1,6 +1,7 @@
 import dataclasses
 import datetime
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -68,6 +69,21 @@ def test_format_version_1_still_opens(kind):
     fit, then = Fit.load(STORED / f"fit-v1-{kind}.npz"), np.load(STORED / f"fit-v1-{kind}-std.npy")
     assert_allclose([fit.std, *fit.interval(lambda f: f.std)], then, rtol=1e-6)
     assert fit.names == FITS[kind]().names
+    assert (fit.effective_runs is None) == (kind == "calibrated")
+
+
+def test_format_version_2_still_opens():
+    for kind in ("ocean", "unchecked"):
+        fit, then = (
+            Fit.load(STORED / f"fit-v2-{kind}.npz"),
+            np.load(STORED / f"fit-v2-{kind}-std.npy"),
+        )
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            assert_allclose([fit.std, *fit.interval(lambda f: f.std)], then, rtol=1e-6)
+    assert "no fine run has checked" in str(caught[0].message)
+    with pytest.warns(mrmf.MRMFWarning, match="small variances"):
+        assert fit.precision.shape == (2, 2)
 
 
 def test_the_schema_leaves_out_nothing_but_the_regression():

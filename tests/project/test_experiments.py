@@ -190,7 +190,7 @@ def test_ablation(run):
     table = run("ablation").set_index("without")
     assert table.loc["neighbours", "largest wide Frobenius"] > 1.3
     assert table.loc["neighbours", "narrow intrinsic"] == 1
-    assert table.loc["the limit on predictions", "largest wide Frobenius"] > 3
+    assert table.loc["the limits on predictions", "largest wide Frobenius"] > 3
     assert (
         table.loc["the regression (the imputed covariance alone)", "largest sensors intrinsic"] > 1
     )

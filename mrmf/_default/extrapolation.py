@@ -1,0 +1,59 @@
+"""Find out how much of the estimate rests on coarse runs beyond any that a fine run has checked.
+
+Where every coupled run lies on a straight line, a fine model that levels off further out looks
+just like one that does not. No estimate suits both, so the doubt must be reported.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base.linalg import TINY
+from .._base.wording import named
+from .._data import Design
+from .imputation import Imputed
+from .strata import Stratum
+from .surrogate import predict_rows
+
+# The share of the variance that may be at stake without a warning. Ten Gaussian runs of one output
+# put more at stake about one time in twenty.
+TOLERATED = 0.4
+
+
+@dataclass(frozen=True)
+class Extrapolation:
+    at_stake: float  # the share of the variance that goes if the fine model levels off
+    message: str
+
+
+def doubtful_extrapolation(
+    design: Design, stratum: Stratum, imputed: Imputed
+) -> Extrapolation | None:
+    """For the first stratum, which has the surrogate that matters most."""
+    surrogate = stratum.surrogate
+    if surrogate is None:
+        return None
+    part, limits = design.among(stratum.groups), surrogate.limits
+    found, start = [], 0
+    for block in surrogate.coarse.blocks(part):
+        beyond = np.flatnonzero(limits.distances(block - surrogate.centre) > 1)
+        coordinates, _, excesses = predict_rows(surrogate, block[beyond])
+        found.append((start + beyond, np.einsum("ij,ij->i", coordinates, coordinates), excesses))
+        start += len(block)
+    positions, squares, excesses = map(np.concatenate, zip(*found, strict=True))
+
+    sample = imputed.samples[0]
+    shares = squares * sample.share / (part.size * sample.variances().sum() + TINY)
+    at_stake = min(float(shares @ (1 - excesses**-2)), 1)
+    if at_stake <= TOLERATED:
+        return None
+
+    level = surrogate.coarse.levels[0]
+    rows = named("row", (part.label(level, p) for p in positions[np.argsort(-shares)[:3]]))
+    message = (
+        f"About {min(shares.sum(), 1):.0%} of the variance comes from {len(positions):,} coarse "
+        "runs beyond any that a fine run has checked, so the estimate may be far off. If the fine "
+        f"model levels off out there, its variance is {at_stake:.0%} smaller. Fine runs on the "
+        f"inputs of {rows} of level {level} would settle it."
+    )
+    return Extrapolation(at_stake, message)

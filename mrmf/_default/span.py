@@ -1,0 +1,47 @@
+"""Shrink the part of a surrogate's predictions that lies outside the span of the fine rows.
+
+With fewer runs than outputs, only a trend can predict there. That part may be real structure that
+the fine runs have yet to show, or the coarse model's noise. Each fine row in turn can tell, since
+it has a part outside the span of the others.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base.factored import SQUARE, principal_axes
+from .._base.linalg import ROUNDING
+
+
+@dataclass(frozen=True)
+class Span:
+    axes: np.ndarray  # orthonormal rows
+    slope: float  # of the fine rows on their predictions, outside the span: from 0 to 1
+    errors: np.ndarray  # leave-one-out, of the predictions once they are shrunk
+
+    def shrink(self, rows: np.ndarray) -> np.ndarray:
+        return self.slope * rows + (1 - self.slope) * (rows @ self.axes.T) @ self.axes
+
+
+def calibrate_outside(y: np.ndarray, errors: np.ndarray) -> Span | None:
+    """From the centred rows and a surrogate's leave-one-out errors. None if nothing need change."""
+    n, d = y.shape
+    if n > min(d, SQUARE):
+        return None
+    squares, axes = principal_axes(lambda: [y], (n, d), n - 1)
+    scores = y @ axes.T
+    # Within the span, one direction is orthogonal to all the other rows, if this row adds one.
+    duals = scores / squares
+    adds = np.einsum("ij,ij->i", duals, scores) > 1 - 1 / n - np.sqrt(ROUNDING)
+    duals *= adds[:, None] / (np.linalg.norm(duals, axis=1, keepdims=True) + ROUNDING)
+
+    left_out = y * n / (n - 1)  # each row, less the mean of the others
+    predictions = left_out - errors
+    inside = predictions @ axes.T
+    inside -= duals * np.einsum("ij,ij->i", duals, inside)[:, None]
+    outside = predictions - inside @ axes
+    size = np.vdot(outside, outside)
+    if size <= ROUNDING * np.vdot(y, y) or (slope := np.vdot(outside, left_out) / size) >= 1:
+        return None
+    slope = max(float(slope), 0)
+    return Span(axes, slope, errors + (1 - slope) * outside)

@@ -1,0 +1,100 @@
+"""Predictions beyond the coupled runs: their limits, and the doubt that is left."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import UNCHECKED, cov, default, warned
+from support import hard_problems, wide_problems
+
+import mrmf
+from mrmf import MRMFWarning
+
+
+def clipped_beyond_the_sample(rng):
+    """The fine model equals the coarse one in every coupled run, and levels off just beyond."""
+    lo = np.exp(rng.standard_normal((1000, 2)))
+    lo = lo[np.argsort(lo.max(axis=1) > 3, kind="stable")]
+    lo[20:] = rng.permutation(lo[20:])
+    return lo[:20] + 0.01 * rng.standard_normal((20, 2)), lo, np.minimum(lo, 3)
+
+
+@pytest.mark.filterwarnings("ignore:In the fine runs")
+@pytest.mark.parametrize("n", [10, 30, 100])
+def test_a_moving_front_beats_the_fine_rows_in_its_own_units(rng, n):
+    truth, errors = cov(wide_problems.tables("moving front")[0]), []
+    for _ in range(8):
+        hi, lo = wide_problems.draw("moving front", n, rng)
+        estimate = default(hi, lo)
+        assert estimate.diagonal().max() < 0.6**2  # the truth is about 0.45
+        errors.append([np.sum((c - truth) ** 2) for c in (estimate, cov(hi))])
+    ours, alone = np.mean(errors, axis=0)
+    assert ours < 0.6 * alone
+
+
+def test_a_model_that_saturates_gets_no_huge_variance(rng):
+    truth = wide_problems.tables("adsorption")[0].var(axis=0)
+    fits = [default(*wide_problems.draw("adsorption", 10, rng)) for _ in range(30)]
+    assert np.max([fit.diagonal() / truth for fit in fits]) < 3
+
+
+def test_unchecked_runs_are_counted_and_named(rng):
+    hi, lo, _ = clipped_beyond_the_sample(rng)
+    index = [f"run{i}" for i in range(len(lo))]
+    fit, said = warned(pd.DataFrame(hi, index[:20]), pd.DataFrame(lo, index), screen=False)
+    (message,) = said
+    assert message in fit.notes
+
+    centred = (lo - lo[:20].mean(axis=0)) / hi.std(axis=0, ddof=1)
+    squares = np.sum(centred**2, axis=1)
+    distances = np.linalg.norm((lo - lo[:20].mean(axis=0)) / lo.std(axis=0), axis=1)
+    beyond = distances > distances[:20].max()
+    share, count = map(int, re.match(r"About (\d+)% .* from (\d+) coarse runs", message).groups())
+    assert count == beyond.sum()
+    assert share == pytest.approx(100 * squares[beyond].sum() / 1000 / centred.var(0).sum(), abs=3)
+    assert re.findall(r"'run(\d+)'", message) == [str(i) for i in np.argsort(-squares)[:3]]
+
+
+@pytest.mark.filterwarnings(f"ignore:{UNCHECKED}", "ignore:The tails")
+def test_the_intervals_and_the_effective_runs_show_the_doubt(rng):
+    hi, lo, levelled = clipped_beyond_the_sample(rng)
+    fit = mrmf.estimate(hi, lo, screen=False)
+    with pytest.warns(MRMFWarning, match="no fine run has checked, so the error bars"):
+        low, high = fit.interval(lambda f: f.std)
+    assert (low < 1.2 * levelled.std(axis=0)).all()
+    assert (high > lo.std(axis=0)).all()
+    assert fit.effective_runs < 30
+    with pytest.warns(MRMFWarning, match="small variances may be far off"):
+        fit.log_likelihood(hi)
+
+    checked = np.argsort(-lo.sum(axis=1))  # the same runs, with the farthest among the coupled
+    fit = mrmf.estimate(lo[checked[::50]], np.vstack([lo[checked[::50]], lo]), screen=False)
+    assert fit.effective_runs > 500
+    assert len(fit.notes) == 1
+
+
+@pytest.mark.parametrize(("d", "n", "most"), [(1, 10, 0.1), (4, 10, 0.05), (1, 30, 0.01)])
+def test_gaussian_runs_seldom_warn(rng, d, n, most):
+    example = mrmf.datasets.gaussian(d, 0.001)
+    said = [warned(*example.draw((n, 30 * n), rng), screen=False)[1] for _ in range(80)]
+    assert np.mean([bool(messages) for messages in said]) <= most
+
+
+def test_one_dominant_residual_warns_in_the_intervals(rng):
+    lo = rng.standard_normal((600, 2))
+    hi = lo[:30] + 0.05 * rng.standard_normal((30, 2))
+    mrmf.estimate(hi, lo).draws(1)
+    hi[7] += 1
+    with pytest.warns(MRMFWarning, match="One fine run makes most"):
+        mrmf.estimate(hi, lo, screen=False).draws(1)
+
+
+def test_a_limit_that_holds_back_much_warns_in_the_intervals(rng):
+    hi, lo = hard_problems.adsorption(rng, 1000)
+    order = np.argsort(lo.max(axis=1) > 3, kind="stable")
+    fit = mrmf.estimate(
+        hi[order[:20]] + 0.1 * rng.standard_normal((20, 3)), lo[order], screen=False
+    )
+    with pytest.warns(MRMFWarning, match="reach much further"):
+        fit.draws(1)
