@@ -4,14 +4,14 @@ Multifidelity estimators spend a quarter of the budget on coarse runs. Those mar
 1,000 fine pilot runs that are not charged to them, so the pilot's own covariance is shown too.
 
 A second table has the wide problems and a third PyApprox's three-model benchmark. There each error
-is over that of the same fine rows alone.
+is over that of the same fine rows alone. A fourth has the gain from a user's own reference.
 """
 
 from pathlib import Path
 
 import numpy as np
 from sklearn.covariance import LedoitWolf
-from support import common, figures, sources, wide_problems
+from support import common, field_rivals, figures, sources, wide_problems
 
 import mrmf
 
@@ -76,20 +76,56 @@ def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]
 
 def wide_study(name: str, n: int, trials: int) -> list[common.Row]:
     rng = np.random.default_rng([wide_problems.NAMES.index(name), n])
+    draws = [wide_problems.draw(name, n, rng) for _ in range(trials)]
+    shapes = wide_problems.GRIDS.get(name)
+    if shapes:
+        truth = common.covariance(wide_problems.tables(name)[0])
+        taper = field_rivals.tuned_taper([hi.reshape(n, *shapes[0]) for hi, _ in draws], truth)
+
     errors: dict[str, list[tuple[float, float]]] = {}
-    for _ in range(trials):
-        hi, lo = wide_problems.draw(name, n, rng)
+    unchecked = []
+    for hi, lo in draws:
+        fit = mrmf.estimate(hi, lo)
+        unchecked.append(any("a fine run has checked" in note for note in fit.notes))
         estimates = {
-            "mrmf": mrmf.estimate(hi, lo).covariance,
+            "mrmf": fit.covariance,
             "Anderson": anderson(hi, lo),
             "LedoitWolf": LedoitWolf(store_precision=False).fit(hi).covariance_,
             "high-fidelity": common.covariance(hi),
         }
         if hi.shape[1] == lo.shape[1]:
             estimates["low-fidelity"] = common.covariance(lo)
+        if shapes:
+            fields = lo.reshape(len(lo), *shapes[1])
+            estimates["low-fidelity, interpolated"] = field_rivals.interpolated(fields, shapes[0])
+            estimates["Gaspari-Cohn"] = estimates["high-fidelity"] * taper
         for method, estimate in estimates.items():
             errors.setdefault(method, []).append(wide_problems.errors(name)(estimate))
-    return ratios({"problem": name, "fine runs": n}, errors)
+    rows = ratios({"problem": name, "fine runs": n}, errors)
+    share = float(np.mean(unchecked))
+    return [row | {"warns of unchecked runs": share * (row["method"] == "mrmf")} for row in rows]
+
+
+def reference_study(name: str, coarse_runs: int, trials: int) -> list[common.Row]:
+    """With 12 fine runs, each error is over that of the default with no reference."""
+    source = sources.source(name, closed=True)
+    rng, truth = np.random.default_rng([sources.NAMES.index(name), coarse_runs]), source.covariance
+    rotation = np.linalg.qr(rng.standard_normal(truth.shape))[0]
+    references = {
+        "none": None,
+        "the truth": truth,
+        "its variances": truth.diagonal(),
+        "1.5 times the truth": 1.5 * truth,
+        "10 times the truth": 10 * truth,
+        "the truth, rotated": rotation @ truth @ rotation.T,
+    }
+    errors: dict[str, list[tuple[float, float]]] = {key: [] for key in references}
+    for _ in range(trials):
+        hi, lo = source.draw(12, max(coarse_runs, 12), rng)
+        for key, reference in references.items():
+            e = mrmf.estimate(*([hi, lo] if coarse_runs else [hi]), reference=reference).covariance
+            errors[key].append((common.intrinsic_error(truth, e), common.frobenius_error(truth, e)))
+    return ratios({"problem": name, "coarse runs": coarse_runs}, errors, "none")
 
 
 def three_models(x: np.ndarray) -> np.ndarray:
@@ -118,17 +154,18 @@ def three_model_study(n: int, trials: int) -> list[common.Row]:
     ]
 
 
-def ratios(case: common.Row, errors: dict[str, list[tuple[float, float]]]) -> list[common.Row]:
-    baseline, rows = np.mean(errors["high-fidelity"], axis=0), []
-    keys = ("intrinsic ratio", "intrinsic se", "Frobenius ratio", "Frobenius se", "not definite")
+def ratios(
+    case: common.Row, errors: dict[str, list[tuple[float, float]]], rival: str = "high-fidelity"
+) -> list[common.Row]:
+    """The mean error and the worst draw's, each over the rival's mean error."""
+    baseline, rows = np.mean(errors[rival], axis=0), []
     for method, values in errors.items():
         intrinsic, frobenius = (np.array(values) / baseline).T
-        found = (
-            *common.mean_and_error(intrinsic),
-            *common.mean_and_error(frobenius),
-            np.isinf(intrinsic).mean(),
-        )
-        rows.append({**case, "method": method, **dict(zip(keys, found, strict=True))})
+        row = {**case, "method": method}
+        for name, ratio in (("intrinsic", intrinsic), ("Frobenius", frobenius)):
+            row[f"{name} ratio"], row[f"{name} se"] = common.mean_and_error(ratio)
+        row["not definite"] = np.isinf(intrinsic).mean()
+        rows.append(row | {"worst intrinsic": intrinsic.max(), "worst Frobenius": frobenius.max()})
     return rows
 
 
@@ -192,6 +229,11 @@ def main() -> None:
     cases = [(12, 2)] if options.quick else [(12, 200), (100, 30)]
     three = common.in_parallel(three_model_study, cases, options.jobs)
     common.write_csv(options.out / "accuracy_three_models.csv", [r for rows in three for r in rows])
+    names, trials = (sources.NAMES[2:3], 3) if options.quick else (sources.NAMES, 100)
+    given = common.in_parallel(
+        reference_study, [(k, m, trials) for k in names for m in (0, 372)], options.jobs
+    )
+    common.write_csv(options.out / "accuracy_reference.csv", [r for rows in given for r in rows])
 
 
 if __name__ == "__main__":

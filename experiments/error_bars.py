@@ -2,7 +2,7 @@
 
 Every trial draws its rows independently, from a problem whose truth is exact. A width is the median
 over the ideal: the fixed width that would cover 90% of the trials. The table also checks the
-summary's "as good as so many fine runs", and how far `precision` inflates a chi-squared.
+effective sample size, and how far `precision` inflates a chi-squared.
 """
 
 import warnings
@@ -17,7 +17,17 @@ import mrmf
 Draw = Callable[[int, int, np.random.Generator], tuple[np.ndarray, ...]]
 
 FIRST_SEED = 40_000  # of the random problems; apart from those of the other scripts
-WIDE = ("plume", "spectrum", "groundwater", "resonances", "weather", "inputs alone")
+WIDE = (
+    "plume",
+    "spectrum",
+    "groundwater",
+    "resonances",
+    "weather",
+    "inputs alone",
+    "moving front",
+    "noisy instrument",
+    "rough field",
+)
 PAIRS = 12  # correlations are among at most so many outputs
 
 
@@ -98,8 +108,8 @@ def study(name: str, n: int, calibrated: bool, trials: int) -> common.Row:
             found["radius"].append(np.array([[distance <= radius], [radius], [distance]]))
             inflation = np.vdot(fit.precision, truth) / d
             within = np.mean(np.abs(fit.covariance - truth) <= 1.645 * fit.standard_errors())
-        words = str(fit).replace(",", "").partition("as good as about ")[2].split() or ["nan"]
-        other = bool(caught), distance**2, inflation, within, float(words[0]), first / seconds
+        runs = fit.effective_runs or np.nan
+        other = bool(caught), distance**2, inflation, within, runs, first / seconds
         found["other"].append(np.array(other))
 
     row: common.Row = {"problem": name, "calibrated": calibrated, "fine runs": n}
@@ -136,6 +146,7 @@ def cases() -> list[tuple[str, int, bool]]:
         if random_problems.is_well_conditioned(hi := random_problems.problem(seed)[1]):
             found.append((f"random {seed}", max(4 * hi.shape[1], 20), False))
     found += [(name, least[name], True) for name in ("gaussian", "log-normal", "biased")]
+    found += [("adsorption", n, False) for n in (20, 40)]
     return found + [(name, n, False) for name in WIDE for n in (20, 40)]
 
 
