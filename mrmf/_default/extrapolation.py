@@ -16,7 +16,7 @@ from .strata import Stratum
 from .surrogate import predict_rows
 
 # The share of the variance that may be at stake without a warning. Ten Gaussian runs of one output
-# put more at stake about one time in twenty.
+# put more at stake in fewer than one sample of ten.
 TOLERATED = 0.4
 
 
@@ -34,24 +34,31 @@ def doubtful_extrapolation(
     if surrogate is None:
         return None
     part, limits = design.among(stratum.groups), surrogate.limits
-    found, start = [], 0
+    sample, loadings = imputed.samples[0], surrogate.predictor.loadings
+    mean = loadings @ (imputed.mean - surrogate.mean)  # of the predictions, in their coordinates
+    positions, squares, start = [], [], 0
+    lost, shift = 0.0, np.zeros(len(mean))  # by the sum of squares and by the mean, if levelled off
     for block in surrogate.coarse.blocks(part):
         beyond = np.flatnonzero(limits.distances(block - surrogate.centre) > 1)
-        coordinates, _, excesses = predict_rows(surrogate, block[beyond])
-        found.append((start + beyond, np.einsum("ij,ij->i", coordinates, coordinates), excesses))
+        predictions, _, excesses = predict_rows(surrogate, block[beyond])
+        levelled = predictions / excesses[:, None]
+        positions.append(start + beyond)
+        squares.append(np.sum((predictions - mean) ** 2, axis=1))
+        lost += squares[-1].sum() - np.sum((levelled - mean) ** 2)
+        shift += (levelled - predictions).sum(axis=0) / part.size
         start += len(block)
-    positions, squares, excesses = map(np.concatenate, zip(*found, strict=True))
 
-    sample = imputed.samples[0]
-    shares = squares * sample.share / (part.size * sample.variances().sum() + TINY)
-    at_stake = min(float(shares @ (1 - excesses**-2)), 1)
+    total = (sample.variances().sum() + TINY) / sample.share
+    at_stake = min(float(lost / part.size + shift @ shift) / total, 1)
     if at_stake <= TOLERATED:
         return None
 
+    shares = np.concatenate(squares) / part.size / total
+    largest = np.concatenate(positions)[np.argsort(-shares)[:3]]
     level = surrogate.coarse.levels[0]
-    rows = named("row", (part.label(level, p) for p in positions[np.argsort(-shares)[:3]]))
+    rows = named("row", (part.label(level, p) for p in largest))
     message = (
-        f"About {min(shares.sum(), 1):.0%} of the variance comes from {len(positions):,} coarse "
+        f"About {min(shares.sum(), 1):.0%} of the variance comes from {len(shares):,} coarse "
         "runs beyond any that a fine run has checked, so the estimate may be far off. If the fine "
         f"model levels off out there, its variance is {at_stake:.0%} smaller. Fine runs on the "
         f"inputs of {rows} of level {level} would settle it."

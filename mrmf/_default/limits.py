@@ -3,7 +3,7 @@
 A kernel regression that fits the coupled rows almost exactly can still explode just beyond them, so
 its correction may hardly exceed those that were seen. The trend is free to follow the coarse model.
 But the fine model may level off where the coarse one does not, so the whole prediction has a limit
-too. Both limits act on coordinates along orthonormal directions, so a smooth field stays smooth.
+too. Neither limit clips single outputs, so a smooth field stays smooth.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.linalg import ROUNDING
 
-_MARGIN = 1.5  # a new Gaussian run exceeds the largest of ten by this factor about once in forty
+_MARGIN = 1.5  # a new Gaussian run exceeds the largest of ten by this factor about once in fifty
 # A prediction may be longer than any fine run only as far as a straight line has earned: by this
 # over the share of variance that the best linear model leaves unexplained.
 _REACH = 0.125

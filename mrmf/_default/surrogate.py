@@ -147,7 +147,7 @@ def _predictor(
 
 def _missed(options: Sequence[Detrended], weights: np.ndarray, coarse: Coarse) -> np.ndarray:
     shares = weights.sum(axis=(1, 2)).mean(axis=1) if weights.size else [1]
-    variances = [coarse.missed @ option.trend.matrix.power(2) for option in options]
+    variances = [option.trend.missed(coarse) for option in options]
     return np.asarray(shares) @ np.array(variances)
 
 

@@ -46,7 +46,7 @@ def test_unchecked_runs_are_counted_and_named(rng):
     (message,) = said
     assert message in fit.notes
 
-    centred = (lo - lo[:20].mean(axis=0)) / hi.std(axis=0, ddof=1)
+    centred = (lo - lo.mean(axis=0)) / hi.std(axis=0, ddof=1)
     squares = np.sum(centred**2, axis=1)
     distances = np.linalg.norm((lo - lo[:20].mean(axis=0)) / lo.std(axis=0), axis=1)
     beyond = distances > distances[:20].max()
