@@ -8,7 +8,7 @@ from sklearn.gaussian_process.kernels import Matern
 
 from mrmf._base.factored import Factored
 from mrmf._default.kernels import KERNELS, RIDGES, decompose
-from mrmf._default.shrinkage import _gaussian_likelihood, _whiten
+from mrmf._default.targets import gaussian_likelihood, whiten
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)
@@ -51,4 +51,4 @@ def test_likelihood_of_a_target(rng, d):
 
     expected = [sum(left_out(i, count) for i in range(n)) for count in counts]
     constant = n * d / 2 * np.log(2 * np.pi)
-    assert_allclose(_gaussian_likelihood(_whiten(rows, target), counts) - constant, expected)
+    assert_allclose(gaussian_likelihood(whiten(rows, target), counts) - constant, expected)
