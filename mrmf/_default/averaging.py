@@ -107,12 +107,14 @@ def averaged_errors(
 def _common_directions(y: np.ndarray, x: np.ndarray, coarse: Coarse, closest: Trend) -> np.ndarray:
     """Principal axes of the fine rows plus pseudo-rows of the closest trend.
 
-    If the rows span every direction, one pseudo-row is enough. More would blur a direction in which
-    the fine model hardly varies, and let the coarse model's noise in there. If they do not, the
-    trend gets as many as they have, so that what they miss does not pass for such a direction.
+    If the rows span every direction, with half as many again to spare, one pseudo-row is enough.
+    More would blur a direction in which the fine model hardly varies, and let the coarse model's
+    noise in there. Otherwise the trend gets as many as they have, so that what they miss by chance
+    does not pass for such a direction.
     """
     scatter = y.T @ y
-    pseudo_rows = 1 if is_positive_definite(scatter, ROUNDING) else len(y) - 1
+    amply_spanned = 2 * len(y) > 3 * len(scatter) and is_positive_definite(scatter, ROUNDING)
+    pseudo_rows = 1 if amply_spanned else len(y) - 1
     factor = np.sqrt(coarse.variances)[:, None] * closest.slopes(coarse)
     return np.linalg.eigh(scatter + pseudo_rows * factor.T @ factor)[1].T
 
