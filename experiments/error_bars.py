@@ -151,11 +151,16 @@ def cases() -> list[tuple[str, int, bool]]:
 
 
 def main() -> None:
-    options = common.parser(__doc__).parse_args()
+    parser = common.parser(__doc__)
+    parser.add_argument(
+        "--trials", type=int, default=100, help="per case; wide ones get 40%% of it"
+    )
+    options = parser.parse_args()
     if options.quick:
         tasks = [("gaussian", 20, False, 10), ("weather", 20, False, 1)]
     else:
-        tasks = [(*case, 40 if case[0] in WIDE else 100) for case in cases()]
+        wide = max(2 * options.trials // 5, 1)
+        tasks = [(*case, wide if case[0] in WIDE else options.trials) for case in cases()]
     common.write_csv(options.out / "error_bars.csv", common.in_parallel(study, tasks, options.jobs))
 
 

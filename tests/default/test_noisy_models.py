@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import cov, default, error, warned
 from numpy.testing import assert_allclose
+from scipy.ndimage import gaussian_filter
 from support import random_problems, wide_problems
 
 from mrmf._default.span import calibrate_outside
@@ -68,3 +69,11 @@ def test_a_table_at_the_edge_of_double_precision_is_solved(rng):
         fit, _ = warned(hi[:100], lo)
         assert fit.converged
         assert_allclose(fit.std, hi.std(axis=0), rtol=0.1)
+
+
+def test_only_white_rows_spread_their_variance_over_the_directions_that_they_miss(rng):
+    """Of 400 directions, a smooth field has variance in about 30, and ten rows show nine."""
+    smooth = gaussian_filter(rng.standard_normal((8, 10, 400)), (0, 0, 8), mode="wrap")
+    for tables, low, high in ((smooth, 0, 0.1), (rng.standard_normal(smooth.shape), 0.7, 1.2)):
+        least = [np.linalg.eigvalsh(default(rows / rows.std(axis=0)))[200] for rows in tables]
+        assert low < np.mean(least) < high
