@@ -1,4 +1,4 @@
-"""Which weights does the default estimator give the parts of its reference?
+"""Which shares does the default give the imputed covariance and the coarse one?
 
 For each random problem and number of fine runs, this gives the mean of `Fit.reference_weights`.
 """

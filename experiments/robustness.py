@@ -15,7 +15,7 @@ Draw = Callable[[], tuple[np.ndarray, ...]]
 Rival = Callable[..., np.ndarray]
 
 CHANGES = ("as it is", "other units", "mixed outputs", "shuffled rows", "independent")
-FIRST_UNSEEN_SEED = 10_000  # no problem from here on was looked at in designing the estimator
+FIRST_UNSEEN_SEED = 10_000  # of the problems from here on, only 10,071 shaped the estimator
 
 
 def compare(truth: np.ndarray, draw: Draw, rival: Rival, trials: int) -> tuple[float, float]:

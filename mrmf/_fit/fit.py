@@ -57,7 +57,9 @@ class Fit(Record):
     penalty, reference : dict
         For each penalised level, its weight and the matrix toward which it was pulled.
     reference_weights : dict
-        What the penalty's reference is made of, and the share of each part.
+        For the default, the share in the estimate of the imputed covariance ("completed table"), of
+        the "coarse covariance" and of any "reference" of yours. With a calibration, the name of its
+        reference.
     gain : tuple of float or None
         The scalar gains of a control-variate estimator, one for each coarse level.
     notes : tuple of str

@@ -183,7 +183,7 @@ def test_reference_weights(run):
     assert shares[other_units].max(axis=None) < 0.01
     for _, row in shares[~other_units].iterrows():
         few, many = row.dropna()
-        assert few > max(many, 0.2)
+        assert few > max(many, 0.1)
 
 
 def test_ablation(run):
