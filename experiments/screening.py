@@ -38,8 +38,15 @@ def false_alarms(name: str, trials: int) -> common.Row:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", mrmf.MRMFWarning)
             mrmf.estimate(*clean_draw(name, rng))
-        alarms.append(bool(caught))
-    return {"problem": name, "draws": trials, "share that warn": np.mean(alarms)}
+        unchecked = sum("a fine run has checked" in str(warning.message) for warning in caught)
+        alarms.append([len(caught) > unchecked, unchecked])
+    screen, unchecked = np.mean(alarms, axis=0)
+    return {
+        "problem": name,
+        "draws": trials,
+        "share that warn": screen,
+        "share with unchecked runs": unchecked,
+    }
 
 
 def harm(name: str, fault: str, size: float, trials: int) -> common.Row:
