@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .linalg import symmetrize, transpose
+from .wording import listing
 
 Seed = int | Sequence[int] | np.random.Generator | None
 
@@ -137,6 +138,30 @@ def integer(value: Any, name: str, low: int) -> int:
     if not isinstance(value, int | np.integer) or value < low:
         raise ValueError(f"{name} must be an integer of at least {low}, not {value!r}.")
     return int(value)
+
+
+def positions(value: Any, name: str, count: int, table: str) -> np.ndarray:
+    """Distinct row numbers of a `table` that has `count` rows."""
+    array = np.asarray(value)
+    if array.dtype == bool:
+        raise ValueError(f"{name} must be positions, and not a mask. Use np.flatnonzero({name}).")
+    if array.ndim != 1 or array.size and array.dtype.kind not in "iu":
+        raise ValueError(
+            f"{name} must be a list of whole numbers, the positions of rows in {table}, not "
+            f"{array.dtype} of shape {array.shape}."
+        )
+    if (outside := array[(array < 0) | (array >= count)]).size:
+        raise ValueError(
+            f"{name} is out of range: it has {listing(outside.tolist())}, but the positions in "
+            f"{table} run from 0 to {count - 1}. They count its rows, and are not index labels."
+        )
+    distinct, counts = np.unique(array, return_counts=True)
+    if (repeated := distinct[counts > 1]).size:
+        raise ValueError(
+            f"{name} has repeated positions: {listing(repeated.tolist())}. Each input gets one "
+            "run. To add to earlier rows, use mrmf.select(..., after=rows)."
+        )
+    return array.astype(int)
 
 
 def choice(value: Any, name: str, options: Collection[str]) -> None:

@@ -81,7 +81,8 @@ class Checkpoint:
             raise ValueError(
                 f"checkpoint '{self._folder}' was made from other inputs: row "
                 f"{rows[known][differs][0]} differs. Pass the same inputs (more rows may follow "
-                "them), or choose a new folder."
+                "them), or choose a new folder. To run a model on chosen inputs, give their "
+                "positions in place of its size."
             )
         return batch, model
 

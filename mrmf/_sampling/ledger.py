@@ -15,15 +15,18 @@ from .worker import Batch
 class Ledger:
     """A good run outranks a failure of the same row, in whichever order they come."""
 
-    def __init__(self, level: int, size: int) -> None:
-        self.level, self.size = level, size
+    def __init__(self, level: int, rows: np.ndarray) -> None:
+        """`rows` are the positions of the inputs that are wanted, in the order of the result."""
+        self.level, self.size = level, len(rows)
+        self._places = np.full(rows.max(initial=0) + 2, -1)  # the last stands for all later rows
+        self._places[rows] = np.arange(len(rows))
         self.batched = False
         self.witness: int | None = None  # a row that has worked
         self._good: list[Batch] = []
         self._errors: dict[int, str] = {}
 
     def add(self, batch: Batch) -> None:
-        wanted, failed = batch.rows < self.size, batch.errors != ""
+        wanted, failed = self._places.take(batch.rows, mode="clip") >= 0, batch.errors != ""
         rows, errors = batch.rows[wanted & failed].tolist(), batch.errors[wanted & failed].tolist()
         self._errors.update(zip(rows, errors, strict=True))
         self.batched |= batch.batched
@@ -33,7 +36,7 @@ class Ledger:
 
     def missing(self, retry_failed: bool) -> np.ndarray:
         sound, errors = self._settled()
-        done = np.zeros(self.size, bool)
+        done = self._places < 0
         for rows in [*(batch.rows for batch in sound), *(() if retry_failed else [list(errors)])]:
             done[rows] = True
         return np.flatnonzero(~done)
@@ -62,7 +65,7 @@ class Ledger:
             if names and own and (batch.names or own) != names:
                 columns = {label_text(name): i for i, name in enumerate(batch.names or own)}
                 flat = flat[:, [columns[label_text(name)] for name in names]]
-            outputs.reshape(self.size, -1)[batch.rows] = flat
+            outputs.reshape(self.size, -1)[self._places[batch.rows]] = flat
         if not names:
             return outputs
         named = outputs.view(NamedRuns)

@@ -18,7 +18,7 @@ from .worker import Model
 def sample(
     models: Sequence[Model],
     inputs: ArrayLike,
-    sizes: Sequence[int],
+    sizes: Sequence[int | ArrayLike],
     *,
     n_jobs: int | None = None,
     batch_size: int | None = None,
@@ -43,9 +43,10 @@ def sample(
     inputs : array_like, shape (N, p)
         One row per run. Models get plain arrays, without a frame's column names. A random model
         should take its seed from a column.
-    sizes : sequence of int
+    sizes : sequence
         Model ``l`` runs on ``inputs[:sizes[l]]``. A size of 0 gives an empty array, which
-        `estimate` skips.
+        `estimate` skips. In place of a size you may give positions, such as those of `select`. The
+        model then runs on ``inputs[sizes[l]]``, in that order.
     n_jobs : int, optional
         Worker processes. By default those of ``joblib.parallel_config``, or else every local core.
         With 1 and no `timeout`, the models run in this process, which a segfault would end. With
@@ -68,7 +69,7 @@ def sample(
     Returns
     -------
     tuple of ndarray
-        One array of shape ``(sizes[l], ...)`` a model. Named outputs are put in the first model's
+        One array of runs for each model. Named outputs are put in the first model's
         order, and `estimate` sees their names.
 
     Raises
@@ -91,19 +92,21 @@ def sample(
     from .dispatch import Dispatch
     from .pools import open_pool
 
-    rows = _checked_inputs(models, inputs, sizes, batch_size)
+    rows = _checked_inputs(models, inputs, batch_size)
+    wanted = _wanted_rows(sizes, len(models), len(rows))
     if timeout is not None and not checks.number(timeout, "timeout", 0):
         raise ValueError("timeout must be a positive number of seconds, or None.")
     pool = open_pool(executor, n_jobs, must_kill=timeout is not None)
     store = None if checkpoint is None else Checkpoint(checkpoint, rows, models)
-    ledgers = [Ledger(level, int(size)) for level, size in enumerate(sizes)]
+    ledgers = [Ledger(level, positions) for level, positions in enumerate(wanted)]
     for batch in store.open(mended=retry_failed) if store else ():
         ledgers[batch.level].add(batch)
 
     settings = Settings(bool(vectorized), batch_size, timeout, rows.shape[1])
     levels = [Level(ledger, store, retry_failed, settings) for ledger in ledgers]
-    done = sum(sizes) - sum(len(level.missing) for level in levels)
-    with tqdm(total=sum(sizes), initial=done, unit="run", disable=not progress) as bar:
+    total = sum(map(len, wanted))
+    done = total - sum(len(level.missing) for level in levels)
+    with tqdm(total=total, initial=done, unit="run", disable=not progress) as bar:
         Dispatch(models, rows, levels, pool).run(bar.update)
     for level in levels:
         level.finish()
@@ -111,14 +114,10 @@ def sample(
 
 
 def _checked_inputs(
-    models: Sequence[Model], inputs: ArrayLike, sizes: Sequence[int], batch_size: int | None
+    models: Sequence[Model], inputs: ArrayLike, batch_size: int | None
 ) -> np.ndarray:
     if callable(models) or not len(models) or not all(map(callable, models)):
         raise ValueError("models must be a list of functions, the finest first: [fine, coarse].")
-    if np.ndim(sizes) != 1 or len(sizes) != len(models):
-        raise ValueError(f"sizes must give one size for each of the {len(models)} models.")
-    if not all(isinstance(size, int | np.integer) and size >= 0 for size in sizes):
-        raise ValueError(f"sizes must be integers of at least 0, not {tuple(sizes)}.")
     if batch_size is not None and not (isinstance(batch_size, int | np.integer) and batch_size > 0):
         raise ValueError(f"batch_size must be a positive integer, not {batch_size!r}.")
     rows = np.asarray(inputs)
@@ -127,6 +126,21 @@ def _checked_inputs(
             f"inputs must be real numbers of shape (runs, parameters), not {rows.dtype} of shape "
             f"{rows.shape}. For one parameter, use inputs.reshape(-1, 1)."
         )
-    if len(rows) < max(sizes):
-        raise ValueError(f"inputs has {len(rows)} rows, but sizes needs {max(sizes)}. Draw more.")
     return rows
+
+
+def _wanted_rows(sizes: Any, models: int, count: int) -> list[np.ndarray]:
+    """For each model, its positions among `count` inputs."""
+    if not hasattr(sizes, "__len__") or len(sizes) != models:
+        raise ValueError(f"sizes must give one size for each of the {models} models.")
+    wanted = []
+    for level, size in enumerate(sizes):
+        if np.ndim(size):
+            wanted.append(checks.positions(size, f"sizes[{level}]", count, "inputs"))
+        elif not isinstance(size, int | np.integer) or size < 0:
+            raise ValueError(f"sizes must be integers of at least 0, not {tuple(sizes)}.")
+        elif size > count:
+            raise ValueError(f"inputs has {count} rows, but sizes needs {size}. Draw more.")
+        else:
+            wanted.append(np.arange(size))
+    return wanted
