@@ -13,7 +13,7 @@ from ._base.warning import MRMFWarning
 from ._calibration import Calibration, calibrate
 from ._estimate import estimate
 from ._fit import Fit, Status
-from ._planning import Plan, allocate
+from ._planning import Plan, allocate, select
 from ._regression import NoiseModel, Regression
 from ._sampling import sample
 from ._solvers import CrossCheck, cross_check, solve
@@ -36,6 +36,7 @@ __all__ = [
     "estimate",
     "metric_learning",
     "sample",
+    "select",
     "solve",
     "spd",
 ]

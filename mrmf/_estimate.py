@@ -12,7 +12,7 @@ from . import _rivals
 from ._base import checks
 from ._base.handles import core
 from ._calibration import Calibration, check_matches, estimate_calibrated
-from ._data import check_not_both_transposed, read_design, read_reference
+from ._data import check_not_both_transposed, read_design, read_reference, weighed
 from ._default import Settings, estimate_without_pilot
 from ._fit import Fit
 from ._screening import screened
@@ -31,6 +31,7 @@ def estimate(
     nan_policy: str = "raise",
     screen: bool = True,
     reference: ArrayLike | None = None,
+    rows: ArrayLike | None = None,
 ) -> Fit:
     """Estimate the covariance of an expensive model from its runs and those of cheaper ones.
 
@@ -67,6 +68,10 @@ def estimate(
         A covariance of the fine outputs from theory or an earlier study, shape ``(d, d)``, or only
         its variances, shaped like one fine run. The default pulls its estimate toward it, as far as
         the data agree with it. It needs no coarse level.
+    rows : array_like of int, optional
+        If the fine runs were chosen, by `select` or by any rule that looks only at the coarse runs:
+        their positions in the first coarse level. ``hi[i]`` then pairs with ``lo[rows[i]]``, and
+        is weighted by the coarse runs that it stands for. Only the default method takes it.
 
     Returns
     -------
@@ -114,7 +119,13 @@ def estimate(
             "reference is for the default method, without a calibration: the rivals have no "
             "penalty, and a calibration has a reference of its own. Leave one of them out."
         )
-    design = read_design(samples, groups, nan_policy, calibration.names if calibration else None)
+    if rows is not None and (method != "mrmf" or calibration is not None):
+        raise ValueError(
+            "rows is for the default method, without a calibration. The rivals and a calibration "
+            "take the fine runs for a random sample, and chosen runs would inflate their variances."
+        )
+    columns = calibration.names if calibration else None
+    design = weighed(read_design(samples, groups, nan_policy, columns, rows))
     if groups is None:
         check_not_both_transposed(design)
     if calibration is not None:

@@ -3,7 +3,19 @@
 Unlike the other subpackages, it exports its modules whole.
 """
 
-from . import checks, factored, handles, labels, linalg, memory, sparse, storage, warning, wording
+from . import (
+    checks,
+    factored,
+    handles,
+    labels,
+    linalg,
+    memory,
+    sparse,
+    storage,
+    warning,
+    weights,
+    wording,
+)
 
 __all__ = [
     "checks",
@@ -15,5 +27,6 @@ __all__ = [
     "sparse",
     "storage",
     "warning",
+    "weights",
     "wording",
 ]

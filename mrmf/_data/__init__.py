@@ -3,7 +3,7 @@
 `reading` runs the steps: take each `table` out of its `containers`, match the columns to one
 `layout` per level, look for common `mistakes`, and leave the rows to `pairing`. `subspace` finds
 the outputs that are constant or that others determine, and `interpolation` carries one grid to
-another.
+another. Fine runs that were chosen, and not drawn, need a `weighting`.
 """
 
 from .containers import NamedRuns, unwrap
@@ -12,10 +12,11 @@ from .grid import Grid
 from .interpolation import interpolations
 from .layout import Layout
 from .mistakes import FEWEST_ROWS, check_not_both_transposed
-from .reading import read_design, read_runs
+from .reading import read_design, read_level, read_runs
 from .reference import read_reference
 from .subspace import Subspace, describe, spectrum, varying_subspace
 from .table import NotRun, chunk_rows, read_table
+from .weighting import lengths, weighed
 
 __all__ = [
     "Design",
@@ -33,10 +34,13 @@ __all__ = [
     "Layout",
     "nested_groups",
     "read_design",
+    "read_level",
     "read_reference",
     "read_runs",
     "read_table",
     "spectrum",
+    "lengths",
     "unwrap",
     "varying_subspace",
+    "weighed",
 ]

@@ -72,6 +72,12 @@ class Design:
 
     groups: tuple[Mapping[int, Rows], ...]
     layouts: tuple[Layout, ...]  # one per level
+    # If the fine runs were chosen and not drawn: a weight for each row of their table.
+    fine_weights: np.ndarray | None = None
+
+    @property
+    def is_chosen(self) -> bool:
+        return self.fine_weights is not None
 
     @property
     def d(self) -> int:
@@ -158,6 +164,25 @@ class Design:
 
     def rows(self, level: int) -> np.ndarray:
         return np.concatenate(list(self.blocks(level)))
+
+    def table_rows(self, level: int) -> np.ndarray:
+        """For each of the level's `rows`, its position in the caller's table."""
+        parts = [np.asarray(group[level].index) for group in self.groups if level in group]
+        return np.concatenate([np.empty(0, int), *parts])
+
+    def has_partner(self, level: int, other: int) -> np.ndarray:
+        """For each of the level's `rows`, whether the `other` level has a run of that input."""
+        groups = self.having(level).groups
+        return np.repeat([other in g for g in groups], [len(g[level]) for g in groups])
+
+    def weights(self) -> np.ndarray:
+        """Of the inputs. If the fine runs were chosen, every input must have one."""
+        if self.fine_weights is None:
+            return np.ones(self.size)
+        return self.fine_weights[self.table_rows(0)]
+
+    def unweighted(self) -> "Design":
+        return replace(self, fine_weights=None)
 
     def label(self, level: int, position: int) -> Any:
         """What the caller calls the run at this position of `rows`."""

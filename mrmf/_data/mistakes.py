@@ -16,7 +16,7 @@ FEWEST_ROWS = 3
 _TRANSPOSED_CORRELATION, _TRANSPOSED_SCORE = 0.5, 3
 
 
-def check_enough_rows(level: int, usable: int, tables: Sequence[Table]) -> None:
+def check_enough_rows(name: str, usable: int, tables: Sequence[Table]) -> None:
     given = sum(len(table.values) for table in tables)
     if usable >= max(FEWEST_ROWS, given / 2):
         return
@@ -30,10 +30,10 @@ def check_enough_rows(level: int, usable: int, tables: Sequence[Table]) -> None:
         )
     if usable < FEWEST_ROWS:
         raise ValueError(
-            f"level {level} has too few rows: {usable} usable, where at least {FEWEST_ROWS} are "
+            f"{name} has too few rows: {usable} usable, where at least {FEWEST_ROWS} are "
             f"needed. {cause}"
         )
-    warn(f"level {level} has only {usable} usable rows. {cause}")
+    warn(f"{name} has only {usable} usable rows. {cause}")
 
 
 def check_not_both_transposed(design: Design) -> None:

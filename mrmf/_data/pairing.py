@@ -1,21 +1,25 @@
-"""Pair the rows of tables that share inputs, by label or by position, and drop crashed runs."""
+"""Pair the rows that share inputs, by label, position or choice, and drop crashed runs."""
 
 import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._base import checks
 from .._base.wording import listing
 from .design import Rows, nested_groups, split_group
 from .table import Table
 
 
-def couple(tables: dict[int, Table], nested: bool, omit: bool) -> list[Mapping[int, Rows]]:
+def couple(
+    tables: dict[int, Table], nested: bool, omit: bool, rows: ArrayLike | None
+) -> list[Mapping[int, Rows]]:
     """Split the rows by which levels have a good run of the same input."""
     crashed = {level: _crashed(table, omit) for level, table in tables.items()}
     lengths = {level: len(table.values) for level, table in tables.items()}
-    inputs = _inputs_by_label(tables)
+    inputs = _inputs_by_label(tables) if rows is None else _inputs_by_choice(tables, rows)
     if inputs is None:
         if not nested and len(set(lengths.values())) > 1:
             found = " and ".join(
@@ -33,8 +37,8 @@ def couple(tables: dict[int, Table], nested: bool, omit: bool) -> list[Mapping[i
     for row, level in zip(position, tables, strict=True):
         row[inputs[level]] = np.arange(lengths[level])
         row[inputs[level][crashed[level]]] = -1
-    rows = {level: Rows(tables[level], own) for level, own in zip(tables, position, strict=True)}
-    return split_group(rows, position >= 0)
+    group = {level: Rows(tables[level], own) for level, own in zip(tables, position, strict=True)}
+    return split_group(group, position >= 0)
 
 
 def _crashed(table: Table, omit: bool) -> np.ndarray:
@@ -45,6 +49,35 @@ def _crashed(table: Table, omit: bool) -> np.ndarray:
             "out crashed runs, and columns that have a value in no run."
         )
     return rows
+
+
+def _inputs_by_choice(tables: dict[int, Table], rows: ArrayLike) -> dict[int, np.ndarray]:
+    """Fine run i has the input of row `rows[i]` of level 1. The coarse levels pair as usual."""
+    fine, coarse = tables[0], {level: table for level, table in tables.items() if level}
+    if not coarse:
+        raise ValueError("rows are positions in a coarse level. Pass it too, as in (hi, lo).")
+    chosen = checks.positions(rows, "rows", len(coarse[1].values), coarse[1].name)
+    if len(chosen) != len(fine.values):
+        raise ValueError(
+            f"rows has {len(chosen)} positions, but {fine.name} has {len(fine.values)} runs. Give "
+            "one for each, in the same order. A crashed run keeps its place as a row of NaN."
+        )
+    ours, theirs = fine.labels or [], [coarse[1].label(row) for row in chosen]
+    if set(ours) == set(theirs) and ours not in (theirs, list(range(len(ours)))):
+        raise ValueError(
+            f"{fine.name} has the index labels of those rows of {coarse[1].name}, but in another "
+            "order. Was one of them sorted? Fine run i must be on the input of row rows[i]."
+        )
+
+    inputs = _inputs_by_label(coarse) or {i: np.arange(len(t.values)) for i, t in coarse.items()}
+    for level, own in inputs.items():
+        if (lacking := chosen[~np.isin(inputs[1][chosen], own)]).size:
+            raise ValueError(
+                f"rows is out of range: {coarse[level].name} has no run for "
+                f"{listing(lacking.tolist())}. Every coarse level needs the chosen inputs, so "
+                "choose among those of the shortest."
+            )
+    return {0: inputs[1][chosen], **inputs}
 
 
 def _inputs_by_label(tables: dict[int, Table]) -> dict[int, np.ndarray] | None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.labels import label_text
@@ -23,14 +24,21 @@ def read_design(
     groups: Sequence[Mapping[int, Any]] | None,
     nan_policy: str,
     columns: tuple[Any, ...] | None = None,
+    rows: ArrayLike | None = None,
 ) -> Design:
     """Read either nested samples, the finest first, or explicit groups.
 
-    Named columns are put in the order of `columns`, which are a calibration's.
+    Named columns are put in the order of `columns`, which are a calibration's. If the fine runs
+    were chosen, `rows` has the positions of their partners in level 1.
     """
     checks.choice(nan_policy, "nan_policy", ("raise", "omit"))
     if (groups is None) == (not samples):
         raise ValueError("Give either the samples, as in (hi, lo), or groups=[...], and not both.")
+    if rows is not None and groups is not None:
+        raise ValueError(
+            "rows is for levels that are passed in order, as in (hi, lo). The groups already say "
+            "which runs pair, and each must be a random sample."
+        )
     tables = _read_samples(samples) if groups is None else _read_groups(groups)
     by_level = [[g[i] for g in tables if i in g] for i in range(1 + max(map(max, tables)))]
     model = _model_layout([table for parts in by_level for table in parts], columns)
@@ -41,11 +49,24 @@ def read_design(
     coupled = []
     for group in tables:
         arranged = {level: table.arranged(layouts[level]) for level, table in group.items()}
-        coupled += couple(arranged, nested=groups is None, omit=nan_policy == "omit")
-    design = Design(tuple(coupled), tuple(layouts))
+        coupled += couple(arranged, nested=groups is None, omit=nan_policy == "omit", rows=rows)
+    weights = None if rows is None else np.ones(len(by_level[0][0].values))
+    design = Design(tuple(coupled), tuple(layouts), weights)
     for level, size in enumerate(design.sizes):
-        check_enough_rows(level, size, [t.arranged(layouts[level]) for t in by_level[level]])
+        check_enough_rows(
+            f"level {level}", size, [t.arranged(layouts[level]) for t in by_level[level]]
+        )
     return design
+
+
+def read_level(data: Any, name: str) -> tuple[Design, int]:
+    """One table by itself, without its crashed runs and empty cells, and its length with them."""
+    table = read_table(data, name)
+    layout = _with_values([table], table.layout)
+    groups = couple({0: table.arranged(layout)}, nested=True, omit=True, rows=None)
+    design = Design(tuple(groups), (layout,))
+    check_enough_rows(name, design.size, [table.arranged(layout)])
+    return design, len(table.values)
 
 
 def read_runs(data: Any, layout: Layout) -> tuple[np.ndarray, float]:
@@ -135,11 +156,16 @@ def _without_empty_cells(by_level: list[list[Table]], layouts: list[Layout]) -> 
     """Set aside the cells that have a value in no run of their level, such as land in an ocean."""
     found, reduced = [], []
     for level, (tables, layout) in enumerate(zip(by_level, layouts, strict=True)):
-        counts = np.sum([table.arranged(layout).counts() for table in tables], axis=0)
-        if counts.any() and not counts.all():
-            found.append(f"level {level}, {named('column', layout.labels(counts == 0))}")
-            layout = replace(layout, present=np.flatnonzero(counts))
-        reduced.append(layout)
+        reduced.append(own := _with_values(tables, layout))
+        if empty := layout.labels(np.setdiff1d(layout.cells, own.cells)):
+            found.append(f"level {level}, {named('column', empty)}")
     if found:
         warn(f"No run has a value at {'; '.join(found)}. Those are left out, and come back as NaN.")
     return reduced
+
+
+def _with_values(tables: list[Table], layout: Layout) -> Layout:
+    counts = np.sum([table.arranged(layout).counts() for table in tables], axis=0)
+    if counts.all() or not counts.any():
+        return layout
+    return replace(layout, present=np.flatnonzero(counts))

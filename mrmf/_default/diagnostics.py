@@ -54,13 +54,14 @@ def warn_of_unrelated_levels(design: Design, strata: Sequence[Stratum]) -> None:
             warn(
                 f"level {level} shows no relation to level 0, so it did not help. That is usually "
                 "a slip in the pairing: equal rows must share an input, so no table may be sorted "
-                "or filtered alone. If the model really is unrelated, leave it out."
+                "or filtered alone, and runs on chosen inputs need rows=. "
+                "If the model really is unrelated, leave it out."
             )
 
 
-def precision_warning(fine: Standardised, imputed: Imputed, extrapolates: bool) -> str | None:
+def precision_warning(fine: Standardised, imputed: Imputed, is_unchecked: bool) -> str | None:
     """Why new runs may lie far outside the estimate in the directions of its small variances."""
-    if extrapolates or fine.near_constant:
+    if is_unchecked or fine.near_constant:
         cause = "The fine runs miss much of what the coarse runs show"
     elif imputed.whiteness < 1 / 2:
         cause = f"{len(imputed.rows)} fine runs cannot show how all {len(fine.scale)} outputs vary"
@@ -72,10 +73,10 @@ def precision_warning(fine: Standardised, imputed: Imputed, extrapolates: bool) 
     )
 
 
-def interval_warnings(imputed: Imputed, extrapolates: bool) -> tuple[str, ...]:
+def interval_warnings(imputed: Imputed, is_unchecked: bool) -> tuple[str, ...]:
     """Why the error bars may be too small, beyond what the draws can tell for themselves."""
     sample, cause = imputed.samples[0], None
-    if extrapolates:
+    if is_unchecked:
         cause = "Much of the variance comes from coarse runs that no fine run has checked"
     elif sample.inner:
         squares, table = np.sum(sample.scores**2, axis=1), sample.inner[0]

@@ -13,14 +13,14 @@ def small_sample_correction(n: int) -> float:
     return (n + 2) / (n - 2)
 
 
-def control_variate_runs(n: int, unexplained: float, predicted: float) -> float:
-    """For n runs, and a surrogate whose predictions count as `predicted` runs.
+def control_variate_runs(n: int, unexplained: float, predicted: float, runs: float) -> float:
+    """For n runs that count as `runs`, and predictions of them that count as `predicted` runs.
 
     If they explain a share p of the variance, they explain p^2 of that of a sample covariance.
     That part is known as well as the predictions allow, and the rest as well as the n runs do.
     """
     explained = max(1 - unexplained * small_sample_correction(n), 0) ** 2
-    return 1 / ((1 - explained) / n + explained / predicted)
+    return 1 / ((1 - explained) / runs + explained / predicted)
 
 
 def total_variance(covariance: Factored) -> float:
@@ -33,13 +33,13 @@ def effective_runs(
     """Of independent samples, pooled. `variance` gives the size of a covariance."""
     error = 0.0
     for sample in samples:
-        runs: float = sample.count
+        runs = sample.effective_count
         if sample.inner:
-            residual = variance(Factored.of(sample.scores, 1 / (sample.count - 1)))
+            residual = variance(Factored.of(sample.weighted_scores, 1 / (sample.count - 1)))
             predicted = sum(inner.share * variance(inner.total()) for inner in sample.inner)
             unexplained = residual / (residual + predicted + TINY)
             runs = control_variate_runs(
-                sample.count, unexplained, effective_runs(sample.inner, variance)
+                sample.count, unexplained, effective_runs(sample.inner, variance), runs
             )
         error += sample.share**2 / runs
     return 1 / error

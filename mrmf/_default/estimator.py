@@ -60,7 +60,7 @@ def _coarse_covariance(level: int, tables: Tables, settings: Settings) -> Coarse
     if predictors and size * width <= LARGEST_TABLE:
         own = standardise(tables, level, predictors, settings)
         if len(own.columns):
-            imputed = impute(fit_surrogates(own, tables, settings), design)
+            imputed = impute(fit_surrogates(own, tables, settings), design.unweighted())
             imputed = shrink_residuals(imputed, own, tables, None, settings)
             return CoarseCovariance(
                 own.in_outputs(imputed.covariance()), effective_runs(imputed.samples)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.linalg import TINY
 from .._base.wording import named
-from .._data import Design
+from .._data import Design, lengths
 from .imputation import Imputed
 from .strata import Stratum
 from .surrogate import predict_rows
@@ -18,6 +18,11 @@ from .surrogate import predict_rows
 # The share of the variance that may be at stake without a warning. Ten Gaussian runs of one output
 # put more at stake in fewer than one sample of ten.
 TOLERATED = 0.4
+_BY_CHANCE = 0.01  # a gap among chosen runs is a doubt if random ones leave it less often than this
+_CURE = (
+    "With the positions of your fine runs as rows, mrmf.select(lo, 10, after=rows) chooses further "
+    "inputs. Then pass all the positions in estimate(hi, lo, rows=...)."
+)
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,25 @@ def doubtful_extrapolation(
         f"About {min(shares.sum(), 1):.0%} of the variance comes from {len(shares):,} coarse "
         "runs beyond any that a fine run has checked, so the estimate may be far off. If the fine "
         f"model levels off out there, its variance is {at_stake:.0%} smaller. Fine runs on the "
-        f"inputs of {rows} of level {level} would settle it."
+        f"inputs of {rows} of level {level} would settle it. {_CURE}"
     )
     return Extrapolation(at_stake, message)
+
+
+def gap_warning(design: Design) -> str | None:
+    """If chosen fine runs skip over half of the coarse runs, when those are sorted by length. The
+    extremes alone do that, and no weights can make up for it."""
+    for level in design.levels[1:] if design.is_chosen else ():
+        every = lengths(design, level)
+        chosen = np.sort(every[design.has_partner(level, 0)])
+        if not (n := len(chosen)):
+            continue
+        between = np.searchsorted(chosen, every[~np.isin(every, chosen)])
+        share = np.bincount(between, minlength=1).max() / len(every)
+        if share > 1 / 2 and (n + 1) * (1 - share) ** n < _BY_CHANCE:
+            return (
+                f"The chosen rows skip {share:.0%} of the runs of level {level}: at their distance "
+                "from the mean, no fine run has checked any. So the estimate may be far off. "
+                f"{_CURE}"
+            )
+    return None

@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base.factored import Factored
+from .._base.linalg import evenly
+from .._base.weights import weighted_mean
 from .._data import FEWEST_ROWS, Design
 from .._draws import Sample, kept_rows, pooled_covariance
 from .effective import effective_runs
@@ -30,6 +32,10 @@ class Imputed:
     from_reference: float = 0.0
 
     @property
+    def weights(self) -> np.ndarray:
+        return np.concatenate([sample.row_weights for sample in self.samples])
+
+    @property
     def residuals(self) -> np.ndarray:
         """Leave-one-out. Rows that nothing predicts are their own residuals."""
         return np.vstack([sample.scores for sample in self.samples])
@@ -43,14 +49,14 @@ def impute(strata: Sequence[Stratum], design: Design) -> Imputed:
     means: list[np.ndarray] = []
     samples, tables = [], [np.vstack(list(stratum.rows.values())) for stratum in strata]
     for stratum, rows in zip(strata, tables, strict=True):
+        own = np.concatenate([design.exactly(*group).weights() for group in stratum.rows])
         if stratum.surrogate:
-            mean, sample = _with_surrogate(stratum, stratum.surrogate, rows, design)
+            mean, sample = _with_surrogate(stratum, stratum.surrogate, rows, own, design)
         elif len(rows) >= FEWEST_ROWS:
-            mean = rows.mean(axis=0)
-            sample = Sample(rows - mean, Factored.of(rows - mean, 1 / (len(rows) - 1)), len(rows))
+            mean = weighted_mean(rows, own)
+            sample = Sample.of(rows - mean, own, len(rows) - 1)
         else:  # too few to be centred on their own mean
-            mean, centred = rows.mean(axis=0), rows - means[-1]
-            sample = Sample(centred, Factored.of(centred, 1 / len(rows)), len(rows))
+            mean, sample = weighted_mean(rows, own), Sample.of(rows - means[-1], own, len(rows))
         means.append(mean)
         samples.append(sample)
 
@@ -61,20 +67,23 @@ def impute(strata: Sequence[Stratum], design: Design) -> Imputed:
 
 
 def predicted_table(surrogate: Surrogate, part: Design) -> tuple[np.ndarray, Sample]:
-    """The mean of the centred predictions for these inputs, and their covariance with the first of
-    them. They are never held all at once."""
+    """The mean of the centred predictions for these inputs, and their covariance with an evenly
+    spaced few of them. They are never held all at once."""
     loadings, count = surrogate.predictor.loadings, part.size
     total, scatter = np.zeros(len(loadings)), np.zeros((len(loadings), len(loadings)))
-    first: list[Predictions] = []
+    kept: list[Predictions] = []
+    wanted, start = evenly(count, kept_rows(len(loadings))), 0
     for batch in predict(surrogate, part):
         total += batch.coordinates.sum(axis=0)
         scatter += batch.coordinates.T @ batch.coordinates
-        if sum(len(kept.coordinates) for kept in first) < kept_rows(len(loadings)):
-            first.append(batch)
+        end = start + len(batch.coordinates)
+        own = wanted[(start <= wanted) & (wanted < end)] - start
+        kept.append(Predictions._make(field[own] for field in batch))
+        start = end
     values, vectors = np.linalg.eigh((scatter - np.outer(total, total) / count) / (count - 1))
     covariance = Factored.of(vectors.T @ loadings, np.maximum(values, 0))
 
-    scores, overshoots, excesses = map(np.concatenate, zip(*first, strict=True))
+    scores, overshoots, excesses = map(np.concatenate, zip(*kept, strict=True))
     scores -= scores.mean(axis=0)
     # The better the surrogate, the likelier that it holds beyond the limit too.
     overshoots **= max(1 - surrogate.unexplained, 0) ** 2
@@ -85,15 +94,22 @@ def predicted_table(surrogate: Surrogate, part: Design) -> tuple[np.ndarray, Sam
 
 
 def _with_surrogate(
-    stratum: Stratum, surrogate: Surrogate, rows: np.ndarray, design: Design
+    stratum: Stratum, surrogate: Surrogate, rows: np.ndarray, weights: np.ndarray, design: Design
 ) -> tuple[np.ndarray, Sample]:
     """The stratum's mean, and the sample of its residuals, which has the predictions under it."""
     if stratum.inner:
-        imputed = impute(stratum.inner, design)
+        # Its predictions are for all the inputs of a level, and those are a random sample.
+        imputed = impute(stratum.inner, design.unweighted())
         shift, inner = imputed.mean, imputed.samples
     else:
         shift, table = predicted_table(surrogate, design.among(stratum.groups))
         inner = (table,)
-    mean, residuals, n = surrogate.mean + shift, surrogate.residuals, len(rows)
-    covariance = Factored.of(residuals, 1 / (n - 1), surrogate.missed)
-    return mean, Sample(residuals, covariance, n, predictions=rows - residuals - mean, inner=inner)
+    mean, residuals = surrogate.mean + shift, surrogate.residuals
+    if design.is_chosen:
+        # The surrogate's errors have mean zero in these rows, but their weighted mean is its bias.
+        batches = (b for group in stratum.rows for b in predict(surrogate, design.exactly(*group)))
+        fitted = np.vstack([batch.coordinates for batch in batches]) @ surrogate.predictor.loadings
+        mean += weighted_mean(rows - surrogate.mean - fitted, weights)
+        residuals = residuals - weighted_mean(residuals, weights)
+    sample = Sample.of(residuals, weights, len(rows) - 1, surrogate.missed)
+    return mean, replace(sample, predictions=rows - residuals - mean, inner=inner)

@@ -19,6 +19,7 @@ import numpy as np
 from .._base.checks import is_positive_definite
 from .._base.factored import Factored
 from .._base.linalg import ROUNDING, compose, congruence, factor_pair, symmetrize
+from .._base.weights import root_weights, weighted_mean
 from .._data import Design
 from . import wishart
 from .basis import Basis
@@ -94,7 +95,7 @@ def toward_coarse(
         comparison, coupled = _compare(basis, reference), design.having(0, level)
         y, x = coupled.rows(0)[:, fine.columns], coupled.rows(level) @ fine.matches[level].matrix
         y, x = ((rows - rows[0]) / fine.scale @ basis.projection for rows in (y, x))
-        observed, by_chance = _permutation_test(y, x, comparison)
+        observed, by_chance = _permutation_test(y, x, coupled.weights(), comparison)
 
         # The two covariances share the coarse runs' own error, so that part does not count.
         own_runs = coarse[level].runs
@@ -160,22 +161,23 @@ def _compare(basis: Basis, reference: np.ndarray) -> _Comparison:
 
 
 def _permutation_test(
-    y: np.ndarray, x: np.ndarray, comparison: _Comparison
+    y: np.ndarray, x: np.ndarray, weights: np.ndarray, comparison: _Comparison
 ) -> tuple[np.ndarray, np.ndarray]:
     """The squared norms of the log ratios of the two levels' variances in the coupled rows: as they
     are, and on average with the levels swapped in random rows.
 
     If the levels are alike, swapping leaves them about as large, whatever the tails.
     """
-    y, x = (np.linalg.solve(comparison.factor, (t - t.mean(axis=0)).T).T for t in (y, x))
+    y, x = (root_weights(weights) * (t - weighted_mean(t, weights)) for t in (y, x))
+    y, x = (np.linalg.solve(comparison.factor, t.T).T for t in (y, x))
     n, order = len(y), np.argsort(np.sum(y * y, axis=1))  # so that the order given has no say
-    y, x = y[order], x[order]
+    y, x, roots = y[order], x[order], root_weights(weights)[order]
     swapped = np.random.default_rng(0).integers(2, size=(1 + _SWAPS, n))
     swapped[0] = 0  # the rows as they are
     pseudo_row = np.exp(comparison.logs / 2)  # halfway between the two, so that no variance is zero
 
     def scatter(own: np.ndarray, other: np.ndarray) -> np.ndarray:
-        sums = (1 - swapped) @ own + swapped @ other
+        sums = (1 - swapped) @ (roots * own) + swapped @ (roots * other)
         squares = (1 - swapped) @ own**2 + swapped @ other**2 - sums**2 / n
         return np.maximum(squares, 0) + pseudo_row
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._base.checks import is_positive_definite
 from .._base.linalg import ROUNDING, compose, congruence, factor_pair, log_ratios, symmetrize
+from .._base.weights import root_weights
 from .._data import Design
 from .._regression import Noise, Regression, TransportedGamma
 from . import wishart
@@ -32,7 +33,10 @@ def pose_regression(
 ) -> Regression:
     """`runs` is the effective sample size of the imputed covariance."""
     covariance = basis.matrix
-    rows, residuals = imputed.rows @ basis.projection, imputed.residuals @ basis.projection
+    roots = root_weights(imputed.weights)
+    rows, residuals = (
+        roots * (own @ basis.projection) for own in (imputed.rows, imputed.residuals)
+    )
     (n, k), predictions = rows.shape, rows - residuals
     variance = 2 / runs  # of the logarithm of a variance from so many Gaussian runs
     if not settings.regress:

@@ -8,12 +8,13 @@ import numpy as np
 
 from .._base.factored import Factored
 from .._base.warning import warn
+from .._base.weights import effective_count
 from .._data import Design
 from .._draws import Bootstrap
 from .._fit import Fit
 from .basis import Basis
 from .diagnostics import interval_warnings, level_notes, precision_warning
-from .extrapolation import doubtful_extrapolation
+from .extrapolation import doubtful_extrapolation, gap_warning
 from .imputation import Imputed
 from .penalty import CoarseCovariance, Penalty
 from .standardise import Standardised
@@ -32,7 +33,9 @@ def report(
 ) -> Fit:
     """`solved` is in the basis, and `runs` is the imputed covariance's effective sample size."""
     extrapolation = doubtful_extrapolation(design, strata[0], imputed)
-    doubts = [text for text in (basis.note, extrapolation and extrapolation.message) if text]
+    gap = gap_warning(design)
+    doubts = [text for text in (basis.note, gap, extrapolation and extrapolation.message) if text]
+    is_unchecked = bool(gap or extrapolation)
     for text in doubts:
         warn(text)
 
@@ -46,6 +49,8 @@ def report(
         weights["completed table"] -= imputed.from_reference / total
     if extrapolation:  # half of what is at stake, as a relative error of a variance
         error += (extrapolation.at_stake / 2) ** 2 / 2
+    if gap:  # the surrogate may not hold in it, so only the runs themselves are counted
+        error = max(error, 1 / effective_count(imputed.weights))
 
     covariance, scale = basis.covariance(solved.covariance), np.zeros(design.d)
     scale[basis.fine.columns] = basis.fine.scale
@@ -57,7 +62,7 @@ def report(
         runs=design.sizes[0],
         shrinkage=1 - 1 / total,
         extrapolates=extrapolation is not None,
-        doubts=interval_warnings(imputed, extrapolation is not None),
+        doubts=interval_warnings(imputed, is_unchecked),
     )
     return replace(
         solved,
@@ -67,7 +72,7 @@ def report(
         effective_runs=1 / error,
         notes=(*level_notes(design, strata), *doubts),
         _core=posterior if solved.converged else None,
-        _precision_warning=precision_warning(basis.fine, imputed, extrapolation is not None),
+        _precision_warning=precision_warning(basis.fine, imputed, is_unchecked),
     )
 
 

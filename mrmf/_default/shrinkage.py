@@ -56,8 +56,8 @@ def shrink_residuals(
         if sample.loadings is not None or sample.count < FEWEST_ROWS:
             return sample, None  # predictions, or too few rows to leave one out
         sample = replace(sample, inner=tuple(shrink(inner)[0] for inner in sample.inner))
-        targets = _targets(sample.scores, sample.variances(), shapes)
-        shrunk = _shrunk(sample.scores, targets, fine.narrow)
+        residuals = sample.weighted_scores
+        shrunk = _shrunk(residuals, _targets(residuals, sample.variances(), shapes), fine.narrow)
         floor = shrunk.covariance.floor + sample.covariance.floor
         return replace(sample, covariance=replace(shrunk.covariance, floor=floor)), shrunk
 

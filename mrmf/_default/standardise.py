@@ -7,7 +7,8 @@ import numpy as np
 
 from .._base.factored import SQUARE, Factored
 from .._base.linalg import ROUNDING
-from .._data import FEWEST_ROWS
+from .._base.weights import weighted_mean
+from .._data import FEWEST_ROWS, Design
 from .coarse import Tables
 from .matching import Match, find_match
 from .settings import Settings
@@ -50,7 +51,7 @@ def standardise(
     tables: Tables, level: int, predictors: Sequence[int], settings: Settings
 ) -> Standardised:
     design = tables.design
-    centre, deviations = design.spread(level)
+    centre, deviations = _spread(design, level)
     columns = np.flatnonzero(deviations)
     scale = deviations[columns]
     matches = {i: find_match(tables, level, i, columns, scale, settings) for i in predictors}
@@ -64,6 +65,17 @@ def standardise(
         rows[group] = centred[:, columns] / scale
     narrow = len(centre) <= min(max(design.sizes[level] - 1, _ALWAYS_NARROW), SQUARE)
     return Standardised(rows, centre, columns, scale, matches, near_constant, narrow)
+
+
+def _spread(design: Design, level: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the standard deviations, with the weights of chosen runs."""
+    mean, deviations = design.spread(level)
+    if level == 0 and design.is_chosen:
+        rows, weights = design.rows(0) - mean, design.having(0).weights()
+        shift = weighted_mean(rows, weights)
+        variances = weighted_mean((rows - shift) ** 2, weights) * len(rows) / (len(rows) - 1)
+        return mean + shift, np.sqrt(variances) * (deviations > 0)
+    return mean, deviations
 
 
 def _understatement(

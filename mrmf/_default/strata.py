@@ -105,7 +105,7 @@ def _select_levels(
 
     def runs_gained(surrogate: Surrogate) -> float:
         n = len(surrogate.residuals)
-        return control_variate_runs(n, surrogate.unexplained, tables.design.size) - n
+        return control_variate_runs(n, surrogate.unexplained, tables.design.size, n) - n
 
     sizes = {group: len(part) for group, part in rows.items()}
     best: Surrogate | None = None

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import linalg
+from .._base.weights import root_weights, weighted_mean
 from .sample import Sample
 from .tails import may_lack_a_variance, row_sizes, tail_inflation
 
@@ -54,7 +55,8 @@ class Resampler:
         self.share, self._sample, self._extrapolates = sample.share, sample, extrapolates
         self._inner = [Resampler(inner, axes, extrapolates) for inner in sample.inner]
         n, whitener = len(sample.scores), axes.whitener
-        scores = sample.scores * np.sqrt(n / max(n - 1, 1))
+        self._roots = root_weights(sample.row_weights)
+        scores = sample.weighted_scores * np.sqrt(n / max(n - 1, 1))
         self._rows = scores @ (whitener if sample.loadings is None else sample.loadings @ whitener)
         self._estimated = whitener.T @ (sample.covariance @ whitener)
         if sample.count > n:
@@ -95,20 +97,24 @@ class Resampler:
         components, everywhere = (r @ self._whitener for r in (fitted, self._inner[0].population))
         squares = (np.sum(c * c, axis=1) / max(len(leading), 1) for c in (components, everywhere))
         self._log_sizes = [np.log1p(square) / 2 for square in squares]
-        components -= components.mean(axis=0)
+        components = self._weighted(components)
         gram = components.T @ components + np.eye(len(leading))
         self._solver = np.linalg.solve(gram, components.T)
         self._leverage = min(float(np.vdot(self._solver, self._solver)), _MOST_LEVERAGE)
         self._products = np.zeros((len(fitted), 1))
         if axes.wide:
-            centred = predictions - predictions.mean(axis=0)
+            centred = self._weighted(predictions)
             minor = centred - components @ (self._whitener.T @ predicted @ axes.factor)
             # An output may vary far more in all the runs than in these. Its errors are then taken
             # to be in proportion.
             total = sum(part.share * part.variances for part in self._inner)
             seen = np.mean(centred * centred, axis=0) + total / len(centred) ** 2 + 1e-300
             minor += centred * np.maximum(total / seen - 1, 0)
-            self._products = minor * self._sample.scores
+            self._products = minor * self._sample.weighted_scores
+
+    def _weighted(self, rows: np.ndarray) -> np.ndarray:
+        """Centred, and scaled as the sample's own rows are."""
+        return self._roots * (rows - weighted_mean(rows, self._sample.row_weights))
 
     def draw(self, bias: float, noise: float, rng: np.random.Generator) -> Population:
         """By Rubin's Bayesian bootstrap, with room for the runs that a sample is likely to miss."""
@@ -131,7 +137,7 @@ class Resampler:
         core = self._own + noise * (core - self._own)
         residual = weights * inflation @ self._squares / (1 - pseudo)
         signs = rng.standard_normal(n) * np.sqrt(inflation * n / max(n - 1, 1))
-        shift = signs @ sample.scores / n
+        shift = signs * self._roots[:, 0] ** 2 @ sample.scores / n
         if not self._inner:
             return Population(shift, core, residual, np.zeros(1))
         # A wild bootstrap of the slopes, around those that the leave-one-out residuals show.
@@ -146,16 +152,17 @@ class Resampler:
         """The factor on the residuals' variance, if they grow with the size of the prediction and
         these rows are smaller or larger than most. The power is drawn from its own regression."""
         here, everywhere = self._log_sizes
-        x, y = here - here.mean(), np.log(self._sizes) - np.log(self._sizes).mean()
+        logs = np.log(self._sizes / self._roots[:, 0])
+        x, y = here - here.mean(), logs - logs.mean()
         spread = x @ x + 1e-12
         slope = x @ y / spread
         error = np.sqrt(np.sum((y - slope * x) ** 2) / max(len(x) - 2, 1) / spread)
         power = 2 * np.clip(slope + error * rng.standard_normal(), 0, _STEEPEST)
-        seen = np.average(np.exp(power * here), weights=weights)
+        seen = np.average(np.exp(power * here), weights=weights * self._roots[:, 0] ** 2)
         return float(np.exp(power * everywhere).mean() / seen)
 
 
 def _colouring(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Gives the first rows of a long table the covariance of them all."""
+    """Gives the kept rows of a long table the covariance of them all."""
     whitener = linalg.apply(lambda values: np.maximum(values, 1e-12) ** -0.5, found)
     return whitener @ linalg.apply(lambda values: np.sqrt(np.maximum(values, 0)), wanted)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.factored import Factored
+from .._base.weights import effective_count, root_weights
 
 _KEPT_ROWS, _KEPT_NUMBERS = 2000, 2**16  # of a long table: enough to show its tails
 
@@ -21,13 +22,35 @@ class Sample:
 
     scores: np.ndarray  # the centred rows, or their coordinates if there are `loadings`
     covariance: Factored  # what the estimator made of them
-    count: int  # of the rows; of a long table, `scores` has only the first
+    count: int  # of the rows; of a long table, `scores` has only some
     share: float = 1.0
     loadings: np.ndarray | None = None
     overshoots: np.ndarray | None = None  # the factor by which the limit shortened each prediction
     excesses: np.ndarray | None = None  # the factor by which each lies beyond the coupled runs
     predictions: np.ndarray | None = None
     inner: tuple["Sample", ...] = ()
+    weights: np.ndarray | None = None  # of the rows, if they were chosen and not drawn
+
+    @classmethod
+    def of(
+        cls, rows: np.ndarray, weights: np.ndarray, dof: int, floor: np.ndarray | float = 0.0
+    ) -> "Sample":
+        """Of centred rows, with their weighted covariance."""
+        covariance = Factored.of(rows, weights / weights.mean() / dof, floor)
+        return cls(rows, covariance, len(rows), weights=weights if (weights != 1).any() else None)
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        return np.ones(len(self.scores)) if self.weights is None else self.weights
+
+    @property
+    def effective_count(self) -> float:
+        return self.count if self.weights is None else effective_count(self.weights)
+
+    @property
+    def weighted_scores(self) -> np.ndarray:
+        """Their plain covariance is the weighted one of the `scores`."""
+        return self.scores if self.weights is None else self.scores * root_weights(self.weights)
 
     def total(self) -> Factored:
         """Its covariance plus that of its inner samples."""

@@ -11,7 +11,7 @@ from .._base.factored import Factored
 from .._data import Grid, Layout
 from .._draws import Bootstrap, Sample, ScaledLowRank, TangentGaussian
 
-VERSION = 2
+VERSION = 3
 
 FIT = {
     "_covariances": "_covariances",
@@ -89,6 +89,7 @@ RECORDS: Mapping[str, tuple[type, Mapping[str, str]]] = {
             "excesses": "excesses",  # since version 2
             "predictions": "predictions",
             "inner": "inner",
+            "weights": "weights",  # since version 3
         },
     ),
     "tangent gaussian": (

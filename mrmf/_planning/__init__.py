@@ -1,5 +1,8 @@
-"""Split a budget among models: `budget` searches the plans, and `forecasts` gives their errors."""
+"""Plan a study. `budget` splits it among the models, by the errors that `forecasts` gives, and
+`selection` chooses the inputs of the fine runs.
+"""
 
 from .budget import Plan, allocate
+from .selection import select
 
-__all__ = ["Plan", "allocate"]
+__all__ = ["Plan", "allocate", "select"]

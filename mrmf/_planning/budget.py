@@ -56,6 +56,10 @@ class Plan:
             f"  Predicted gain: {self.gain:.3g} times less squared {self.criterion} error than "
             "fine runs alone."
         )
+        if len(self.order) > 1:
+            lines.append(
+                "  It assumes random fine runs. Choosing them with mrmf.select often gains more."
+            )
         return "\n".join(lines)
 
 
@@ -70,6 +74,9 @@ def allocate(
     nan_policy: str = "raise",
 ) -> Plan:
     """Choose how often to run each model, within a budget.
+
+    The plan and its gain are for fine runs on random inputs, and the pilot runs must be random too.
+    The same sizes serve for runs that `select` chooses.
 
     Parameters
     ----------

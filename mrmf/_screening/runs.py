@@ -26,7 +26,11 @@ class Runs:
         self.starts = np.cumsum([0, *map(len, self._parts)])  # of each group, and then the end
         self.size = int(self.starts[-1])
         self._step = min(chunk_rows(self.layout.width), SAMPLE)
-        sample = self.take(evenly(self.size, self._step))
+        positions = evenly(self.size, self._step)
+        if level == 0 and design.is_chosen:  # each run is repeated as often as its weight says
+            ends = np.cumsum(design.having(0).weights())
+            positions = np.searchsorted(ends, (positions + 0.5) * ends[-1] / self.size)
+        sample = self.take(positions)
         middle, decile = len(sample) // 2, 9 * (len(sample) - 1) // 10
         self.centre = np.sort(sample, axis=0)[middle]
         with np.errstate(over="ignore"):

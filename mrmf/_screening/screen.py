@@ -4,9 +4,10 @@ import numpy as np
 
 from .._base.warning import warn
 from .._base.wording import named
-from .._data import FEWEST_ROWS, Design
+from .._data import FEWEST_ROWS, Design, weighed
 from .alignment import find_misalignment
 from .batches import find_change
+from .choice import were_chosen
 from .faults import Fault, find_faults, worst_column
 from .repeats import count_distinct, find_run_number
 from .runs import Runs
@@ -17,6 +18,10 @@ _SYMPTOMS = {
     Fault.OUTLIER: "values far beyond those of the other runs",
 }
 _OMIT = "set them to NaN and pass nan_policy='omit'"
+_IF_CHOSEN = (
+    "If the inputs of the fine runs were chosen and not drawn, give their positions in rows=, so "
+    "that the default method weighs them."
+)
 
 
 def screened(design: Design, repair: bool = False) -> tuple[Design, list[str]]:
@@ -34,14 +39,21 @@ def screened(design: Design, repair: bool = False) -> tuple[Design, list[str]]:
             where = _describe(runs, np.flatnonzero(own == fault), fault)
             findings.append(f"{where} {_outcome(runs.level, fault, partners, bool(drop))}")
 
-    used = design.without(dropped) if any(own.any() for own in dropped) else design
+    used = weighed(design.without(dropped)) if any(own.any() for own in dropped) else design
     if used is not design:
         levels = [Runs(used, level) for level in design.levels]
-    findings += filter(None, (_table_finding(runs, design.sizes[0]) for runs in levels))
+    findings += filter(None, (_table_finding(used, runs) for runs in levels))
     findings += filter(None, (_alignment_finding(levels, level) for level in design.levels[1:]))
     for finding in findings:
         warn(finding)
     return used, findings
+
+
+def without_faults(design: Design) -> Design:
+    """A coarse level by itself, less the runs that `screened` would leave out."""
+    (faults,) = find_faults([Runs(design, 0)])
+    dropped = faults == Fault.FILL
+    return design.without([dropped]) if np.sum(~dropped) >= FEWEST_ROWS else design
 
 
 def _faulty_partners(
@@ -85,7 +97,7 @@ def _outcome(level: int, fault: Fault, partners: np.ndarray, dropped: bool) -> s
     return f"{evidence} Such runs are kept, and may dominate the result. If they failed, {_OMIT}."
 
 
-def _table_finding(runs: Runs, fine_runs: int) -> str | None:
+def _table_finding(design: Design, runs: Runs) -> str | None:
     """At most one, since a run number or repeats would also pass for a change of batch."""
     name = runs.name(0)
     if (column := find_run_number(runs)) is not None:
@@ -93,21 +105,38 @@ def _table_finding(runs: Runs, fine_runs: int) -> str | None:
             f"{name} has column {runs.layout.labels([column])[0]!r}, which looks like the run "
             "number and not an output. Drop it, or make it the index."
         )
-    if distinct := count_distinct(runs, fine_runs):
+    if distinct := count_distinct(runs, design.sizes[0]):
         return (
             f"{name} has only {distinct:,} distinct runs in {runs.size:,} rows, and the rest are "
             "exact repeats, so the error bars are too small. Was a seed reused, or did a chain "
             "stick? Keep one row for each input, at every level."
         )
-    if len(runs.tested) and (change := find_change(runs)):
-        at, column = change
-        most = "" if column is None else f", most in column {runs.layout.labels([column])[0]!r}"
+    if design.is_chosen:  # only the runs that were not chosen should look alike
+        rest = design.among([group for group in design.patterns() if 0 not in group])
+        return _batch_finding(Runs(rest, runs.level)) if rest.having(runs.level).size > 1 else None
+    if finding := _batch_finding(runs):
+        return finding
+    if runs.level and were_chosen(runs):
         return (
-            f"{runs.name(at)} changes at about row {runs.label(at)!r}{most}: the runs before and "
-            "after are not draws from one distribution, so the estimate may be far off. Check that "
-            "every batch has the same units, column order and spread of inputs."
+            f"In {name}, the runs that have a fine partner are plainly not a random sample of the "
+            f"rest, so the estimate may be far off. {_IF_CHOSEN}"
         )
     return None
+
+
+def _batch_finding(runs: Runs) -> str | None:
+    if not (len(runs.tested) and (change := find_change(runs))):
+        return None
+    at, column = change
+    most = "" if column is None else f", most in column {runs.layout.labels([column])[0]!r}"
+    ends_coupled_runs = runs.level and at <= 2 * len(runs.shared_with(0))
+    return (
+        f"{runs.name(at)} changes at about row {runs.label(at)!r}{most}: the runs before and "
+        "after are not draws from one distribution, so the estimate may be far off. Check that "
+        "every batch has the same units, column order and spread of inputs."
+        + f" {_IF_CHOSEN}"
+        * bool(ends_coupled_runs)
+    )
 
 
 def _alignment_finding(levels: list[Runs], level: int) -> str | None:
