@@ -35,8 +35,8 @@ models = [partial(temperature, cells=32), partial(temperature, cells=8)]
 costs = [1, 1 / 64]
 
 # %% [markdown]
-# Draw one long table of inputs. Every step uses its first rows, so equal row numbers share an
-# input.
+# Draw one long table of inputs. A size runs a model on its first rows, and a list of positions
+# runs it on those.
 
 # %%
 inputs = np.random.default_rng(0).standard_normal((5000, 9))
@@ -59,26 +59,44 @@ print(plan)
 # skips it. `criterion="euclidean"` gives the paper's rule instead. That one also works from
 # `variances=` and `correlations=`, and can leave fewer fine runs than outputs.
 #
-# ## 3. Sample
+# ## 3. Choose the fine runs
 #
-# The *checkpoint* folder keeps every finished run. So the pilot is read back and counts toward the
-# budget, and `np.maximum` keeps all of it if the plan asks for fewer runs.
+# Make the coarse runs first, since they show which inputs matter. `select` then spends the rest of
+# the fine runs. The *checkpoint* folder keeps every finished run, so the pilot is read back and
+# counts toward the budget.
 
 # %%
-hi, lo = run(np.maximum(plan.sizes, 20))
-print(hi.shape, lo.shape)
+fine_runs, coarse_runs = np.maximum(plan.sizes, 20)
+_, lo = run([0, coarse_runs])
+chosen = mrmf.select(lo, fine_runs - 20, after=range(20), rng=0)
+rows = np.concatenate([np.arange(20), chosen])
+hi, _ = run([rows, 0])
+print(hi.shape, lo.shape, chosen)
 assert np.array_equal(hi[:20], pilot[0])
 
 # %% [markdown]
-# If your pilot had other inputs, put its rows first in both tables, with `np.concatenate`. They
-# pair with each other, and the rest keep their pairing.
-#
+# Runs far from the mean make most of the variance. The random pilot has hardly any of them, so
+# `select` fills that gap.
+
+# %%
+distances = np.linalg.norm((lo - lo.mean(axis=0)) / lo.std(axis=0), axis=(1, 2))
+points = np.array([lo.mean(axis=(1, 2)), distances])
+_, ax = plt.subplots(layout="constrained")
+ax.plot(*points, ".", color="0.75", markersize=3, label="coarse runs")
+ax.plot(*points[:, :20], "o", label="fine runs of the pilot")
+ax.plot(*points[:, chosen], "^", markersize=8, label="fine runs that were chosen")
+ax.set(xlabel="mean temperature", ylabel="standardised distance from the mean field")
+ax.legend(loc="upper center")
+_ = ax.set_title("Which inputs got a fine run")
+
+# %% [markdown]
 # ## 4. Estimate
 #
+# `rows=` says which coarse run pairs with each fine one, and that they are no random sample.
 # [Your own data](data.md#the-summary) explains each word of the summary.
 
 # %%
-fit = mrmf.estimate(hi, lo)
+fit = mrmf.estimate(hi, lo, rows=rows)
 print(fit)
 
 # %% [markdown]

@@ -4,14 +4,15 @@ Multifidelity estimators spend a quarter of the budget on coarse runs. Those mar
 1,000 fine pilot runs that are not charged to them, so the pilot's own covariance is shown too.
 
 A second table has the wide problems and a third PyApprox's three-model benchmark. There each error
-is over that of the same fine rows alone. A fourth has the gain from a user's own reference.
+is over that of the same fine rows alone. A fourth has the gain from a user's own reference, and
+a fifth compares ways to choose the fine runs.
 """
 
 from pathlib import Path
 
 import numpy as np
 from sklearn.covariance import LedoitWolf
-from support import common, field_rivals, figures, sources, wide_problems
+from support import common, designs, field_rivals, figures, sources, wide_problems
 
 import mrmf
 
@@ -76,19 +77,23 @@ def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]
 
 def wide_study(name: str, n: int, trials: int) -> list[common.Row]:
     rng = np.random.default_rng([wide_problems.NAMES.index(name), n])
-    draws = [wide_problems.draw(name, n, rng) for _ in range(trials)]
+    fine, coarse = wide_problems.tables(name)
+    draws = [wide_problems.draw_inputs(n, rng) for _ in range(trials)]
     shapes = wide_problems.GRIDS.get(name)
     if shapes:
-        truth = common.covariance(wide_problems.tables(name)[0])
-        taper = field_rivals.tuned_taper([hi.reshape(n, *shapes[0]) for hi, _ in draws], truth)
+        samples = [fine[inputs[:n]].reshape(n, *shapes[0]) for inputs in draws]
+        taper = field_rivals.tuned_taper(samples, common.covariance(fine))
 
     errors: dict[str, list[tuple[float, float]]] = {}
     unchecked = []
-    for hi, lo in draws:
-        fit = mrmf.estimate(hi, lo)
+    for inputs in draws:
+        hi, lo = fine[inputs[:n]], coarse[inputs]
+        fit, chosen = mrmf.estimate(hi, lo), mrmf.select(lo, n, rng=rng)
         unchecked.append(any("a fine run has checked" in note for note in fit.notes))
         estimates = {
             "mrmf": fit.covariance,
+            "mrmf, chosen runs": mrmf.estimate(fine[inputs[chosen]], lo, rows=chosen).covariance,
+            "every input run fine": common.covariance(fine[inputs]),
             "Anderson": anderson(hi, lo),
             "LedoitWolf": LedoitWolf(store_precision=False).fit(hi).covariance_,
             "high-fidelity": common.covariance(hi),
@@ -126,6 +131,30 @@ def reference_study(name: str, coarse_runs: int, trials: int) -> list[common.Row
             e = mrmf.estimate(*([hi, lo] if coarse_runs else [hi]), reference=reference).covariance
             errors[key].append((common.intrinsic_error(truth, e), common.frobenius_error(truth, e)))
     return ratios({"problem": name, "coarse runs": coarse_runs}, errors, "none")
+
+
+def choice_study(name: str, is_related: bool, n: int, trials: int) -> list[common.Row]:
+    """Each error is over that of np.cov on random runs. An unrelated coarse model has the real
+    one's runs on other inputs, in other units."""
+    rng = np.random.default_rng([wide_problems.NAMES.index(name), n, is_related])
+    errors: dict[str, list[tuple[float, float]]] = {}
+    warned: dict[str, list[bool]] = {}
+    for _ in range(trials):
+        inputs = wide_problems.draw_inputs(n, rng)
+        fine, lo = (table[inputs] for table in wide_problems.tables(name))
+        lo = lo if is_related else 1000 * rng.permutation(lo)
+        fits = {"random, without rows=": mrmf.estimate(fine[:n], lo)}
+        for design, rows in designs.all_of(lo, n, rng).items():
+            fits[design] = mrmf.estimate(fine[rows], lo, rows=rows)
+        estimates = {design: fit.covariance for design, fit in fits.items()}
+        for design, estimate in (
+            estimates | {"high-fidelity": common.covariance(fine[:n])}
+        ).items():
+            errors.setdefault(design, []).append(wide_problems.errors(name)(estimate))
+            notes = fits[design].notes if design in fits else ()
+            warned.setdefault(design, []).append(any("may be far off" in note for note in notes))
+    table = ratios({"problem": name, "related": is_related, "fine runs": n}, errors)
+    return [row | {"share that warn": np.mean(warned[row["method"]])} for row in table]
 
 
 def three_models(x: np.ndarray) -> np.ndarray:
@@ -234,6 +263,10 @@ def main() -> None:
         reference_study, [(k, m, trials) for k in names for m in (0, 372)], options.jobs
     )
     common.write_csv(options.out / "accuracy_reference.csv", [r for rows in given for r in rows])
+    names, trials = (wide_problems.NAMES[6:7], 3) if options.quick else (wide_problems.NAMES, 30)
+    studies = [(k, related, 30, trials) for k in names for related in (True, False)]
+    chosen = common.in_parallel(choice_study, studies, options.jobs)
+    common.write_csv(options.out / "accuracy_choice.csv", [r for rows in chosen for r in rows])
 
 
 if __name__ == "__main__":

@@ -113,10 +113,14 @@ def tables(name: str) -> Tables:
     return hi.reshape(ROWS, -1), lo.reshape(ROWS, -1)
 
 
+def draw_inputs(n: int, rng: np.random.Generator) -> np.ndarray:
+    """Rows of a table: n distinct ones for the coupled runs, and 30 n more with replacement."""
+    return np.concatenate([rng.choice(ROWS, n, replace=False), rng.integers(ROWS, size=30 * n)])
+
+
 def draw(name: str, n: int, rng: np.random.Generator) -> Tables:
-    """n coupled rows, and 30 n more coarse ones, drawn with replacement."""
-    (hi, lo), coupled = tables(name), rng.choice(ROWS, n, replace=False)
-    return hi[coupled], lo[np.concatenate([coupled, rng.integers(ROWS, size=30 * n)])]
+    (hi, lo), inputs = tables(name), draw_inputs(n, rng)
+    return hi[inputs[:n]], lo[inputs]
 
 
 @cache
