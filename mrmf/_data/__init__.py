@@ -6,6 +6,7 @@ the outputs that are constant or that others determine, and `interpolation` carr
 another. Fine runs that were chosen, and not drawn, need a `weighting`.
 """
 
+from .by_output import read_reference
 from .containers import NamedRuns, unwrap
 from .design import Design, Groups, level_sizes, nested_groups
 from .grid import Grid
@@ -13,7 +14,6 @@ from .interpolation import interpolations
 from .layout import Layout
 from .mistakes import FEWEST_ROWS, check_not_both_transposed
 from .reading import read_design, read_level, read_runs
-from .reference import read_reference
 from .subspace import Subspace, describe, spectrum, varying_subspace
 from .table import NotRun, chunk_rows, read_table
 from .weighting import lengths, weighed
