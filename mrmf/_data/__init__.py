@@ -6,7 +6,7 @@ the outputs that are constant or that others determine, and `interpolation` carr
 another. Fine runs that were chosen, and not drawn, need a `weighting`.
 """
 
-from .by_output import read_reference
+from .by_output import read_reference, read_weights
 from .containers import NamedRuns, unwrap
 from .design import Design, Groups, level_sizes, nested_groups
 from .grid import Grid
@@ -38,6 +38,7 @@ __all__ = [
     "read_reference",
     "read_runs",
     "read_table",
+    "read_weights",
     "spectrum",
     "lengths",
     "unwrap",

@@ -1,4 +1,4 @@
-"""Read a covariance, or its variances, that a caller knows from theory or an earlier study."""
+"""Read what a caller gives for each fine output: a reference covariance, or weights for modes."""
 
 import math
 from typing import Any
@@ -49,13 +49,31 @@ def read_reference(reference: Any, layout: Layout) -> np.ndarray:
     return symmetrize(values)
 
 
-def _in_order(reference: Any, layout: Layout) -> Any:
+def read_weights(weights: Any, layout: Layout, constant: np.ndarray) -> np.ndarray:
+    """For the layout's columns. A `constant` one may have an infinite weight, which counts as 0."""
+    try:
+        values: np.ndarray = np.ma.asarray(_in_order(weights, layout), float).filled(np.nan)
+        is_flat = values.shape == (math.prod(layout.shape),)
+        values = values if is_flat else np.broadcast_to(values, layout.shape).ravel()
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"weights must be numbers, one for each output, but a fine run has {layout}."
+        ) from error
+    values = layout.columns_of(values)
+    values = np.where(constant & ~np.isfinite(values), 0, values)
+    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+        raise ValueError(
+            f"weights is negative, missing or infinite for {listing(layout.labels(bad))}. Give "
+            "every output a weight of 0 or more."
+        )
+    return values
+
+
+def _in_order(given: Any, layout: Layout) -> Any:
     """Labelled outputs are matched by name or coordinate. One that is lacking becomes NaN."""
-    if layout.grid and not layout.grid.is_dataset and hasattr(reference, "dims"):
-        run = layout.grid.label(np.zeros(math.prod(layout.shape)), [])
-        if set(run.dims) == set(reference.dims):
-            return reference.transpose(*run.dims).reindex_like(run)
-    elif layout.names and hasattr(reference, "reindex") and hasattr(reference, "axes"):
-        for axis in range(reference.ndim):
-            reference = reference.reindex(list(layout.names), axis=axis)
-    return reference
+    if layout.grid and hasattr(given, "dims"):
+        return layout.grid.flatten(given)
+    if layout.names and hasattr(given, "reindex") and hasattr(given, "axes"):
+        for axis in range(given.ndim):
+            given = given.reindex(list(layout.names), axis=axis)
+    return given

@@ -8,7 +8,7 @@ import math
 import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ class Grid:
     is_dataset: bool
     coordinates: Mapping[Any, tuple[tuple[Any, ...], np.ndarray]]  # dimensions and values
     stacked: Mapping[Any, Sequence[Any]]  # the coordinates that make up each MultiIndex
+    attributes: Mapping[Any, Mapping[Any, Any]] = field(default_factory=dict)  # by variable
+    global_attributes: Mapping[Any, Any] = field(default_factory=dict)  # of a Dataset
 
     def label(self, rows: np.ndarray, leading: Sequence[Any]) -> Any:
         """The last axis of `rows` holds the outputs, and `leading` names the others."""
@@ -37,7 +39,25 @@ class Grid:
         else:
             ((name, (dimensions, values)),) = arrays.items()
             result = xarray.DataArray(values, self.coordinates, dimensions, name)
-        return result.set_index(self.stacked) if self.stacked else result
+        result = result.set_index(self.stacked) if self.stacked else result
+        variables = {**result.coords, **(result if self.is_dataset else {result.name: result})}
+        for name in variables.keys() & self.attributes.keys():
+            variables[name].attrs.update(self.attributes[name])
+        result.attrs.update(self.global_attributes)
+        return result
+
+    def flatten(self, given: Any) -> Any:
+        """A value for each output, from an xarray object that has all or some of one run's
+        dimensions. It is NaN where a coordinate is lacking. Any other is returned as it is."""
+        run = self.label(np.zeros(sum(math.prod(own.values()) for own in self.sizes.values())), [])
+        if not set(given.dims) <= set(run.dims):
+            return given
+        parts = []
+        for name, like in run.items() if self.is_dataset else [(run.name, run)]:
+            own = given.get(name, like + np.nan) if hasattr(given, "data_vars") else given
+            own = own.reindex_like(like).broadcast_like(like).transpose(*like.dims)
+            parts.append(own.to_numpy().ravel())
+        return np.concatenate(parts)
 
 
 def is_gridded(data: Any) -> bool:
@@ -72,7 +92,10 @@ def read_grid(data: Any, name: str, like: Grid | None) -> tuple[Grid, dict[Any, 
     stacked = {key: list(index.names) for key, index in indexes.items() if index.nlevels > 1}
     kept = {k: c for k, c in data.coords.items() if set(c.dims) <= used and k not in stacked}
     coordinates = {key: (c.dims, np.array(c)) for key, c in kept.items()}
-    return Grid(runs, sizes, is_dataset, coordinates, stacked), arrays
+    described = kept | {key: variables[key] for key in sizes}
+    attributes = {key: dict(own.attrs) for key, own in described.items() if own.attrs}
+    overall = dict(data.attrs) if is_dataset else {}
+    return Grid(runs, sizes, is_dataset, coordinates, stacked, attributes, overall), arrays
 
 
 def ticks(data: Any, dimension: Any) -> list[Any] | None:

@@ -10,7 +10,7 @@ from .._base.factored import Factored
 from .._base.warning import warn
 from .._base.weights import effective_count
 from .._data import Design
-from .._draws import Bootstrap
+from .._draws import Bootstrap, find_bounds
 from .._fit import Fit
 from .basis import Basis
 from .diagnostics import interval_warnings, level_notes, precision_warning
@@ -63,6 +63,7 @@ def report(
         shrinkage=1 - 1 / total,
         extrapolates=extrapolation is not None,
         doubts=interval_warnings(imputed, is_unchecked),
+        bounds=find_bounds(design.rows(0)),
     )
     return replace(
         solved,

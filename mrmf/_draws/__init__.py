@@ -2,12 +2,14 @@
 
 The default's posterior is a `bootstrap`: it keeps each `sample` of rows that its estimate rests on,
 for `resampling` with heavier `tails`. A bare regression has only the curvature of its cost, for
-`laplace`'s approximation. Both yield what `draw` defines.
+`laplace`'s approximation. Both yield what `draw` defines. The same samples also give `runs` with
+the model's own shape.
 """
 
 from .bootstrap import Bootstrap
 from .draw import Draw, Posterior, ScaledLowRank, average
 from .laplace import Laplace, TangentGaussian
+from .runs import find_bounds
 from .sample import Sample, kept_rows, pooled_covariance
 
 __all__ = [
@@ -19,6 +21,7 @@ __all__ = [
     "Sample",
     "TangentGaussian",
     "average",
+    "find_bounds",
     "kept_rows",
     "pooled_covariance",
 ]

@@ -1,5 +1,6 @@
 """The default's posterior: what it keeps of its data, and the draws that follow from that."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,7 @@ from .._base.factored import COMPONENTS, Factored, principal_axes
 from .._base.linalg import compose, symmetrize, triangle
 from .draw import Draw, ScaledLowRank
 from .resampling import Axes, Resampler, resample
+from .runs import resampled_runs
 from .sample import Sample
 
 _RUNS_PER_OUTPUT = 4  # with fewer, the small variances rest on the estimator's targets
@@ -28,6 +30,7 @@ class Bootstrap:
     shrinkage: float = 0.0  # the penalty's share of the estimate
     extrapolates: bool = False  # whether much of it rests on runs that no fine run has checked
     doubts: tuple[str, ...] = ()  # what the estimator found against the error bars
+    bounds: np.ndarray | None = None  # the lower and the upper ones of the outputs
 
     def draws(self, rng: np.random.Generator) -> Iterator[Draw]:
         d = len(self.scale)
@@ -35,7 +38,21 @@ class Bootstrap:
             np.zeros(d), ScaledLowRank(np.empty((0, d)), np.eye(0), *np.zeros((2, d))), 0.0
         )
         while True:
-            yield self._sampler.draw(rng) if self.directions else constant
+            seed = int(copy.deepcopy(rng).integers(2**63))  # a copy, so as not to move the draws
+            yield self._sampler.draw(rng)._replace(seed=seed) if self.directions else constant
+
+    def simulate(
+        self, moments: np.ndarray, seed: int | None, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Runs of the model's shape. `moments` holds their means and standard deviations, and
+        `seed` is that of a draw."""
+        runs, columns = np.tile(moments[0], (count, 1)), np.flatnonzero(self.scale)
+        if len(columns):
+            bounds = None if self.bounds is None else self.bounds[:, columns]
+            runs[:, columns] = resampled_runs(
+                self.samples, moments[:, columns], bounds, seed, count, rng
+            )
+        return runs
 
     def warnings(self, of_radius: bool) -> list[str]:
         found = list(self.doubts) if self.runs >= _FEWEST_RUNS else []

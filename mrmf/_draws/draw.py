@@ -50,6 +50,7 @@ class Draw(NamedTuple):
     shift: np.ndarray  # of the mean, from the fit's
     covariance: np.ndarray | ScaledLowRank
     distance: float  # intrinsic, from the fit's covariance, in the directions of its regression
+    seed: int | None = None  # for the shape of its runs, if it has any
 
 
 class Posterior(Protocol):

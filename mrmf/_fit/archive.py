@@ -31,7 +31,7 @@ def save(path: Path, state: Mapping[str, Any]) -> None:
         for kind, (record, names) in RECORDS.items():
             if type(value) is record:
                 return [kind, {key: encode(getattr(value, name)) for key, name in names.items()}]
-        if isinstance(value, np.ndarray) and value.dtype == object:
+        if isinstance(value, np.ndarray) and value.dtype.hasobject:  # which NumPy would pickle
             return ["objects", encode([value.shape, list(value.flat)])]
         if isinstance(value, np.ndarray):
             arrays.setdefault(id(value), value)

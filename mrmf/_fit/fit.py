@@ -15,11 +15,14 @@ from scipy.sparse.linalg import LinearOperator
 from .._base import checks
 from .._base.checks import Seed
 from .._base.warning import warn
-from .._data import Layout, level_sizes, read_runs
-from .._draws import Draw, Posterior
-from . import archive, gaussian
+from .._data import Layout, level_sizes, read_runs, read_weights
+from .._draws import Bootstrap, Draw, Posterior
+from . import archive
+from .gaussian import gaussian_runs, log_density
 from .intervals import ErrorBars, take
-from .matrices import dense, inverse, leading_modes
+from .matrices import dense, inverse
+from .modes import leading_modes
+from .origin import Origin
 from .record import Record, with_covariances
 from .status import Iterate, Status
 from .summary import summary
@@ -116,20 +119,25 @@ class Fit(Record):
 
         return LinearOperator((d, d), product, product, product, float, product)
 
-    def modes(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+    def modes(self, k: int, weights: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The k patterns that vary most: the leading eigenpairs of `covariance`.
 
         Parameters
         ----------
         k : int
             From 1 to the number of outputs.
+        weights : array_like, optional
+            Shaped like one fine run, or broadcast to it; labelled ones are matched by their labels.
+            They weigh each output's square, so give cell areas and not their roots.
+            ``1 / fit.std**2`` gives the modes of the correlation matrix.
 
         Returns
         -------
         variances : ndarray, shape (k,)
             The largest first.
         modes : ndarray, shape (k, ...)
-            Orthonormal, and each shaped like one fine run, with its largest entry positive.
+            Each shaped like one fine run, and orthonormal in ``sum(weights * a * b)``. The largest
+            entry of each is positive, except in a draw, whose signs follow those of its fit.
 
         Examples
         --------
@@ -143,7 +151,12 @@ class Fit(Record):
         d = len(self._covariances[0])
         if checks.integer(k, "k", 1) > d:
             raise ValueError(f"k is {k}, but there are only {d} outputs, and as many modes.")
-        variances, modes = leading_modes(self._covariances[0], k)
+        matrix, inner = self._covariances[0], np.ones(d)
+        if weights is not None:
+            inner = read_weights(weights, self._layout, matrix.diagonal() == 0)
+        variances, modes = leading_modes(matrix, k, inner)
+        if self._origin:
+            modes = self._origin.aligned(modes, inner)
         return variances, self._layout.to_runs(modes)
 
     @property
@@ -161,7 +174,7 @@ class Fit(Record):
         return precision
 
     def labelled(self, values: ArrayLike, dim: str = "mode") -> Any:
-        """Give a result the coordinates of the fine runs, if those came from xarray.
+        """Give a result the coordinates and attributes of the fine runs, if those came from xarray.
 
         Parameters
         ----------
@@ -310,17 +323,27 @@ class Fit(Record):
         """
         return self._layout.to_matrix(self._error_bars.standard_errors(self._dense))
 
-    def simulate(self, count: int, rng: Seed = None) -> np.ndarray:
-        """Gaussian runs with this mean and covariance. A fit with no mean gives them mean zero.
+    def simulate(self, count: int, rng: Seed = None, *, gaussian: bool = True) -> np.ndarray:
+        """New runs with this mean and covariance. A fit with no mean gives them mean zero.
 
         Parameters
         ----------
         count : int
         rng : int or Generator, optional
+        gaussian : bool, default True
+            False keeps the model's skew, bounds and regimes, as a quantile or a probability needs.
+            Each run is then the prediction for a coarse run plus a resampled residual, with each
+            output scaled to `mean` and `std`. There are a few thousand distinct ones, so they show
+            no event much rarer than one in the number of coarse runs.
 
         Returns
         -------
         ndarray, shape (count, ...)
+
+        Raises
+        ------
+        ValueError
+            For ``gaussian=False``, unless the fit is from the default method or a draw of one.
 
         Examples
         --------
@@ -330,8 +353,16 @@ class Fit(Record):
         (1000, 3)
         """
         count, mean = checks.integer(count, "count", 0), self._gaussian_mean()
-        rows = gaussian.simulate(self._covariances[0], count, np.random.default_rng(rng))
-        return self._layout.to_runs(mean + rows)
+        matrix, generator = self._covariances[0], np.random.default_rng(rng)
+        if gaussian:
+            return self._layout.to_runs(mean + gaussian_runs(matrix, count, generator))
+        if not (bootstrap := (self._origin or self._as_origin).bootstrap):
+            raise ValueError(
+                "gaussian=False resamples runs, and this fit keeps none: only a converged fit of "
+                "the default method, without a calibration, does. Use that, or gaussian=True."
+            )
+        moments = np.array([mean, np.sqrt(matrix.diagonal())])
+        return self._layout.to_runs(bootstrap.simulate(moments, self._seed, count, generator))
 
     def log_likelihood(self, rows: Any) -> np.ndarray:
         """The log density of each run, under the Gaussian of `simulate`.
@@ -360,7 +391,7 @@ class Fit(Record):
         mean, (runs, epsilon) = self._gaussian_mean(), read_runs(rows, self._layout)
         if self._precision_warning:
             warn(self._precision_warning)
-        return gaussian.log_density(self._covariances[0], runs - mean, 4 * epsilon * np.abs(mean))
+        return log_density(self._covariances[0], runs - mean, 4 * epsilon * np.abs(mean))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` archive, without pickle, to exactly this path.
@@ -423,6 +454,14 @@ class Fit(Record):
             names=self.names,
             groups=self.groups,
             message="This is one plausible truth, drawn from a fit.",
+            _origin=self._as_origin,
+            _seed=draw.seed,
+        )
+
+    @cached_property
+    def _as_origin(self) -> Origin:
+        return Origin(
+            self._covariances[0], self._core if isinstance(self._core, Bootstrap) else None
         )
 
     @property

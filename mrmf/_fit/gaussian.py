@@ -10,7 +10,7 @@ _NULL = 1e-14  # an eigenvalue of a correlation matrix below this, times the lar
 _OFF_SUPPORT = 1e-5  # standard deviations: forgives a dependence that holds in single precision
 
 
-def simulate(matrix: Matrix, count: int, rng: np.random.Generator) -> np.ndarray:
+def gaussian_runs(matrix: Matrix, count: int, rng: np.random.Generator) -> np.ndarray:
     if parts := _parts(matrix):
         scores = rng.standard_normal((count, len(parts.rows))) * np.sqrt(parts.weights)
         return scores @ parts.rows + rng.standard_normal((count, len(parts))) * np.sqrt(parts.floor)

@@ -3,21 +3,22 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from .._base import checks
+from .._base.progress import with_progress
 from .._base.warning import warn
 from .._draws import Draw, Posterior, average
 from .matrices import dense
 
-_Item = TypeVar("_Item")
-
 _DRAWS, _MOST_DRAWS = 200, 2000  # 200 fix a 90% interval's width to within about 6%
 _BEYOND = 4  # draws that must lie outside a statement, for it to be more than their range
-_PATIENCE = 2  # seconds before a progress bar appears
+# Where a function has a kink, its bias grows as the root of the noise's variance. The draws have
+# twice the variance of the estimate, so their whole bias is this many times the part that they add.
+_AT_A_KINK = 2**0.5 / (2**0.5 - 1)
 
 
 class ErrorBars:
@@ -34,7 +35,7 @@ class ErrorBars:
 
     def standard_errors(self, estimate: np.ndarray) -> np.ndarray:
         """From the mean absolute error, which one far-out draw cannot dominate."""
-        draws = with_progress(self._enough(0.5), "standard errors", _DRAWS)
+        draws = with_progress(self._enough(0.5), "standard errors", _DRAWS, "draw")
         total = sum(np.abs(dense(draw.covariance) - estimate) for draw in draws)
         return np.sqrt(np.pi / 2) * total / _DRAWS
 
@@ -45,8 +46,12 @@ class ErrorBars:
         ordinary = distances <= np.quantile(distances, 0.8)
         if len(draws) not in self._averages:
             chosen = list(itertools.compress(draws, ordinary))
-            self._averages[len(draws)] = average(with_progress(chosen, "average", len(chosen)))
-        every = with_progress([self._averages[len(draws)], *draws], "interval", len(draws) + 1)
+            self._averages[len(draws)] = average(
+                with_progress(chosen, "average", len(chosen), "draw")
+            )
+        every = with_progress(
+            [self._averages[len(draws)], *draws], "interval", len(draws) + 1, "draw"
+        )
         results = _numbers([function(draw) for draw in every])
         at_average, values = results[0], results[1:]
         undefined = ~np.isfinite(results)
@@ -60,13 +65,21 @@ class ErrorBars:
         bias = values[ordinary].mean(axis=0) - at_average
         middle, spread = np.median(values, axis=0), 1e-9 * np.abs(at_average)
         spread += np.where(bias > 0, middle - values.min(axis=0), values.max(axis=0) - middle)
-        if np.mean(2 * np.abs(bias) > spread) > 1 - probability:
+        is_severe = 2 * np.abs(bias) > spread
+        if np.mean(is_severe) > 1 - probability:
             warn(
-                "The noise in the fit biases this function by more than its interval can allow "
-                "for, as it does the largest of many equal variances. Make more fine runs."
+                "The noise in the fit biases this function by more than the spread of its draws, "
+                "as it does the largest of many equal variances. The interval is widened for that, "
+                "and is only rough. Make more fine runs."
             )
         low = np.maximum(low - 2 * np.maximum(bias, 0), values.min(axis=0))
         high = np.minimum(high - 2 * np.minimum(bias, 0), values.max(axis=0))
+        if is_severe.any():
+            # A bias that is severe reaches beyond the draws, but turns no positive result negative.
+            floor = np.where(values.min(axis=0) >= 0, 0, -np.inf)
+            far = np.maximum(middle - np.sign(bias) * spread - _AT_A_KINK * bias, floor)
+            far = np.where(is_severe, far, low)
+            low, high = np.minimum(low, far), np.maximum(high, far)
         return low, high
 
     def _enough(self, probability: float, of_radius: bool = False) -> list[Draw]:
@@ -91,13 +104,9 @@ class ErrorBars:
 
 def take(posterior: Posterior, count: int, rng: np.random.Generator) -> list[Draw]:
     count = max(count, 0)
-    return list(with_progress(itertools.islice(posterior.draws(rng), count), "draws", count))
-
-
-def with_progress(items: Iterable[_Item], name: str, total: int) -> Iterator[_Item]:
-    from tqdm import tqdm  # deferred: `import mrmf` should not pay for it
-
-    yield from tqdm(items, name, total, leave=False, delay=_PATIENCE, unit="draw")
+    return list(
+        with_progress(itertools.islice(posterior.draws(rng), count), "draws", count, "draw")
+    )
 
 
 def _quantiles(values: np.ndarray, probabilities: Any) -> np.ndarray:

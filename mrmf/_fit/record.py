@@ -12,6 +12,7 @@ from .._data import Groups, Layout
 from .._draws import Posterior
 from .._regression import Regression
 from .matrices import Matrix
+from .origin import Origin
 from .status import Iterate, Status
 
 
@@ -39,6 +40,8 @@ class Record:
     effective_runs: float | None = None
     _precision_warning: str | None = None  # why the small variances cannot be trusted
     _core: Posterior | None = None
+    _origin: Origin | None = None  # of a draw
+    _seed: int | None = None  # from which a draw reweighs the rows of its origin
 
 
 def with_covariances(fields: Mapping[str, Any], covariances: Sequence[ArrayLike]) -> dict[str, Any]:
@@ -58,7 +61,7 @@ def with_covariances(fields: Mapping[str, Any], covariances: Sequence[ArrayLike]
 
     changed["_precision_warning"] = None
     if "_covariances" in fields and len(fields["_covariances"][0]) != len(matrices[0]):
-        changed["_core"] = None  # the error bars are of other outputs
+        changed["_core"] = changed["_origin"] = None  # they are of other outputs
     if regression := fields.get("regression"):
         changed.setdefault("penalty", dict(regression.penalty))
         changed.setdefault("reference", dict(regression.reference))

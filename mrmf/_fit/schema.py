@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from .._base.factored import Factored
 from .._data import Grid, Layout
 from .._draws import Bootstrap, Sample, ScaledLowRank, TangentGaussian
+from .origin import Origin
 
 VERSION = 3
 
@@ -35,6 +36,8 @@ FIT = {
     "_worth": "effective_runs",
     "_core": "_core",
     "precision_warning": "_precision_warning",  # since version 2
+    "origin": "_origin",  # since version 3
+    "seed": "_seed",  # since version 3
 }
 
 # By the name of its kind in the file: a record's class, and its table.
@@ -62,6 +65,8 @@ RECORDS: Mapping[str, tuple[type, Mapping[str, str]]] = {
             "is_dataset": "is_dataset",
             "coordinates": "coordinates",
             "stacked": "stacked",
+            "attributes": "attributes",  # since version 3
+            "global_attributes": "global_attributes",  # since version 3
         },
     ),
     "evidence": (
@@ -75,6 +80,7 @@ RECORDS: Mapping[str, tuple[type, Mapping[str, str]]] = {
             "lean": "shrinkage",
             "extrapolates": "extrapolates",  # since version 2
             "doubts": "doubts",  # since version 2
+            "bounds": "bounds",  # since version 3
         },
     ),
     "source": (
@@ -92,6 +98,7 @@ RECORDS: Mapping[str, tuple[type, Mapping[str, str]]] = {
             "weights": "weights",  # since version 3
         },
     ),
+    "origin": (Origin, {"covariance": "covariance", "bootstrap": "bootstrap"}),  # since version 3
     "tangent gaussian": (
         TangentGaussian,
         {"factor": "factor", "root": "root", "mean_root": "mean_root"},

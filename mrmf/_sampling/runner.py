@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
+from .._base.progress import is_watched
 from .checkpoint import Checkpoint
 from .ledger import Ledger, arrays
 from .level import Level
@@ -58,7 +59,7 @@ def sample(
     retry_failed : bool, default False
         Run again the inputs that the checkpoint records as failed, and accept a mended model.
     progress : bool, default True
-        Show a progress bar on standard error.
+        Show a progress bar on standard error, if that is a terminal or a notebook.
     vectorized : bool, default True
         If False, each model maps one row of inputs, of shape ``(p,)``, to one run.
     timeout : float, optional
@@ -106,7 +107,9 @@ def sample(
     levels = [Level(ledger, store, retry_failed, settings) for ledger in ledgers]
     total = sum(map(len, wanted))
     done = total - sum(len(level.missing) for level in levels)
-    with tqdm(total=total, initial=done, unit="run", disable=not progress) as bar:
+    with tqdm(
+        total=total, initial=done, unit="run", disable=not (progress and is_watched())
+    ) as bar:
         Dispatch(models, rows, levels, pool).run(bar.update)
     for level in levels:
         level.finish()

@@ -1,0 +1,50 @@
+"""The leading eigenpairs of a covariance, in an inner product with a weight for each output."""
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from .._base.factored import COMPONENTS
+from .._base.linalg import ROUNDING, TINY
+from .matrices import Matrix, dense
+
+
+def leading_modes(matrix: Matrix, k: int, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The largest eigenvalues of ``matrix * weights``, and their eigenvectors as rows. Those are
+    orthonormal under the weights, and the largest entry of each is positive."""
+    counted = np.flatnonzero(weights)
+    if k > len(counted):
+        raise ValueError(f"k is {k}, but only {len(counted)} outputs have a weight above zero.")
+    values, vectors = _eigenpairs(matrix, k, counted, np.sqrt(weights[counted]))
+    modes = np.zeros((k, len(weights)))
+    modes[:, counted] = vectors / np.sqrt(weights[counted])
+    if len(counted) < len(weights):  # an output with no weight follows the others by regression
+        inverses = np.divide(1, values, out=np.zeros(k), where=values > ROUNDING * values[0])
+        modes = np.where(weights > 0, modes, (matrix @ (modes * weights).T * inverses).T)
+    signs = np.sign(modes[np.arange(k), np.abs(modes).argmax(axis=1)])
+    return values, signs[:, None] * modes
+
+
+def _eigenpairs(
+    matrix: Matrix, k: int, columns: np.ndarray, roots: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of these rows and columns of the matrix, each multiplied by its root."""
+    d, largest = len(columns), np.abs(matrix.diagonal()[columns] * roots**2).max()
+    if not largest:
+        return np.zeros(k), np.eye(k, d)
+    roots = roots / np.sqrt(largest + TINY)  # the tolerance of the iteration is partly absolute
+
+    def product(vector: np.ndarray) -> np.ndarray:
+        whole = np.zeros(len(matrix))
+        whole[columns] = roots * vector
+        return roots * (matrix @ whole)[columns]
+
+    if isinstance(matrix, np.ndarray) or len(matrix) <= COMPONENTS or 2 * k >= d:
+        block = dense(matrix)[np.ix_(columns, columns)] * roots * roots[:, None]
+        values, vectors = eigh(block, subset_by_index=(d - k, d - 1))
+    else:
+        start = np.random.default_rng(0).standard_normal(d)
+        values, vectors = eigsh(
+            LinearOperator((d, d), product, dtype=float), k, which="LA", v0=start
+        )
+    return values[::-1] * (largest + TINY), vectors.T[::-1]
