@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .linalg import ROUNDING, symmetrize
+from .product import WideRows, column_blocks, gram, product, scaled_columns, stacked
 
 SQUARE = 1000  # the largest order of a matrix that is formed and decomposed unasked: 8 MB, 0.2 s
 # The axes that are kept of a table too wide to decompose whole. Each takes as much memory as a run.
@@ -17,13 +19,13 @@ _LARGEST_DENSE = 10_000  # the largest order of one that is formed on request: 0
 class Factored:
     """The symmetric matrix ``rows.T @ diag(weights) @ rows + diag(floor)``."""
 
-    rows: np.ndarray
+    rows: WideRows
     weights: np.ndarray
     floor: np.ndarray
 
     @classmethod
     def of(
-        cls, rows: np.ndarray, weights: np.ndarray | float, floor: np.ndarray | float = 0.0
+        cls, rows: WideRows, weights: np.ndarray | float, floor: np.ndarray | float = 0.0
     ) -> "Factored":
         return cls(rows, np.full(len(rows), weights, float), np.full(rows.shape[1], floor, float))
 
@@ -32,7 +34,7 @@ class Factored:
 
     def __add__(self, other: "Factored") -> "Factored":
         weights = np.concatenate([self.weights, other.weights])
-        return Factored(np.vstack([self.rows, other.rows]), weights, self.floor + other.floor)
+        return Factored(stacked(self.rows, other.rows), weights, self.floor + other.floor)
 
     def __mul__(self, number: float) -> "Factored":
         return Factored(self.rows, number * self.weights, number * self.floor)
@@ -42,24 +44,39 @@ class Factored:
         return ((self.rows @ vectors).T * self.weights @ self.rows + vectors.T * self.floor).T
 
     def diagonal(self) -> np.ndarray:
-        return np.einsum("k,kj,kj->j", self.weights, self.rows, self.rows) + self.floor
+        return self._squares + self.floor
+
+    @cached_property
+    def _squares(self) -> np.ndarray:
+        blocks = column_blocks(self.rows)
+        return np.concatenate([np.einsum("k,kj,kj->j", self.weights, b, b) for b in blocks])
 
     def take(self, columns: np.ndarray, scale: np.ndarray) -> "Factored":
         """The covariance of these outputs, each multiplied by its scale."""
-        rows = self.rows[:, columns]
-        rows *= scale
+        rows = scaled_columns(self.rows, columns, scale)
         return Factored(rows, self.weights, self.floor[columns] * scale**2)
 
     def dense(self) -> np.ndarray:
         check_dense(len(self))
-        matrix = symmetrize(self.rows.T * self.weights @ self.rows)
+        rows = self.rows[:, :]
+        matrix = symmetrize(rows.T * self.weights @ rows)
         matrix.flat[:: len(self) + 1] += self.floor
         return matrix
 
+    def leading_axes(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Without the floor: the largest eigenvalues, and their eigenvectors as rows. No weight may
+        be negative."""
+        roots = np.sqrt(self.weights)
+        if isinstance(rows := self.rows, np.ndarray):
+            return principal_axes(lambda: [roots[:, None] * rows], (len(roots), len(self)), count)
+        values, vectors = _leading(gram(rows) * roots * roots[:, None], count)
+        return values, (vectors / np.sqrt(values)).T * roots @ rows
+
     def eigenpairs(self) -> tuple[np.ndarray, np.ndarray]:
         """Without the floor: the eigenvalues that are not zero, and their eigenvectors as rows."""
-        axes = _axes_from_gram(self.rows, len(self.rows))[1]
-        scores = self.rows @ axes.T
+        rows = self.rows[:, :]
+        axes = _axes_from_gram(rows, len(rows))[1]
+        scores = rows @ axes.T
         values, vectors = np.linalg.eigh(scores.T * self.weights @ scores)
         return values, vectors.T @ axes
 
@@ -82,7 +99,7 @@ def principal_axes(
     """
     length, width = shape
     if length < width and length <= SQUARE:
-        return _axes_from_gram(np.vstack(list(blocks())), count)
+        return _axes_from_gram(stacked(*blocks()), count)
     basis = None
     if width > SQUARE:
         first: list[np.ndarray] = []
@@ -95,6 +112,15 @@ def principal_axes(
     parts = blocks() if basis is None else (block @ basis for block in blocks())
     values, vectors = _leading(np.asarray(sum(part.T @ part for part in parts)), count)
     return values, vectors.T if basis is None else vectors.T @ basis.T
+
+
+def row_space(rows: WideRows) -> tuple[np.ndarray, WideRows]:
+    """The rows' coordinates along their principal axes, and those axes as rows."""
+    if isinstance(rows, np.ndarray):
+        axes = principal_axes(lambda: [rows], (len(rows), rows.shape[1]), len(rows))[1]
+        return rows @ axes.T, axes
+    values, vectors = _leading(gram(rows), len(rows))
+    return vectors * np.sqrt(values), product((vectors / np.sqrt(values)).T, rows)
 
 
 def _axes_from_gram(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

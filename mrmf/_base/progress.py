@@ -1,8 +1,9 @@
 """Progress bars, which are shown only where someone is watching."""
 
 import sys
-from collections.abc import Iterable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
 
 _Item = TypeVar("_Item")
 
@@ -14,15 +15,20 @@ def is_watched() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
-def progress_bar(name: str, total: int, unit: str) -> Any:
+@contextmanager
+def progress_bar(name: str, total: int | None, unit: str) -> Iterator[Callable[[], object]]:
+    """Gives a function to call after each step."""
+    if not is_watched():
+        yield lambda: None
+        return
     from tqdm import tqdm  # deferred: `import mrmf` should not pay for it
 
-    options = {"leave": False, "delay": _PATIENCE, "disable": not is_watched()}
-    return tqdm(desc=name, total=total, unit=unit, **options)
+    with tqdm(desc=name, total=total, unit=unit, leave=False, delay=_PATIENCE) as bar:
+        yield bar.update
 
 
 def with_progress(items: Iterable[_Item], name: str, total: int, unit: str) -> Iterator[_Item]:
-    with progress_bar(name, total, unit) as bar:
+    with progress_bar(name, total, unit) as advance:
         for item in items:
             yield item
-            bar.update()
+            advance()

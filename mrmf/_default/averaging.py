@@ -101,7 +101,9 @@ def averaged_errors(
         for ridge, own in zip(ridges, raised, strict=True):
             if own.any():
                 inside += np.einsum("kd,kid->id", own, ridge.leave_one_out(option.targets))
-    return inside @ options[0].directions + options[0].outside
+    errors = inside @ options[0].directions
+    errors += options[0].outside
+    return errors
 
 
 def _common_directions(y: np.ndarray, x: np.ndarray, coarse: Coarse, closest: Trend) -> np.ndarray:
@@ -115,7 +117,7 @@ def _common_directions(y: np.ndarray, x: np.ndarray, coarse: Coarse, closest: Tr
     scatter = y.T @ y
     amply_spanned = 2 * len(y) > 3 * len(scatter) and is_positive_definite(scatter, ROUNDING)
     pseudo_rows = 1 if amply_spanned else len(y) - 1
-    factor = np.sqrt(coarse.variances)[:, None] * closest.slopes(coarse)
+    factor = np.sqrt(coarse.variances)[:, None] * closest.slopes(coarse)[:, :]
     return np.linalg.eigh(scatter + pseudo_rows * factor.T @ factor)[1].T
 
 
@@ -131,7 +133,9 @@ def _detrend(
     if directions is None:
         directions = principal_axes(lambda: [rest], (len(y), y.shape[1]), COMPONENTS)[1]
     targets = rest @ directions.T
-    outside = (rest - targets @ directions) / (1 - 1 / len(rest))
+    outside = np.zeros((len(y), 1))
+    if len(directions) == COMPONENTS:  # otherwise they span every row
+        outside = (rest - targets @ directions) / (1 - 1 / len(rest))
     refitted = [checked(y) - x @ matrix for matrix in trend.folds]
     optimism = np.array([_optimism(checked(rest), refitted, ridge) for ridge in ridges])
     errors = np.array([_squares(ridge.leave_one_out(targets)) for ridge in ridges])

@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.factored import COMPONENTS, Factored, principal_axes
+from .._base.factored import COMPONENTS, Factored
 from .._base.linalg import ROUNDING, factor_pair, symmetrize
+from .._base.product import product
 from .._data import Design, Subspace, describe, spectrum, varying_subspace
 from .effective import total_variance
 from .standardise import Standardised
@@ -79,8 +80,8 @@ class LeadingAxes(Basis):
         """Beyond the axes it is the imputed covariance."""
         imputed, axes = self.imputed, self.projection
         change = np.linalg.cholesky(regressed) @ factor_pair(self.matrix)[1]
-        rows = imputed.rows @ axes @ (change.T - np.eye(len(change))) @ axes.T
-        rows += imputed.rows
+        shift = imputed.rows @ axes @ (change.T - np.eye(len(change)))
+        rows = product(np.hstack([np.eye(len(shift)), shift]), imputed.rows, axes.T)
         return self.fine.in_outputs(Factored(rows, imputed.weights, imputed.floor))
 
     def mean(self, standardised: np.ndarray) -> np.ndarray:
@@ -94,8 +95,7 @@ def choose_basis(design: Design, fine: Standardised, imputed: Factored) -> Basis
     if not fine.narrow:
         count = max(design.sizes[0] // ROWS_PER_DIRECTION, 1)
         count = min(count, COMPONENTS // 2)  # the later of the kept axes are poorly known
-        rows = np.sqrt(imputed.weights)[:, None] * imputed.rows
-        axes = principal_axes(lambda: [rows], (len(rows), len(imputed)), count)[1]
+        axes = imputed.leading_axes(count)[1]
         return LeadingAxes(fine, axes.T, imputed, describe(design, constant))
 
     own = spectrum(design, 0)

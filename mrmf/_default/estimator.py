@@ -3,6 +3,7 @@
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
+from .._base.progress import progress_bar
 from .._data import Design
 from .._fit import Fit
 from .._solvers import run, warned
@@ -28,23 +29,30 @@ def estimate_without_pilot(
     settings: Settings,
 ) -> Fit:
     """`reference` is a user's covariance of the fine outputs, or its diagonal."""
-    tables = Tables(design)
-    coarse = {level: _coarse_covariance(level, tables, settings) for level in design.levels[1:]}
+    with progress_bar("estimate", 5, "step") as advance:
+        tables = Tables(design)
+        coarse = {i: _coarse_covariance(i, tables, settings) for i in design.levels[1:]}
+        fine = standardise(tables, 0, design.levels[1:], settings)
+        if not len(fine.columns):
+            return constant_fit(design, fine, coarse)
+        given = None if reference is None else fine.of_outputs(reference)
+        advance()
 
-    fine = standardise(tables, 0, design.levels[1:], settings)
-    if not len(fine.columns):
-        return constant_fit(design, fine, coarse)
-    given = None if reference is None else fine.of_outputs(reference)
-    strata = fit_surrogates(fine, tables, settings)
-    imputed = impute(strata, design)
-    imputed = shrink_residuals(imputed, fine, tables, given, settings)
+        strata = fit_surrogates(fine, tables, settings)
+        advance()
 
-    basis = choose_basis(design, fine, imputed.covariance())
-    runs = effective_runs(imputed.samples, basis.variance)
-    penalties = toward_coarse(design, strata, basis, coarse, runs, settings)
-    penalties += toward_given(given, basis, design.sizes[0], runs)
-    regression = pose_regression(design, imputed, basis, penalties, runs, settings)
-    solved = warned(run(regression, solver))
+        imputed = impute(strata, design)
+        advance()
+
+        imputed = shrink_residuals(imputed, fine, tables, given, settings)
+        advance()
+
+        basis = choose_basis(design, fine, imputed.covariance())
+        runs = effective_runs(imputed.samples, basis.variance)
+        penalties = toward_coarse(design, strata, basis, coarse, runs, settings)
+        penalties += toward_given(given, basis, design.sizes[0], runs)
+        regression = pose_regression(design, imputed, basis, penalties, runs, settings)
+        solved = warned(run(regression, solver))
 
     if screen:
         warn_of_unrelated_levels(design, strata)

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.factored import Factored
 from .._base.linalg import evenly
+from .._base.product import product, stacked
 from .._base.weights import weighted_mean
 from .._data import FEWEST_ROWS, Design
 from .._draws import Sample, kept_rows, pooled_covariance
@@ -38,7 +39,7 @@ class Imputed:
     @property
     def residuals(self) -> np.ndarray:
         """Leave-one-out. Rows that nothing predicts are their own residuals."""
-        return np.vstack([sample.scores for sample in self.samples])
+        return stacked(*(sample.scores for sample in self.samples))
 
     def covariance(self) -> Factored:
         return pooled_covariance(self.samples)
@@ -47,7 +48,7 @@ class Imputed:
 def impute(strata: Sequence[Stratum], design: Design) -> Imputed:
     """Each stratum gives an estimate, and they are pooled by their effective sample sizes."""
     means: list[np.ndarray] = []
-    samples, tables = [], [np.vstack(list(stratum.rows.values())) for stratum in strata]
+    samples, tables = [], [stacked(*stratum.rows.values()) for stratum in strata]
     for stratum, rows in zip(strata, tables, strict=True):
         own = np.concatenate([design.exactly(*group).weights() for group in stratum.rows])
         if stratum.surrogate:
@@ -63,7 +64,7 @@ def impute(strata: Sequence[Stratum], design: Design) -> Imputed:
     runs = np.array([effective_runs([sample]) for sample in samples])
     shares = runs / runs.sum()
     pooled = [replace(s, share=float(share)) for s, share in zip(samples, shares, strict=True)]
-    return Imputed(shares @ np.array(means), tuple(pooled), np.vstack(tables))
+    return Imputed(shares @ np.array(means), tuple(pooled), stacked(*tables))
 
 
 def predicted_table(surrogate: Surrogate, part: Design) -> tuple[np.ndarray, Sample]:
@@ -81,7 +82,7 @@ def predicted_table(surrogate: Surrogate, part: Design) -> tuple[np.ndarray, Sam
         kept.append(Predictions._make(field[own] for field in batch))
         start = end
     values, vectors = np.linalg.eigh((scatter - np.outer(total, total) / count) / (count - 1))
-    covariance = Factored.of(vectors.T @ loadings, np.maximum(values, 0))
+    covariance = Factored.of(product(vectors.T, loadings), np.maximum(values, 0))
 
     scores, overshoots, excesses = map(np.concatenate, zip(*kept, strict=True))
     scores -= scores.mean(axis=0)

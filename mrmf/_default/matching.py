@@ -32,7 +32,7 @@ class Match:
 
     def covariance(self, coarse: Factored, scale: np.ndarray) -> Factored:
         """Of that version of the outputs, each divided by its scale."""
-        rows = coarse.rows @ self.matrix
+        rows = coarse.rows[:, :] @ self.matrix
         rows /= scale
         return Factored(rows, coarse.weights, coarse.floor @ self.matrix.power(2) / scale**2)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._base.factored import SQUARE, principal_axes
 from .._base.linalg import ROUNDING
+from .._base.product import WideRows, product
 
 
 @dataclass(frozen=True)
@@ -19,8 +20,9 @@ class Span:
     slope: float  # of the fine rows on their predictions, outside the span: from 0 to 1
     errors: np.ndarray  # leave-one-out, of the predictions once they are shrunk
 
-    def shrink(self, rows: np.ndarray) -> np.ndarray:
-        return self.slope * rows + (1 - self.slope) * (rows @ self.axes.T) @ self.axes
+    def shrink(self, rows: WideRows) -> WideRows:
+        shares = self.slope * np.eye(len(rows)), (1 - self.slope) * (rows @ self.axes.T)
+        return product(np.hstack(shares), rows, self.axes)
 
 
 def calibrate_outside(y: np.ndarray, errors: np.ndarray) -> Span | None:
@@ -35,13 +37,16 @@ def calibrate_outside(y: np.ndarray, errors: np.ndarray) -> Span | None:
     adds = np.einsum("ij,ij->i", duals, scores) > 1 - 1 / n - np.sqrt(ROUNDING)
     duals *= adds[:, None] / (np.linalg.norm(duals, axis=1, keepdims=True) + ROUNDING)
 
-    left_out = y * n / (n - 1)  # each row, less the mean of the others
-    predictions = left_out - errors
-    inside = predictions @ axes.T
+    # In place, since each of these arrays is as large as the data.
+    gain = n / (n - 1)  # from a centred row to the same less the mean of the others
+    outside = gain * y
+    outside -= errors  # so far, the whole of each prediction
+    inside = outside @ axes.T
     inside -= duals * np.einsum("ij,ij->i", duals, inside)[:, None]
-    outside = predictions - inside @ axes
+    outside -= inside @ axes
     size = np.vdot(outside, outside)
-    if size <= ROUNDING * np.vdot(y, y) or (slope := np.vdot(outside, left_out) / size) >= 1:
+    if size <= ROUNDING * np.vdot(y, y) or (slope := gain * np.vdot(outside, y) / size) >= 1:
         return None
     slope = max(float(slope), 0)
-    return Span(axes, slope, errors + (1 - slope) * outside)
+    outside *= 1 - slope
+    return Span(axes, slope, errors + outside)

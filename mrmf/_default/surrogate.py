@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.factored import COMPONENTS, principal_axes
+from .._base.factored import COMPONENTS, row_space
 from .._base.linalg import TINY
+from .._base.product import WideRows, product, stacked
 from .._data import Design, chunk_rows
 from .averaging import Detrended, averaged_errors, candidates, model_weights
 from .coarse import Coarse, Tables
@@ -28,7 +29,7 @@ class Predictor:
     slopes: np.ndarray  # the correction's
     curves: Sequence[tuple[KernelBasis, np.ndarray]]  # each kernel basis, with its coefficients
     axes: np.ndarray  # of the principal components, which the kernels read
-    loadings: np.ndarray
+    loadings: WideRows
 
     def correction(self, x: np.ndarray) -> np.ndarray:
         coordinates = x @ self.slopes
@@ -73,7 +74,7 @@ def fit_surrogate(
 
     fitted = predictor.correction(x)
     offset = fitted.mean(axis=0)
-    corrections = np.vstack([fitted - offset, y @ predictor.loadings.T - x @ predictor.trend])
+    corrections = np.vstack([fitted - offset, (predictor.loadings @ y.T).T - x @ predictor.trend])
     overall = np.sqrt(coarse.variances @ (coarse.axes @ predictor.slopes) ** 2)
     limits = find_limits(y, x, corrections, overall, _linear_error(options, ridges) / total)
 
@@ -81,7 +82,9 @@ def fit_surrogate(
     if settings.calibrate_outside and (span := calibrate_outside(y, errors)):
         predictor = replace(predictor, loadings=span.shrink(predictor.loadings))
         errors, missed = span.errors, missed * span.slope**2
-    residuals = (errors - errors.mean(axis=0))[np.argsort(order)] * (1 - 1 / n)
+    residuals = errors[np.argsort(order)]
+    residuals -= residuals.mean(axis=0)
+    residuals *= 1 - 1 / n
     return Surrogate(
         coarse=coarse,
         predictor=predictor,
@@ -135,12 +138,12 @@ def _predictor(
     slopes -= trend
 
     # Beyond the directions, the trend predicts alone.
-    loadings = directions
+    loadings: WideRows = directions
     if len(directions) < directions.shape[1]:
-        beyond = options[0].trend.slopes(coarse)
-        beyond -= beyond @ directions.T @ directions
-        further = principal_axes(lambda: [beyond], (len(beyond), beyond.shape[1]), len(beyond))[1]
-        trend, loadings = np.hstack([trend, beyond @ further.T]), np.vstack([directions, further])
+        whole = options[0].trend.slopes(coarse)
+        removal = np.hstack([np.eye(len(whole)), -(whole @ directions.T)])
+        scores, further = row_space(product(removal, whole, directions))
+        trend, loadings = np.hstack([trend, scores]), stacked(directions, further)
         slopes = np.pad(slopes, ((0, 0), (0, len(further))))
     return Predictor(coarse.axes.T @ trend, coarse.axes.T @ slopes, curves, coarse.axes, loadings)
 

@@ -26,7 +26,7 @@ def whiten(rows: np.ndarray, target: Factored) -> Whitened:
     (n, d), root = rows.shape, np.sqrt(target.floor)
     rows, log_determinant = (rows - rows.mean(axis=0)) / root, 2 * np.log(root).sum()
     if len(target.rows):
-        factor = np.sqrt(target.weights)[:, None] * target.rows / root
+        factor = np.sqrt(target.weights)[:, None] * target.rows[:, :] / root
         values, axes = principal_axes(lambda: [factor], (len(factor), d), len(factor))
         rows -= (rows @ axes.T * (1 - (1 + values) ** -0.5)) @ axes
         log_determinant += np.log1p(values).sum()

@@ -12,6 +12,7 @@ from scipy.sparse import csc_array, vstack
 
 from .._base.factored import COMPONENTS
 from .._base.linalg import ROUNDING, TINY, evenly
+from .._base.product import WideRows, product
 from .._base.sparse import from_sources, rescaled
 from .coarse import Coarse
 from .kernels import RIDGES
@@ -43,10 +44,10 @@ class Trend:
         last = self.gains[-1]
         return last * x + (x @ coarse.axes.T * (self.gains - last)) @ coarse.axes
 
-    def slopes(self, coarse: Coarse) -> np.ndarray:
+    def slopes(self, coarse: Coarse) -> WideRows:
         """On the principal components."""
-        slopes = coarse.axes @ self.matrix
-        return slopes if self.gains is None else self.gains[:, None] * slopes
+        axes = coarse.axes if self.gains is None else self.gains[:, None] * coarse.axes
+        return product(axes, self.matrix)
 
     def missed(self, coarse: Coarse) -> np.ndarray:
         """By output, the variance of its predictions that the principal components miss."""
@@ -161,7 +162,8 @@ def _local_fit(y: np.ndarray, x: np.ndarray, ridges: np.ndarray) -> tuple[np.nda
     if x.shape[1] > _NEIGHBOURS:
         near = np.argpartition(distances, _NEIGHBOURS, axis=1)[:, : _NEIGHBOURS + 1]
         distances = np.take_along_axis(distances, near, axis=1)
-        near, weights = near[:, :-1], 1 + ROUNDING - distances[:, :-1] / distances[:, -1:]
+        near = near[:, :-1].copy()  # a view would keep every candidate's rank alive
+        weights = 1 + ROUNDING - distances[:, :-1] / distances[:, -1:]
         weights /= weights.max(axis=1, keepdims=True)
     else:
         near, weights = np.indices(distances.shape)[1], np.ones_like(distances)

@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.factored import COMPONENTS, Factored, principal_axes
+from .._base.factored import COMPONENTS, Factored
 from .._base.linalg import compose, symmetrize, triangle
+from .._base.product import Product
 from .draw import Draw, ScaledLowRank
 from .resampling import Axes, Resampler, resample
 from .runs import resampled_runs
@@ -16,6 +17,7 @@ from .sample import Sample
 
 _RUNS_PER_OUTPUT = 4  # with fewer, the small variances rest on the estimator's targets
 _FEWEST_RUNS = 10  # with fewer, one run more or less changes the draws altogether
+_AXES_OF_A_PRODUCT = 48  # for a large field. The time of a draw grows as the square of this
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,9 +147,12 @@ def _axes(bootstrap: Bootstrap, columns: np.ndarray) -> Axes:
     estimate, deviations = bootstrap.estimate, np.sqrt(bootstrap.estimate.diagonal()[columns])
     deviations = np.maximum(deviations, 1e-8 * bootstrap.scale[columns])
     if isinstance(estimate, Factored):
-        unit = estimate.take(columns, 1 / deviations)
-        rows = np.sqrt(unit.weights)[:, None] * unit.rows
-        values, axes = principal_axes(lambda: [rows], (len(rows), len(columns)), COMPONENTS)
+        count = (
+            max(_AXES_OF_A_PRODUCT, bootstrap.directions)
+            if isinstance(estimate.rows, Product)
+            else COMPONENTS
+        )
+        values, axes = estimate.take(columns, 1 / deviations).leading_axes(count)
     else:
         block = estimate[np.ix_(columns, columns)]
         values, vectors = np.linalg.eigh(block / deviations / deviations[:, None])

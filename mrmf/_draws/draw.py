@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._base.factored import Factored
+from .._base.product import column_slices
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,8 @@ class ScaledLowRank:
 
     @cached_property
     def _variances(self) -> np.ndarray:
-        inside = np.einsum("kj,kj->j", self.core @ self.basis, self.basis)
+        blocks = (self.basis[:, part] for part in column_slices(*self.basis.shape))
+        inside = np.concatenate([np.einsum("kj,kj->j", self.core @ b, b) for b in blocks])
         return (np.maximum(inside, 0) + self.floor) * self.scale**2
 
     def factored(self) -> Factored:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.factored import Factored
+from .._base.product import WideRows
 from .._base.weights import effective_count, root_weights
 
 _KEPT_ROWS, _KEPT_NUMBERS = 2000, 2**16  # of a long table: enough to show its tails
@@ -24,7 +25,7 @@ class Sample:
     covariance: Factored  # what the estimator made of them
     count: int  # of the rows; of a long table, `scores` has only some
     share: float = 1.0
-    loadings: np.ndarray | None = None
+    loadings: WideRows | None = None
     overshoots: np.ndarray | None = None  # the factor by which the limit shortened each prediction
     excesses: np.ndarray | None = None  # the factor by which each lies beyond the coupled runs
     predictions: np.ndarray | None = None

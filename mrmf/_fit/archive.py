@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from .._base.labels import decode_label, encode_label
 from .._base.storage import read_archive, write_archive
@@ -33,6 +34,8 @@ def save(path: Path, state: Mapping[str, Any]) -> None:
                 return [kind, {key: encode(getattr(value, name)) for key, name in names.items()}]
         if isinstance(value, np.ndarray) and value.dtype.hasobject:  # which NumPy would pickle
             return ["objects", encode([value.shape, list(value.flat)])]
+        if isinstance(value, csc_array):
+            return ["sparse", encode([(value.data, value.indices, value.indptr), value.shape])]
         if isinstance(value, np.ndarray):
             arrays.setdefault(id(value), value)
             return ["array", f"array{list(arrays).index(id(value))}"]
@@ -63,6 +66,10 @@ def load(path: Path, build: Callable[[dict[str, Any]], _Result]) -> _Result:
         if kind == "objects":
             shape, items = decode(content)
             return np.fromiter(items, object, len(items)).reshape(shape)
+        if kind == "sparse":
+            matrix = csc_array(*decode(content))
+            matrix.check_format()  # an index out of range would crash a product
+            return matrix
         if kind == "array":
             return stored[content]
         if kind == "dict":

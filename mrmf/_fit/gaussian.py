@@ -26,7 +26,7 @@ def log_density(matrix: Matrix, rows: np.ndarray, rounding: np.ndarray) -> np.nd
     outside = (np.abs(rows[:, ~varies]) > rounding[~varies]).any(axis=1)
     if parts and parts.floor[varies].all():
         root = np.sqrt(parts.floor[varies])
-        factor = np.sqrt(parts.weights)[:, None] * parts.rows[:, varies] / root
+        factor = np.sqrt(parts.weights)[:, None] * parts.rows[:, np.flatnonzero(varies)] / root
         _, singular, axes = np.linalg.svd(factor, full_matrices=False)
         scores = (whitened := rows[:, varies] / root) @ axes.T
         squares = _squares(whitened - scores @ axes) + _squares(scores / np.hypot(1, singular))

@@ -1,11 +1,15 @@
 """The leading eigenpairs of a covariance, in an inner product with a weight for each output."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from .._base.factored import COMPONENTS
 from .._base.linalg import ROUNDING, TINY
+from .._base.progress import progress_bar
 from .matrices import Matrix, dense
 
 
@@ -34,9 +38,10 @@ def _eigenpairs(
         return np.zeros(k), np.eye(k, d)
     roots = roots / np.sqrt(largest + TINY)  # the tolerance of the iteration is partly absolute
 
-    def product(vector: np.ndarray) -> np.ndarray:
+    def product(vector: np.ndarray, advance: Callable[[], object]) -> np.ndarray:
         whole = np.zeros(len(matrix))
         whole[columns] = roots * vector
+        advance()
         return roots * (matrix @ whole)[columns]
 
     if isinstance(matrix, np.ndarray) or len(matrix) <= COMPONENTS or 2 * k >= d:
@@ -44,7 +49,7 @@ def _eigenpairs(
         values, vectors = eigh(block, subset_by_index=(d - k, d - 1))
     else:
         start = np.random.default_rng(0).standard_normal(d)
-        values, vectors = eigsh(
-            LinearOperator((d, d), product, dtype=float), k, which="LA", v0=start
-        )
+        with progress_bar("modes", None, "product") as advance:
+            operator = LinearOperator((d, d), partial(product, advance=advance), dtype=float)
+            values, vectors = eigsh(operator, k, which="LA", v0=start)
     return values[::-1] * (largest + TINY), vectors.T[::-1]

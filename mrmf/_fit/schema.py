@@ -8,6 +8,7 @@ always did.
 from collections.abc import Mapping
 
 from .._base.factored import Factored
+from .._base.product import Product
 from .._data import Grid, Layout
 from .._draws import Bootstrap, Sample, ScaledLowRank, TangentGaussian
 from .origin import Origin
@@ -43,6 +44,10 @@ FIT = {
 # By the name of its kind in the file: a record's class, and its table.
 RECORDS: Mapping[str, tuple[type, Mapping[str, str]]] = {
     "factored": (Factored, {"rows": "rows", "weights": "weights", "floor": "floor"}),
+    "product": (  # since version 3
+        Product,
+        {"left": "left", "rights": "rights", "columns": "columns", "scale": "scale"},
+    ),
     "drawn": (
         ScaledLowRank,
         {"basis": "basis", "core": "core", "floor": "floor", "scale": "scale"},
