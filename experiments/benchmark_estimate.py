@@ -1,12 +1,15 @@
 """What does `estimate` cost in time and memory?
 
 Narrow data are timed beside LEMF as its authors wrote it, and wide data beside one thin SVD of the
-coarse table. A third table gives the growth of the time when one size grows tenfold.
+coarse table. A third table gives the growth of the time when one size grows tenfold. A fourth has
+the memory, the file and the first interval of fields of up to a million cells.
 """
 
+import tempfile
 import tracemalloc
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from scipy.linalg import expm, logm
@@ -27,6 +30,7 @@ GROWTH = {
     "fine rows, 1,600 outputs": ((40, 10, 1000, 20_000), (40, 10, 10_000, 20_000)),
 }
 QUICK_GROWTH = {"coarse rows": (QUICK_WIDE, (16, 6, 10, 1000))}
+LARGE, QUICK_LARGE = [(side, 32, 40, 1000) for side in (256, 1000)], [(80, 32, 40, 100)]
 
 
 def lemf(hi: np.ndarray, lo: np.ndarray) -> np.ndarray:
@@ -87,6 +91,30 @@ def measure_wide(sizes: Sizes) -> common.Row:
     }
 
 
+def measure_large(sizes: Sizes) -> common.Row:
+    hi, lo = fields(sizes)
+    data = hi.nbytes + lo.nbytes
+    tracemalloc.start()
+    fit = mrmf.estimate(hi, lo)
+    assert fit.modes(5)[1].shape[1:] == fit.std.shape
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+
+    seconds, fit = common.timed(partial(mrmf.estimate, hi, lo))
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(path := Path(folder, "fit.npz"))
+        file = path.stat().st_size
+    interval = common.timed(partial(fit.interval, lambda f: f.std))[0]
+    return {
+        "fine outputs": hi[0].size,
+        "data MB": data / 1e6,
+        "estimate s": seconds,
+        "peak memory with the data / data": 1 + peak / data,
+        "file / data": file / data,
+        "first interval / estimate": interval / seconds,
+    }
+
+
 def measure_growth(name: str, pair: tuple[Sizes, Sizes]) -> common.Row:
     small, large = (common.timed(partial(mrmf.estimate, *fields(sizes)))[0] for sizes in pair)
     return {"ten times the": name, "before s": small, "after s": large, "ratio": large / small}
@@ -97,7 +125,9 @@ def main() -> None:
     narrow, wide, growth = (
         (QUICK, QUICK_WIDE, QUICK_GROWTH) if options.quick else (FULL, WIDE, GROWTH)
     )
+    large = QUICK_LARGE if options.quick else LARGE
     tables = {
+        "large": common.in_parallel(measure_large, [(sizes,) for sizes in large], jobs=1),
         "estimate": common.in_parallel(measure, narrow, jobs=1),
         "wide": common.in_parallel(measure_wide, [(wide,)], jobs=1),
         "growth": common.in_parallel(measure_growth, list(growth.items()), jobs=1),

@@ -70,6 +70,8 @@ SECOND_RELEASE = {
 }
 THIRD_RELEASE = {
     "estimate": lambda *samples, reference=None, rows=None: 0,
+    "Fit.modes": lambda self, k, weights=None: 0,
+    "Fit.simulate": lambda self, count, rng=None, *, gaussian=True: 0,
     "select": lambda lo, n, *, after=(), rng=None: 0,
 }
 METHODS = (

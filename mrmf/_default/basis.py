@@ -10,6 +10,7 @@ from .._base.factored import COMPONENTS, Factored
 from .._base.linalg import ROUNDING, factor_pair, symmetrize
 from .._base.product import product
 from .._data import Design, Subspace, describe, spectrum, varying_subspace
+from .._draws import Sample
 from .effective import total_variance
 from .standardise import Standardised
 
@@ -38,6 +39,10 @@ class Basis(ABC):
         """One number for the size of a covariance of the standardised outputs."""
 
     @abstractmethod
+    def squares(self, sample: Sample) -> np.ndarray:
+        """The squared length of each row, in the norm of `variance`."""
+
+    @abstractmethod
     def covariance(self, regressed: np.ndarray) -> np.ndarray | Factored:
         """From the basis to all the outputs, in their own units."""
 
@@ -58,6 +63,10 @@ class Outputs(Basis):
         squares = covariance.weights @ rows**2 + covariance.floor @ self._whitener**2
         return float(squares.sum())
 
+    def squares(self, sample: Sample) -> np.ndarray:
+        whitener = self._whitener if sample.loadings is None else sample.loadings @ self._whitener
+        return np.sum((sample.weighted_scores @ whitener) ** 2, axis=1)
+
     @cached_property
     def _whitener(self) -> np.ndarray:
         return self.projection @ factor_pair(self.matrix)[1].T
@@ -75,6 +84,9 @@ class LeadingAxes(Basis):
 
     def variance(self, covariance: Factored) -> float:
         return total_variance(covariance)
+
+    def squares(self, sample: Sample) -> np.ndarray:
+        return np.einsum("ij,ij->i", *[sample.weighted_scores] * 2)
 
     def covariance(self, regressed: np.ndarray) -> Factored:
         """Beyond the axes it is the imputed covariance."""

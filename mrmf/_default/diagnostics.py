@@ -9,7 +9,7 @@ from .._base.warning import warn
 from .._base.wording import listing
 from .._data import Design
 from .._screening import show_no_relation
-from .extrapolation import TOLERATED
+from .extrapolation import TOLERATED, held_back
 from .imputation import Imputed
 from .standardise import Standardised
 from .strata import Stratum, is_significant, walk
@@ -79,13 +79,11 @@ def interval_warnings(imputed: Imputed, is_unchecked: bool) -> tuple[str, ...]:
     if is_unchecked:
         cause = "Much of the variance comes from coarse runs that no fine run has checked"
     elif sample.inner:
-        squares, table = np.sum(sample.scores**2, axis=1), sample.inner[0]
+        squares = np.sum(sample.weighted_scores**2, axis=1)
         if squares.max() > squares.sum() / 2:
             cause = "One fine run makes most of the surrogate's error, and others may be worse"
-        elif table.overshoots is not None:
-            lengths = np.sum(table.scores**2, axis=1)
-            if lengths @ (table.overshoots**2 - 1) > TOLERATED * lengths.sum():
-                cause = "The coarse runs reach much further than the fine runs could confirm"
+        elif held_back(sample) > TOLERATED:
+            cause = "The coarse runs reach much further than the fine runs could confirm"
     return (f"{cause}, so the error bars may be too small. Make more fine runs.",) if cause else ()
 
 

@@ -28,9 +28,12 @@ def total_variance(covariance: Factored) -> float:
 
 
 def effective_runs(
-    samples: Sequence[Sample], variance: Callable[[Factored], float] = total_variance
+    samples: Sequence[Sample],
+    variance: Callable[[Factored], float] = total_variance,
+    inflation: float = 1.0,
 ) -> float:
-    """Of independent samples, pooled. `variance` gives the size of a covariance."""
+    """Of independent samples, pooled. `variance` gives the size of a covariance, and `inflation`
+    multiplies the error that the fine runs' residuals bring."""
     error = 0.0
     for sample in samples:
         runs = sample.effective_count
@@ -39,7 +42,7 @@ def effective_runs(
             predicted = sum(inner.share * variance(inner.total()) for inner in sample.inner)
             unexplained = residual / (residual + predicted + TINY)
             runs = control_variate_runs(
-                sample.count, unexplained, effective_runs(sample.inner, variance), runs
+                sample.count, unexplained, effective_runs(sample.inner, variance), runs / inflation
             )
         error += sample.share**2 / runs
     return 1 / error

@@ -56,7 +56,7 @@ def estimate_without_pilot(
 
     if screen:
         warn_of_unrelated_levels(design, strata)
-    return report(solved, design, strata, imputed, basis, penalties, coarse, runs)
+    return report(solved, design, strata, imputed, basis, penalties, coarse)
 
 
 def _coarse_covariance(level: int, tables: Tables, settings: Settings) -> CoarseCovariance:

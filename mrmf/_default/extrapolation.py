@@ -11,6 +11,7 @@ import numpy as np
 from .._base.linalg import TINY
 from .._base.wording import named
 from .._data import Design, lengths
+from .._draws import Sample
 from .imputation import Imputed
 from .strata import Stratum
 from .surrogate import predict_rows
@@ -69,6 +70,14 @@ def doubtful_extrapolation(
         f"inputs of {rows} of level {level} would settle it. {_CURE}"
     )
     return Extrapolation(at_stake, message)
+
+
+def held_back(sample: Sample) -> float:
+    """The variance that the limits took from a stratum's predictions, over what they left."""
+    if not sample.inner or (table := sample.inner[0]).overshoots is None:
+        return 0.0
+    squares = np.sum(table.scores**2, axis=1)
+    return float(squares @ (table.overshoots**2 - 1) / (squares.sum() + TINY))
 
 
 def gap_warning(design: Design) -> str | None:

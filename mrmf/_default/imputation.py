@@ -28,8 +28,10 @@ class Imputed:
     samples: tuple[Sample, ...]  # one for each stratum
     rows: np.ndarray  # the runs themselves
     # From shrinking the residuals of the first stratum: how white they are against the targets,
-    # from 0 to 1, and the share of the total variance that a user's reference supplied.
+    # from 0 to 1, the targets' share of them, and the share of the total variance that a user's
+    # reference supplied.
     whiteness: float = 1.0
+    from_targets: float = 0.0
     from_reference: float = 0.0
 
     @property

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.factored import Factored
+from .._base.linalg import TINY
 from .._base.warning import warn
 from .._base.weights import effective_count
 from .._data import Design
@@ -14,7 +15,8 @@ from .._draws import Bootstrap, find_bounds
 from .._fit import Fit
 from .basis import Basis
 from .diagnostics import interval_warnings, level_notes, precision_warning
-from .extrapolation import doubtful_extrapolation, gap_warning
+from .effective import effective_runs
+from .extrapolation import doubtful_extrapolation, gap_warning, held_back
 from .imputation import Imputed
 from .penalty import CoarseCovariance, Penalty
 from .standardise import Standardised
@@ -29,9 +31,8 @@ def report(
     basis: Basis,
     penalties: Sequence[Penalty],
     coarse: Mapping[int, CoarseCovariance],
-    runs: float,
 ) -> Fit:
-    """`solved` is in the basis, and `runs` is the imputed covariance's effective sample size."""
+    """`solved` is in the basis."""
     extrapolation = doubtful_extrapolation(design, strata[0], imputed)
     gap = gap_warning(design)
     doubts = [text for text in (basis.note, gap, extrapolation and extrapolation.message) if text]
@@ -41,14 +42,18 @@ def report(
 
     # Each reference takes its share of the estimate, and of the error.
     total = 1 + sum(penalty.odds for penalty in penalties)
+    runs = effective_runs(imputed.samples, basis.variance, _inflation(imputed, basis))
     error = (1 / runs + sum(penalty.odds / penalty.runs for penalty in penalties)) / total
     weights = {"completed table": 1 / total, "coarse covariance": 0.0}
     weights |= {penalty.name: penalty.odds / total for penalty in penalties}
     if imputed.from_reference:
         weights["reference"] += imputed.from_reference / total
         weights["completed table"] -= imputed.from_reference / total
-    if extrapolation:  # half of what is at stake, as a relative error of a variance
-        error += (extrapolation.at_stake / 2) ** 2 / 2
+    # Half of what is at stake beyond the fine runs counts as a relative error of a variance.
+    at_stake = max(
+        extrapolation.at_stake if extrapolation else 0, min(held_back(imputed.samples[0]), 1)
+    )
+    error += (at_stake / 2) ** 2 / 2
     if gap:  # the surrogate may not hold in it, so only the runs themselves are counted
         error = max(error, 1 / effective_count(imputed.weights))
 
@@ -75,6 +80,22 @@ def report(
         _core=posterior if solved.converged else None,
         _precision_warning=precision_warning(basis.fine, imputed, is_unchecked),
     )
+
+
+def _inflation(imputed: Imputed, basis: Basis) -> float:
+    """The error that the residuals bring, over that of as many Gaussian ones.
+
+    Residuals with heavier tails than the predictions bring more. The product of the two matters
+    most, so the ratio of their kurtoses counts by its root. For wide data, the share that the
+    targets supplied has no sampling error.
+    """
+    residuals = table = imputed.samples[0]
+    while table.inner:
+        table = table.inner[0]
+    ours, theirs = (basis.squares(sample) for sample in (residuals, table))
+    ours, theirs = (np.mean((own / (own.mean() + TINY)) ** 2) for own in (ours, theirs))
+    sampled = 1 if basis.fine.narrow else 1 - imputed.from_targets
+    return float(np.sqrt(max(ours / (theirs + TINY), 1)) * sampled)
 
 
 def constant_fit(design: Design, fine: Standardised, coarse: Mapping[int, CoarseCovariance]) -> Fit:

@@ -65,7 +65,11 @@ def shrink_residuals(
     residual = samples[0].share * samples[0].covariance.diagonal().sum()
     from_reference = first.shares[-1] * residual / samples[0].variances().sum() if has_given else 0
     return replace(
-        imputed, samples=samples, whiteness=first.whiteness, from_reference=from_reference
+        imputed,
+        samples=samples,
+        whiteness=first.whiteness,
+        from_targets=float(first.shares.sum()),
+        from_reference=from_reference,
     )
 
 

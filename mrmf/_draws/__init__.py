@@ -10,7 +10,7 @@ from .bootstrap import Bootstrap
 from .draw import Draw, Posterior, ScaledLowRank, average
 from .laplace import Laplace, TangentGaussian
 from .runs import find_bounds
-from .sample import Sample, kept_rows, pooled_covariance
+from .sample import Sample, kept_rows, pooled_covariance, typical_error
 
 __all__ = [
     "Posterior",
@@ -24,4 +24,5 @@ __all__ = [
     "find_bounds",
     "kept_rows",
     "pooled_covariance",
+    "typical_error",
 ]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from .._base.factored import COMPONENTS
-from .._base.linalg import TINY, evenly
+from .._base.linalg import ROUNDING, TINY, evenly
 from .._data import FEWEST_ROWS, chunk_rows
 from .sample import Sample
 
@@ -28,7 +28,8 @@ def find_bounds(rows: np.ndarray) -> np.ndarray | None:
     """The lower and upper bound of each output, if any has one: an extreme value that is the
     commonest of all, or zero if the output keeps its sign against the odds."""
     n, bounds = len(rows), np.full((2, rows.shape[1]), [[-np.inf], [np.inf]])
-    distances = np.abs(rows.mean(axis=0)) / (rows.std(axis=0) + TINY)
+    sizes = np.abs(rows.mean(axis=0))
+    distances = sizes / (rows.std(axis=0) + ROUNDING * sizes + TINY)  # of zero from the mean
     for bound, edge, side in zip(
         bounds, (rows.min(axis=0), rows.max(axis=0)), (1, -1), strict=True
     ):
@@ -119,7 +120,7 @@ def _neighbours(
 def _with_moments(rows: np.ndarray, moments: np.ndarray, bounds: np.ndarray | None) -> np.ndarray:
     """Shift and scale each column, so that it has these moments after it is clipped."""
     mean, std = moments
-    rows = (rows - rows.mean(axis=0)) * (std / (rows.std(axis=0) + TINY))
+    rows = (rows - rows.mean(axis=0)) / (rows.std(axis=0) + ROUNDING) * std
     if bounds is None:
         return mean + rows
     low, high = bounds - mean

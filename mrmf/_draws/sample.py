@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.factored import Factored
+from .._base.factored import COMPONENTS, Factored
+from .._base.linalg import TINY, evenly
 from .._base.product import WideRows
 from .._base.weights import effective_count, root_weights
 
@@ -66,6 +67,32 @@ class Sample:
 def pooled_covariance(samples: Sequence[Sample]) -> Factored:
     first, *others = (sample.total() * sample.share for sample in samples)
     return sum(others, first)
+
+
+def typical_error(samples: Sequence[Sample]) -> float:
+    """The relative standard error of a standard deviation: the median over the outputs. It takes
+    no draws, and so knows nothing of bias."""
+    columns = evenly(len(samples[0].covariance), COMPONENTS)
+    variances, errors = _sampling_errors(samples, columns)
+    return float(np.median(np.sqrt(errors) / (2 * variances + TINY)))
+
+
+def _sampling_errors(samples: Sequence[Sample], columns: np.ndarray) -> np.ndarray:
+    """Each output's variance, and the sampling variance of that."""
+    total = np.zeros((2, len(columns)))
+    for sample in samples:
+        scores, weights = sample.scores, sample.row_weights[:, None] / sample.row_weights.mean()
+        rows = (
+            scores[:, columns] if sample.loadings is None else scores @ sample.loadings[:, columns]
+        )
+        terms = weights * rows**2
+        variances = terms.mean(axis=0)
+        if sample.predictions is not None:
+            terms += 2 * weights * rows * sample.predictions[:, columns]
+        inner = _sampling_errors(sample.inner, columns)
+        total[0] += sample.share * (variances + inner[0])
+        total[1] += sample.share**2 * (terms.var(axis=0) / sample.count + inner[1])
+    return total
 
 
 def kept_rows(width: int) -> int:

@@ -491,4 +491,4 @@ class Fit(Record):
         return ErrorBars(self._posterior)
 
     def __repr__(self) -> str:
-        return summary(self, self._covariances[0].diagonal(), self._layout)
+        return summary(self, self._covariances[0].diagonal(), self._layout, self._core)

@@ -1,4 +1,4 @@
-"""What printing a fit shows."""
+"""What printing a fit shows: what was estimated, what helped, and how well it is known."""
 
 import math
 import textwrap
@@ -7,34 +7,36 @@ from typing import Any
 import numpy as np
 
 from .._data import Layout
+from .._draws import Bootstrap, Posterior, typical_error
 
-_SHOWN = 10  # standard deviations
+_LISTED = 10  # standard deviations; of more, only the range is shown
 _PARTS = {"completed table": "imputed covariance", "reference": "your reference"}
 
 
-def summary(fit: Any, variances: np.ndarray, layout: Layout) -> str:
-    lines = {"Status": f"{fit.status.value}. {fit.message}"}
+def summary(fit: Any, variances: np.ndarray, layout: Layout, posterior: Posterior | None) -> str:
+    lines = {} if fit.converged else {"Status": f"{fit.status.value}. {fit.message}"}
     if fit.sizes:
         lines["Runs"] = ", ".join(f"{n:,} at level {level}" for level, n in enumerate(fit.sizes))
     if fit.effective_runs:
         rounded = float(f"{fit.effective_runs:.2g}")
         lines["Effective"] = f"as good as about {rounded:,.0f} fine runs alone"
-    if fit.solver:
+    lines["Std. dev."] = _deviations(variances, layout, bool(fit.names))
+    if fit.effective_runs and isinstance(posterior, Bootstrap) and posterior.samples:
+        lines["Accuracy"] = _accuracy(typical_error(posterior.samples))
+    shares = sorted(fit.reference_weights.items(), key=lambda item: -item[1])
+    parts = [f"{w:.0%} {_PARTS.get(name, name)}" for name, w in shares if w >= 0.005]
+    if parts and parts != ["100% imputed covariance"]:
+        lines["Reference"] = ", ".join(parts)
+    lines["Status"] = f"{fit.status.value}. {fit.message}"
+
+    # The default poses its own regression, whose cost and penalty would tell its user nothing.
+    if fit.solver and not fit.effective_runs:
         terms = f"cost {fit.cost:.4g}, Mahalanobis term {fit.mahalanobis:.4g}"
         lines["Solver"] = f"{fit.solver}, {terms}"
-    if fit.penalty:
-        lines["Penalty"] = ", ".join(f"{w:.3g} on level {i}" for i, w in fit.penalty.items())
-    if fit.reference_weights:
-        shares = sorted(fit.reference_weights.items(), key=lambda item: -item[1])
-        lines["Reference"] = ", ".join(
-            f"{w:.0%} {_PARTS.get(name, name)}" for name, w in shares if w >= 0.005
-        )
+        if fit.penalty:
+            lines["Penalty"] = ", ".join(f"{w:.3g} on level {i}" for i, w in fit.penalty.items())
     if fit.gain:
         lines["Gain"] = ", ".join(f"{gain:.3g}" for gain in fit.gain)
-    labels = [f"{name} " * bool(fit.names) for name in layout.labels(slice(_SHOWN))]
-    numbers = [f"{v**0.5:.3g}" if v >= 0 else "(negative variance)" for v in variances[:_SHOWN]]
-    deviations = map("".join, zip(labels, numbers, strict=True))
-    lines["Std. dev."] = ", ".join(deviations) + ", ..." * (len(variances) > _SHOWN)
 
     entries = [*lines.items(), *(("Note", note) for note in fit.notes)]
     body = (
@@ -44,3 +46,22 @@ def summary(fit: Any, variances: np.ndarray, layout: Layout) -> str:
     field = f", of runs of shape {layout.shape}" * (len(layout.shape) > 1)
     d = math.prod(layout.shape)
     return "\n".join([f"{d} x {d} covariance by {fit.method}{field}", *body])
+
+
+def _deviations(variances: np.ndarray, layout: Layout, are_named: bool) -> str:
+    def text(variance: float) -> str:
+        return f"{variance**0.5:.3g}" if variance >= 0 else "(negative variance)"
+
+    if len(variances) <= _LISTED:
+        labels = [f"{name} " * are_named for name in layout.labels(slice(None))]
+        return ", ".join(label + text(v) for label, v in zip(labels, variances, strict=True))
+    least, median, most = map(text, np.quantile(variances, [0, 0.5, 1]))
+    (where,) = layout.labels([variances.argmax()])
+    return f"from {least} to {most}, with median {median}; the largest is at {where}"
+
+
+def _accuracy(error: float) -> str:
+    return (
+        f"a typical std. dev. has a sampling error of about {error:.{int(error < 0.01)}%}; for "
+        "error bars that allow for bias too, use fit.interval(lambda f: f.std)"
+    )

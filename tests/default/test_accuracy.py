@@ -46,7 +46,7 @@ def test_is_a_penalised_regression_that_both_solvers_solve():
     )
     assert mrmf.cross_check(fit.regression).agree
     assert_array_equal(mrmf.estimate(hi, lo).covariance, fit.covariance)
-    assert all(word in str(fit) for word in ("Penalty", "Reference", "20 at level 0", "explains"))
+    assert all(word in str(fit) for word in ("Effective", "Reference", "20 at level 0", "explains"))
 
 
 def test_without_its_penalty_it_is_the_control_variate_closed_form(monkeypatch):

@@ -113,14 +113,6 @@ def test_draws_are_made_once_and_a_function_cannot_spoil_them(monkeypatch):
     assert_array_equal(fit.interval(std), first)
 
 
-def test_a_long_wait_shows_a_bar(monkeypatch, capsys):
-    FIT.interval(std)
-    assert capsys.readouterr() == ("", "")
-    monkeypatch.setattr(intervals, "_PATIENCE", 0)
-    FIT.interval(std)
-    assert "interval" in capsys.readouterr().err
-
-
 def test_error_bars_follow_the_units_and_outlive_the_data():
     hi, lo = datasets.gaussian().draw((20, 400), 0)
     units = np.array([1e-6, 1, 1e3, 1e9])

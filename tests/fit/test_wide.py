@@ -108,3 +108,13 @@ def test_negative_variances_and_bad_requests_are_named():
     for k, message in ((0, "at least 1"), (6, "only 5 outputs")):
         with pytest.raises(ValueError, match=message):
             estimate(*tables(5)).modes(k)
+
+
+def test_the_summary_of_a_field_is_for_an_engineer():
+    fit = mrmf.estimate(*mrmf.datasets.plume((8, 6)).draw((20, 200), 0))
+    summary, where = " ".join(str(fit).split()), divmod(int(fit.std.argmax()), 8)
+    assert f"to {fit.std.max():.3g}, with median" in summary
+    assert f"the largest is at {where}" in summary
+    assert "Mahalanobis" not in summary
+    alone = str(mrmf.estimate(np.random.default_rng(0).standard_normal((200, 11))))
+    assert "sampling error of about 5%" in alone  # one over the root of 2 n

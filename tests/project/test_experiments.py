@@ -128,6 +128,11 @@ def test_the_five_errors_are_pyriemanns(rng):
     assert_allclose(geometries.errors(a, b), expected)
 
 
+def test_tails(run):
+    errors = run("tails").set_index("method")["error of the quantile"]
+    assert errors["mrmf"] < min(errors["fine runs alone"], errors["mrmf, Gaussian"])
+
+
 def test_solver_agreement(run):
     table = run("solver_agreement")
     assert (table["converged"] + table["collapsed"] == table["draws"]).all()
