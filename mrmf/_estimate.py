@@ -1,6 +1,6 @@
 """The one-line call."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,6 +32,7 @@ def estimate(
     screen: bool = True,
     reference: ArrayLike | None = None,
     rows: ArrayLike | None = None,
+    run_dim: Hashable | Sequence[Hashable] = None,
 ) -> Fit:
     """Estimate the covariance of an expensive model from its runs and those of cheaper ones.
 
@@ -72,6 +73,9 @@ def estimate(
         If the fine runs were chosen, by `select` or by any rule that looks only at the coarse runs:
         their positions in the first coarse level. ``hi[i]`` then pairs with ``lo[rows[i]]``, and
         is weighted by the coarse runs that it stands for. Only the default method takes it.
+    run_dim : str or sequence of str, optional
+        For xarray objects: the dimension that counts the runs, or several. Without it, the sizes of
+        the levels and the names of the dimensions decide. If they do not, that is an error.
 
     Returns
     -------
@@ -125,7 +129,7 @@ def estimate(
             "take the fine runs for a random sample, and chosen runs would inflate their variances."
         )
     columns = calibration.names if calibration else None
-    design = weighed(read_design(samples, groups, nan_policy, columns, rows))
+    design = weighed(read_design(samples, groups, nan_policy, columns, rows, run_dim))
     if groups is None:
         check_not_both_transposed(design)
     if calibration is not None:

@@ -69,10 +69,10 @@ SECOND_RELEASE = {
     "datasets.plume": lambda cells=(32, 8): 0,
 }
 THIRD_RELEASE = {
-    "estimate": lambda *samples, reference=None, rows=None: 0,
+    "estimate": lambda *samples, reference=None, rows=None, run_dim=None: 0,
     "Fit.modes": lambda self, k, weights=None: 0,
     "Fit.simulate": lambda self, count, rng=None, *, gaussian=True: 0,
-    "select": lambda lo, n, *, after=(), rng=None: 0,
+    "select": lambda lo, n, *, after=(), rng=None, run_dim=None: 0,
 }
 METHODS = (
     "mrmf high-fidelity low-fidelity emf emf-truncated lemf blue-euclidean blue-log-euclidean "

@@ -3,7 +3,8 @@
 `reading` runs the steps: take each `table` out of its `containers`, match the columns to one
 `layout` per level, look for common `mistakes`, and leave the rows to `pairing`. `subspace` finds
 the outputs that are constant or that others determine, and `interpolation` carries one grid to
-another. Fine runs that were chosen, and not drawn, need a `weighting`.
+another. Fine runs that were chosen, and not drawn, need a `weighting`. xarray's objects have
+a `grid`, and a `run_dimension`.
 """
 
 from .by_output import read_reference, read_weights

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.labels import snapped
 from .._base.linalg import symmetrize
 from .._base.wording import listing
 from .layout import Layout
@@ -75,5 +76,8 @@ def _in_order(given: Any, layout: Layout) -> Any:
         return layout.grid.flatten(given)
     if layout.names and hasattr(given, "reindex") and hasattr(given, "axes"):
         for axis in range(given.ndim):
+            given = given.set_axis(
+                list(snapped(given.axes[axis].tolist(), layout.names)), axis=axis
+            )
             given = given.reindex(list(layout.names), axis=axis)
     return given

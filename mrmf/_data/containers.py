@@ -3,8 +3,9 @@
 import decimal
 import math
 import numbers
+import sys
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import sparse
 
 from .._base.wording import listing
 from .grid import Grid, cell_names, is_gridded, read_grid, ticks
+from .run_dimension import Dimensions, find_dimensions
 
 _LARGEST_SPARSE = 2**27  # entries in a sparse matrix that is made dense unasked: 1 GB
 
@@ -34,17 +36,18 @@ class NamedRuns(np.ndarray):
 
 class Contents(NamedTuple):
     values: np.ndarray  # real, of shape (runs, ...); the caller's own array where possible
-    epsilon: float  # their relative rounding error
+    epsilon: float | np.ndarray  # their relative rounding error, or that of each cell
     columns: tuple[Any, ...] | None = None
     labels: list[Any] | None = None  # of the runs
     grid: Grid | None = None
 
 
-def unwrap(data: Any, name: str, like: Grid | None) -> Contents:
-    """`name` says which argument this is, in messages."""
+def unwrap(data: Any, name: str, like: Grid | None = None, runs: Dimensions = ()) -> Contents:
+    """`name` says which argument this is, in messages. For an xarray object, `runs` has the
+    dimensions that count the runs, if they are known."""
     _check_is_one_level(data, name)
     if is_gridded(data):
-        return _from_xarray(data, name, like)
+        return _from_xarray(data, name, like, runs or find_dimensions(data, name, []))
     if isinstance(data, Mapping):
         return _from_mapping(data, name)
     if fields := getattr(getattr(data, "dtype", None), "names", None):
@@ -96,7 +99,7 @@ def _from_array(data: Any, name: str) -> Contents:
         raise ValueError(f"{name} holds text or other non-numbers. Convert it to floats.")
     if not values.ndim:
         raise ValueError(f"{name} has shape (), but must be (runs, outputs).")
-    return Contents(values[:, None] if values.ndim == 1 else values, _epsilon([values]))
+    return Contents(values[:, None] if values.ndim == 1 else values, _epsilon(values))
 
 
 def _from_frame(data: Any, name: str) -> Contents | None:
@@ -104,26 +107,49 @@ def _from_frame(data: Any, name: str) -> Contents | None:
     import narwhals  # deferred: arrays should not pay for it
 
     try:
-        frame = narwhals.from_native(data, pass_through=True, allow_series=True)
+        frame = narwhals.from_native(_chunked(data), pass_through=True, allow_series=True)
     except narwhals.exceptions.DuplicateError:
         check_columns(getattr(data, "column_names", data.columns), name)
         raise
     if isinstance(frame, narwhals.LazyFrame):
         frame = frame.collect()
-    if isinstance(frame, narwhals.Series):
+    if isinstance(frame, narwhals.Series) and frame.dtype != narwhals.Struct:
         contents = _from_array(frame.to_numpy(), name)
+    elif isinstance(frame, narwhals.Series):
+        contents = _from_columns(dict(_fields(frame, ())), name)
     elif isinstance(frame, narwhals.DataFrame):
         columns = zip(frame.columns, frame.iter_columns(), strict=True)
-        contents = _from_columns({key: column.to_numpy() for key, column in columns}, name)
+        contents = _from_columns(
+            dict(f for key, own in columns for f in _fields(own, (key,))), name
+        )
     else:
         return None
     index = narwhals.maybe_get_index(frame)
     return contents._replace(labels=None if index is None else index.tolist())
 
 
+def _chunked(data: Any) -> Any:
+    """narwhals knows only the chunked forms of Arrow's batches and arrays."""
+    arrow = sys.modules.get("pyarrow")
+    if arrow and isinstance(data, arrow.RecordBatchReader):
+        return data.read_all()
+    if arrow and isinstance(data, arrow.RecordBatch):
+        return arrow.Table.from_batches([data])
+    return arrow.chunked_array([data]) if arrow and isinstance(data, arrow.Array) else data
+
+
+def _fields(column: Any, path: tuple[Any, ...]) -> Iterator[tuple[Any, np.ndarray]]:
+    """A narwhals column under its name, or else each of its fields."""
+    if fields := getattr(column.dtype, "fields", None):
+        for field in fields:
+            yield from _fields(column.struct.field(field.name), (*path, field.name))
+    else:
+        yield path[0] if len(path) == 1 else path, column.to_numpy()
+
+
 def _from_mapping(data: Mapping[Any, Any], name: str) -> Contents:
     """Columns that carry run labels must all carry the same."""
-    parts = {key: unwrap(column, f"{name}[{key!r}]", None) for key, column in data.items()}
+    parts = {key: unwrap(column, f"{name}[{key!r}]") for key, column in data.items()}
     if any(isinstance(key, int) and np.ndim(column) > 1 for key, column in data.items()):
         raise ValueError(
             f"{name} looks like a dict of levels. Pass them as separate arguments, or in groups=."
@@ -134,8 +160,8 @@ def _from_mapping(data: Mapping[Any, Any], name: str) -> Contents:
     return _from_columns(data, name)._replace(labels=labels[0] if labels else None)
 
 
-def _from_xarray(data: Any, name: str, like: Grid | None) -> Contents:
-    grid, arrays = read_grid(data, name, like)
+def _from_xarray(data: Any, name: str, like: Grid | None, runs: Dimensions) -> Contents:
+    grid, arrays, labels = read_grid(data, runs, like)
     axes = {k: [ticks(data, d) or n for d, n in sizes.items()] for k, sizes in grid.sizes.items()}
     first = next(iter(arrays))
     if len(arrays) > 1 or grid.is_dataset and not axes[first]:
@@ -144,7 +170,7 @@ def _from_xarray(data: Any, name: str, like: Grid | None) -> Contents:
         contents = _from_array(arrays[first], name)
         if any(isinstance(axis, list) for axis in axes[first]):
             contents = contents._replace(columns=tuple(cell_names((), axes[first])))
-    return contents._replace(labels=ticks(data, grid.run_dimension), grid=grid)
+    return contents._replace(labels=labels, grid=grid)
 
 
 def _from_columns(
@@ -165,13 +191,14 @@ def _from_columns(
         )
     parts = list(arrays.values())
     if len(parts) == 1 and parts[0].ndim > 1:
-        return Contents(parts[0], _epsilon(parts))
+        return Contents(parts[0], _epsilon(parts[0]))
     names = []
     for key, array in arrays.items():
         names += cell_names((key,), axes[key] if axes else array.shape[1:])
     flat = [part.reshape(len(part), math.prod(part.shape[1:])) for part in parts]
     join: Any = np.ma.hstack if any(map(np.ma.is_masked, flat)) else np.hstack
-    return Contents(join(flat), _epsilon(parts), tuple(names))
+    epsilon = np.repeat(list(map(_epsilon, flat)), [part.shape[1] for part in flat])
+    return Contents(join(flat), epsilon, tuple(names))
 
 
 def _densified(matrix: Any, name: str) -> np.ndarray:
@@ -188,7 +215,8 @@ def _numeric(data: Any, name: str) -> np.ndarray | None:
     if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
         data = data.tolist()  # which may be one array per run
     try:
-        has_masks = isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data))
+        data = list(map(_in_memory, data)) if isinstance(data, list | tuple) else _in_memory(data)
+        has_masks = isinstance(data, list) and any(map(np.ma.isMaskedArray, data))
         array = np.ma.array(data) if has_masks or np.ma.isMaskedArray(data) else np.asarray(data)
     except ValueError as error:
         raise ValueError(
@@ -208,6 +236,13 @@ def _numeric(data: Any, name: str) -> np.ndarray | None:
     return array if array.dtype.kind in "biuf" else None
 
 
-def _epsilon(arrays: Sequence[np.ndarray]) -> float:
-    types: set[Any] = {array.dtype for array in arrays if array.dtype.kind == "f"}
-    return max(float(np.finfo(kind).eps) for kind in types | {float})
+def _in_memory(data: Any) -> Any:
+    """A lazy array, or a variable in a file, as NumPy's. `np.asarray` would lose its mask."""
+    if hasattr(data, "__dask_graph__"):
+        data = data.compute()
+    return np.asanyarray(data) if hasattr(data, "__array__") else data
+
+
+def _epsilon(array: np.ndarray) -> float:
+    own = np.finfo(array.dtype if array.dtype.kind == "f" else float).eps
+    return max(float(own), float(np.finfo(float).eps))

@@ -201,7 +201,7 @@ class Design:
         if not (squares < _LEAST_DEVIATION**-2).all():
             raise ValueError(f"The variances of level {level} overflow. Rescale its outputs.")
         deviations = np.sqrt(squares / (count - 1))
-        rounding = np.maximum(0.5 * self.layouts[level].epsilon * np.abs(mean), _LEAST_DEVIATION)
+        rounding = np.maximum(0.5 * self.layouts[level].rounding * np.abs(mean), _LEAST_DEVIATION)
         return mean, deviations * (deviations > rounding)
 
     def moments(self, level: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,19 +6,21 @@ xarray is imported only to give a result back, so only by those who brought it.
 import itertools
 import math
 import sys
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from .._base.labels import snapped
+from .run_dimension import Dimensions, variables_of
+
 
 @dataclass(frozen=True)
 class Grid:
     """One run of a DataArray or a Dataset, without its numbers."""
 
-    run_dimension: Any
+    run_dimension: Any  # or a tuple of several
     sizes: Mapping[Any, Mapping[Any, int]]  # by variable, and then by dimension in order
     is_dataset: bool
     coordinates: Mapping[Any, tuple[tuple[Any, ...], np.ndarray]]  # dimensions and values
@@ -55,6 +57,12 @@ class Grid:
         parts = []
         for name, like in run.items() if self.is_dataset else [(run.name, run)]:
             own = given.get(name, like + np.nan) if hasattr(given, "data_vars") else given
+            for dimension in set(own.indexes) & set(like.indexes):
+                if own.indexes[dimension].dtype.kind == "f":
+                    labels = snapped(
+                        own.indexes[dimension].tolist(), like.indexes[dimension].tolist()
+                    )
+                    own = own.assign_coords({dimension: list(labels)})
             own = own.reindex_like(like).broadcast_like(like).transpose(*like.dims)
             parts.append(own.to_numpy().ravel())
         return np.concatenate(parts)
@@ -65,19 +73,15 @@ def is_gridded(data: Any) -> bool:
     return xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset)
 
 
-def read_grid(data: Any, name: str, like: Grid | None) -> tuple[Grid, dict[Any, np.ndarray]]:
-    """With each variable's runs. Dimensions that an earlier table has too take its order."""
+def read_grid(
+    data: Any, dimensions: Dimensions, like: Grid | None
+) -> tuple[Grid, dict[Any, Any], list[Any] | None]:
+    """With each variable's runs, which these `dimensions` count, and the runs' labels. Dimensions
+    that an earlier table has too take its order."""
     is_dataset = hasattr(data, "data_vars")
-    variables = dict(data.data_vars) if is_dataset else {data.name: data}
-    # Bounds and masks have dimensions too, so the largest variables decide.
-    firsts: Counter[Any] = Counter()
-    for variable in variables.values():
-        firsts.update(dict.fromkeys(variable.dims[:1], variable.size))
-    if not firsts:
-        raise ValueError(f"{name} has no dimension that could count runs. Use xarray.concat.")
-    runs = firsts.most_common(1)[0][0]
-    if like and like.run_dimension in data.dims:
-        runs = like.run_dimension
+    runs = dimensions[0] if len(dimensions) == 1 else "_".join(map(str, ("stacked", *dimensions)))
+    data = data if len(dimensions) == 1 else data.stack({runs: dimensions})
+    variables = variables_of(data)
 
     sizes, arrays = {}, {}
     for key, variable in variables.items():
@@ -86,7 +90,7 @@ def read_grid(data: Any, name: str, like: Grid | None) -> tuple[Grid, dict[Any, 
             shared = [dimension for dimension in earlier if dimension in variable.dims]
             variable = variable.transpose(runs, *(d for d in shared if d != runs), ...)
             sizes[key] = dict(zip(variable.dims[1:], variable.shape[1:], strict=True))
-            arrays[key] = variable.to_numpy()
+            arrays[key] = variable.data if variable.chunks else variable.to_numpy()
     used = set().union(*sizes.values())
     indexes = {key: data.indexes[key] for key in used if key in data.indexes}
     stacked = {key: list(index.names) for key, index in indexes.items() if index.nlevels > 1}
@@ -95,7 +99,9 @@ def read_grid(data: Any, name: str, like: Grid | None) -> tuple[Grid, dict[Any, 
     described = kept | {key: variables[key] for key in sizes}
     attributes = {key: dict(own.attrs) for key, own in described.items() if own.attrs}
     overall = dict(data.attrs) if is_dataset else {}
-    return Grid(runs, sizes, is_dataset, coordinates, stacked, attributes, overall), arrays
+    counted = runs if len(dimensions) == 1 else dimensions
+    grid = Grid(counted, sizes, is_dataset, coordinates, stacked, attributes, overall)
+    return grid, arrays, ticks(data, runs)
 
 
 def ticks(data: Any, dimension: Any) -> list[Any] | None:

@@ -18,7 +18,7 @@ class Layout:
 
     shape: tuple[int, ...]  # of one run
     names: tuple[Any, ...] | None = None  # of the cells
-    epsilon: float = 0.0  # the relative rounding error
+    epsilon: float | np.ndarray = 0.0  # the relative rounding error, or that of each cell
     grid: Grid | None = None
     present: np.ndarray | None = None  # the cell of each column, unless every cell is one
 
@@ -29,6 +29,11 @@ class Layout:
     @property
     def width(self) -> int:
         return math.prod(self.shape) if self.present is None else len(self.present)
+
+    @property
+    def rounding(self) -> np.ndarray:
+        """The relative rounding error of each column."""
+        return self.columns_of(np.broadcast_to(self.epsilon, math.prod(self.shape)))
 
     @property
     def is_named_list(self) -> bool:

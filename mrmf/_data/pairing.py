@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
+from .._base.labels import snapped
 from .._base.wording import listing
 from .design import Rows, nested_groups, split_group
 from .table import Table
@@ -95,7 +96,7 @@ def _inputs_by_label(tables: dict[int, Table]) -> dict[int, np.ndarray] | None:
     numbers: dict[Any, int] = {}
     inputs = {}
     for level, labels in labelled.items():
-        known = len(numbers)
+        known, labels = len(numbers), list(snapped(labels, list(numbers)) if numbers else labels)
         inputs[level] = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
         if known and inputs[level].min() >= known:
             raise ValueError(

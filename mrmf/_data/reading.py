@@ -3,19 +3,22 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
-from .._base.labels import label_text
+from .._base.labels import label_text, snapped
 from .._base.warning import warn
 from .._base.wording import listing, named
 from .design import Design
+from .grid import is_gridded
 from .layout import Layout
 from .mistakes import check_enough_rows, check_not_listed, check_order
 from .pairing import couple
+from .run_dimension import Dimensions, find_dimensions, given_dimensions
 from .table import NotRun, Table, read_table
 
 
@@ -25,6 +28,7 @@ def read_design(
     nan_policy: str,
     columns: tuple[Any, ...] | None = None,
     rows: ArrayLike | None = None,
+    run_dim: Any = None,
 ) -> Design:
     """Read either nested samples, the finest first, or explicit groups.
 
@@ -39,7 +43,7 @@ def read_design(
             "rows is for levels that are passed in order, as in (hi, lo). The groups already say "
             "which runs pair, and each must be a random sample."
         )
-    tables = _read_samples(samples) if groups is None else _read_groups(groups)
+    tables = _read_samples(samples, run_dim) if groups is None else _read_groups(groups, run_dim)
     by_level = [[g[i] for g in tables if i in g] for i in range(1 + max(map(max, tables)))]
     model = _model_layout([table for parts in by_level for table in parts], columns)
     layouts = [_layout(parts, model) for parts in by_level]
@@ -59,9 +63,9 @@ def read_design(
     return design
 
 
-def read_level(data: Any, name: str) -> tuple[Design, int]:
+def read_level(data: Any, name: str, run_dim: Any) -> tuple[Design, int]:
     """One table by itself, without its crashed runs and empty cells, and its length with them."""
-    table = read_table(data, name)
+    (table,) = _read_all([(data, name, 0)], run_dim)
     layout = _with_values([table], table.layout)
     groups = couple({0: table.arranged(layout)}, nested=True, omit=True, rows=None)
     design = Design(tuple(groups), (layout,))
@@ -69,45 +73,78 @@ def read_level(data: Any, name: str) -> tuple[Design, int]:
     return design, len(table.values)
 
 
-def read_runs(data: Any, layout: Layout) -> tuple[np.ndarray, float]:
+def read_runs(data: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """Further runs of a level that has been read: their columns, and their rounding error."""
-    table = read_table(data, "rows", layout.grid)
+    runs = given_dimensions(layout.grid.run_dimension) if layout.grid else ()
+    table = read_table(data, "rows", layout.grid, runs if _has(data, runs) else ())
+    table = table.named_like(layout.names)
     ours, flat = table.layout, (math.prod(layout.shape),)
     by_name = ours.names and layout.names
     if not (_has_cells_of(ours, layout) if by_name else ours.shape in (layout.shape, flat)):
         raise ValueError(
             f"rows has runs with {ours}, but the fit has {layout}. Pass one run as [run]."
         )
-    table = table.arranged(layout)
+    table = table.arranged(replace(layout, epsilon=table.epsilon(layout)))
     if len(crashed := table.crashed_rows()):
         raise ValueError(f"rows is not finite: {table.crash(crashed[0])}. Drop such runs.")
-    return layout.columns_of(table.values).astype(float), ours.epsilon
+    return layout.columns_of(table.values).astype(float), table.layout.rounding
 
 
-def _read_samples(samples: Sequence[Any]) -> list[dict[int, Table]]:
+def _read_samples(samples: Sequence[Any], run_dim: Any) -> list[dict[int, Table]]:
     check_not_listed(samples)
     kept = [samples[0], *(rows for rows in samples[1:] if not isinstance(rows, NotRun))]
     roles = {len(kept) - 1: " (lo)", 0: " (hi)"}
-    tables = _read_all([(rows, f"level {i}{roles.get(i, '')}") for i, rows in enumerate(kept)])
+    arguments = [(rows, f"level {i}{roles.get(i, '')}", i) for i, rows in enumerate(kept)]
+    tables = _read_all(arguments, run_dim)
     check_order(tables)
     return [dict(enumerate(tables))]
 
 
-def _read_groups(groups: Sequence[Mapping[int, Any]]) -> list[dict[int, Table]]:
+def _read_groups(groups: Sequence[Mapping[int, Any]], run_dim: Any) -> list[dict[int, Table]]:
     levels = checks.group_levels(groups, "groups")
     places = sorted((level, i) for i, group in enumerate(levels) for level in group)
-    tables = _read_all([(groups[i][level], checks.datum_name(i, level)) for level, i in places])
+    arguments = [(groups[i][level], checks.datum_name(i, level), level) for level, i in places]
+    tables = _read_all(arguments, run_dim)
     by_place = dict(zip(places, tables, strict=True))
     return [{level: by_place[level, i] for level in group} for i, group in enumerate(levels)]
 
 
-def _read_all(arguments: Sequence[tuple[Any, str]]) -> list[Table]:
-    """The first table that names its dimensions sets their order for the rest."""
-    tables, grid = [], None
-    for data, name in arguments:
-        tables.append(read_table(data, name, grid))
-        grid = grid or tables[-1].layout.grid
+def _read_all(arguments: Sequence[tuple[Any, str, int]], run_dim: Any) -> list[Table]:
+    """Each argument comes with its name and level. The first table that names its dimensions says
+    which count the runs, and sets their order, for the rest."""
+    gridded = [(data, name, level) for data, name, level in arguments if is_gridded(data)]
+    runs: Dimensions = ()
+    if run_dim is not None:
+        runs = given_dimensions(run_dim)
+        _check_run_dim(runs, gridded)
+    elif gridded:
+        first, name, finest = gridded[0]
+        runs = find_dimensions(first, name, [data.sizes for data, _, i in gridded if i > finest])
+
+    tables, grid, names = [], None, None
+    for data, name, _ in arguments:
+        table = read_table(data, name, grid, runs if _has(data, runs) else ()).named_like(names)
+        tables.append(table)
+        grid, names = grid or table.layout.grid, names or table.layout.names
     return tables
+
+
+def _has(data: Any, dimensions: Dimensions) -> bool:
+    return is_gridded(data) and set(dimensions) <= set(data.dims)
+
+
+def _check_run_dim(runs: Dimensions, gridded: Sequence[tuple[Any, str, int]]) -> None:
+    if not gridded:
+        raise ValueError(
+            "run_dim is for xarray objects. In an array or a data frame the first axis counts the "
+            "runs, so use np.moveaxis."
+        )
+    for data, name, _ in gridded:
+        if not (runs and _has(data, runs)):
+            raise ValueError(
+                f"run_dim is {listing(runs) or 'empty'}, but {name} has the dimensions "
+                f"{listing(data.dims)}. Give the runs' dimension one name at every level."
+            )
 
 
 def _model_layout(tables: list[Table], columns: tuple[Any, ...] | None) -> Layout | None:
@@ -115,6 +152,7 @@ def _model_layout(tables: list[Table], columns: tuple[Any, ...] | None) -> Layou
     model = next((table.layout for table in tables if table.layout.names), None)
     if not (model and model.names and columns):
         return model
+    columns = snapped(columns, model.names)
     by_text = {label_text(name): name for name in model.names}  # a stored name may have become text
     if set(by_text) != set(map(label_text, columns)):
         raise ValueError(
@@ -142,7 +180,7 @@ def _layout(tables: list[Table], model: Layout | None) -> Layout:
             )
     if model and _has_cells_of(ours, model):
         ours = model
-    return replace(ours, epsilon=max(table.layout.epsilon for table in tables))
+    return replace(ours, epsilon=reduce(np.maximum, (table.epsilon(ours) for table in tables)))
 
 
 def _has_cells_of(layout: Layout, other: Layout) -> bool:

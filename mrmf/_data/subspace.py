@@ -26,11 +26,11 @@ class Spectrum:
 
 def spectrum(design: Design, level: int) -> Spectrum:
     (mean, scale), covariance = design.spread(level), design.moments(level)[1]
-    rounding = design.layouts[level].epsilon * np.abs(mean)
+    rounding = design.layouts[level].rounding * np.abs(mean)
     inverse = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
     # A constant column gets eigenvalue -1, which keeps it apart from the dependent ones.
     values, vectors = np.linalg.eigh(covariance * inverse * inverse[:, None] - np.diag(scale == 0))
-    stored = design.layouts[level].epsilon ** 2 + np.max(rounding * inverse) ** 2
+    stored = design.layouts[level].rounding.max() ** 2 + np.max(rounding * inverse) ** 2
     tolerance = max(_NULL * values[-1], min(4 * stored, 1e-6))
     varies = values > tolerance
     null = vectors[:, ~varies & (values > -0.5)]

@@ -1,15 +1,17 @@
 """One table of runs, and the entries that it lacks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from .._base.labels import snapped
 from .._base.wording import listing
 from .containers import check_columns, duplicates, unwrap
 from .grid import Grid
 from .layout import Layout
+from .run_dimension import Dimensions
 
 _CHUNK = 2**18  # numbers handled at a time, so that a large table is never copied whole
 _FEWEST_IN_CHUNK = 128  # rows; with fewer, matrix products wait on memory
@@ -34,13 +36,28 @@ class Table:
 
     def arranged(self, layout: Layout) -> "Table":
         """In a layout of the same cells. If both name them, they are put in its order."""
-        ours, theirs = self.layout.names, layout.names
-        if not ours or not theirs or ours == theirs:
+        if (order := self._order(layout)) is None:
             return replace(self, layout=layout)
-        cells = {name: cell for cell, name in enumerate(ours)}
-        order = [cells[name] for name in theirs]
         mask = None if self.mask is None else self.mask[:, order]
         return replace(self, values=self.values[:, order], layout=layout, mask=mask)
+
+    def epsilon(self, layout: Layout) -> float | np.ndarray:
+        """Its relative rounding error, in the order of such a layout."""
+        own, order = self.layout.epsilon, self._order(layout)
+        return own[order] if isinstance(own, np.ndarray) and order else own
+
+    def named_like(self, known: Sequence[Any] | None) -> "Table":
+        """With the `known` names of cells, where its own differ from them only by rounding."""
+        if not (known and self.layout.names):
+            return self
+        return replace(self, layout=replace(self.layout, names=snapped(self.layout.names, known)))
+
+    def _order(self, layout: Layout) -> list[int] | None:
+        ours, theirs = self.layout.names, layout.names
+        if not ours or not theirs or ours == theirs:
+            return None
+        cells = {name: cell for cell, name in enumerate(ours)}
+        return [cells[name] for name in theirs]
 
     def counts(self) -> np.ndarray:
         """The number of runs that have a value in each cell."""
@@ -71,9 +88,9 @@ def chunk_rows(d: int) -> int:
     return max(_CHUNK // d, _FEWEST_IN_CHUNK)
 
 
-def read_table(data: Any, name: str, like: Grid | None = None) -> Table:
+def read_table(data: Any, name: str, like: Grid | None = None, runs: Dimensions = ()) -> Table:
     """Check and wrap one level's rows; `name` says which in messages."""
-    values, epsilon, columns, labels, grid = unwrap(data, name, like)
+    values, epsilon, columns, labels, grid = unwrap(data, name, like, runs)
     if not values.size:
         raise ValueError(
             f"{name} is empty: its shape is {values.shape}. Did a filter drop every run?"

@@ -29,7 +29,7 @@ def lengths(design: Design, level: int) -> np.ndarray:
     count = design.having(level).size
     mean = sum(block.sum(axis=0) for block in blocks()) / count
     variances = sum(np.sum((block - mean) ** 2, axis=0) for block in blocks()) / count
-    scale = np.sqrt(variances) + design.layouts[level].epsilon * np.abs(mean) + TINY
+    scale = np.sqrt(variances) + design.layouts[level].rounding * np.abs(mean) + TINY
     return np.concatenate([np.linalg.norm((block - mean) / scale, axis=1) for block in blocks()])
 
 

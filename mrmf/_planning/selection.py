@@ -1,5 +1,6 @@
 """Choose the inputs that get a fine run."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,14 @@ from .._screening import without_faults
 _UNIFORM_SHARE = 0.5
 
 
-def select(lo: Any, n: int, *, after: ArrayLike = (), rng: Seed = None) -> np.ndarray:
+def select(
+    lo: Any,
+    n: int,
+    *,
+    after: ArrayLike = (),
+    rng: Seed = None,
+    run_dim: Hashable | Sequence[Hashable] = None,
+) -> np.ndarray:
     """Choose the inputs that most deserve a fine run, from the coarse runs on all of them.
 
     Runs far from the mean make most of the variance, so they are the likeliest to be chosen. Half
@@ -33,6 +41,8 @@ def select(lo: Any, n: int, *, after: ArrayLike = (), rng: Seed = None) -> np.nd
         The positions that already have a fine run, whether they were chosen or not. After 30 random
         runs on the first inputs, that is ``range(30)``. The new ones fill the gaps that these left.
     rng : int or Generator, optional
+    run_dim : str or sequence of str, optional
+        As in `estimate`. Several dimensions are counted in the order given, the last one fastest.
 
     Returns
     -------
@@ -55,7 +65,7 @@ def select(lo: Any, n: int, *, after: ArrayLike = (), rng: Seed = None) -> np.nd
     (20, 500)
     """
     n = checks.integer(n, "n", 0)
-    design, count = read_level(lo, "lo")
+    design, count = read_level(lo, "lo", run_dim)
     earlier = checks.positions(after, "after", count, "lo")
     design = without_faults(design)
     own = lengths(design, 0)

@@ -35,7 +35,7 @@ class Runs:
         self.centre = np.sort(sample, axis=0)[middle]
         with np.errstate(over="ignore"):
             scale, outer = np.sort(np.abs(sample - self.centre), axis=0)[[middle, decile]]
-        varies = (scale > 4 * self.layout.epsilon * np.abs(self.centre)) & (scale > 1e-300)
+        varies = (scale > 4 * self.layout.rounding * np.abs(self.centre)) & (scale > 1e-300)
         self._inverse = np.divide(1, scale, out=np.zeros_like(scale), where=varies)
         with np.errstate(over="ignore", invalid="ignore"):
             self.upper_decile = np.fmax(
