@@ -5,19 +5,31 @@ uncoupled coarse runs: to one output of each, or as noise to every output.
 """
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
-from support import common, sources
+from support import common, hard_problems, sources
 
 import mrmf
 
 SIZES, FAULTY = (20, 600), 6
+# These warnings are no false alarms: they are true, and ask only for a further fine run.
+UNCHECKED = ("a fine run has checked", "no fine run has borne them out")
 EXAMPLES = {
     "gaussian": mrmf.datasets.gaussian(4, 0.05),
     "heat": mrmf.datasets.heat(),
     "plume": mrmf.datasets.plume((12, 6)),
 }
-CLEAN = (*EXAMPLES, "sqg class 0", "sqg class 1", "log-normal", "Student, 3 degrees of freedom")
+# Each acts on the Gaussian example, in units of its standard deviations.
+SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "log-normal": np.exp,
+    "zero-inflated": lambda z: np.maximum(z - 1.28, 0),
+    "shut in on 5% of inputs": lambda z: (z[:, :1] > -1.645) * (20 + z[:, 1:]),
+    "bounded": lambda z: np.tanh(2 * z),
+    "bimodal": lambda z: 10 * (z[:, :1] > 0.5) + z[:, 1:],
+    "a regime of 2%": lambda z: 30 * (z[:, :1] > 2.054) + z[:, 1:],
+}
+CLEAN = (*EXAMPLES, "sqg class 0", "sqg class 1", *SHAPES, "moving front", "Student")
 
 
 def clean_draw(name: str, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -26,8 +38,11 @@ def clean_draw(name: str, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
     if name in sources.NAMES:
         return sources.source(name).draw(*SIZES, rng)
     levels = EXAMPLES["gaussian"].draw(SIZES, rng)
-    if name == "log-normal":
-        return tuple(np.exp(rows / levels[1].std(axis=0)) for rows in levels)
+    if name in SHAPES:
+        return tuple(SHAPES[name](rows / levels[1].std(axis=0)) for rows in levels)
+    if name == "moving front":
+        hi, lo = hard_problems.moving_front(rng, SIZES[1])
+        return hi[: SIZES[0]], lo
     scales = np.sqrt(rng.chisquare(3, (SIZES[1], 1)) / 3)
     return tuple(rows / scales[: len(rows)] for rows in levels)
 
@@ -37,14 +52,17 @@ def false_alarms(name: str, trials: int) -> common.Row:
     for _ in range(trials):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", mrmf.MRMFWarning)
-            mrmf.estimate(*clean_draw(name, rng))
-        unchecked = sum("a fine run has checked" in str(warning.message) for warning in caught)
-        alarms.append([len(caught) > unchecked, unchecked])
-    screen, unchecked = np.mean(alarms, axis=0)
+            fit = mrmf.estimate(*clean_draw(name, rng))
+        said = [str(warning.message) for warning in caught]
+        unchecked = sum(any(words in text for words in UNCHECKED) for text in said)
+        singular = sum("semidefinite" in text for text in said)
+        alarms.append([len(said) > unchecked + singular, fit.sizes != SIZES, unchecked > 0])
+    screen, dropped, unchecked = np.mean(alarms, axis=0)
     return {
         "problem": name,
         "draws": trials,
         "share that warn": screen,
+        "share that lose runs": dropped,
         "share with unchecked runs": unchecked,
     }
 

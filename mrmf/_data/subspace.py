@@ -10,6 +10,7 @@ from .._base.wording import listing
 from .design import Design
 
 _NULL = 1e-13  # an eigenvalue of a correlation matrix below this, times the largest, is zero
+_SOLE = 1e-6  # a run has a direction to itself if the others make up less of its variance
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,13 @@ class Subspace:
 def describe(design: Design, constant: np.ndarray, subspace: Subspace | None = None) -> str | None:
     """What a user should be told of the fine outputs, if anything."""
     dependent = subspace.dependent if subspace else constant[:0]
+    if subspace and len(dependent) and _rests_on_one_run(design.rows(0)[:, subspace.columns]):
+        return (
+            "One fine run outweighs all the others in some outputs, so the runs cannot show every "
+            f"way in which columns {listing(design.layouts[0].labels(dependent))} vary. The "
+            f"estimate is semidefinite, of rank {len(subspace.columns)}. If you need an inverse, "
+            "make more fine runs."
+        )
     findings = []
     kinds = {"are constant": constant, "depend linearly on each other": dependent}
     for finding, indices in kinds.items():
@@ -64,9 +72,16 @@ def describe(design: Design, constant: np.ndarray, subspace: Subspace | None = N
         return None
     rank = f", of rank {len(subspace.columns)}" if subspace else ""
     return (
-        f"In the fine runs, {' and '.join(findings)}. The estimate is semidefinite{rank}; drop the "
-        "redundant columns for a definite one."
+        f"In the fine runs, {' and '.join(findings)}. The estimate is semidefinite{rank}. If the "
+        "model is really so and you need an inverse, drop the redundant columns."
     )
+
+
+def _rests_on_one_run(rows: np.ndarray) -> bool:
+    """Whether some run has the leverage 1, although there are runs to spare."""
+    n, d = rows.shape
+    leverages = np.sum(qr(rows - rows.mean(axis=0), mode="economic")[0] ** 2, axis=1) + 1 / n
+    return bool(n > d + 1 and leverages.max() > 1 - _SOLE)
 
 
 def varying_subspace(own: Spectrum, witness: Spectrum) -> Subspace:

@@ -59,6 +59,13 @@ class Table:
         cells = {name: cell for cell, name in enumerate(ours)}
         return [cells[name] for name in theirs]
 
+    def filled(self, rows: np.ndarray) -> np.ndarray:
+        """The columns of these rows, with NaN for a masked entry."""
+        values = self.values[rows].astype(float)
+        if self.mask is not None:
+            values[self.mask[rows]] = np.nan
+        return self.layout.columns_of(values)
+
     def counts(self) -> np.ndarray:
         """The number of runs that have a value in each cell."""
         return np.asarray(sum(good.sum(axis=0) for good in self._good()))

@@ -95,7 +95,7 @@ def _inflation(imputed: Imputed, basis: Basis) -> float:
     ours, theirs = (basis.squares(sample) for sample in (residuals, table))
     ours, theirs = (np.mean((own / (own.mean() + TINY)) ** 2) for own in (ours, theirs))
     sampled = 1 if basis.fine.narrow else 1 - imputed.from_targets
-    return float(np.sqrt(max(ours / (theirs + TINY), 1)) * sampled)
+    return float(np.sqrt(max(ours / max(theirs, 1), 1)) * sampled)
 
 
 def constant_fit(design: Design, fine: Standardised, coarse: Mapping[int, CoarseCovariance]) -> Fit:

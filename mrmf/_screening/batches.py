@@ -24,6 +24,8 @@ def find_change(runs: Runs) -> Change | None:
     """Rank tests, so that heavy tails raise no alarm: of each output, and of a run's distance from
     the median in each output, along each axis and overall. A group's edge is the likeliest place.
     """
+    if not len(runs.tested):
+        return None
     ends = list(zip(runs.starts, runs.starts[1:], strict=False))
     positions = np.concatenate([start + evenly(end - start, SAMPLE) for start, end in ends])
     tested_deviations, count = runs.tested_deviations(positions), len(positions)

@@ -6,6 +6,7 @@ from enum import IntEnum
 import numpy as np
 from scipy.special import fdtrc
 
+from .._base.linalg import TINY
 from .runs import Runs
 
 # What Fortran codes, NetCDF, GRIB and climate archives write for "no value".
@@ -54,6 +55,14 @@ def find_faults(levels: Sequence[Runs]) -> list[np.ndarray]:
         for own, ratios in zip(ours, np.hypot(1, ours / theirs), strict=True):
             odd = ratios >= _threshold(ratios)
             faults[0][shared[odd & (own > _FAR * own[~odd].max(initial=0))]] = Fault.OUTLIER
+
+        # A fine run that goes along with a faulty partner has its fault, however mildly.
+        partners = faults[coarse.level][coarse.shared_with(0)]
+        follows = (partners == Fault.OUTLIER) & (_FAR * ours > theirs).all(axis=0)
+        if (partners == Fault.ZERO).any():
+            follows |= (partners == Fault.ZERO) & _are_near_zero(levels[0])[shared]
+        follows &= faults[0][shared] == Fault.NONE
+        faults[0][shared[follows]] = partners[follows]
     return faults
 
 
@@ -103,6 +112,13 @@ def _zero_rows(runs: Runs) -> np.ndarray:
     # A single output has no other runs with a zero in them, so it must keep well clear of zero.
     clear = nearest.any() if len(nearest) > 1 else farthest[0] / 2 < nearest[0] < farthest[0]
     return np.flatnonzero(empty & clear)
+
+
+def _are_near_zero(runs: Runs) -> np.ndarray:
+    """Marks the runs that are under a third of the median size."""
+    sizes = np.abs(runs.take(np.arange(runs.size), runs.spaced))
+    sizes = np.sum(sizes / (sizes.max(axis=0) + TINY), axis=1)
+    return _FAR * sizes <= np.median(sizes)
 
 
 def _scores(runs: Runs, block: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import numpy as np
 from .runs import Runs
 
 _MANY = 0.2  # a smaller share of repeats widens the error by about a tenth at most
+_ATOMS = 2  # the commonest runs may be states of the model, such as a dry day and a full tank
 _FEWEST_COUNTED = 8  # fewer whole numbers rise or fall by chance more than once in 20,000
 
 
@@ -16,8 +17,10 @@ def count_distinct(runs: Runs, fine_runs: int) -> int | None:
     """
     mix = np.random.default_rng(0).integers(2**63, size=runs.layout.width, dtype=np.uint64) | 1
     keys = np.concatenate([_hash(block, mix) for block in runs.blocks()])
-    distinct = _distinct(keys)
-    if not 1 < distinct <= (1 - _MANY) * runs.size:
+    values, counts = np.unique(keys, return_counts=True)
+    keys = keys[~np.isin(keys, values[np.argsort(counts)[-_ATOMS:]])]
+    size, distinct = len(keys), len(values) - _ATOMS
+    if size - distinct < _MANY * runs.size or distinct < 1:
         return None
     by_chance = _serial_repeats(np.random.default_rng(0).permutation(keys))
     in_sequence = _serial_repeats(keys) - by_chance > max(
@@ -25,8 +28,8 @@ def count_distinct(runs: Runs, fine_runs: int) -> int | None:
     )
     first = runs.take(np.arange(min(runs.size, 100)))
     is_discrete = bool(np.all(np.fmod(first, 0.25) == 0))
-    are_few = distinct < min((1 - 2 * _MANY) * runs.size, 3 * fine_runs) and not is_discrete
-    return distinct if in_sequence or are_few else None
+    are_few = distinct < min((1 - 2 * _MANY) * size, 3 * fine_runs) and not is_discrete
+    return len(values) if in_sequence or are_few else None
 
 
 def _hash(block: np.ndarray, mix: np.ndarray) -> np.ndarray:

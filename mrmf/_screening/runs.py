@@ -10,8 +10,11 @@ from .._base.linalg import evenly
 from .._data import Design, chunk_rows
 
 SAMPLE = 2000  # rows that are enough for any statistic here; a longer table is thinned evenly
-_MOST_TESTED = 32  # checks that compare outputs with each other see this many, evenly spaced
+MOST_TESTED = 32  # checks that compare outputs with each other see this many, evenly spaced
 _ROWS_PER_OUTPUT = 8  # and no more than one for this many rows
+# An output rests at a bound if one decile is so many times further from its median than the other.
+_LOPSIDED = 8
+_FRONT = 0.25  # if over this share of the cells do, a front or a plume moves across them all
 _RIDGE = 1e-4  # of the mean variance, added before whitening: what varies less is not judged
 _LARGEST_DEVIATION = 1e30  # deviations are capped, so that their squares are finite
 
@@ -31,18 +34,18 @@ class Runs:
             ends = np.cumsum(design.having(0).weights())
             positions = np.searchsorted(ends, (positions + 0.5) * ends[-1] / self.size)
         sample = self.take(positions)
-        middle, decile = len(sample) // 2, 9 * (len(sample) - 1) // 10
-        self.centre = np.sort(sample, axis=0)[middle]
-        with np.errstate(over="ignore"):
-            scale, outer = np.sort(np.abs(sample - self.centre), axis=0)[[middle, decile]]
+        self.centre, scale, outer = _centre_and_spreads(sample, not self.layout.is_named_list)
         varies = (scale > 4 * self.layout.rounding * np.abs(self.centre)) & (scale > 1e-300)
         self._inverse = np.divide(1, scale, out=np.zeros_like(scale), where=varies)
         with np.errstate(over="ignore", invalid="ignore"):
-            self.upper_decile = np.fmax(
-                outer * self._inverse, 1
-            )  # the deviation that a tenth exceed
-        self.tested = np.flatnonzero(varies)[evenly(int(varies.sum()), _MOST_TESTED)]
+            self.upper_decile = np.fmax(outer * self._inverse, 1)  # of the deviations
+        self.tested = np.flatnonzero(varies)[evenly(int(varies.sum()), MOST_TESTED)]
+        self.spaced = evenly(self.layout.width, MOST_TESTED)  # also those that seldom move
         self._sample = self.deviations(sample, self.tested)
+
+    @cached_property
+    def table_rows(self) -> np.ndarray:
+        return self._design.table_rows(self.level)
 
     def blocks(self) -> Iterator[np.ndarray]:
         return (block for rows in self._parts for block in rows.blocks(self._step))
@@ -105,3 +108,17 @@ class Runs:
         spans = zip(groups, self.starts, self.starts[1:], strict=False)
         shared = [np.arange(start, end) for group, start, end in spans if level in group]
         return np.concatenate([np.empty(0, int), *shared])
+
+
+@np.errstate(over="ignore")
+def _centre_and_spreads(rows: np.ndarray, is_field: bool) -> tuple[np.ndarray, ...]:
+    """Each column's median, and the median and the upper decile of the distances from it."""
+    middle, decile = len(rows) // 2, 9 * (len(rows) - 1) // 10
+    ordered = np.sort(rows, axis=0)
+    scale, outer = np.sort(np.abs(rows - ordered[middle]), axis=0)[[middle, decile]]
+    if is_field:  # a cell that mostly rests at a bound, like a far receptor, may move as others do
+        near, far = np.sort(np.abs(ordered[[-1 - decile, decile]] - ordered[middle]), axis=0)
+        is_quiet = (far / _LOPSIDED > near) & (scale > 0)
+        is_quiet |= (scale > 0) & (is_quiet.mean() > _FRONT)
+        scale[is_quiet], outer[is_quiet] = scale.max(), outer.max()
+    return ordered[middle], scale, outer

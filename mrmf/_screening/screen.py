@@ -1,23 +1,17 @@
 """Run the checks, say what they found, and leave out the coarse runs that cannot be believed."""
 
-import numpy as np
-
 from .._base.warning import warn
-from .._base.wording import named
-from .._data import FEWEST_ROWS, Design, weighed
+from .._data import Design, weighed
 from .alignment import find_misalignment
 from .batches import find_change
 from .choice import were_chosen
-from .faults import Fault, find_faults, worst_column
+from .faults import find_faults
+from .gaps import find_bias
 from .repeats import count_distinct, find_run_number
 from .runs import Runs
+from .serial import find_dependence
+from .verdicts import judge
 
-_SYMPTOMS = {
-    Fault.FILL: "a fill value",
-    Fault.ZERO: "nothing but zeros",
-    Fault.OUTLIER: "values far beyond those of the other runs",
-}
-_OMIT = "set them to NaN and pass nan_policy='omit'"
 _IF_CHOSEN = (
     "If the inputs of the fine runs were chosen and not drawn, give their positions in rows=, so "
     "that the default method weighs them."
@@ -28,77 +22,53 @@ def screened(design: Design, repair: bool = False) -> tuple[Design, list[str]]:
     """The design to use, and the warnings that were raised. Only a `repair` changes the design."""
     levels = [Runs(design, level) for level in design.levels]
     faults = find_faults(levels)
-    findings, dropped = [], [np.zeros(runs.size, bool) for runs in levels]
-    for runs, own in zip(levels, faults, strict=True):
-        for fault in map(Fault, np.unique(own[own > 0])):
-            partners = _faulty_partners(levels, faults, runs.level, fault)
-            # What both models do on one input may be the physics, and then it is so in every run.
-            is_failure = fault == Fault.FILL or not partners.any()
-            drop = repair and runs.level > 0 and is_failure and np.sum(own == 0) >= FEWEST_ROWS
-            dropped[runs.level] |= drop & (own == fault)
-            where = _describe(runs, np.flatnonzero(own == fault), fault)
-            findings.append(f"{where} {_outcome(runs.level, fault, partners, bool(drop))}")
+    findings = list(filter(None, (_bias_finding(design, level) for level in design.levels)))
+    dropped = []
+    for level in design.levels:
+        own, found = judge(levels, faults, level, may_drop=repair and level > 0)
+        dropped.append(own)
+        findings += found
 
-    used = weighed(design.without(dropped)) if any(own.any() for own in dropped) else design
-    if used is not design:
-        levels = [Runs(used, level) for level in design.levels]
-    findings += filter(None, (_table_finding(used, runs) for runs in levels))
+    if any(own.any() for own in dropped):
+        design = weighed(design.without(dropped))
+        levels = [Runs(design, level) for level in design.levels]
+    findings += _table_findings(design, levels)
     findings += filter(None, (_alignment_finding(levels, level) for level in design.levels[1:]))
     for finding in findings:
         warn(finding)
-    return used, findings
+    return design, findings
 
 
 def without_faults(design: Design) -> Design:
     """A coarse level by itself, less the runs that `screened` would leave out."""
-    (faults,) = find_faults([Runs(design, 0)])
-    dropped = faults == Fault.FILL
-    return design.without([dropped]) if np.sum(~dropped) >= FEWEST_ROWS else design
+    levels = [Runs(design, 0)]
+    return design.without([judge(levels, find_faults(levels), 0, may_drop=True)[0]])
 
 
-def _faulty_partners(
-    levels: list[Runs], faults: list[np.ndarray], level: int, fault: Fault
-) -> np.ndarray:
-    """For each run with this fault that has a partner, whether that has one too. The partners of
-    the fine level are in the first level that shares those runs; any other's are the fine runs."""
-    for other in levels[1:] if level == 0 else levels[:1]:
-        own = faults[level][levels[level].shared_with(other.level)] == fault
-        if own.any():
-            return faults[other.level][other.shared_with(level)][own] > 0
-    return np.empty(0, bool)
+def _table_findings(design: Design, levels: list[Runs]) -> list[str]:
+    """Each kind would also pass for those after it, so only the first that shows is reported."""
+    if findings := list(filter(None, (_repeat_finding(design, runs) for runs in levels))):
+        return findings
+    if finding := _dependence_finding(max(levels, key=lambda runs: runs.size)):
+        return [finding]
+    if design.is_chosen:  # only the runs that were not chosen should look alike
+        rest = design.among([group for group in design.patterns() if 0 not in group])
+        levels = [Runs(rest, level) for level in design.levels if rest.having(level).size > 1]
+    return list(filter(None, (_batch_finding(runs) or _choice_finding(runs) for runs in levels)))
 
 
-def _describe(runs: Runs, positions: np.ndarray, fault: Fault) -> str:
-    first = int(positions[0])
-    column, value = worst_column(runs, first, fault)
-    usual = f", where the median is {runs.centre[column]:.3g}" * (fault == Fault.OUTLIER)
+def _bias_finding(design: Design, level: int) -> str | None:
+    if not (bias := find_bias(design, level)):
+        return None
     return (
-        f"{runs.name(first)} has {_SYMPTOMS[fault]} in {named('row', map(runs.label, positions))}: "
-        f"row {runs.label(first)!r}, column {runs.layout.labels([column])[0]!r} is {value:.6g}"
-        f"{usual}."
+        f"The {bias.dropped:,} runs of {bias.name} that were left out for missing entries differ "
+        f"from the rest, most in column {design.layouts[level].labels([bias.column])[0]!r}, so the "
+        "estimate is biased. If an entry is missing for a reason, as on a dry day, fill it in, or "
+        "drop its column."
     )
 
 
-def _outcome(level: int, fault: Fault, partners: np.ndarray, dropped: bool) -> str:
-    if dropped:
-        return (
-            f"Such runs are left out. If they failed, {_OMIT}. If they are in other units, convert "
-            "them. If they are real, pass screen=False."
-        )
-    partner = "coarse partner" if level == 0 else "fine partner"
-    if not len(partners):
-        evidence = f"It has no {partner} to compare with."
-    elif not partners.any():
-        evidence = f"Its {partner} is ordinary, so the run probably failed."
-    elif fault == Fault.FILL:
-        evidence = f"Its {partner} is not ordinary either."
-    else:
-        evidence = f"Its {partner} is not ordinary either, so this may be the physics."
-    return f"{evidence} Such runs are kept, and may dominate the result. If they failed, {_OMIT}."
-
-
-def _table_finding(design: Design, runs: Runs) -> str | None:
-    """At most one, since a run number or repeats would also pass for a change of batch."""
+def _repeat_finding(design: Design, runs: Runs) -> str | None:
     name = runs.name(0)
     if (column := find_run_number(runs)) is not None:
         return (
@@ -111,21 +81,32 @@ def _table_finding(design: Design, runs: Runs) -> str | None:
             "exact repeats, so the error bars are too small. Was a seed reused, or did a chain "
             "stick? Keep one row for each input, at every level."
         )
-    if design.is_chosen:  # only the runs that were not chosen should look alike
-        rest = design.among([group for group in design.patterns() if 0 not in group])
-        return _batch_finding(Runs(rest, runs.level)) if rest.having(runs.level).size > 1 else None
-    if finding := _batch_finding(runs):
-        return finding
-    if runs.level and were_chosen(runs):
-        return (
-            f"In {name}, the runs that have a fine partner are plainly not a random sample of the "
-            f"rest, so the estimate may be far off. {_IF_CHOSEN}"
-        )
     return None
 
 
+def _dependence_finding(runs: Runs) -> str | None:
+    if not (found := find_dependence(runs)):
+        return None
+    return (
+        f"The rows of {runs.name(0)} depend on each other, as in a time series, a chain, a "
+        f"Saltelli design or a sorted table: their autocorrelation is {found.correlation:.2f}. So "
+        "the estimate may be far off, and the error bars are too small. Keep about one row in "
+        f"{found.lag} at every level, and spread the fine runs over the whole table, as "
+        "mrmf.select does."
+    )
+
+
+def _choice_finding(runs: Runs) -> str | None:
+    if not (runs.level and were_chosen(runs)):
+        return None
+    return (
+        f"In {runs.name(0)}, the runs that have a fine partner are plainly not a random sample of "
+        f"the rest, so the estimate may be far off. {_IF_CHOSEN}"
+    )
+
+
 def _batch_finding(runs: Runs) -> str | None:
-    if not (len(runs.tested) and (change := find_change(runs))):
+    if not (change := find_change(runs)):
         return None
     at, column = change
     most = "" if column is None else f", most in column {runs.layout.labels([column])[0]!r}"

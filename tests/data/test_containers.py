@@ -2,10 +2,13 @@
 
 from decimal import Decimal
 
+import dask.array
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
+import xarray as xr
 from helpers import default
 from numpy.testing import assert_allclose
 from scipy.sparse import csr_array, csr_matrix
@@ -71,3 +74,38 @@ def test_a_masked_column_of_a_dict_keeps_its_mask():
 def test_refusals_name_a_cure(levels, cure):
     with pytest.raises(ValueError, match=cure):
         estimate(levels)
+
+
+def test_masks_survive_in_lazy_arrays_and_in_files():
+    hi, lo = datasets.gaussian(3, 0.1).draw((20, 200), 0)
+    masked = np.ma.masked_where(np.arange(600).reshape(200, 3) == 151, lo)
+    lazy = dask.array.from_array(masked, chunks=64, asarray=False)
+
+    class Variable:  # as netCDF4's is
+        def __array__(self, *_, **__):
+            return masked
+
+    expected = estimate(hi, masked, nan_policy="omit")
+    assert expected.sizes == (20, 199)
+    for data in (lazy, Variable(), list(lazy), xr.DataArray(lazy, dims=("run", "x")), {"a": lazy}):
+        assert_allclose(estimate(hi, data, nan_policy="omit").covariance, expected.covariance)
+
+
+def test_batches_and_structs_are_read_by_name():
+    hi, lo = (
+        pd.DataFrame(r, columns=list("abc")) for r in datasets.gaussian(3, 0.1).draw((20, 200), 0)
+    )
+    batch, expected = pa.record_batch(lo[["c", "a", "b"]]), estimate(hi, lo)
+    struct = pl.from_arrow(batch).to_struct()
+    for data in (batch, batch.to_struct_array(), pa.table(batch).to_reader(), struct):
+        assert_allclose(estimate(hi, data).covariances, expected.covariances)
+    nested = estimate(pl.DataFrame({"wing": struct, "d": lo.a.to_numpy() ** 3}))
+    assert nested.names == (("wing", "c"), ("wing", "a"), ("wing", "b"), "d")
+
+
+def test_each_column_has_the_rounding_error_of_its_own_type(rng):
+    z = rng.standard_normal((200, 2))
+    frame = pd.DataFrame({"energy": -7600 + 1e-4 * z[:, 0], "heat": (300 + z[:, 1]).astype("f4")})
+    fit = estimate(frame[:30], frame[["heat", "energy"]])
+    assert_allclose(fit.std, [1e-4, 1] * z.std(axis=0), rtol=0.02)
+    assert np.isfinite(fit.log_likelihood(frame[["heat", "energy"]])).all()
