@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.labels import decode_label, encode_label
 from .._base.storage import read_archive, write_archive
-from .identity import Identity, check_lineup, identify
+from .identity_v2 import Identity, check_lineup, identify
 from .worker import Batch
 
 _KIND = "checkpoint"
