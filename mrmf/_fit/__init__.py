@@ -5,6 +5,7 @@
 """
 
 from .fit import Fit
+from .schema import RECORDS
 from .status import Iterate, Status
 
-__all__ = ["Fit", "Iterate", "Status"]
+__all__ = ["RECORDS", "Fit", "Iterate", "Status"]

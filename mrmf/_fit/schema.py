@@ -5,10 +5,9 @@ entry needs a new `VERSION`, and a default for its attribute under which older f
 always did.
 """
 
-from collections.abc import Mapping
-
 from .._base.factored import Factored
 from .._base.product import Product
+from .._base.tree import Records
 from .._data import Grid, Layout
 from .._draws import Bootstrap, Sample, ScaledLowRank, TangentGaussian
 from .origin import Origin
@@ -41,8 +40,7 @@ FIT = {
     "seed": "_seed",  # since version 3
 }
 
-# By the name of its kind in the file: a record's class, and its table.
-RECORDS: Mapping[str, tuple[type, Mapping[str, str]]] = {
+RECORDS: Records = {
     "factored": (Factored, {"rows": "rows", "weights": "weights", "floor": "floor"}),
     "product": (  # since version 3
         Product,
