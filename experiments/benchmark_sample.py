@@ -1,14 +1,17 @@
 """Do two workers sample twice as fast as one? The model computes for 50 ms per run.
 
-Each time is that of one whole call with a checkpoint, and includes starting the workers.
+Each time is that of one whole call with a checkpoint, and includes starting the workers. A second
+table has the time for a million runs of a model that costs almost nothing.
 """
 
 import tempfile
 import time
 from functools import partial
+from typing import Any
 
 import numpy as np
 from support import common
+from tqdm import tqdm
 
 import mrmf
 
@@ -18,6 +21,17 @@ def model(inputs: np.ndarray) -> np.ndarray:
     while time.process_time() < end:
         pass
     return inputs
+
+
+def cheap_runs(count: int, vectorized: bool, workers: int, is_stored: bool) -> common.Row:
+    inputs = np.random.default_rng(0).standard_normal((count, 4))
+    bare = partial(np.sin, inputs) if vectorized else lambda: np.array([np.sin(x) for x in inputs])
+    with tempfile.TemporaryDirectory() as folder:
+        options: dict[str, Any] = {"n_jobs": workers, "checkpoint": folder if is_stored else None}
+        call = partial(mrmf.sample, [np.sin], inputs, [count], vectorized=vectorized, **options)
+        ours, theirs = common.timed(call)[0], common.timed(bare)[0]
+    case = {"runs": count, "vectorized": vectorized, "workers": workers, "checkpoint": is_stored}
+    return case | {"seconds": ours, "the model alone": theirs, "ratio": ours / theirs}
 
 
 def main() -> None:
@@ -39,6 +53,10 @@ def main() -> None:
         for workers, taken in seconds.items()
     ]
     common.write_csv(options.out / "benchmark_sample.csv", rows)
+    cases = [(True, 1, False), (True, 2, True), (False, 1, False)]
+    tasks = [(1000, *cases[0])] if options.quick else [(10**6, *case) for case in cases]
+    rows = [cheap_runs(*task) for task in tqdm(tasks, "cheap runs")]
+    common.write_csv(options.out / "benchmark_cheap_runs.csv", rows)
 
 
 if __name__ == "__main__":

@@ -10,11 +10,12 @@ a `grid`, and a `run_dimension`.
 from .by_output import read_reference, read_weights
 from .containers import NamedRuns, unwrap
 from .design import Design, Groups, level_sizes, nested_groups
-from .grid import Grid
+from .grid import Grid, cell_names, is_gridded
 from .interpolation import interpolations
 from .layout import Layout
 from .mistakes import FEWEST_ROWS, check_not_both_transposed
 from .reading import read_design, read_level, read_runs
+from .run_dimension import find_dimensions
 from .subspace import Subspace, describe, spectrum, varying_subspace
 from .table import NotRun, chunk_rows, read_table
 from .weighting import lengths, weighed
@@ -28,7 +29,10 @@ __all__ = [
     "NotRun",
     "Subspace",
     "check_not_both_transposed",
+    "cell_names",
     "chunk_rows",
+    "find_dimensions",
+    "is_gridded",
     "describe",
     "interpolations",
     "level_sizes",

@@ -25,12 +25,23 @@ class NamedRuns(np.ndarray):
     """
 
     output_names: tuple[Any, ...] | None = None
+    grid: Grid | None = None
+
+    @classmethod
+    def of(cls, runs: np.ndarray, names: tuple[Any, ...] | None, grid: Grid | None) -> "NamedRuns":
+        named = runs.view(cls)
+        named.output_names, named.grid = names, grid
+        return named
+
+    def __array_wrap__(self, array: Any, *_: Any, **__: Any) -> Any:
+        """A result is a plain array, or a plain number."""
+        return array if array is self else np.asarray(array)[()]
 
     def __getitem__(self, key: Any) -> Any:
         result = super().__getitem__(key)
         are_rows = not isinstance(key, tuple) and np.shape(result)[1:] == self.shape[1:]
         if are_rows and isinstance(result, NamedRuns):
-            result.output_names = self.output_names
+            result.output_names, result.grid = self.output_names, self.grid
         return result
 
 
@@ -58,7 +69,9 @@ def unwrap(data: Any, name: str, like: Grid | None = None, runs: Dimensions = ()
         data = _densified(data, name)
     if not isinstance(data, np.ndarray | list | tuple) and (frame := _from_frame(data, name)):
         return frame
-    return _from_array(data, name)._replace(columns=getattr(data, "output_names", None))
+    if isinstance(data, NamedRuns):
+        return _from_array(data, name)._replace(columns=data.output_names, grid=data.grid)
+    return _from_array(data, name)
 
 
 def check_columns(columns: Iterable[Any], name: str) -> None:

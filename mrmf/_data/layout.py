@@ -38,7 +38,7 @@ class Layout:
     @property
     def is_named_list(self) -> bool:
         """As a data frame is. The order of its outputs means nothing."""
-        return bool(self.names) and self.grid is None
+        return bool(self.names) and self.grid is None and len(self.shape) == 1
 
     def cell_label(self, cell: int) -> Any:
         """What a user calls it: its name, its place in a field, or its number."""

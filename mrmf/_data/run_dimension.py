@@ -11,7 +11,7 @@ _RUNS = (
 )
 _TIMES = "t|time|step|date|day|month|year|lead"
 _PLACES = (
-    "[xyzijk]|r?lat|r?lon|latitude|longitude|p?lev|level|depth|height|altitude|cell|node|point|"
+    "[xyz]|r?lat|r?lon|latitude|longitude|p?lev|level|depth|height|altitude|cell|node|"
     "station|site|sensor"
 )
 _CHAINS = ("chain", "draw")  # as samplers name them

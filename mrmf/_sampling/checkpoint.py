@@ -1,6 +1,5 @@
 """A folder of finished batches of model runs, one file per batch."""
 
-import hashlib
 import json
 import os
 import uuid
@@ -11,11 +10,15 @@ import numpy as np
 
 from .._base.labels import decode_label, encode_label
 from .._base.storage import read_archive, write_archive
-from .identity_v2 import Identity, check_lineup, identify
+from .._base.tree import from_arrays, to_arrays
+from .._fit import RECORDS
+from .identity import Identity, check_lineup, identify
+from .identity_v2 import from_version_1, from_version_2
+from .inputs import digests
 from .worker import Batch
 
 _KIND = "checkpoint"
-_VERSION = 2
+_VERSION = 3
 _LINEUP = "models.npz"
 _CURE = "Delete that one file, and any runs in it will be made again."
 
@@ -31,15 +34,18 @@ class Checkpoint:
         if self._folder.is_file():
             raise ValueError(f"checkpoint '{folder}' is a file. Give the path of a folder.")
         self._folder.mkdir(parents=True, exist_ok=True)
-        self._inputs, self._models = inputs, dict(enumerate(map(identify, models)))
+        self._inputs, self._functions = inputs, models
+        self._models = dict(enumerate(map(identify, models)))
+        self._lineup: dict[int, Identity] = {}  # with the levels that only the folder has
 
     def write(self, batch: Batch) -> None:
         token = uuid.uuid4().hex[:12]
         name = f"level{batch.level}-rows{batch.rows[0]}-{batch.rows[-1]}-{token}.npz"
         arrays = {
-            **vars(batch),
+            **{key: value for key, value in vars(batch).items() if key != "grid"},
+            **(to_arrays(batch.grid, RECORDS, set()) if batch.grid else {}),
             "names": json.dumps(encode_label(batch.names, set())),
-            "digests": self._digests(batch.rows),
+            "digests": digests(self._inputs[batch.rows]),
             "model": self._models[batch.level].name,
         }
         write_archive(self._folder / name, _KIND, _VERSION, arrays)
@@ -50,16 +56,29 @@ class Checkpoint:
         for path in sorted(self._folder.glob("level*-rows*.npz")):
             batch, name = self._read(path)
             batches.append(batch)
-            lineup[batch.level] = Identity(name)
+            lineup[batch.level] = from_version_1(name, self._functions)
         lineup |= self._read_lineup()
         worked = {batch.level for batch in batches if (batch.errors == "").any()}
         for level in sorted(worked & self._models.keys()):
             check_lineup(lineup, self._models, level, mended, f"checkpoint '{self._folder}'")
-        kept = {level: lineup[level] for level in worked} | self._models
-        if kept != lineup:
-            models = json.dumps(list(kept.items()))
-            write_archive(self._folder / _LINEUP, _KIND, _VERSION, {"models": models})
+        for level in worked & self._models.keys():
+            self._models[level] = self._models[level].as_known_to(lineup[level])
+        self._lineup = {level: lineup[level] for level in worked} | self._models
+        if self._lineup != lineup:
+            self._write_lineup()
         return [batch for batch in batches if batch.level in self._models]
+
+    def close(self) -> None:
+        """Forget what the runs have changed in the models, such as a count of calls."""
+        now = map(identify, self._functions)
+        lasting = {level: self._models[level].lasting(own) for level, own in enumerate(now)}
+        if lasting != self._models:
+            self._lineup |= lasting
+            self._write_lineup()
+
+    def _write_lineup(self) -> None:
+        models = json.dumps(list(self._lineup.items()))
+        write_archive(self._folder / _LINEUP, _KIND, _VERSION, {"models": models})
 
     def set_aside(self, level: int) -> None:
         """Keep a level's files, under names that are not read."""
@@ -72,9 +91,10 @@ class Checkpoint:
             level, model, rows = int(stored["level"]), str(stored["model"]), stored["rows"]
             names = decode_label(json.loads(str(stored.get("names", "null"))))
             batched = bool(stored.get("batched", len(rows) > 1))
-            batch = Batch(level, rows, stored["outputs"], stored["errors"], names, batched)
+            grid = from_arrays(stored, RECORDS) if "tree" in stored else None
+            batch = Batch(level, rows, stored["outputs"], stored["errors"], names, batched, grid)
             known = rows < len(self._inputs)
-            differs = stored["digests"][known] != self._digests(rows[known])
+            differs = stored["digests"][known] != digests(self._inputs[rows[known]])
         except (LookupError, TypeError, ValueError) as error:
             raise ValueError(f"checkpoint file '{path}' is damaged. {_CURE}") from error
         if differs.any():
@@ -91,11 +111,9 @@ class Checkpoint:
             return {}
         stored = read_archive(path, _KIND, _VERSION, _CURE)
         try:
-            return {level: Identity(*own) for level, own in json.loads(str(stored["models"]))}
+            models = json.loads(str(stored["models"]))
+            if stored["version"] < _VERSION:
+                return {level: from_version_2(own, self._functions) for level, own in models}
+            return {level: Identity(*own) for level, own in models}
         except (LookupError, TypeError, ValueError) as error:
             raise ValueError(f"checkpoint file '{path}' is damaged. {_CURE}") from error
-
-    def _digests(self, rows: np.ndarray) -> np.ndarray:
-        portable = self._inputs[rows].astype("<f8" if self._inputs.dtype.kind == "f" else "<i8")
-        digests = (hashlib.blake2b(row.tobytes(), digest_size=8).digest() for row in portable)
-        return np.frombuffer(b"".join(digests), dtype="<u8")

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from dataclasses import replace
 from functools import partial
 
@@ -20,6 +20,7 @@ class Dispatch:
         self._models, self._inputs, self._levels, self._pool = models, inputs, levels, pool
         self._flying: dict[Future[Outcome], Task] = {}
         self._suspects: deque[Task] = deque()
+        self._again: deque[Task] = deque()
         self._turns = deque(reversed(range(len(levels))))
 
     def run(self, report: Callable[[int], object]) -> None:
@@ -34,11 +35,13 @@ class Dispatch:
     def _fill(self) -> bool:
         while len(self._flying) < self._pool.capacity() and (task := self._next()):
             call = partial(work, self._models[task.level], task, self._inputs[task.rows])
-            self._flying[self._pool.submit(call)] = task
+            self._flying[self._pool.submit(call, task.limit)] = task
         return bool(self._flying)
 
     def _next(self) -> Task | None:
         """Suspects go one at a time, and all alone if one death would take the others along."""
+        if self._again:
+            return self._again.popleft()
         flying = list(self._flying.values())
         on_trial, alone = any(task.suspect for task in flying), self._pool.collective
         if self._suspects and not (flying if alone else on_trial):
@@ -56,12 +59,17 @@ class Dispatch:
 
     def _land(self, future: Future[Outcome]) -> int:
         task = self._flying.pop(future)
-        level, death = self._levels[task.level], self._pool.death(future, task.limit)
+        level = self._levels[task.level]
+        try:
+            death = self._pool.death(future)
+        except CancelledError:  # as when a cluster restarts
+            self._again.append(task)
+            return 0
         if death is None:
             return level.receive(task, future.result())
         if len(task.rows) > 1:
             level.requeue(task.rows)
-        elif self._pool.isolates or task.suspect:
+        elif self._pool.isolates or task.suspect or not future.done():
             return level.receive(task, Outcome([Batch.failure(task.level, task.rows, death)]))
         else:
             self._suspects.append(replace(task, suspect=True))

@@ -1,70 +1,49 @@
-"""Tell one model from another, so that a checkpoint never serves the wrong one's runs."""
+"""Migrate what older checkpoints know of their models.
+
+Version 1 has a name. Version 2 also has one digest of the code and one of all the state, by the
+description below, which must never change. A model that still has those digests is the same one.
+"""
 
 import hashlib
 import sys
-from collections.abc import Mapping
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import PurePath
 from types import CodeType, FunctionType, MethodType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._base.warning import warn
+from .identity import Identity, identify
 
-_DEPTH = 5  # of the objects within objects that are looked into
-
-
-class Identity(NamedTuple):
-    """From coarse to fine. A checkpoint of version 1 knows only the name."""
-
-    name: str
-    code: str | None = None  # with the arguments of a partial
-    state: str | None = None  # with all that it has captured
-    python: str | None = None  # whose bytecode that is
+_DEPTH = 5
 
 
-def identify(model: Any) -> Identity:
-    inner = model
-    while isinstance(inner, partial):
-        inner = inner.func
-    name = getattr(inner, "__qualname__", getattr(inner, "__name__", type(inner).__qualname__))
-    texts = (_describe(model, captured, _DEPTH).encode() for captured in (False, True))
-    code, state = (hashlib.blake2b(text, digest_size=8).hexdigest() for text in texts)
-    return Identity(name, code, state, sys.implementation.cache_tag)
+def from_version_1(name: str, models: Sequence[Any]) -> Identity:
+    """It named an object that has a `func` after that, whatever its own type."""
+    names = {}
+    for model in models:
+        inner = getattr(model, "func", model)
+        names[getattr(inner, "__qualname__", type(inner).__qualname__)] = identify(model).name
+    return Identity(name if name in names.values() else names.get(name, name), {}, {}, None)
 
 
-def check_lineup(
-    stored: Mapping[int, Identity],
-    now: Mapping[int, Identity],
-    level: int,
-    mended: bool,
-    where: str,
-) -> None:
-    """For a level that has good runs in the checkpoint."""
-    then, ours = stored[level], now[level]
-    for tier in range(3 if then.python == ours.python else 1):
-        if then[tier] == ours[tier]:
-            continue
-        before, after = ({i: one[: tier + 1] for i, one in own.items()} for own in (stored, now))
-        # One model may serve two levels, so it has moved only if the other level changed too.
-        changed = [i for i in before | after if i != level and before.get(i) != after.get(i)]
-        came = [i for i in changed if before.get(i) == after[level]]
-        went = [i for i in changed if after.get(i) == before[level]]
-        if moved := came + went:
-            raise ValueError(
-                f"{where} has the runs of another model at level {level}: levels {level} and "
-                f"{moved[0]} have changed places, or one was dropped. Keep the order of the "
-                "models, or choose a new folder."
-            )
-        if tier < 2 and not mended:
-            warn(
-                f"{where} has runs of '{then.name}' at level {level}, and they are used, but "
-                f"models[{level}] has been edited or replaced since. If its results differ too, "
-                "choose a new folder."
-            )
-        return
+def from_version_2(stored: Sequence[Any], models: Sequence[Any]) -> Identity:
+    """If its digests are of several of these models, or another Python, only the name counts."""
+    name, code, state, python = stored
+    alike = [own for own in models if identify(own).name == name and _digest(own, False) == code]
+    same = [own for own in alike if _digest(own, True) == state]
+    if python == sys.implementation.cache_tag:
+        if not alike:
+            return Identity(name, {"unknown": ""}, {})
+        if len(same or alike) == 1:
+            return identify((same or alike)[0])
+    return from_version_1(name, models)
+
+
+def _digest(model: Any, captured: bool) -> str:
+    return hashlib.blake2b(_describe(model, captured, _DEPTH).encode(), digest_size=8).hexdigest()
 
 
 def _describe(value: Any, captured: bool, depth: int) -> str:

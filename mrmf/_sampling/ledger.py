@@ -8,8 +8,9 @@ import numpy as np
 
 from .._base.labels import label_text
 from .._base.warning import warn
-from .._data import NamedRuns, NotRun
-from .worker import Batch
+from .._data import Layout, NamedRuns, NotRun
+from .outputs import aligned
+from .worker import NOT_FINITE, Batch
 
 
 class Ledger:
@@ -41,12 +42,12 @@ class Ledger:
             done[rows] = True
         return np.flatnonzero(~done)
 
-    def array(self, order: tuple[Any, ...] | None, is_stored: bool) -> np.ndarray:
-        """If the outputs have the names in `order`, they come in that order."""
+    def array(self, is_stored: bool) -> tuple[np.ndarray, Layout]:
+        """In the layout of its first run."""
         sound, errors = self._settled()
         if errors:
             row, error = min(errors.items())
-            if not sound:
+            if not sound and is_stored:
                 raise ValueError(
                     f"All {self.size} stored runs of models[{self.level}] failed. Pass "
                     f"retry_failed=True to run them again. The first error was: {error}"
@@ -57,24 +58,13 @@ class Ledger:
                 f"NaN; estimate(..., nan_policy='omit') leaves them out.{retry} The first error, "
                 f"at row {row}, was: {error}"
             )
-        own = self.names
-        names = order if own and order and _keys(order) == _keys(own) else own
-        outputs = np.full((self.size, *sound[0].outputs.shape[1:]), np.nan)
+        if not sound:
+            return np.full((self.size, 1), np.nan), Layout((1,))
+        layout = next((b.layout for b in sound if b.names or b.grid), sound[0].layout)
+        outputs = np.full((self.size, *layout.shape), np.nan)
         for batch in sound:
-            flat: np.ndarray = batch.outputs.reshape(len(batch.rows), -1)
-            if names and own and (batch.names or own) != names:
-                columns = {label_text(name): i for i, name in enumerate(batch.names or own)}
-                flat = flat[:, [columns[label_text(name)] for name in names]]
-            outputs.reshape(self.size, -1)[self._places[batch.rows]] = flat
-        if not names:
-            return outputs
-        named = outputs.view(NamedRuns)
-        named.output_names = names
-        return named
-
-    @property
-    def names(self) -> tuple[Any, ...] | None:
-        return next((batch.names for batch in self._settled()[0] if batch.names), None)
+            outputs[self._places[batch.rows]] = aligned(batch.outputs, batch.layout, layout)[0]
+        return outputs, layout
 
     def _settled(self) -> tuple[list[Batch], dict[int, str]]:
         """The batches whose outputs have the usual form, and the errors of the other rows."""
@@ -89,6 +79,7 @@ class Ledger:
                 error = f"its output had the {what} {found}, unlike most runs"
                 errors.update(dict.fromkeys(batch.rows.tolist(), error))
             batches = [batch for batch in batches if form(batch) in usual]
+        batches = _without_gaps(batches, errors)
         for batch in batches if errors else ():
             for row in errors.keys() & set(batch.rows.tolist()):
                 del errors[row]
@@ -96,19 +87,39 @@ class Ledger:
 
 
 def arrays(ledgers: Sequence[Ledger], is_stored: bool) -> tuple[np.ndarray, ...]:
-    order = next((names for ledger in ledgers if (names := ledger.names)), None)
-    found = {ledger: ledger.array(order, is_stored) for ledger in ledgers if ledger.size}
+    """The first model that names its outputs sets their order for the rest."""
+    found, first = {}, None
+    for ledger in (ledger for ledger in ledgers if ledger.size):
+        outputs, layout = ledger.array(is_stored)
+        if layout.names or layout.grid:
+            outputs, layout = aligned(outputs, layout, first := first or layout)
+            outputs = NamedRuns.of(outputs, layout.names, layout.grid)
+        found[ledger] = outputs
     shape = next((rows.shape[1:] for rows in found.values()), (0,))
     return tuple(found.get(ledger, np.empty((0, *shape)).view(NotRun)) for ledger in ledgers)
 
 
+def _without_gaps(batches: list[Batch], errors: dict[int, str]) -> list[Batch]:
+    """A cell may be NaN in every run, as land is. A run with any further NaN goes to `errors`."""
+    if not any(np.isnan(batch.outputs).any() for batch in batches):
+        return batches
+    gaps = [np.isnan(aligned(b.outputs, b.layout, batches[0].layout)[0]) for b in batches]
+    land, whole = np.all([own.all(axis=0) for own in gaps], axis=0), []
+    for batch, own in zip(batches, gaps, strict=True):
+        failed = (own & ~land).reshape(len(own), -1).any(axis=1)
+        errors.update(dict.fromkeys(batch.rows[failed].tolist(), NOT_FINITE))
+        whole += [batch.select(~failed)] * (not failed.all())
+    return whole
+
+
 def _shape(batch: Batch) -> tuple[int, ...]:
-    return batch.outputs.shape[1:]
+    """Named dimensions may come in any order."""
+    return tuple(sorted(batch.outputs.shape[1:])) if batch.grid else batch.outputs.shape[1:]
 
 
 def _names(batch: Batch) -> frozenset[Any] | None:
-    return _keys(batch.names) if batch.names else None
-
-
-def _keys(names: tuple[Any, ...]) -> frozenset[Any]:
-    return frozenset(map(label_text, names))
+    """In any order, and so are the coordinates within the name of a cell."""
+    if not batch.names:
+        return None
+    texts = map(label_text, batch.names)
+    return frozenset(frozenset(t) if batch.grid and isinstance(t, tuple) else t for t in texts)

@@ -69,6 +69,12 @@ class Level:
             self._give_up()
         return len(done)
 
+    def abandon(self, cause: str) -> None:
+        """Its missing runs fail. With no checkpoint, an error would lose those that were made."""
+        self._pace.abandon()
+        self._held, self._streak = [], 0
+        self._ledger.add(Batch.failure(self._ledger.level, self._ledger.missing(False), cause))
+
     def finish(self) -> None:
         self._release()
         if self.missing.size and self._doubtful and not self._pace.checked:
@@ -103,16 +109,11 @@ class Level:
         )
         if self._store:
             raise ValueError(f"{outage}\nThose failures are not stored. Call again to go on.")
-        # With nowhere to resume from, an error would lose the runs that have been made.
-        self._pace.abandon()
-        self._held, self._streak = [], 0
-        self._ledger.add(Batch.failure(level, self._ledger.missing(False), outage))
+        self.abandon(outage)
 
     def _give_up(self) -> None:
         first = min(self._held, key=lambda batch: batch.rows[0])
-        cure = _ONE_ROW * self._settings.vectorized
-        if first.errors[0] == NOT_FINITE:
-            cure = "If some cells never have a value, such as land in an ocean, return the others."
+        cure = _ONE_ROW * (self._settings.vectorized and first.errors[0] != NOT_FINITE)
         raise ValueError(
             f"models[{self._ledger.level}] failed on all {len(self._held_rows())} inputs tried, so "
             f"sampling stopped. The first error, at row {first.rows[0]}, was: {first.errors[0]}"

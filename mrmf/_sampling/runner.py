@@ -9,7 +9,10 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.progress import is_watched
+from .._base.warning import warn
 from .checkpoint import Checkpoint
+from .generators import find_generator
+from .inputs import read_inputs
 from .ledger import Ledger, arrays
 from .level import Level
 from .pace import Settings
@@ -34,16 +37,18 @@ def sample(
 
     A run that raises, crashes its worker, times out or returns something malformed or not finite
     becomes a row of NaN, and a warning counts them. Pass ``nan_policy="omit"`` to `estimate` to
-    leave them out.
+    leave them out. A cell that is NaN in every run, such as land in an ocean, is no failure.
 
     Parameters
     ----------
     models : sequence of callables
         The finest first. Each maps an ``(N, p)`` array of inputs to N runs: an array of shape
-        ``(N, ...)``, a data frame or a dict of columns. The shapes may differ between models.
-    inputs : array_like, shape (N, p)
-        One row per run. Models get plain arrays, without a frame's column names. A random model
-        should take its seed from a column.
+        ``(N, ...)``, a data frame, a dict of columns or an xarray object. The shapes may differ
+        between models.
+    inputs : array_like or DataFrame, shape (N, p)
+        One row per run. Models get plain arrays, without a frame's column names. If the columns
+        differ in type, that is an array of objects, in which integers, booleans and text stay as
+        they are. A random model should take its seed from a column.
     sizes : sequence
         Model ``l`` runs on ``inputs[:sizes[l]]``. A size of 0 gives an empty array, which
         `estimate` skips. In place of a size you may give positions, such as those of `select`. The
@@ -71,7 +76,7 @@ def sample(
     -------
     tuple of ndarray
         One array of runs for each model. Named outputs are put in the first model's
-        order, and `estimate` sees their names.
+        order, and `estimate` sees their names and coordinates.
 
     Raises
     ------
@@ -90,8 +95,9 @@ def sample(
     """
     from tqdm.auto import tqdm  # deferred: `import mrmf` should not pay for the parallel machinery
 
+    from .backends import open_pool
     from .dispatch import Dispatch
-    from .pools import open_pool
+    from .pools import Outage
 
     rows = _checked_inputs(models, inputs, batch_size)
     wanted = _wanted_rows(sizes, len(models), len(rows))
@@ -105,12 +111,24 @@ def sample(
 
     settings = Settings(bool(vectorized), batch_size, timeout, rows.shape[1])
     levels = [Level(ledger, store, retry_failed, settings) for ledger in ledgers]
+    for model, level, ledger in zip(models, levels, ledgers, strict=True):
+        if len(level.missing) and (pool.copies or level.has_worked):
+            _warn_of_a_generator(model, ledger.level)
     total = sum(map(len, wanted))
     done = total - sum(len(level.missing) for level in levels)
     with tqdm(
         total=total, initial=done, unit="run", disable=not (progress and is_watched())
     ) as bar:
-        Dispatch(models, rows, levels, pool).run(bar.update)
+        try:
+            Dispatch(models, rows, levels, pool).run(bar.update)
+        except Outage as outage:
+            if store or not any(level.has_worked for level in levels):
+                kept = "The finished runs are in the checkpoint. " * bool(store)
+                raise ValueError(f"{outage} {kept}Call again with a new executor.") from outage
+            for level in levels:
+                level.abandon(str(outage))
+    if store:
+        store.close()
     for level in levels:
         level.finish()
     return arrays(ledgers, store is not None)
@@ -123,13 +141,17 @@ def _checked_inputs(
         raise ValueError("models must be a list of functions, the finest first: [fine, coarse].")
     if batch_size is not None and not (isinstance(batch_size, int | np.integer) and batch_size > 0):
         raise ValueError(f"batch_size must be a positive integer, not {batch_size!r}.")
-    rows = np.asarray(inputs)
-    if rows.ndim != 2 or rows.dtype.kind not in "biuf":
-        raise ValueError(
-            f"inputs must be real numbers of shape (runs, parameters), not {rows.dtype} of shape "
-            f"{rows.shape}. For one parameter, use inputs.reshape(-1, 1)."
+    return read_inputs(inputs)
+
+
+def _warn_of_a_generator(model: Model, level: int) -> None:
+    if (name := find_generator(model)) is not None:
+        warn(
+            f"models[{level}] holds a random generator, {name!r}. Each task gets a fresh copy of "
+            "it, and a resumed call starts it anew, so if the model draws from it, the runs repeat "
+            "the same noise. Put a seed in a column of the inputs, and call "
+            "np.random.default_rng(seed) in the model."
         )
-    return rows
 
 
 def _wanted_rows(sizes: Any, models: int, count: int) -> list[np.ndarray]:

@@ -1,18 +1,18 @@
 """Call a model on some rows, and read what it returns. This runs wherever the model does."""
 
-import faulthandler
-import os
-import threading
 import time
-from collections.abc import Callable, Mapping
-from concurrent.futures import Future, wait
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._data import unwrap
+from .._data import Grid, Layout
+from .inputs import as_floats
+from .outputs import aligned, read_batch, read_run
+from .timeouts import Limiter, Overtime
 
 Model = Callable[[np.ndarray], Any]
 
@@ -40,6 +40,11 @@ class Batch:
     errors: np.ndarray
     names: tuple[Any, ...] | None = None
     batched: bool = False  # whether they show that the model takes many rows in one call
+    grid: Grid | None = None
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.outputs.shape[1:], self.names, grid=self.grid)
 
     @classmethod
     def failure(cls, level: int, rows: np.ndarray, error: str) -> "Batch":
@@ -73,14 +78,13 @@ class _Malformed(Exception):
     """The model returned, but not a run for each input."""
 
 
-def work(model: Model, task: Task, inputs: np.ndarray, fatal: bool) -> Outcome:
-    """If `fatal`, a call that passes its limit ends the process. Otherwise it is left behind."""
-    return _Work(model, task, inputs, fatal).run()
+def work(model: Model, task: Task, inputs: np.ndarray, limiter: Limiter) -> Outcome:
+    return _Work(model, task, inputs, limiter).run()
 
 
 class _Work:
-    def __init__(self, model: Model, task: Task, inputs: np.ndarray, fatal: bool) -> None:
-        self._model, self._task, self._inputs, self._fatal = model, task, inputs, fatal
+    def __init__(self, model: Model, task: Task, inputs: np.ndarray, limiter: Limiter) -> None:
+        self._model, self._task, self._inputs, self._limiter = model, task, inputs, limiter
         self._outcome = Outcome()
 
     def run(self) -> Outcome:
@@ -89,7 +93,9 @@ class _Work:
         if task.mode in (Mode.BATCH, Mode.CHECKED) and len(task.rows) > 1:
             try:
                 batch = self._call(slice(None))
-            except (Exception, SystemExit) as error:
+            except KeyboardInterrupt:
+                raise
+            except BaseException as error:
                 complaint = str(error) if isinstance(error, _Malformed) else None
             else:
                 return self._confirm(batch) if task.mode is Mode.CHECKED else self._keep(batch)
@@ -114,16 +120,17 @@ class _Work:
         good, pace = np.flatnonzero(batch.errors == ""), self._outcome.pace
         if len(good) < 2:
             return self._keep(batch, batched=False)
-        other, ours = batch.outputs[good[[0, -1]]]
+        other, ours = np.nan_to_num(batch.outputs[good[[0, -1]]])
 
         def agree(a: np.ndarray, b: np.ndarray) -> bool:
             allowed = _DRIFT * np.linalg.norm(ours - other) + 1e-5 * np.linalg.norm(ours)
-            return a.shape == b.shape and bool(np.linalg.norm(a - b) <= allowed)
+            return a.shape == b.shape and bool(np.linalg.norm(np.nan_to_num(a) - b) <= allowed)
 
         alone = self._single(good[-1])
+        alone = replace(alone, outputs=aligned(alone.outputs, alone.layout, batch.layout)[0])
         if not alone.errors[0] and not agree(alone.outputs[0], ours):
             again = self._single(good[-1]).outputs[0]
-            if again.shape != ours.shape or np.array_equal(again, alone.outputs[0]):
+            if again.shape != ours.shape or np.array_equal(again, alone.outputs[0], equal_nan=True):
                 self._outcome.misread = f"row {alone.rows[0]} gives another result alone"
                 return self._outcome
         self._outcome.pace = pace
@@ -132,68 +139,53 @@ class _Work:
     def _single(self, position: int) -> Batch:
         try:
             return self._call(slice(position, position + 1))
-        except (Exception, SystemExit) as error:
-            kind = "" if isinstance(error, _Malformed) else f"{type(error).__name__}: "
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
+            kind = "" if isinstance(error, _Malformed | Overtime) else f"{type(error).__name__}: "
             return Batch.failure(self._task.level, self._task.rows[[position]], f"{kind}{error}")
 
     def _call(self, part: slice) -> Batch:
         task, inputs = self._task, np.array(self._inputs[part])
         start, count = time.perf_counter(), len(inputs)
-        returned = self._limited(inputs[0] if task.mode is Mode.ROW else inputs)
+        call = partial(self._evaluate, inputs[0] if task.mode is Mode.ROW else inputs)
+        returned = self._limiter(call, task.limit) if task.limit else call()
         seconds = time.perf_counter() - start
         try:
-            values, _, names, *_ = unwrap(_as_table(returned, task.mode), "its output", None)
+            outputs, layout = (
+                read_run(returned) if task.mode is Mode.ROW else read_batch(returned, count)
+            )
         except ValueError as error:
             raise _Malformed(f"it returned the wrong type or shape ({error})") from None
-        if count == 1 < len(values) and values.shape[1:] == (1,) and np.ndim(returned) == 1:
-            values = values.T  # a row that has lost its first axis
-            self._outcome.doubtful |= values.shape == inputs.shape
-        if len(values) != count or not values.size:
-            raise _Malformed(f"it returned shape {values.shape} for inputs of shape {inputs.shape}")
-        outputs = np.array(np.ma.filled(values.astype(float), np.nan))
-        failed = ~np.isfinite(outputs).reshape(count, -1).all(axis=1)
+        if count == 1 < len(outputs) and outputs.shape[1:] == (1,) and np.ndim(returned) == 1:
+            outputs, layout = outputs.T, Layout(outputs.shape[:1])  # it has lost its first axis
+            self._outcome.doubtful |= outputs.shape == inputs.shape
+        if len(outputs) != count or not outputs.size:
+            raise _Malformed(
+                f"it returned shape {outputs.shape} for inputs of shape {inputs.shape}"
+            )
+
+        # A NaN in some cells may be land, which only the other runs can tell.
+        flat = outputs.reshape(count, -1)
+        failed = np.isinf(flat).any(axis=1) | np.isnan(flat).all(axis=1)
         if not failed.all():
             self._outcome.pace = min(self._outcome.pace or np.inf, seconds / count + 1e-9)
         errors = np.where(failed, NOT_FINITE * bool(failed.any()), "")
-        return Batch(task.level, task.rows[part], outputs, errors, names)
+        return Batch(task.level, task.rows[part], outputs, errors, layout.names, grid=layout.grid)
 
-    def _limited(self, inputs: np.ndarray) -> Any:
-        limit = self._task.limit
-        if limit is None:
+    def _evaluate(self, inputs: np.ndarray) -> Any:
+        """NumPy's functions refuse an array of objects, so a model that trips gets floats."""
+        floats = as_floats(inputs) if inputs.dtype == object else None
+        try:
             return self._model(inputs)
-        if self._fatal:  # this timer needs no interpreter, so it stops compiled code too
-            with open(os.devnull, "w") as nowhere:
-                faulthandler.dump_traceback_later(limit, exit=True, file=nowhere)
-                try:
-                    return self._model(inputs)
-                finally:
-                    faulthandler.cancel_dump_traceback_later()
-        future: Future[Any] = Future()
-        threading.Thread(target=_settle, args=(future, self._model, inputs), daemon=True).start()
-        if not wait([future], limit).done:
-            raise TimeoutError(f"it ran past the timeout of {limit:g} s")
-        return future.result()
-
-
-def _settle(future: Future[Any], model: Model, inputs: np.ndarray) -> None:
-    try:
-        future.set_result(model(inputs))
-    except BaseException as error:
-        future.set_exception(error)
-
-
-def _as_table(returned: Any, mode: Mode) -> Any:
-    """One run becomes a table of one row."""
-    if mode is not Mode.ROW:
-        return returned
-    if hasattr(returned, "columns") and len(returned) == 1:
-        return returned
-    if hasattr(returned, "expand_dims"):  # xarray
-        return returned.expand_dims("__run__")
-    is_series = hasattr(returned, "iat") and returned.ndim == 1  # pandas
-    if isinstance(returned, Mapping) or is_series:
-        return {key: [value] for key, value in returned.items()}
-    return None if returned is None else [returned]
+        except Exception as error:
+            is_of_type = isinstance(error, TypeError | AttributeError) or "object" in str(error)
+            if floats is None or not is_of_type:
+                raise
+            try:
+                return self._model(floats)
+            except Exception:
+                raise error from None
 
 
 def _merged(singles: list[Batch]) -> list[Batch]:
@@ -202,7 +194,8 @@ def _merged(singles: list[Batch]) -> list[Batch]:
     for one in singles:
         if one.errors[0]:
             one = Batch.failure(one.level, one.rows, one.errors[0])
-        groups.setdefault((one.outputs.shape, one.names), []).append(one)
+        form = one.outputs.shape, one.names, one.grid and repr(one.grid.sizes)
+        groups.setdefault(form, []).append(one)
     merged = []
     for group in groups.values():
         parts = zip(*((one.rows, one.outputs, one.errors) for one in group), strict=True)

@@ -86,6 +86,14 @@ def test_format_version_2_still_opens():
         assert fit.precision.shape == (2, 2)
 
 
+@pytest.mark.parametrize("kind", ["ocean", "chosen", "large", "draw"])
+def test_format_version_3_still_opens(kind):
+    fit, then = Fit.load(STORED / f"fit-v3-{kind}.npz"), np.load(STORED / f"fit-v3-{kind}-std.npy")
+    bars = [] if kind == "draw" else fit.interval(lambda f: f.std)
+    assert_allclose([fit.std, *bars], then, rtol=1e-6)
+    assert np.isfinite(fit.simulate(2, gaussian=False)[:, np.isfinite(fit.std)]).all()
+
+
 def test_the_schema_leaves_out_nothing_but_the_regression():
     for record, names in [(Fit, schema.FIT), *schema.RECORDS.values()]:
         attributes = {field.name for field in dataclasses.fields(record)} - {"regression"}

@@ -24,7 +24,7 @@ class Counting:
         if np.isin(inputs[:, 0], self.raises).any():
             raise RuntimeError("the mesh tangled")
         inputs *= 2
-        inputs[np.isin(inputs[:, 0] / 2, self.nan), 1] = np.nan
+        inputs[np.isin(inputs[:, 0] / 2, self.nan)] = np.nan
         return inputs
 
 

@@ -1,7 +1,9 @@
 """Nothing stored is lost, or served for another model."""
 
+import json
 import shutil
 import time
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +13,11 @@ from numpy.testing import assert_array_equal
 from sampled import INPUTS, Counting, failed_rows, sample
 
 from mrmf import MRMFWarning
+from mrmf._base.storage import write_archive
+from mrmf._sampling.identity import identify
+from mrmf._sampling.identity_v2 import _digest
+
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def scaled(x, factor):
@@ -29,7 +36,33 @@ class Solver:
         return self.options["factor"] * x
 
 
+@dataclass(slots=True)
+class Slotted:
+    factor: int
+
+    def __call__(self, x):
+        return self.factor * x
+
+
+class Logging:
+    def __init__(self, factor):
+        self.mesh, self.calls, self.log = [factor, factor], 0, []
+
+    def __call__(self, x):
+        self.calls += 1
+        self.log.append(len(x))
+        return self.mesh[0] * x
+
+
+def defined(source):
+    exec(source, scope := {})
+    return scope["model"]
+
+
 LINEUPS = {
+    "slots": [Slotted(factor) for factor in (1, 2, 3)],
+    "lists and counters": [Logging(factor) for factor in (1, 2, 3)],
+    "configurations": [partial(lambda x, c: c["mesh"][0] * x, c={"mesh": [n]}) for n in (1, 2, 3)],
     "functions": [np.sin, np.cos, np.tan],
     "lambdas": [lambda x: x, lambda x: 2 * x, lambda x: 3 * x],
     "partials": [partial(scaled, factor=factor) for factor in (1, 2, 3)],
@@ -62,11 +95,73 @@ def test_a_mended_model_is_accepted_and_a_retry_loses_nothing(tmp_path):
     assert all(path.read_bytes() == content for path, content in before.items())
 
 
+def test_a_model_that_counts_its_calls_is_not_taken_for_another(tmp_path):
+    models = [Logging(1), Logging(2)]
+    for sizes in ([2, 4], [4, 8], [8, 8]):
+        sample(models, sizes, checkpoint=tmp_path)
+    assert_array_equal(sample([Logging(1), Logging(2)], [9, 9], checkpoint=tmp_path)[0], INPUTS[:9])
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "class M:\n def __call__(self, x): return %d * x\nmodel = M()",
+        "class M:\n def run(self, x, *, n=%d): return n * x\nmodel = M().run",
+        "def model(x, n=(1, %d)): return n[1] * x",
+        "import numpy\n@numpy.errstate(all='ignore')\ndef model(x): return %d * x",
+        "def logged(f): return lambda x: f(x)\n@logged\ndef model(x): return %d * x",
+    ],
+)
+def test_an_edit_gets_one_warning(source, tmp_path):
+    for _ in range(2):
+        sample([defined(source % 1)], [3], checkpoint=tmp_path)
+    with pytest.warns(MRMFWarning, match="edited"):
+        sample([defined(source % 2)], [3], checkpoint=tmp_path)
+    sample([defined(source % 2)], [3], checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("kind", ["functions", "partials", "closures", "methods", "slots"])
+def test_the_models_of_version_2_are_recognised(kind, tmp_path):
+    fine, coarse, _ = LINEUPS[kind]
+    sample([fine, coarse], [3, 5], checkpoint=tmp_path)
+    lineup = [
+        [level, [identify(own).name, _digest(own, False), _digest(own, True), identify(own).python]]
+        for level, own in enumerate((fine, coarse))
+    ]
+    write_archive(tmp_path / "models.npz", "checkpoint", 2, {"models": json.dumps(lineup)})
+    if kind != "slots":  # which that version could not tell apart
+        with pytest.raises(ValueError, match="changed places"):
+            sample([coarse, fine], [5, 5], checkpoint=tmp_path)
+    sample([fine, coarse], [5, 5], checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="changed places"):
+        sample([coarse, fine], [5, 5], checkpoint=tmp_path)
+
+
+def test_version_1_named_a_wrapper_after_its_function(tmp_path):
+    class Wrapper(Counting):
+        func = Counting()
+
+    sample([Counting()], [3], checkpoint=tmp_path)
+    (tmp_path / "models.npz").unlink()
+    for path in tmp_path.iterdir():
+        old = {key: own for key, own in np.load(path).items() if key not in ("names", "batched")}
+        np.savez(path, **old | {"version": 1})
+    sample([model := Wrapper()], [4], checkpoint=tmp_path)
+    assert model.seen == [3]
+
+
+def test_format_version_3_still_opens(tmp_path):
+    """The stored folder is never regenerated. Its model gave a field with one cell of land."""
+    shutil.copytree(STORED / "checkpoint-v3", tmp_path, dirs_exist_ok=True)
+    inputs = [(0.5, 2**62 + row, "tri") for row in range(3)]
+    (runs,) = sample([Counting()], [3], inputs, checkpoint=tmp_path, retry_failed=True)
+    assert_array_equal(runs, [[row, np.nan] for row in range(3)])
+    assert (runs.output_names, runs.grid.attributes) == ((5, 50), {"t": {"units": "K"}})
+
+
 def test_format_version_2_still_opens(tmp_path):
     """The stored folder is never regenerated. Its model named its outputs, and failed on row 1."""
-    shutil.copytree(
-        Path(__file__).parents[1] / "stored/checkpoint-v2", tmp_path, dirs_exist_ok=True
-    )
+    shutil.copytree(STORED / "checkpoint-v2", tmp_path, dirs_exist_ok=True)
     with pytest.warns(MRMFWarning) as caught:
         (rows,) = sample([Counting()], [3], checkpoint=tmp_path)
     assert "at row 1, was: RuntimeError" in str(caught[-1].message)

@@ -33,7 +33,8 @@ def test_results_are_the_same_on_every_backend():
         assert_array_equal(np.vstack(result), np.vstack(expected))
 
 
-def test_progress_bar_can_be_turned_off(capsys):
+def test_progress_bar_can_be_turned_off(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     sample([Counting()], [10])
     assert capsys.readouterr() == ("", "")
     sample([Counting()], [10], progress=True)

@@ -5,8 +5,10 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import dask
@@ -14,6 +16,7 @@ import joblib
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from joblib.externals import loky
 from numpy.testing import assert_array_equal
 from sampled import INPUTS, Counting, failed_rows, sample
 
@@ -30,7 +33,7 @@ def treacherous():
 
 
 def hanging(inputs):
-    time.sleep(20 * (5 in inputs[:, 0]))
+    time.sleep(7 * (5 in inputs[:, 0]))
     return 2 * inputs
 
 
@@ -110,3 +113,100 @@ def test_a_dask_worker_that_dies():
         Client(cluster) as client,
     ):
         assert failed_rows(treacherous(), [24], "died", executor=client, n_jobs=None) == [3, 20]
+
+
+def test_the_copy_of_a_broken_pool_keeps_its_arguments():
+    def model(x):
+        return os._exit(3) if x[0, 0] == 0 else int(os.environ["MRMF_GAIN"]) * x
+
+    with loky.ProcessPoolExecutor(1, env={"MRMF_GAIN": "2"}) as pool:
+        assert failed_rows([model], [3], "died", executor=pool) == [0]
+
+
+def test_the_initializer_of_joblib_runs_and_a_memmap_stays_shared(tmp_path):
+    shared = np.memmap(tmp_path / "shared", float, "w+", shape=(3, 4))
+
+    def model(x, view=shared[1:, ::-2]):
+        view[0, 1] = float(os.environ["MRMF_GAIN"])
+        return x
+
+    start = {"initializer": lambda gain: os.environ.update(MRMF_GAIN=gain), "initargs": ("5",)}
+    with joblib.parallel_config(backend="loky", n_jobs=2, **start):
+        sample([model], [1], n_jobs=None)
+    assert shared.sum() == shared[1, 1] == 5
+
+
+def crashing(x):
+    return os._exit(3) if x[0, 0] == 1 else 2 * x
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_crash_under_the_multiprocessing_backend_costs_its_row():
+    with joblib.parallel_config(backend="multiprocessing", n_jobs=2):
+        assert failed_rows([crashing], [3], "died", n_jobs=None) == [1]
+
+
+def test_a_timeout_kills_the_program_of_a_worker_that_has_been_replaced(tmp_path):
+    def model(x):
+        if x[0] == 0:
+            sys.ballast = np.ones(350 * 2**17)  # loky replaces a worker that grows by 300 MB
+            time.sleep(1.1)  # and looks once a second
+        else:
+            program = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(60)"])
+            (tmp_path / "pid").write_text(str(program.pid))
+            program.wait()
+        return 2 * x
+
+    assert failed_rows([model], [2], "past the timeout", timeout=3, vectorized=False) == [1]
+    assert not is_running(int((tmp_path / "pid").read_text()))
+
+
+def test_a_timeout_leaves_the_model_in_its_own_thread():
+    local = threading.local()
+
+    def model(x):
+        time.sleep(30 * (x[0, 0] == 1))
+        return local.gain * x
+
+    with ThreadPoolExecutor(1, initializer=lambda: setattr(local, "gain", 2)) as pool:
+        assert_array_equal(sample([model], [1], executor=pool, timeout=9)[0], 2 * INPUTS[:1])
+    local.gain = 2
+    with joblib.parallel_config(backend="sequential"):
+        assert failed_rows([model], [3], "past the timeout", timeout=0.3) == [1]
+
+
+class Restarting:
+    """Cancels some of its tasks, as Dask does when it restarts."""
+
+    def __init__(self, cancelled):
+        self.cancelled, self.calls = cancelled, 0
+
+    def submit(self, call):
+        future, self.calls = Future(), self.calls + 1
+        if self.calls in self.cancelled:
+            future.cancel()
+            future.set_running_or_notify_cancel()
+        else:
+            future.set_result(call())
+        return future
+
+
+def test_cancelled_tasks_are_run_again_and_an_outage_loses_no_run(tmp_path):
+    assert_array_equal(sample([Counting()], [8], executor=Restarting([3, 4]))[0], 2 * INPUTS[:8])
+    found = failed_rows([Counting()], [8], "keeps cancelling", executor=Restarting(range(4, 99)))
+    assert len(found) == 5
+    with pytest.raises(ValueError, match="in the checkpoint"):
+        sample([Counting()], [8], executor=Restarting(range(4, 99)), checkpoint=tmp_path)
+    sample([model := Counting()], [8], checkpoint=tmp_path)
+    assert len(model.seen) == 5
+
+
+def test_any_exception_but_an_interrupt_costs_only_its_row():
+    def model(x, error):
+        if 4 in x[:, 0]:
+            raise error
+        return 2 * x
+
+    assert failed_rows([partial(model, error=GeneratorExit)], [70], "GeneratorExit") == [4]
+    with pytest.raises(KeyboardInterrupt):
+        sample([partial(model, error=KeyboardInterrupt)], [70])
