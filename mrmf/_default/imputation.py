@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base.factored import Factored
-from .._base.linalg import evenly
-from .._base.product import product, stacked
+from .._base.linalg import TINY, evenly
+from .._base.product import WideRows, product, stacked
 from .._base.weights import weighted_mean
 from .._data import FEWEST_ROWS, Design
 from .._draws import Sample, kept_rows, pooled_covariance
@@ -69,9 +69,12 @@ def impute(strata: Sequence[Stratum], design: Design) -> Imputed:
     return Imputed(shares @ np.array(means), tuple(pooled), stacked(*tables))
 
 
-def predicted_table(surrogate: Surrogate, part: Design) -> tuple[np.ndarray, Sample]:
+def predicted_table(
+    surrogate: Surrogate, part: Design, chosen: np.ndarray | None = None
+) -> tuple[np.ndarray, Sample]:
     """The mean of the centred predictions for these inputs, and their covariance with an evenly
-    spaced few of them. They are never held all at once."""
+    spaced few of them. They are never held all at once. `chosen` has the coordinates of those
+    whose fine runs were chosen."""
     loadings, count = surrogate.predictor.loadings, part.size
     total, scatter = np.zeros(len(loadings)), np.zeros((len(loadings), len(loadings)))
     kept: list[Predictions] = []
@@ -83,8 +86,10 @@ def predicted_table(surrogate: Surrogate, part: Design) -> tuple[np.ndarray, Sam
         own = wanted[(start <= wanted) & (wanted < end)] - start
         kept.append(Predictions._make(field[own] for field in batch))
         start = end
-    values, vectors = np.linalg.eigh((scatter - np.outer(total, total) / count) / (count - 1))
-    covariance = Factored.of(product(vectors.T, loadings), np.maximum(values, 0))
+    scatter -= np.outer(total, total) / count
+    if chosen is not None:
+        scatter -= _dominant_part(chosen - total / count, scatter, loadings)
+    covariance = _in_outputs(scatter / (count - 1), loadings)
 
     scores, overshoots, excesses = map(np.concatenate, zip(*kept, strict=True))
     scores -= scores.mean(axis=0)
@@ -96,23 +101,44 @@ def predicted_table(surrogate: Surrogate, part: Design) -> tuple[np.ndarray, Sam
     return total / count @ loadings, sample
 
 
+def _in_outputs(matrix: np.ndarray, loadings: WideRows) -> Factored:
+    values, vectors = np.linalg.eigh(matrix)
+    return Factored.of(product(vectors.T, loadings), np.maximum(values, 0))
+
+
+def _dominant_part(rows: np.ndarray, scatter: np.ndarray, loadings: WideRows) -> np.ndarray:
+    """What to take off the scatter matrix, for rows that make much of some output's variance.
+
+    A table that has one such run has it mostly by luck, and a choice of runs is sure to follow it
+    all the way. If one row has the share h of a variance, the mean squared error is least after a
+    division by about 1 + h^2, by Searls and Intarapanich. Only that row is divided here, so that
+    the other outputs keep their variances.
+    """
+    totals = _in_outputs(scatter, loadings).diagonal()
+    shares = np.minimum((rows @ loadings) ** 2 / (totals + TINY), 1).max(axis=1)
+    return rows.T * (shares**2 / (1 + shares**2)) @ rows
+
+
 def _with_surrogate(
     stratum: Stratum, surrogate: Surrogate, rows: np.ndarray, weights: np.ndarray, design: Design
 ) -> tuple[np.ndarray, Sample]:
     """The stratum's mean, and the sample of its residuals, which has the predictions under it."""
+    chosen = None
+    if design.is_chosen:
+        batches = (b for group in stratum.rows for b in predict(surrogate, design.exactly(*group)))
+        chosen = np.vstack([batch.coordinates for batch in batches])
     if stratum.inner:
         # Its predictions are for all the inputs of a level, and those are a random sample.
         imputed = impute(stratum.inner, design.unweighted())
         shift, inner = imputed.mean, imputed.samples
     else:
-        shift, table = predicted_table(surrogate, design.among(stratum.groups))
+        shift, table = predicted_table(surrogate, design.among(stratum.groups), chosen)
         inner = (table,)
     mean, residuals = surrogate.mean + shift, surrogate.residuals
-    if design.is_chosen:
+    if chosen is not None:
         # The surrogate's errors have mean zero in these rows, but their weighted mean is its bias.
-        batches = (b for group in stratum.rows for b in predict(surrogate, design.exactly(*group)))
-        fitted = np.vstack([batch.coordinates for batch in batches]) @ surrogate.predictor.loadings
-        mean += weighted_mean(rows - surrogate.mean - fitted, weights)
+        fitted = surrogate.mean + weighted_mean(chosen, weights) @ surrogate.predictor.loadings
+        mean += weighted_mean(rows, weights) - fitted
         residuals = residuals - weighted_mean(residuals, weights)
     sample = Sample.of(residuals, weights, len(rows) - 1, surrogate.missed)
     return mean, replace(sample, predictions=rows - residuals - mean, inner=inner)

@@ -116,6 +116,14 @@ def test_with_an_unrelated_coarse_model_choosing_costs_little(tails):
     assert chosen < 1.25 * drawn
 
 
+def test_one_run_that_makes_all_of_a_variance_counts_half(rng):
+    lo = rng.standard_normal((400, 2)) * [1, 0.01]
+    lo[77] = 0, 10
+    rows = select(lo, 20, rng=0, after=[77]).tolist() + [77]
+    fit = estimate(2 * lo[rows], lo, rows=rows, screen=False)
+    assert_allclose(fit.std**2, [4, 2] * lo.var(axis=0, ddof=1), rtol=0.02)
+
+
 def test_the_order_of_the_rows_and_the_containers_change_nothing(rng):
     expected, order = estimate(FINE[ROWS], LO, rows=ROWS), rng.permutation(30)
     frame = pd.DataFrame(LO, index=np.arange(600)[::-1])
