@@ -21,7 +21,9 @@ _POPULATION = 4000  # runs at least, which puts 40 of them beyond the 99% quanti
 # bootstrap. Without it, a few residuals would have no tail beyond their largest.
 _SMOOTHING = 0.5
 _BY_CHANCE = 0.01  # an output has one sign if a Gaussian one would keep it less often than this
-_ROUNDS = 30  # of clipping and rescaling; each cuts the error of the moments by about a third
+# Clipping and rescaling alternate until the moments are right to this share of the standard
+# deviation. Each round cuts their error by about a third, or more.
+_CLOSE, _ROUNDS = 0.01, 30
 
 
 def find_bounds(rows: np.ndarray) -> np.ndarray | None:
@@ -124,11 +126,12 @@ def _with_moments(rows: np.ndarray, moments: np.ndarray, bounds: np.ndarray | No
     if bounds is None:
         return mean + rows
     low, high = bounds - mean
-    crosses = np.flatnonzero((rows.min(axis=0) < low) | (rows.max(axis=0) > high))
-    part = rows[:, crosses]
-    for _ in range(_ROUNDS if len(crosses) else 0):
-        clipped = np.clip(part, low[crosses], high[crosses])
-        part -= clipped.mean(axis=0)
-        part *= std[crosses] / np.maximum(clipped.std(axis=0), std[crosses] / 2 + TINY)
-    rows[:, crosses] = part
+    off = np.flatnonzero((rows.min(axis=0) < low) | (rows.max(axis=0) > high))
+    for _ in range(_ROUNDS):
+        clipped = np.clip(rows[:, off], low[off], high[off])
+        shift, found = clipped.mean(axis=0), np.maximum(clipped.std(axis=0), std[off] / 2 + TINY)
+        rows[:, off] = (rows[:, off] - shift) * (std[off] / found)
+        off = off[np.abs(shift) + np.abs(found - std[off]) > _CLOSE * std[off]]
+        if not len(off):
+            break
     return np.clip(mean + rows, *bounds)
