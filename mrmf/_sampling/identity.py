@@ -106,6 +106,11 @@ def _features(value: Any, path: str, is_code: bool, depth: int) -> Iterator[tupl
     elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
         if not isinstance(value, np.memmap):  # which may be huge, or be where the model writes
             yield path, hashlib.blake2b(value.tobytes()).hexdigest(), is_code
+    elif hasattr(type(value), "to_numpy") and not getattr(value, "chunks", None):  # a frame
+        array = value.to_numpy()
+        yield from _features(
+            repr(array.tolist()) if array.dtype.hasobject else array, path, is_code, 0
+        )
     elif isinstance(value, set | frozenset):
         yield path, repr(sorted(repr(own) for own in value if isinstance(own, _PLAIN))), False
     elif depth and isinstance(value, list):  # one feature, since it may be a log

@@ -9,10 +9,10 @@ import numpy as np
 
 
 def read_inputs(inputs: Any) -> np.ndarray:
-    """If its columns differ in kind, the array holds Python's own objects."""
+    """If its columns differ in kind, the array holds objects."""
     rows, columns = None, _columns(inputs)
     if columns and (len({own.dtype.kind for own in columns}) > 1 or columns[0].dtype == object):
-        rows = np.column_stack([own.astype(object) for own in columns])
+        rows = np.column_stack(list(map(_as_objects, columns)))
     elif columns:
         rows = np.column_stack(columns)
     else:
@@ -28,9 +28,16 @@ def read_inputs(inputs: Any) -> np.ndarray:
     ]:
         raise ValueError(
             f"inputs must be real numbers, booleans or text, not {', '.join(sorted(odd))}. Give "
-            "the model a number or a name by which to look such a thing up."
+            "the model a number or a name in its place."
         )
     return rows
+
+
+def _as_objects(column: np.ndarray) -> np.ndarray:
+    """Floats stay NumPy's, which divide and compare as they do in an array of floats."""
+    if column.dtype.kind == "f":
+        return np.fromiter(column.astype(float), object, len(column))
+    return column.astype(object)
 
 
 def as_floats(rows: np.ndarray) -> np.ndarray | None:
@@ -60,12 +67,15 @@ def _as_bytes(row: np.ndarray) -> bytes:
 def _columns(inputs: Any) -> list[np.ndarray]:
     """Of a table that may keep a type for each."""
     if hasattr(inputs, "iloc") and inputs.ndim == 2:  # by position, since labels may repeat
-        return [inputs.iloc[:, column].to_numpy() for column in range(inputs.shape[1])]
+        columns = (inputs.iloc[:, column] for column in range(inputs.shape[1]))
+        return [own.to_numpy() if own.dtype.kind == "f" else _exactly(own) for own in columns]
     if hasattr(inputs, "schema"):
         import narwhals  # deferred: arrays should not pay for it
 
+        frame = narwhals.from_native(inputs).lazy().collect()
         return [
-            own.to_numpy() for own in narwhals.from_native(inputs).lazy().collect().iter_columns()
+            own.to_numpy() if own.dtype.is_float() else _exactly(own)
+            for own in frame.iter_columns()
         ]
     if isinstance(inputs, Mapping):
         return list(map(np.asarray, inputs.values()))
@@ -74,3 +84,9 @@ def _columns(inputs: Any) -> list[np.ndarray]:
     if isinstance(inputs, list | tuple) and (table := np.array(inputs, object)).ndim == 2:
         return [np.array(column.tolist()) for column in table.T]
     return []
+
+
+def _exactly(column: Any) -> np.ndarray:
+    """With one missing entry, `to_numpy` would turn a column of seeds into floats."""
+    array = column.to_numpy()
+    return np.array(column.to_list(), object) if array.dtype.kind == "f" else array

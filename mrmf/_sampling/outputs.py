@@ -40,8 +40,10 @@ def read_run(returned: Any) -> tuple[np.ndarray, Layout]:
         outputs, layout = read_batch(returned, 1)
         if len(outputs) == 1:
             return outputs, layout
-        # A whole frame is one run. Its rows count by position, and its columns by name.
-        names = cell_names((), [len(outputs), list(layout.names or ())])
+        # A whole frame is one run. Its rows count by position, unless they have names.
+        index = list(getattr(returned, "index", ()))
+        is_named = len({label for label in index if isinstance(label, str)}) == len(outputs)
+        names = cell_names((), [index if is_named else len(outputs), list(layout.names or ())])
         return outputs[None], Layout(outputs.shape, tuple(names) or None)
     if isinstance(returned, Mapping) or hasattr(returned, "iat"):  # or a series of pandas
         return read_batch({key: [value] for key, value in returned.items()}, 1)

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from sampled import INPUTS, Counting, failed_rows, sample
@@ -63,6 +64,7 @@ LINEUPS = {
     "slots": [Slotted(factor) for factor in (1, 2, 3)],
     "lists and counters": [Logging(factor) for factor in (1, 2, 3)],
     "configurations": [partial(lambda x, c: c["mesh"][0] * x, c={"mesh": [n]}) for n in (1, 2, 3)],
+    "series": [partial(lambda x, c: c["n"] * x, c=pd.Series({"n": n})) for n in (1, 2, 3)],
     "functions": [np.sin, np.cos, np.tan],
     "lambdas": [lambda x: x, lambda x: 2 * x, lambda x: 3 * x],
     "partials": [partial(scaled, factor=factor) for factor in (1, 2, 3)],

@@ -90,7 +90,7 @@ def test_models_that_hold_no_generator_of_their_own_pass():
 )
 def test_inputs_keep_their_types(inputs, tmp_path):
     def model(x):
-        assert [type(entry) for entry in x] == [float, int, bool, str]
+        assert [type(entry) for entry in x] == [np.float64, int, bool, str]
         return x[0] * x[2] + len(x[3]), np.random.default_rng(x[1]).random()
 
     (runs,) = sample([model], [40], inputs, vectorized=False, checkpoint=tmp_path)
@@ -105,6 +105,13 @@ def test_a_model_for_floats_still_takes_a_frame_with_whole_numbers(model, tmp_pa
     expected = sample([model], [9], frame.to_numpy(), checkpoint=tmp_path)[0]
     assert_allclose(sample([model], [40], frame, checkpoint=tmp_path)[0][:9], expected)
     assert sample([lambda x: x.dtype == "f4"], [1], frame.astype("f4"), vectorized=False)[0] == 1
+
+
+def test_a_missing_seed_is_refused_and_rounds_no_other():
+    seeds = [2**62 + 1, None]
+    for table in (pd.DataFrame({"seed": pd.array(seeds, "Int64")}), pl.DataFrame({"seed": seeds})):
+        with pytest.raises(ValueError, match="not (NAType|NoneType)"):
+            sample([np.sin], [1], table)
 
 
 def field(x, flip):
@@ -139,8 +146,8 @@ def test_bare_dimensions_are_lined_up_on_any_grid():
 
 def test_the_columns_of_a_run_that_is_a_frame_are_matched():
     def model(x):
-        frame = pd.DataFrame(x.reshape(3, 2), columns=["p", "q"])
-        return frame[["q", "p"]] if x[0] < X[0, 0] else frame
+        frame = pd.DataFrame(x.reshape(3, 2), list("abc"), ["p", "q"])
+        return frame.loc[::-1, ["q", "p"]] if x[0] < X[0, 0] else frame
 
     assert_array_equal(sample([model], [40], X, vectorized=False)[0], X.reshape(40, 3, 2))
 
