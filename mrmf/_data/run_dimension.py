@@ -6,13 +6,17 @@ from typing import Any
 
 from .._base.wording import listing
 
-_RUNS = (
-    "run|member|ens|ensemble|reali[sz]ation|sample|draw|replicate|sim|simulation|trial|seed|number"
+_RUNS = re.compile(
+    "((ens|ensemble|model)[_ ])?"
+    "(run|member|ens|ensemble|reali[sz]ation|sample|draw|replicate|sim|simulation|trial|case|seed)"
+    "s?([_ ]?(id|index|number))?|number",
+    re.IGNORECASE,
 )
-_TIMES = "t|time|step|date|day|month|year|lead"
-_PLACES = (
-    "[xyz]|r?lat|r?lon|latitude|longitude|p?lev|level|depth|height|altitude|cell|node|"
-    "station|site|sensor"
+_TIMES = re.compile("(.*[_ ])?(t|time|step|date|day|month|year|lead)s?", re.IGNORECASE)
+_PLACES = re.compile(
+    "(.*[_ ])?([xyz]|r?lat|r?lon|latitude|longitude|p?lev|level|depth|height|altitude|cell|node|"
+    "station|site|sensor)s?([_ ].*)?",
+    re.IGNORECASE,
 )
 _CHAINS = ("chain", "draw")  # as samplers name them
 
@@ -48,13 +52,17 @@ def find_dimensions(data: Any, name: str, coarser: Sequence[Mapping[Any, int]]) 
     # A coarse level has more runs, and seldom more of anything else.
     longer = [d for d in every if any(sizes.get(d, 0) > data.sizes[d] for sizes in coarser)]
     named = _called(longer or every, _RUNS)
-    for plain in (named, longer, [d for d in longer if d in firsts]):
+    for plain in (named if longer else [], longer, [d for d in longer if d in firsts]):
         if len(plain) == 1:
             return tuple(plain)
 
-    # Otherwise the first will do, unless it is a place, or a time beside another candidate.
+    # A name decides against a first dimension that is a time or a place, and against no other.
     others = [d for d in every if d not in _called(every, _PLACES)]
     first = [d for d in firsts if d in others]
+    if len(named) == 1 and first == _called(first, _TIMES):
+        return tuple(named)
+
+    # Otherwise the first will do, unless it is a place, or a time beside another candidate.
     is_contested = _called(first, _TIMES) and len(others) > 1 and max(map(len, shapes)) > 2
     if len(first) == 1 and not (named or is_contested):
         return tuple(first)
@@ -66,7 +74,5 @@ def find_dimensions(data: Any, name: str, coarser: Sequence[Mapping[Any, int]]) 
     )
 
 
-def _called(dimensions: Sequence[Any], words: str) -> list[Any]:
-    """Those whose name has one of these words, as "member_id" and "valid_time" do."""
-    pattern = re.compile(rf"(^|[_ ])({words})s?($|[_ ])", re.IGNORECASE)
-    return [dimension for dimension in dimensions if pattern.search(str(dimension))]
+def _called(dimensions: Sequence[Any], pattern: re.Pattern[str]) -> list[Any]:
+    return [dimension for dimension in dimensions if pattern.fullmatch(str(dimension))]

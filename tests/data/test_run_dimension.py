@@ -18,24 +18,31 @@ def arranged(dimensions, order):
     return [xr.DataArray(runs, dims=dimensions).transpose(*order) for runs in (HI, LO)]
 
 
-@pytest.mark.parametrize("runs", ["member", "realization", "case"])
+@pytest.mark.parametrize("runs", ["member", "realization", "j"])
 def test_a_name_or_the_sizes_of_the_levels_make_it_plain(runs):
     hi, lo = arranged((runs, "time", "x"), ("time", runs, "x"))
     assert_allclose(estimate(hi, lo).std, PLAIN.std)
     assert_allclose(estimate(hi, LO, run_dim=runs).std, PLAIN.std)
     assert_array_equal(mrmf.select(lo, 5, rng=0, run_dim=runs), mrmf.select(LO, 5, rng=0))
-    if runs == "case":
-        with pytest.raises(ValueError, match="'time', 'case', 'x'.*not plain.*run_dim="):
+    if runs == "j":
+        with pytest.raises(ValueError, match="'time', 'j', 'x'.*not plain.*run_dim="):
             estimate(hi)
     else:
         assert estimate(hi).sizes == (24,)
 
 
 @pytest.mark.parametrize(
-    "dimensions", [("time", "lat", "lon"), ("a", "b", "c"), ("run", "t", "seed")]
+    "dimensions",
+    [("time", "lat", "lon"), ("a", "b", "c"), ("a", "wave_number", "x"), ("run", "t", "seed")],
 )
 def test_the_first_dimension_counts_if_nothing_speaks_against_it(dimensions):
     assert estimate(xr.DataArray(HI, dims=dimensions)).sizes == (24,)
+
+
+def test_a_name_outranks_only_a_time_or_a_place():
+    assert estimate(arranged(("member_id", "sim_time", "x"), ("sim_time", ...))[0]).sizes == (24,)
+    with pytest.raises(ValueError, match="not plain"):
+        estimate(xr.DataArray(HI, dims=("a", "sample", "x")))
 
 
 def test_the_sizes_of_the_levels_outrank_a_name():
