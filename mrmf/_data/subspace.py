@@ -10,7 +10,8 @@ from .._base.wording import listing
 from .design import Design
 
 _NULL = 1e-13  # an eigenvalue of a correlation matrix below this, times the largest, is zero
-_SOLE = 1e-6  # a run has a direction to itself if the others make up less of its variance
+_SOLE = 0.99  # a run with this share of an output's variation outweighs all the others
+_ENOUGH = 8  # runs; among fewer, that happens by chance
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Subspace:
 def describe(design: Design, constant: np.ndarray, subspace: Subspace | None = None) -> str | None:
     """What a user should be told of the fine outputs, if anything."""
     dependent = subspace.dependent if subspace else constant[:0]
-    if subspace and len(dependent) and _rests_on_one_run(design.rows(0)[:, subspace.columns]):
+    if subspace and len(dependent) and _rests_on_one_run(design.rows(0)[:, dependent]):
         return (
             "One fine run outweighs all the others in some outputs, so the runs cannot show every "
             f"way in which columns {listing(design.layouts[0].labels(dependent))} vary. The "
@@ -78,10 +79,9 @@ def describe(design: Design, constant: np.ndarray, subspace: Subspace | None = N
 
 
 def _rests_on_one_run(rows: np.ndarray) -> bool:
-    """Whether some run has the leverage 1, although there are runs to spare."""
-    n, d = rows.shape
-    leverages = np.sum(qr(rows - rows.mean(axis=0), mode="economic")[0] ** 2, axis=1) + 1 / n
-    return bool(n > d + 1 and leverages.max() > 1 - _SOLE)
+    """Whether one run makes nearly all of some column's squared deviations from its median."""
+    squares = (rows - np.median(rows, axis=0)) ** 2
+    return len(rows) >= _ENOUGH and bool((squares.max(axis=0) > _SOLE * squares.sum(axis=0)).any())
 
 
 def varying_subspace(own: Spectrum, witness: Spectrum) -> Subspace:

@@ -103,7 +103,7 @@ def _filled_rows(runs: Runs) -> np.ndarray:
 
 def _zero_rows(runs: Runs) -> np.ndarray:
     """Rows of zeros, unless zero is a value that every output takes in other runs too."""
-    empty = np.concatenate([~block.any(axis=1) for block in runs.blocks()])
+    empty = runs.zeros
     if not 0 < empty.sum() < runs.size:
         return np.empty(0, int)
     sizes = (np.abs(block[block.any(axis=1)]) for block in runs.blocks())

@@ -42,5 +42,7 @@ def _have_company(runs: Runs, outliers: np.ndarray, faults: np.ndarray) -> np.nd
     largest = np.abs(runs.take(ordinary[evenly(len(ordinary), _COMPARED)])).max(axis=0, initial=0)
     allowed = np.minimum(2 ** np.minimum(counts, _ABSURD), _ABSURD)
     is_moderate = (np.abs(rows) / allowed[:, None] <= largest) | (points == 0)
-    is_core = (counts >= _FEWEST) & is_moderate.all(axis=1)
+    # Where some runs have plainly failed, a few more may have failed alike.
+    needed = min(_FEWEST + np.sum(counts < _FEWEST), _RARE_COUNT)
+    is_core = (counts >= needed) & is_moderate.all(axis=1)
     return (is_core[some] & (apart < 2 * _ALIKE)).any(axis=1)  # with the regime's own tails

@@ -47,6 +47,11 @@ class Runs:
     def table_rows(self) -> np.ndarray:
         return self._design.table_rows(self.level)
 
+    @cached_property
+    def zeros(self) -> np.ndarray:
+        """Marks the runs that are nothing but zeros."""
+        return np.concatenate([~block.any(axis=1) for block in self.blocks()])
+
     def blocks(self) -> Iterator[np.ndarray]:
         return (block for rows in self._parts for block in rows.blocks(self._step))
 

@@ -110,13 +110,13 @@ def _batch_finding(runs: Runs) -> str | None:
         return None
     at, column = change
     most = "" if column is None else f", most in column {runs.layout.labels([column])[0]!r}"
-    ends_coupled_runs = runs.level and at <= 2 * len(runs.shared_with(0))
+    may_be_chosen = runs.level and (at <= 2 * len(runs.shared_with(0)) or were_chosen(runs))
     return (
         f"{runs.name(at)} changes at about row {runs.label(at)!r}{most}: the runs before and "
         "after are not draws from one distribution, so the estimate may be far off. Check that "
         "every batch has the same units, column order and spread of inputs."
         + f" {_IF_CHOSEN}"
-        * bool(ends_coupled_runs)
+        * bool(may_be_chosen)
     )
 
 

@@ -34,6 +34,8 @@ def judge(
         return dropped, findings
     may_drop = may_drop and np.sum(own == Fault.NONE) >= FEWEST_ROWS
     regime, (alike, unlike) = in_a_regime(runs, own), _partners(levels, faults, level)
+    if level == 0:
+        own = np.where(_like_the_coarse(levels, faults), Fault.NONE, own)
     for fault in map(Fault, np.unique(own[own > 0])):
         members, others = (own == fault) & regime, (own == fault) & ~regime
         # Two models may part at the edge of a regime, so one ordinary partner proves nothing.
@@ -52,8 +54,7 @@ def judge(
             )
         else:
             outcome = _kept(level, fault, alike[others].any(), unlike[others].any())
-        if not (level == 0 and fault != Fault.FILL and _follows_a_regime(levels, faults, others)):
-            findings.append(f"{_describe(runs, others, fault)} {outcome}")
+        findings.append(f"{_describe(runs, others, fault)} {outcome}")
     return dropped, findings
 
 
@@ -71,15 +72,16 @@ def _partners(
     return alike, coupled & ~alike
 
 
-def _follows_a_regime(
-    levels: Sequence[Runs], faults: Sequence[np.ndarray], marked: np.ndarray
-) -> bool:
-    """Whether each of these fine runs has a partner in a regime of some coarse level."""
-    explained = ~marked
+def _like_the_coarse(levels: Sequence[Runs], faults: Sequence[np.ndarray]) -> np.ndarray:
+    """Marks the fine runs that do what a coarse model really does: those whose partner is in a
+    regime, and zeros if that model has them too."""
+    fine, marked = levels[0], np.zeros(levels[0].size, bool)
     for coarse in levels[1:]:
         regime = in_a_regime(coarse, faults[coarse.level])
-        explained[levels[0].shared_with(coarse.level)] |= regime[coarse.shared_with(0)]
-    return bool(explained.all())
+        marked[fine.shared_with(coarse.level)] |= regime[coarse.shared_with(0)]
+        if (coarse.zeros & (regime | (faults[coarse.level] == Fault.NONE))).any():
+            marked |= fine.zeros
+    return marked & (faults[0] != Fault.FILL)
 
 
 def _describe(runs: Runs, marked: np.ndarray, fault: Fault) -> str:

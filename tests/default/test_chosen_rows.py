@@ -212,6 +212,12 @@ def test_chosen_runs_without_rows_get_a_warning_that_names_it(design):
         assert re.search("level 1.*chosen and not drawn.*rows=", " ".join(warned(hi, coarse)[1]))
 
 
+def test_a_table_that_is_sorted_by_how_extreme_its_runs_are_names_rows_too(rng):
+    lo = rng.standard_normal((600, 3))
+    lo = lo[np.argsort(-squares(lo))]
+    assert "rows=" in warned(1.1 * lo[:20], lo)[1][0]
+
+
 def test_chosen_runs_that_are_paired_with_the_first_rows_get_a_warning_too():
     assert re.search("no relation.*rows=", warned(FINE[ROWS], LO)[1][0])
 

@@ -91,6 +91,13 @@ def test_dry_days_are_no_fault(rng, wet):
     assert findings(1.1 * rain[:30], rain) == []
 
 
+def test_a_fine_run_may_be_dry_where_the_coarse_one_is_not():
+    hi, lo = np.maximum(Z[:20] - 1.28, 0), np.maximum(Z + 0.3 * Z[::-1] - 1.28, 0)
+    hi[hi.any(axis=1), 0] += 1  # by chance, one gauge is wet on all of the few wet days
+    assert (lo[:20].any(axis=1) & ~hi.any(axis=1)).any()
+    assert findings(hi, lo) == []
+
+
 def test_a_puff_that_reaches_a_far_receptor_has_not_failed(rng):
     alarms = []
     for _ in range(40):
@@ -106,6 +113,8 @@ def test_one_extreme_run_does_not_make_columns_redundant():
     said = warned(hi, screen=False)[1]
     assert "One fine run outweighs" in said[0]
     assert "drop" not in said[0]
+    smooth = np.sin(Z[:30, :1] * np.linspace(0.1, 0.5, 9))
+    assert "depend linearly" in warned(smooth, screen=False)[1][0]
 
 
 def saltelli(rng):
