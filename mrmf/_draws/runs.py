@@ -11,6 +11,7 @@ from scipy.special import log_ndtr
 
 from .._base.factored import COMPONENTS
 from .._base.linalg import ROUNDING, TINY, evenly
+from .._base.product import stacked
 from .._data import FEWEST_ROWS, chunk_rows
 from .sample import Sample
 
@@ -74,7 +75,7 @@ def _pooled(samples: Sequence[Sample], size: int, is_draw: bool, rng: np.random.
     owners = _systematic(np.array([sample.share for sample in samples]), size, rng)
     sizes = zip(*np.unique(owners, return_counts=True), strict=True)
     parts = [_of_one(samples[owner], own, is_draw, rng) for owner, own in sizes]
-    return lambda columns: np.vstack([part(columns) for part in parts])
+    return lambda columns: stacked(*(part(columns) for part in parts))
 
 
 def _of_one(sample: Sample, size: int, is_draw: bool, rng: np.random.Generator) -> _Rows:
