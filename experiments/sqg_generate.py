@@ -16,6 +16,7 @@ from typing import Any
 import joblib
 import numpy as np
 from support import sqg_solver
+from tqdm import tqdm
 
 import mrmf
 
@@ -53,7 +54,7 @@ def main() -> None:
             cloudpickle.register_pickle_by_value(sqg_solver)  # workers need no copy of this folder
             stack.enter_context(Client(options.scheduler))
             stack.enter_context(joblib.parallel_config(backend="dask"))
-        for label in (0, 1):
+        for label in tqdm((0, 1), "classes"):
             folder = options.checkpoint and options.checkpoint / f"{options.fine_grid}-class{label}"
             hi, lo = mrmf.sample(
                 models,

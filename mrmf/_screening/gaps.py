@@ -23,10 +23,11 @@ def find_bias(design: Design, level: int) -> Bias | None:
     """Rank tests of each output that the dropped runs have, and of its distance from the median."""
     parts = [group[level] for group in design.having(level).groups]
     for table in {id(rows.table): rows.table for rows in parts}.values():
-        kept = np.sort(np.concatenate([rows.index for rows in parts if rows.table is table]))
-        dropped = np.delete(np.arange(len(table.values)), kept)
-        if not len(dropped):
+        own = [rows for rows in parts if rows.table is table]
+        if sum(map(len, own)) == len(table.values):
             continue
+        kept = np.sort(np.concatenate([rows.index for rows in own]))
+        dropped = np.delete(np.arange(len(table.values)), kept)
         ours, theirs = (table.filled(rows[evenly(len(rows), SAMPLE)]) for rows in (dropped, kept))
         columns = np.flatnonzero(np.isfinite(ours).any(axis=0))
         columns = columns[evenly(len(columns), MOST_TESTED)]

@@ -17,6 +17,8 @@ def count_distinct(runs: Runs, fine_runs: int) -> int | None:
     """
     mix = np.random.default_rng(0).integers(2**63, size=runs.layout.width, dtype=np.uint64) | 1
     keys = np.concatenate([_hash(block, mix) for block in runs.blocks()])
+    if _distinct(keys) > (1 - _MANY) * runs.size:
+        return None
     values, counts = np.unique(keys, return_counts=True)
     keys = keys[~np.isin(keys, values[np.argsort(counts)[-_ATOMS:]])]
     size, distinct = len(keys), len(values) - _ATOMS
