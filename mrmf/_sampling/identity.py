@@ -48,9 +48,8 @@ def identify(model: Any) -> Identity:
     code: dict[str, str] = {}
     state: dict[str, str] = {}
     for path, text, is_code in _features(model, "", True, DEPTH):
-        (code if is_code else state)[path] = hashlib.blake2b(
-            text.encode(), digest_size=8
-        ).hexdigest()
+        features = code if is_code else state
+        features[path] = hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
     while isinstance(model, partial):
         model = model.func
     return Identity(_name_of(model), code, state)
@@ -103,9 +102,10 @@ def _features(value: Any, path: str, is_code: bool, depth: int) -> Iterator[tupl
     """Paths and texts, and whether each is part of the code: of what a call runs and passes on."""
     if isinstance(value, _PLAIN):
         yield path, repr(value), is_code
+    elif isinstance(value, np.memmap):  # which may be huge, or be where the model writes
+        yield path, repr([value.filename, value.shape]), False
     elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        if not isinstance(value, np.memmap):  # which may be huge, or be where the model writes
-            yield path, hashlib.blake2b(value.tobytes()).hexdigest(), is_code
+        yield path, hashlib.blake2b(value.tobytes()).hexdigest(), is_code
     elif hasattr(type(value), "to_numpy") and not getattr(value, "chunks", None):  # a frame
         array = value.to_numpy()
         yield from _features(
@@ -123,6 +123,7 @@ def _features(value: Any, path: str, is_code: bool, depth: int) -> Iterator[tupl
             _bytecode(value.__code__) if is_function else _name_of(value),
             is_code or is_function,
         )
+        yield f"{path}/*", repr(sorted(name for name, _ in parts_of(value))), False
         for name, part in parts_of(value):
             is_passed = name.startswith("argument") or isinstance(value, tuple)
             is_called = (

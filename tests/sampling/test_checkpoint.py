@@ -65,6 +65,7 @@ LINEUPS = {
     "lists and counters": [Logging(factor) for factor in (1, 2, 3)],
     "configurations": [partial(lambda x, c: c["mesh"][0] * x, c={"mesh": [n]}) for n in (1, 2, 3)],
     "series": [partial(lambda x, c: c["n"] * x, c=pd.Series({"n": n})) for n in (1, 2, 3)],
+    "options": [partial(lambda x, c: len(c) * x, c={key: 1}) for key in "abc"],
     "functions": [np.sin, np.cos, np.tan],
     "lambdas": [lambda x: x, lambda x: 2 * x, lambda x: 3 * x],
     "partials": [partial(scaled, factor=factor) for factor in (1, 2, 3)],
