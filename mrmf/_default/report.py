@@ -16,7 +16,7 @@ from .._fit import Fit
 from .basis import Basis
 from .diagnostics import interval_warnings, level_notes, precision_warning
 from .effective import effective_runs
-from .extrapolation import doubtful_extrapolation, gap_warning, held_back
+from .extrapolation import Extrapolation, doubtful_extrapolation, gap_warning, held_back
 from .imputation import Imputed
 from .penalty import CoarseCovariance, Penalty
 from .standardise import Standardised
@@ -40,22 +40,16 @@ def report(
     for text in doubts:
         warn(text)
 
-    # Each reference takes its share of the estimate, and of the error.
+    # Each reference takes its share of the estimate.
     total = 1 + sum(penalty.odds for penalty in penalties)
-    runs = effective_runs(imputed.samples, basis.variance, _inflation(imputed, basis))
-    error = (1 / runs + sum(penalty.odds / penalty.runs for penalty in penalties)) / total
     weights = {"completed table": 1 / total, "coarse covariance": 0.0}
     weights |= {penalty.name: penalty.odds / total for penalty in penalties}
     if imputed.from_reference:
         weights["reference"] += imputed.from_reference / total
         weights["completed table"] -= imputed.from_reference / total
-    # Half of what is at stake beyond the fine runs counts as a relative error of a variance.
-    at_stake = max(
-        extrapolation.at_stake if extrapolation else 0, min(held_back(imputed.samples[0]), 1)
-    )
-    error += (at_stake / 2) ** 2 / 2
+    runs = _reported_runs(imputed, basis, penalties, extrapolation)
     if gap:  # the surrogate may not hold in it, so only the runs themselves are counted
-        error = max(error, 1 / effective_count(imputed.weights))
+        runs = min(runs, effective_count(imputed.weights))
 
     covariance, scale = basis.covariance(solved.covariance), np.zeros(design.d)
     scale[basis.fine.columns] = basis.fine.scale
@@ -75,11 +69,29 @@ def report(
         _covariances=(covariance, *(level.covariance for level in coarse.values())),
         mean=basis.mean(imputed.mean),
         reference_weights=weights if solved.penalty[0] or penalties else {},
-        effective_runs=1 / error,
+        effective_runs=runs,
         notes=(*level_notes(design, strata), *doubts),
         _core=posterior if solved.converged else None,
         _precision_warning=precision_warning(basis.fine, imputed, is_unchecked),
     )
+
+
+def _reported_runs(
+    imputed: Imputed,
+    basis: Basis,
+    penalties: Sequence[Penalty],
+    extrapolation: Extrapolation | None,
+) -> float:
+    """Of the whole estimate, in which each reference has its share of the error."""
+    runs = effective_runs(imputed.samples, basis.variance, _inflation(imputed, basis))
+    error = 1 / runs + sum(penalty.odds / penalty.runs for penalty in penalties)
+    error /= 1 + sum(penalty.odds for penalty in penalties)
+
+    # Half of what is at stake beyond the fine runs counts as a relative error of a variance.
+    at_stake = min(held_back(imputed.samples[0]), 1)
+    if extrapolation:
+        at_stake = max(at_stake, extrapolation.at_stake)
+    return 1 / (error + (at_stake / 2) ** 2 / 2)
 
 
 def _inflation(imputed: Imputed, basis: Basis) -> float:
