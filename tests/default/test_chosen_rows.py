@@ -116,6 +116,27 @@ def test_with_an_unrelated_coarse_model_choosing_costs_little(tails):
     assert chosen < 1.25 * drawn
 
 
+def test_runs_that_an_unrelated_model_chose_all_count_in_full(rng):
+    counts = []
+    for _ in range(9):
+        fine, lo = rng.standard_normal((300, 2)), np.exp(2 * rng.standard_normal(300))
+        rows = select(lo, 20, rng=rng)
+        counts.append(warned(fine[rows], lo, rows=rows)[0].effective_runs)
+    assert np.median(counts) == pytest.approx(20, rel=0.03)
+
+
+def test_the_weights_correct_a_mean_that_the_surrogate_cannot(rng):
+    errors = []
+    for _ in range(6):
+        size = np.exp(0.6 * rng.standard_normal((600, 1)))
+        fine, lo = np.log(size), size * rng.standard_normal((600, 100))  # no line can see the size
+        rows = select(lo, 40, rng=rng)
+        found = warned(fine[rows], lo, rows=rows)[0].mean
+        errors.append([found.item() - fine.mean(), fine[rows].mean() - fine.mean()])
+    ours, unweighted = np.abs(np.mean(errors, axis=0))
+    assert ours < 0.02 < 0.2 < unweighted
+
+
 def test_one_run_that_makes_all_of_a_variance_counts_half(rng):
     lo = rng.standard_normal((400, 2)) * [1, 0.01]
     lo[77] = 0, 10

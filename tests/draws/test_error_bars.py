@@ -199,3 +199,15 @@ def test_bad_requests():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_the_effective_runs_follow_the_error_of_a_simulation(rng):
+    """On a white field, where shrinkage takes away most of the residuals' sampling error."""
+    errors, stated = [], []
+    for _ in range(5):
+        lo, noise = rng.standard_normal((2, 600, 40))
+        fit = mrmf.estimate(lo[:20] + 0.3 * noise[:20], lo, screen=False)
+        errors.append(np.sum((fit.covariance / 1.09 - np.eye(40)) ** 2))
+        stated.append(fit.effective_runs)
+    simulated = 40 * 41 / np.mean(errors)  # the error of n runs is d (d + 1) / n
+    assert 1 / 1.5 < np.median(stated) / simulated < 1.5

@@ -75,6 +75,14 @@ def test_bounds_and_regimes_are_kept():
     assert_allclose([runs.mean(axis=0), runs.std(axis=0)], [fit.mean, fit.std], rtol=0.02)
 
 
+def test_a_residual_goes_with_predictions_like_its_own(rng):
+    x, noise = rng.standard_normal((2, 1000))
+    fine = np.column_stack([x, x + 0.3 * noise * (x > 0)])
+    runs = estimate(fine[:100], x).simulate(20_000, rng=0, gaussian=False)
+    quiet, noisy = (np.std(np.diff(runs[side * runs[:, 0] > 0.5])) for side in (-1, 1))
+    assert quiet < 0.1 < 0.2 < noisy
+
+
 def test_a_rounded_output_gets_no_bound_at_its_largest_run():
     x = np.random.default_rng(0).standard_normal(1000)
     x[:30] = np.clip(x[:30], -1.1, 1.1)

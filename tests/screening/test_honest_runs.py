@@ -84,6 +84,14 @@ def test_runs_that_agree_are_still_left_out_if_they_cannot_be_physics(rows, fact
     assert not np.isin(mrmf.select(lo, 1000 - len(rows)), rows).any()
 
 
+def test_three_alike_are_a_regime_unless_others_have_failed_too():
+    lo = Z.copy()
+    lo[[100, 300, 500], 0] += 20
+    assert warned(1.1 * Z[:30], lo)[0].sizes == (30, 1000)
+    lo[[200, 400, 600], [1, 2, 3]] += 20
+    assert warned(1.1 * Z[:30], lo)[0].sizes == (30, 994)
+
+
 @pytest.mark.parametrize("wet", [0.1, 0.5])
 def test_dry_days_are_no_fault(rng, wet):
     rain = rng.exponential(size=(1000, 4)) * (np.arange(1000) % round(1 / wet) == 3)[:, None]
