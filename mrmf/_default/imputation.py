@@ -136,9 +136,8 @@ def _with_surrogate(
         inner = (table,)
     mean, residuals = surrogate.mean + shift, surrogate.residuals
     if chosen is not None:
-        # The surrogate's errors have mean zero in these rows, but their weighted mean is its bias.
-        fitted = surrogate.mean + weighted_mean(chosen, weights) @ surrogate.predictor.loadings
-        mean += weighted_mean(rows, weights) - fitted
-        residuals = residuals - weighted_mean(residuals, weights)
+        # The weighted mean of the errors is that over all the inputs, which the predictions lack.
+        centre = weighted_mean(residuals, weights)
+        mean, residuals = mean + surrogate.bias + centre / (1 - 1 / len(rows)), residuals - centre
     sample = Sample.of(residuals, weights, len(rows) - 1, surrogate.missed)
     return mean, replace(sample, predictions=rows - residuals - mean, inner=inner)

@@ -49,6 +49,7 @@ class Surrogate:
     offset: np.ndarray  # the mean of the correction there
     missed: np.ndarray  # by output, the trend's variance beyond the coarse principal components
     residuals: np.ndarray  # leave-one-out; with no prediction they would be the centred rows
+    bias: np.ndarray  # the mean of the leave-one-out errors, which the residuals have lost
     unexplained: float  # their sum of squares over that of the centred rows
 
 
@@ -83,7 +84,8 @@ def fit_surrogate(
         predictor = replace(predictor, loadings=span.shrink(predictor.loadings))
         errors, missed = span.errors, missed * span.slope**2
     residuals = errors[np.argsort(order)]
-    residuals -= residuals.mean(axis=0)
+    bias = residuals.mean(axis=0)
+    residuals -= bias
     residuals *= 1 - 1 / n
     return Surrogate(
         coarse=coarse,
@@ -95,6 +97,7 @@ def fit_surrogate(
         offset=offset,
         missed=missed,
         residuals=residuals,
+        bias=bias,
         unexplained=float(np.vdot(residuals, residuals)) / total,
     )
 

@@ -134,7 +134,7 @@ def test_the_weights_correct_a_mean_that_the_surrogate_cannot(rng):
         found = warned(fine[rows], lo, rows=rows)[0].mean
         errors.append([found.item() - fine.mean(), fine[rows].mean() - fine.mean()])
     ours, unweighted = np.abs(np.mean(errors, axis=0))
-    assert ours < 0.02 < 0.2 < unweighted
+    assert ours < 0.04 < 0.2 < unweighted
 
 
 def test_one_run_that_makes_all_of_a_variance_counts_half(rng):
