@@ -33,8 +33,8 @@ def select(
     Parameters
     ----------
     lo : array_like, DataFrame or DataArray, shape (runs, ...)
-        The coarse runs, on random inputs. A run is never chosen if it has a NaN or a fill value, or
-        if `estimate` would leave it out.
+        The coarse runs, on random inputs. A run is never chosen if it has a NaN or a fill value.
+        Nor is one that `estimate` would leave out as a failure, and a warning names those.
     n : int
         How many to choose.
     after : array_like of int, optional
@@ -67,7 +67,7 @@ def select(
     n = checks.integer(n, "n", 0)
     design, count = read_level(lo, "lo", run_dim)
     earlier = checks.positions(after, "after", count, "lo")
-    design = without_faults(design)
+    design = without_faults(design, earlier)
     own = lengths(design, 0)
     order = np.argsort(own, kind="stable")
     positions, squares = design.table_rows(0)[order], own[order] ** 2

@@ -40,6 +40,7 @@ def _have_company(runs: Runs, outliers: np.ndarray, faults: np.ndarray) -> np.nd
 
     ordinary = np.flatnonzero(faults == Fault.NONE)
     largest = np.abs(runs.take(ordinary[evenly(len(ordinary), _COMPARED)])).max(axis=0, initial=0)
+    largest = np.maximum(largest, np.median(largest))  # an output may be all but zero until then
     allowed = np.minimum(2 ** np.minimum(counts, _ABSURD), _ABSURD)
     is_moderate = (np.abs(rows) / allowed[:, None] <= largest) | (points == 0)
     # Where some runs have plainly failed, a few more may have failed alike.

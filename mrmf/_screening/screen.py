@@ -1,11 +1,14 @@
 """Run the checks, say what they found, and leave out the coarse runs that cannot be believed."""
 
+import numpy as np
+
 from .._base.warning import warn
+from .._base.wording import named
 from .._data import Design, weighed
 from .alignment import find_misalignment
 from .batches import find_change
 from .choice import were_chosen
-from .faults import find_faults
+from .faults import Fault, find_faults
 from .gaps import find_bias
 from .repeats import count_distinct, find_run_number
 from .runs import Runs
@@ -39,10 +42,20 @@ def screened(design: Design, repair: bool = False) -> tuple[Design, list[str]]:
     return design, findings
 
 
-def without_faults(design: Design) -> Design:
-    """A coarse level by itself, less the runs that `screened` would leave out."""
-    levels = [Runs(design, 0)]
-    return design.without([judge(levels, find_faults(levels), 0, may_drop=True)[0]])
+def without_faults(design: Design, settled: np.ndarray) -> Design:
+    """A coarse level by itself, less the runs that `screened` would leave out. It warns of those
+    that may be real, unless their rows are `settled` by a fine run."""
+    runs = Runs(design, 0)
+    faults = find_faults([runs])
+    dropped = judge([runs], faults, 0, may_drop=True)[0]
+    may_be_real = dropped & (faults[0] != Fault.FILL) & ~np.isin(runs.table_rows, settled)
+    if doubtful := np.flatnonzero(may_be_real).tolist():
+        warn(
+            f"{runs.name(0)} is far out or all zeros in {named('row', map(runs.label, doubtful))}. "
+            "Such runs look like failures, and are not chosen. If they may be real, add some of "
+            "their positions to those that get a fine run."
+        )
+    return design.without([dropped])
 
 
 def _table_findings(design: Design, levels: list[Runs]) -> list[str]:

@@ -81,7 +81,16 @@ def test_runs_that_agree_are_still_left_out_if_they_cannot_be_physics(rows, fact
     hi = lo[:30] + Z[-30:]
     lo[rows] *= factor
     assert warned(hi, lo)[0].sizes == (30, 1000 - len(rows))
-    assert not np.isin(mrmf.select(lo, 1000 - len(rows)), rows).any()
+    with pytest.warns(mrmf.MRMFWarning, match=f"rows {rows[0]}, .*not chosen"):
+        assert not np.isin(mrmf.select(lo, 1000 - len(rows)), rows).any()
+
+
+def test_events_in_an_output_that_is_otherwise_all_but_zero_are_chosen_and_kept():
+    fine = Z.copy()
+    fine[:, 0] = np.where(np.arange(1000) % 33 == 32, 3, 1e-5 * Z[:, 0])
+    lo = fine * (1 + 0.1 * Z[::-1])
+    rows = mrmf.select(lo, 30, rng=0)
+    assert_allclose(estimate(fine[rows], lo, rows=rows).std, fine.std(axis=0), rtol=0.1)
 
 
 def test_three_alike_are_a_regime_unless_others_have_failed_too():
