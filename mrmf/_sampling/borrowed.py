@@ -60,7 +60,10 @@ class Borrowed(Pool):
                 self._replace(error)
                 return self.submit(call, limit)
             (future := Future()).set_exception(error)
-        except RuntimeError as error:
+        except Exception as error:
+            is_closed = self._client is not None and self._client.status != "running"
+            if not (is_closed or isinstance(error, RuntimeError)):
+                raise
             raise Outage(f"The executor takes no more tasks ({error}).") from error
         self._tasks[future] = self._executor, limit
         return future

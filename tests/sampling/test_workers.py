@@ -201,6 +201,25 @@ def test_cancelled_tasks_are_run_again_and_an_outage_loses_no_run(tmp_path):
     assert len(model.seen) == 5
 
 
+def test_a_client_that_closes_during_the_call_loses_no_run():
+    class Closing(Restarting):
+        status = "running"
+
+        def get_executor(self, pure):
+            return self
+
+        def nthreads(self):
+            return {}
+
+        def submit(self, call):
+            if self.calls == 4:
+                self.status = "closed"
+                raise Exception("Client is closed")  # Dask's own error has no narrower base
+            return super().submit(call)
+
+    assert len(failed_rows([Counting()], [8], "no more tasks", executor=Closing(()))) == 4
+
+
 def test_any_exception_but_an_interrupt_costs_only_its_row():
     def model(x, error):
         if 4 in x[:, 0]:
