@@ -52,7 +52,7 @@ def find_match(
     coupled = design.having(level, predictor)
     if settings.interpolate and (same < 0).any() and coupled.size >= FEWEST_ROWS:
         y, x = coupled.rows(level)[:, columns], coupled.rows(predictor)
-        y, x = _unit_columns(y - y.mean(axis=0)), x - x.mean(axis=0)
+        y, x = unit_columns(y - y.mean(axis=0)), x - x.mean(axis=0)
         ours, theirs = design.layouts[level], design.layouts[predictor]
         options = list(interpolations(theirs, ours))
         if len(columns) < ours.width:
@@ -74,7 +74,7 @@ def _agreement(y: np.ndarray, x: np.ndarray, matrix: csc_array) -> float:
     """The mean correlation of the outputs with their matches, by Fisher's transformation. The
     columns of y have length 1."""
     matched = column_sums(matrix) > 0
-    correlations = np.einsum("ij,ij->j", y, _unit_columns(x @ matrix))[matched]
+    correlations = np.einsum("ij,ij->j", y, unit_columns(x @ matrix))[matched]
     return float(_fisher(correlations).sum() / max(len(correlations), 1))
 
 
@@ -90,7 +90,7 @@ def _alignments(y: np.ndarray, x: np.ndarray) -> list[csc_array]:
 
 def _subsequence(short: np.ndarray, long: np.ndarray) -> np.ndarray:
     """The rising columns of the longer table that correlate best with those of the shorter."""
-    short, long, count = _unit_columns(short), _unit_columns(long), short.shape[1]
+    short, long, count = unit_columns(short), unit_columns(long), short.shape[1]
     skips = range(long.shape[1] - count + 1)
     # By dynamic programming: the best total up to each column, for each number skipped before it.
     best = _fisher(np.array([np.einsum("ij,ij->j", short, long[:, s : s + count]) for s in skips]))
@@ -107,7 +107,7 @@ def _selection(columns: np.ndarray, width: int) -> csc_array:
     return from_sources(np.maximum(columns, 0)[:, None], 1.0 * (columns >= 0)[:, None], width)
 
 
-def _unit_columns(centred: np.ndarray) -> np.ndarray:
+def unit_columns(centred: np.ndarray) -> np.ndarray:
     return centred / (np.linalg.norm(centred, axis=0) + TINY)
 
 

@@ -16,7 +16,7 @@ from .._base.product import WideRows, product
 from .._base.sparse import from_sources, rescaled
 from .coarse import Coarse
 from .kernels import RIDGES
-from .matching import Match
+from .matching import Match, unit_columns
 from .settings import Settings
 from .standardise import Standardised
 
@@ -157,7 +157,7 @@ def _local_fit(y: np.ndarray, x: np.ndarray, ridges: np.ndarray) -> tuple[np.nda
     smooth map.
     """
     y, x = y - y.mean(axis=0), x - x.mean(axis=0)
-    y_unit, x_unit = (rows / (np.linalg.norm(rows, axis=0) + TINY) for rows in (y, x))
+    y_unit, x_unit = unit_columns(y), unit_columns(x)
     distances = 1 + ROUNDING - np.minimum(np.abs(y_unit.T @ x_unit), 1)
     if x.shape[1] > _NEIGHBOURS:
         near = np.argpartition(distances, _NEIGHBOURS, axis=1)[:, : _NEIGHBOURS + 1]

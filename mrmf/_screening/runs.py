@@ -109,10 +109,7 @@ class Runs:
 
     def shared_with(self, level: int) -> np.ndarray:
         """The positions of the runs that have a partner at that level."""
-        groups = (group for group in self._design.groups if self.level in group)
-        spans = zip(groups, self.starts, self.starts[1:], strict=False)
-        shared = [np.arange(start, end) for group, start, end in spans if level in group]
-        return np.concatenate([np.empty(0, int), *shared])
+        return np.flatnonzero(self._design.has_partner(self.level, level))
 
 
 @np.errstate(over="ignore")
