@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._base.handles import core
 from .._base.wording import listing
 from .grid import Grid, cell_names, is_gridded, read_grid, ticks
 from .run_dimension import Dimensions, find_dimensions
@@ -25,13 +26,14 @@ class NamedRuns(np.ndarray):
     """
 
     output_names: tuple[Any, ...] | None = None
-    grid: Grid | None = None
+    _core: Grid | None = None
 
-    @classmethod
-    def of(cls, runs: np.ndarray, names: tuple[Any, ...] | None, grid: Grid | None) -> "NamedRuns":
-        named = runs.view(cls)
-        named.output_names, named.grid = names, grid
-        return named
+    def __new__(
+        cls, runs: np.ndarray, names: tuple[Any, ...] | None, grid: Grid | None
+    ) -> "NamedRuns":
+        self = runs.view(cls)
+        self.output_names, self._core = names, grid
+        return self
 
     def __array_wrap__(self, array: Any, *_: Any, **__: Any) -> Any:
         """A result is a plain array, or a plain number."""
@@ -41,7 +43,7 @@ class NamedRuns(np.ndarray):
         result = super().__getitem__(key)
         are_rows = not isinstance(key, tuple) and np.shape(result)[1:] == self.shape[1:]
         if are_rows and isinstance(result, NamedRuns):
-            result.output_names, result.grid = self.output_names, self.grid
+            return NamedRuns(result, self.output_names, self._core)
         return result
 
 
@@ -70,7 +72,7 @@ def unwrap(data: Any, name: str, like: Grid | None = None, runs: Dimensions = ()
     if not isinstance(data, np.ndarray | list | tuple) and (frame := _from_frame(data, name)):
         return frame
     if isinstance(data, NamedRuns):
-        return _from_array(data, name)._replace(columns=data.output_names, grid=data.grid)
+        return _from_array(data, name)._replace(columns=data.output_names, grid=core(data))
     return _from_array(data, name)
 
 

@@ -93,7 +93,7 @@ def arrays(ledgers: Sequence[Ledger], is_stored: bool) -> tuple[np.ndarray, ...]
         outputs, layout = ledger.array(is_stored)
         if layout.names or layout.grid:
             outputs, layout = aligned(outputs, layout, first := first or layout)
-            outputs = NamedRuns.of(outputs, layout.names, layout.grid)
+            outputs = NamedRuns(outputs, layout.names, layout.grid)
         found[ledger] = outputs
     shape = next((rows.shape[1:] for rows in found.values()), (0,))
     return tuple(found.get(ledger, np.empty((0, *shape)).view(NotRun)) for ledger in ledgers)

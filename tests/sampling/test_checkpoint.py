@@ -14,6 +14,7 @@ from numpy.testing import assert_array_equal
 from sampled import INPUTS, Counting, failed_rows, sample
 
 from mrmf import MRMFWarning
+from mrmf._base.handles import core
 from mrmf._base.storage import write_archive
 from mrmf._sampling.identity import identify
 from mrmf._sampling.identity_v2 import _digest
@@ -159,7 +160,7 @@ def test_format_version_3_still_opens(tmp_path):
     inputs = [(0.5, 2**62 + row, "tri") for row in range(3)]
     (runs,) = sample([Counting()], [3], inputs, checkpoint=tmp_path, retry_failed=True)
     assert_array_equal(runs, [[row, np.nan] for row in range(3)])
-    assert (runs.output_names, runs.grid.attributes) == ((5, 50), {"t": {"units": "K"}})
+    assert (runs.output_names, core(runs).attributes) == ((5, 50), {"t": {"units": "K"}})
 
 
 def test_format_version_2_still_opens(tmp_path):
