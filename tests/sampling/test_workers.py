@@ -37,6 +37,17 @@ def hanging(inputs):
     return 2 * inputs
 
 
+def endless_program(note):
+    """A function that waits for one, and leaves its process number in `note`."""
+
+    def wait():
+        program = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(60)"])
+        note.write_text(str(program.pid))
+        program.wait()
+
+    return wait
+
+
 def is_running(pid):
     found = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True)
     return found.stdout.strip()[:1] not in ("", "Z")
@@ -50,11 +61,11 @@ def test_a_crash_or_an_exit_costs_its_row_and_blocks_no_resume(tmp_path):
 
 
 def test_a_timeout_ends_the_run_and_the_program_that_it_started(tmp_path):
+    wait_for_a_program = endless_program(tmp_path / "pid")
+
     def model(x):
         if x[0] == 5:
-            program = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(60)"])
-            (tmp_path / "pid").write_text(str(program.pid))
-            program.wait()
+            wait_for_a_program()
         return 2 * x
 
     assert failed_rows([model], [8], "past the timeout", timeout=1, vectorized=False) == [5]
@@ -147,14 +158,14 @@ def test_a_crash_under_the_multiprocessing_backend_costs_its_row():
 
 
 def test_a_timeout_kills_the_program_of_a_worker_that_has_been_replaced(tmp_path):
+    wait_for_a_program = endless_program(tmp_path / "pid")
+
     def model(x):
         if x[0] == 0:
             sys.ballast = np.ones(350 * 2**17)  # loky replaces a worker that grows by 300 MB
             time.sleep(1.1)  # and looks once a second
         else:
-            program = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(60)"])
-            (tmp_path / "pid").write_text(str(program.pid))
-            program.wait()
+            wait_for_a_program()
         return 2 * x
 
     assert failed_rows([model], [2], "past the timeout", timeout=3, vectorized=False) == [1]
