@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from support import common, random_problems, sources, wide_problems
+from support.streams import stream
 
 from mrmf._data import read_design
 from mrmf._default.estimator import estimate_without_pilot
@@ -16,7 +17,7 @@ from mrmf._default.settings import Settings
 
 Case = tuple[str, Any, int]  # a family, a problem and the number of fine runs
 
-FIRST_SEED = 30_000  # apart from those of the other scripts
+FIRST_PROBLEM = 30_000  # of the random ones; apart from those of the other scripts
 
 
 def _without_kernel(index: int) -> Settings:
@@ -51,7 +52,7 @@ def sensors(name: str) -> wide_problems.Tables:
 
 def measure(case: Case, trials: int) -> np.ndarray:
     """Mean errors, intrinsic and Frobenius: with every part, then without each."""
-    (family, problem, n), rng = case, np.random.default_rng(case[2])
+    (family, problem, n), rng = case, stream("ablation", *case)
     draws: list[tuple[np.ndarray, ...]]
     if family == "wide":
         draws = [wide_problems.draw(problem, n, rng) for _ in range(trials)]
@@ -89,10 +90,10 @@ def cases(quick: bool) -> list[Case]:
     found += [("sensors", name, n) for name in wide_problems.NAMES[:5] for n in (12, 36)]
     for name in sources.NAMES:
         found += [("narrow", name, k * len(sources.source(name).mean)) for k in (2, 6)]
-    for seed in range(FIRST_SEED, FIRST_SEED + 27):
-        hi = random_problems.problem(seed)[1]
+    for number in range(FIRST_PROBLEM, FIRST_PROBLEM + 27):
+        hi = random_problems.problem(number)[1]
         if random_problems.is_well_conditioned(hi):
-            found.append(("narrow", seed, max((2, 4, 8)[seed // 9 % 3] * hi.shape[1], 5)))
+            found.append(("narrow", number, max((2, 4, 8)[number // 9 % 3] * hi.shape[1], 5)))
     return found
 
 

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from sklearn.covariance import LedoitWolf
 from support import common, designs, field_rivals, figures, sources, wide_problems
+from support.streams import stream
 
 import mrmf
 
@@ -39,7 +40,7 @@ def anderson(hi: np.ndarray, lo: np.ndarray) -> np.ndarray:
 
 
 def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]:
-    source, rng = sources.source(name), np.random.default_rng([sources.NAMES.index(name), budget])
+    source, rng = sources.source(name), stream("accuracy", name, budget)
     sizes = (budget * 3 // 4, int(budget / 4 / source.coarse_cost))
     calibration = mrmf.calibrate(
         *source.pilot, sizes=sizes, rng=rng, penalties=np.geomspace(1e-3, 1e2, weights)
@@ -76,7 +77,7 @@ def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]
 
 
 def wide_study(name: str, n: int, trials: int) -> list[common.Row]:
-    rng = np.random.default_rng([wide_problems.NAMES.index(name), n])
+    rng = stream("wide", name, n)
     fine, coarse = wide_problems.tables(name)
     draws = [wide_problems.draw_inputs(n, rng) for _ in range(trials)]
     shapes = wide_problems.GRIDS.get(name)
@@ -114,7 +115,7 @@ def wide_study(name: str, n: int, trials: int) -> list[common.Row]:
 def reference_study(name: str, coarse_runs: int, trials: int) -> list[common.Row]:
     """With 12 fine runs, each error is over that of the default with no reference."""
     source = sources.source(name, closed=True)
-    rng, truth = np.random.default_rng([sources.NAMES.index(name), coarse_runs]), source.covariance
+    rng, truth = stream("reference", name, coarse_runs), source.covariance
     rotation = np.linalg.qr(rng.standard_normal(truth.shape))[0]
     references = {
         "none": None,
@@ -136,7 +137,7 @@ def reference_study(name: str, coarse_runs: int, trials: int) -> list[common.Row
 def choice_study(name: str, is_related: bool, n: int, trials: int) -> list[common.Row]:
     """Each error is over that of np.cov on random runs. An unrelated coarse model has the real
     one's runs on other inputs, in other units."""
-    rng = np.random.default_rng([wide_problems.NAMES.index(name), n, is_related])
+    rng = stream("choice", name, n, is_related)
     errors: dict[str, list[tuple[float, float]]] = {}
     warned: dict[str, list[bool]] = {}
     for _ in range(trials):
@@ -171,7 +172,7 @@ def three_models(x: np.ndarray) -> np.ndarray:
 def three_model_study(n: int, trials: int) -> list[common.Row]:
     nodes, weights = np.polynomial.legendre.leggauss(40)
     truth = np.cov(three_models((nodes + 1) / 2)[0].T, aweights=weights, ddof=0)
-    rng, errors = np.random.default_rng(n), []
+    rng, errors = stream("three models", n), []
     for _ in range(trials):
         hi, mid, lo = three_models(rng.random(310 * n))
         estimates = mrmf.estimate(hi[:n], mid[: 31 * n], lo).covariance, np.cov(hi[:n].T)

@@ -5,6 +5,7 @@ Each trial plans from its own small pilot, so the plan's error includes the luck
 
 import numpy as np
 from support import common, figures, sources
+from support.streams import stream
 
 import mrmf
 
@@ -14,14 +15,14 @@ PILOT_PER_OUTPUT = 5
 def error(name: str, budget: int, split: int | str, trials: int) -> common.Row:
     """`split` is a number of fine runs, or a criterion."""
     source, errors, fine = sources.source(name), [], []
-    for seed in range(trials):
+    for trial in range(trials):
         if isinstance(split, str):
             size = PILOT_PER_OUTPUT * len(source.mean)
-            pilot = source.draw(size, size, np.random.default_rng([1, seed]))
+            pilot = source.draw(size, size, stream("allocation pilot", name, trial))
             n, m = mrmf.allocate(pilot, [1, source.coarse_cost], budget, criterion=split).sizes
         else:
             n, m = split, int((budget - split) / source.coarse_cost)
-        hi, lo = source.draw(n, m, np.random.default_rng([0, seed]))
+        hi, lo = source.draw(n, m, stream("allocation", name, trial))
         fit = mrmf.estimate(hi, lo) if m else mrmf.estimate(hi)
         errors.append(common.intrinsic_error(source.covariance, fit.covariance))
         fine.append(n)

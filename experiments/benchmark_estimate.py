@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 from scipy.linalg import expm, logm
 from support import common
+from support.streams import stream
 
 import mrmf
 
@@ -51,10 +52,10 @@ def peak_megabytes(*samples: np.ndarray) -> float:
 
 def measure(d: int, n: int, m: int, repeats: int) -> common.Row:
     example, times = mrmf.datasets.gaussian(d), []
-    for seed in range(repeats):
-        samples = example.draw((n, m), seed)
+    for trial in range(repeats):
+        samples = example.draw((n, m), stream("timed runs", trial))
         times.append(
-            [common.timed(partial(f, *samples), 1 + (seed == 0))[0] for f in (mrmf.estimate, lemf)]
+            [common.timed(partial(f, *samples), 1 + (trial == 0))[0] for f in (mrmf.estimate, lemf)]
         )
     ours, theirs = np.median(times, axis=0)
     return {
@@ -70,7 +71,7 @@ def measure(d: int, n: int, m: int, repeats: int) -> common.Row:
 
 def fields(sizes: Sizes) -> tuple[np.ndarray, ...]:
     """With a little noise, so that no table is of low rank and quick for that reason."""
-    rng = np.random.default_rng(0)
+    rng = stream("timed fields")
     levels = mrmf.datasets.plume(sizes[:2]).draw(sizes[2:], rng)
     return tuple(level + 1e-3 * rng.standard_normal(level.shape) for level in levels)
 

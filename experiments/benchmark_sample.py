@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from support import common
+from support.streams import stream
 from tqdm import tqdm
 
 import mrmf
@@ -24,7 +25,7 @@ def model(inputs: np.ndarray) -> np.ndarray:
 
 
 def cheap_runs(count: int, vectorized: bool, workers: int, is_stored: bool) -> common.Row:
-    inputs = np.random.default_rng(0).standard_normal((count, 4))
+    inputs = stream("cheap runs").standard_normal((count, 4))
     bare = partial(np.sin, inputs) if vectorized else lambda: np.array([np.sin(x) for x in inputs])
     with tempfile.TemporaryDirectory() as folder:
         options: dict[str, Any] = {"n_jobs": workers, "checkpoint": folder if is_stored else None}

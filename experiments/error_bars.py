@@ -11,12 +11,13 @@ from functools import partial
 
 import numpy as np
 from support import awkward_problems, common, random_problems, sources, wide_problems
+from support.streams import stream
 
 import mrmf
 
 Draw = Callable[[int, int, np.random.Generator], tuple[np.ndarray, ...]]
 
-FIRST_SEED = 40_000  # of the random problems; apart from those of the other scripts
+FIRST_PROBLEM = 40_000  # of the random problems; apart from those of the other scripts
 WIDE = (
     "plume",
     "spectrum",
@@ -63,17 +64,17 @@ def chosen(d: int) -> np.ndarray:
 
 
 def fine_runs_as_good(
-    draw: Draw, n: int, error: Callable[[np.ndarray], float], mean: float
+    draw: Draw, n: int, error: Callable[[np.ndarray], float], mean: float, rng: np.random.Generator
 ) -> float:
     """By interpolating the mean error of np.cov over a range of sizes."""
-    rng, sizes = np.random.default_rng(0), np.geomspace(0.7 * n, 40 * n, 6).astype(int)
+    sizes = np.geomspace(0.7 * n, 40 * n, 6).astype(int)
     samples = ([draw(size, 1, rng)[0].reshape(size, -1) for _ in range(20)] for size in sizes)
     errors = [np.mean([error(common.covariance(rows)) for rows in some]) for some in samples]
     return float(np.exp(np.interp(-np.log(mean), -np.log(errors), np.log(sizes))))
 
 
 def study(name: str, n: int, calibrated: bool, trials: int) -> common.Row:
-    (draw, mean, truth), rng = problem(name), np.random.default_rng(n)
+    (draw, mean, truth), rng = problem(name), stream("error bars", name, n, calibrated)
     d, units = len(truth), np.sqrt(np.outer(*[truth.diagonal()] * 2))
     picks, narrow = chosen(d), name not in WIDE
     quantities = {
@@ -91,7 +92,7 @@ def study(name: str, n: int, calibrated: bool, trials: int) -> common.Row:
     sizes = n, 31 * n
     calibration = None
     if calibrated:
-        calibration = mrmf.calibrate(*draw(20_000, 20_000, rng), sizes=sizes, rng=0)
+        calibration = mrmf.calibrate(*draw(20_000, 20_000, rng), sizes=sizes, rng=rng)
     found: dict[str, list[np.ndarray]] = {key: [] for key in ("radius", *quantities, "other")}
     for _ in range(trials):
         call = partial(mrmf.estimate, *draw(*sizes, rng), calibration=calibration, screen=False)
@@ -119,7 +120,7 @@ def study(name: str, n: int, calibrated: bool, trials: int) -> common.Row:
         row[f"coverage of the 90% {key}"] = held
         row["median radius / true quantile" if key == "radius" else f"width of the {key}"] = width
     warned, errors, inflation, within, worth, times = np.transpose(found["other"])
-    simulated = fine_runs_as_good(draw, n, error, errors.mean())
+    simulated = fine_runs_as_good(draw, n, error, errors.mean(), rng)
     return row | {
         "entries within 1.645 standard errors": within.mean(),
         "share that warn": warned.mean(),
@@ -142,9 +143,9 @@ def cases() -> list[tuple[str, int, bool]]:
     least = {name: max(4 * len(problem(name)[2]), 20) for name in narrow}
     found = [(name, k * least[name], False) for name in narrow for k in (1, 3)]
     found += [(name, 20, False) for name in narrow if least[name] > 20]  # too few for the radius
-    for seed in range(FIRST_SEED, FIRST_SEED + 9):
-        if random_problems.is_well_conditioned(hi := random_problems.problem(seed)[1]):
-            found.append((f"random {seed}", max(4 * hi.shape[1], 20), False))
+    for number in range(FIRST_PROBLEM, FIRST_PROBLEM + 9):
+        if random_problems.is_well_conditioned(hi := random_problems.problem(number)[1]):
+            found.append((f"random {number}", max(4 * hi.shape[1], 20), False))
     found += [(name, least[name], True) for name in ("gaussian", "log-normal", "biased")]
     found += [("adsorption", n, False) for n in (20, 40)]
     return found + [(name, n, False) for name in WIDE for n in (20, 40)]

@@ -5,6 +5,7 @@ Of many draws, the one shown is that whose gain over np.cov is the median.
 
 import numpy as np
 from support import common, figures
+from support.streams import stream
 
 import mrmf
 
@@ -15,7 +16,7 @@ def main() -> None:
     options = common.parser(__doc__).parse_args()
     problem = mrmf.datasets.plume((12, 6) if options.quick else (32, 8))
     truth, shape = problem.covariance, problem.mean.shape
-    draws = [(problem, seed) for seed in range(3 if options.quick else 21)]
+    draws = [(problem, number) for number in range(3 if options.quick else 21)]
     found = common.in_parallel(estimates, draws, options.jobs)
     errors = np.array([[common.frobenius_error(truth, e) for e in pair] for pair in found])
     shown = np.argsort(errors[:, 0] / errors[:, 1])[len(errors) // 2]
@@ -55,8 +56,8 @@ def main() -> None:
     )
 
 
-def estimates(problem: mrmf.datasets.Example, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    hi, lo = problem.draw(SIZES, seed)
+def estimates(problem: mrmf.datasets.Example, number: int) -> tuple[np.ndarray, np.ndarray]:
+    hi, lo = problem.draw(SIZES, stream("field example", number))
     return mrmf.estimate(hi, lo).covariance, np.cov(hi.reshape(len(hi), -1).T)
 
 

@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 from support import common, figures
+from support.streams import stream
 
 import mrmf
 
@@ -63,7 +64,7 @@ def unrecovered(fit: mrmf.Fit, calibration: mrmf.Calibration) -> mrmf.Fit:
 
 def study(budget: int, trials: int, weights: int) -> tuple[common.Row, np.ndarray]:
     """The settings, and squared errors by trial, method and metric."""
-    rng, (sizes, raised) = np.random.default_rng(budget), allocation(budget)
+    rng, (sizes, raised) = stream("Gaussian example", budget), allocation(budget)
     calibrate = partial(
         mrmf.calibrate,
         *EXAMPLE.draw((100_000, 100_000), rng),

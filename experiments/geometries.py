@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 from support import common, sources
+from support.streams import stream
 
 import mrmf
 
@@ -45,7 +46,7 @@ def errors(truth: np.ndarray, estimate: np.ndarray) -> list[float]:
 
 
 def study(name: str, budget: int, trials: int) -> list[common.Row]:
-    source, rng = sources.source(name), np.random.default_rng([sources.NAMES.index(name), budget])
+    source, rng = sources.source(name), stream("geometries", name, budget)
     n, m = budget * 3 // 4, int(budget / 4 / source.coarse_cost)
     calibration = mrmf.calibrate(*source.pilot, sizes=(n, m), rng=rng, penalties=[0], trials=2)
     rows = [rng.choice(len(source.pilot[0]), n, replace=False) for _ in range(REPLICATES)]

@@ -6,13 +6,14 @@ minima are kept, as in the paper.
 
 import numpy as np
 from support import common, figures
+from support.streams import stream
 
 import mrmf
 
 
-def trial(calibration: mrmf.Calibration, seed: int) -> list[tuple[float, float]]:
+def trial(calibration: mrmf.Calibration, number: int) -> list[tuple[float, float]]:
     example = mrmf.datasets.gaussian(calibration.dimension)
-    hi, lo = example.draw(calibration.sizes, [calibration.dimension, seed])
+    hi, lo = example.draw(calibration.sizes, stream("penalty trial", calibration.dimension, number))
     groups = [{0: common.covariance(hi), 1: common.covariance(lo[: len(hi)])}]
     fits = (
         mrmf.solve(
@@ -34,12 +35,12 @@ def main() -> None:
     figure, axes = figures.panels(2, 3, height=2.5)
     rows = []
     for column, d in enumerate((3, 4, 5)):
-        pilot = mrmf.datasets.gaussian(d).draw((20_000, 20_000), d)
+        pilot = mrmf.datasets.gaussian(d).draw((20_000, 20_000), stream("penalty pilot", d))
         calibration, papers = (
             mrmf.calibrate(
                 *pilot,
                 sizes=(3 * d, 300 * d),
-                rng=d,
+                rng=stream("penalty calibration", d),
                 reference="identity",
                 penalties=weights,
                 rule=rule,
@@ -47,7 +48,7 @@ def main() -> None:
             for rule in ("accurate", "closest")
         )
         results = np.array(
-            common.in_parallel(trial, [(calibration, seed) for seed in range(trials)], options.jobs)
+            common.in_parallel(trial, [(calibration, i) for i in range(trials)], options.jobs)
         )
         means, errors = results.mean(axis=0), results.std(axis=0, ddof=1) / np.sqrt(trials)
         for i, (ax, label) in enumerate(

@@ -5,12 +5,13 @@ For each random problem and number of fine runs, this gives the mean of `Fit.ref
 
 import numpy as np
 from support import common, random_problems
+from support.streams import stream
 
 import mrmf
 
 
-def measure(seed: int, trials: int) -> list[common.Row]:
-    (name, hi, lo), rng = random_problems.problem(seed), np.random.default_rng(seed)
+def measure(number: int, trials: int) -> list[common.Row]:
+    (name, hi, lo), rng = random_problems.problem(number), stream("reference weights", number)
     rows = []
     for n in (max(per_output * hi.shape[1], 3) for per_output in (2, 12)):
         fits = [mrmf.estimate(*random_problems.draw(hi, lo, n, 30 * n, rng)) for _ in range(trials)]
@@ -25,7 +26,7 @@ def measure(seed: int, trials: int) -> list[common.Row]:
 def main() -> None:
     options = common.parser(__doc__).parse_args()
     problems, trials = (4, 3) if options.quick else (36, 20)
-    found = common.in_parallel(measure, [(seed, trials) for seed in range(problems)], options.jobs)
+    found = common.in_parallel(measure, [(i, trials) for i in range(problems)], options.jobs)
     common.write_csv(options.out / "reference_weights.csv", [row for rows in found for row in rows])
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 from support import common, hard_problems, sources
+from support.streams import stream
 
 import mrmf
 
@@ -48,7 +49,7 @@ def clean_draw(name: str, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
 
 
 def false_alarms(name: str, trials: int) -> common.Row:
-    rng, alarms = np.random.default_rng(0), []
+    rng, alarms = stream("false alarms", name), []
     for _ in range(trials):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", mrmf.MRMFWarning)
@@ -68,7 +69,7 @@ def false_alarms(name: str, trials: int) -> common.Row:
 
 
 def harm(name: str, fault: str, size: float, trials: int) -> common.Row:
-    example, rng, errors, caught = EXAMPLES[name], np.random.default_rng(0), [], []
+    example, rng, errors, caught = EXAMPLES[name], stream("faults", name), [], []
     measure = common.frobenius_error if name == "plume" else common.intrinsic_error
     for _ in range(trials):
         hi, lo = example.draw(SIZES, rng)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from support import common, figures, sources, sqg_solver
+from support.streams import stream
 
 import mrmf
 from mrmf.metric_learning import geometric_mean_metric, mean_relative_error
@@ -38,21 +39,21 @@ def calibrate(table: Path, label: int, reference: str, weights: int) -> mrmf.Cal
     return mrmf.calibrate(
         *classes(table)[label].pilot,
         sizes=SIZES[label],
-        rng=label,
+        rng=stream("SQG calibration", label),
         reference=reference,
         penalties=grid,
     )
 
 
 def batch(
-    table: Path, calibrations: list[mrmf.Calibration], seed: int, count: int
+    table: Path, calibrations: list[mrmf.Calibration], number: int, count: int
 ) -> list[np.ndarray]:
     """For each trial, by method: two errors of each target, the mean relative error, and whether
     the fit of each class failed."""
-    rng, both = np.random.default_rng(seed), classes(table)
+    rng, both = stream("SQG batch", number), classes(table)
     truths = [source.covariance for source in both]
     truths.append(geometric_mean_metric([source.mean for source in both], truths))
-    points = np.vstack([source.draw(1000, 0, np.random.default_rng(0))[0] for source in both])
+    points = np.vstack([both[i].draw(1000, 0, stream("SQG test points", i))[0] for i in (0, 1)])
     pilots = [mrmf.estimate(*source.pilot, method="high-fidelity") for source in both]
     gains = [mrmf.estimate(*source.pilot, method="emf").gain for source in both]
 
@@ -145,7 +146,7 @@ def main() -> None:
     ]
     calibrations = common.in_parallel(calibrate, tasks, options.jobs)
     found = common.in_parallel(
-        batch, [(options.table, calibrations, seed, size) for seed in range(batches)], options.jobs
+        batch, [(options.table, calibrations, i, size) for i in range(batches)], options.jobs
     )
     results = np.concatenate(found)
 

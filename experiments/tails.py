@@ -7,6 +7,7 @@ error is the root mean square error of their 99% quantiles, in standard deviatio
 import numpy as np
 from scipy.stats import skew
 from support import common, wide_problems
+from support.streams import stream
 
 import mrmf
 
@@ -17,7 +18,7 @@ FINE_RUNS, OUTPUTS, LEVEL = 30, 12, 0.99
 def tables(name: str) -> wide_problems.Tables:
     if name != "heat":
         return wide_problems.tables(name)
-    hi, lo = mrmf.datasets.heat().draw((wide_problems.ROWS,) * 2, rng=0)
+    hi, lo = mrmf.datasets.heat().draw((wide_problems.ROWS,) * 2, stream("table", name))
     return hi, lo
 
 
@@ -32,13 +33,14 @@ def linear_control_variate(hi: np.ndarray, lo: np.ndarray, rng: np.random.Genera
 
 
 def study(name: str, trials: int) -> list[common.Row]:
-    (fine, coarse), rng = tables(name), np.random.default_rng(NAMES.index(name))
+    (fine, coarse), rng = tables(name), stream("tails", name)
     active = fine.std(axis=0) > fine.std(axis=0).max() / 20
     outputs = np.argsort(-skew(fine) * active)[:OUTPUTS]
     limits, unit = np.quantile(fine[:, outputs], LEVEL, axis=0), fine[:, outputs].std(axis=0)
 
     def exceedance(fit: mrmf.Fit) -> np.ndarray:
-        return np.mean(fit.simulate(2000, rng=0, gaussian=False)[:, outputs] > limits, axis=0)
+        runs = fit.simulate(2000, stream("exceedance"), gaussian=False)
+        return np.mean(runs[:, outputs] > limits, axis=0)
 
     found: dict[str, list[list[np.ndarray]]] = {}
     covered = []

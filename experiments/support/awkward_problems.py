@@ -7,12 +7,14 @@ from functools import cache
 
 import numpy as np
 
+from .streams import stream
+
 ROWS = 100_000
 
 
 @cache
 def tables() -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    rng = np.random.default_rng(2)
+    rng = stream("awkward tables")
     mix, (z, noise) = rng.standard_normal((4, 4)), rng.standard_normal((2, ROWS, 4))
     scales, x = np.sqrt(rng.chisquare(6, (ROWS, 1)) / 6), rng.random((ROWS, 1))
     wave = 2 * np.pi * x

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import expm
 
+from .streams import stream
+
 Tables = tuple[np.ndarray, np.ndarray]
 Tails = Callable[[np.ndarray], np.ndarray]
 
@@ -97,10 +99,13 @@ KINDS = (
 )
 
 
-def problem(seed: int) -> tuple[str, np.ndarray, np.ndarray]:
-    """A description, and the fine and coarse tables."""
-    rng = np.random.default_rng(seed)
-    d, kind = int(rng.choice(DIMENSIONS)), KINDS[seed % len(KINDS)]
+def problem(number: int) -> tuple[str, np.ndarray, np.ndarray]:
+    """A description, and the fine and coarse tables. The kinds take turns."""
+    return of_kind(number % len(KINDS), stream("random problem", number))
+
+
+def of_kind(index: int, rng: np.random.Generator) -> tuple[str, np.ndarray, np.ndarray]:
+    d, kind = int(rng.choice(DIMENSIONS)), KINDS[index]
     radii = np.sqrt(5 / rng.chisquare(5, (ROWS, 1)))
     shapes: dict[str, Tails] = {
         "gaussian": lambda z: z,

@@ -10,6 +10,7 @@ import numpy as np
 import mrmf
 
 from . import common
+from .streams import stream
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -35,7 +36,7 @@ def source(name: str, table: Path = SQG_TABLE, closed: bool = False) -> Source:
     if name.startswith("sqg"):
         return _sqg(int(name[-1]), table, closed)
     example = mrmf.datasets.gaussian() if name == "gaussian" else mrmf.datasets.heat()
-    hi, lo = example.draw((PILOT_ROWS, 6 * PILOT_ROWS), 10**6)
+    hi, lo = example.draw((PILOT_ROWS, 6 * PILOT_ROWS), stream("pilot", name))
     return Source(
         example.mean,
         example.covariance,

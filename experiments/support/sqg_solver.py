@@ -21,7 +21,10 @@ CELLS_IN_CACHE = 128 * 128
 
 
 def parameters(label: int, runs: int) -> np.ndarray:
-    """The first `runs` rows of one fixed stream of parameters of class 0 or 1."""
+    """The first `runs` rows of one fixed stream of parameters of class 0 or 1.
+
+    The seed is that of the committed table, and so is not one of `streams`.
+    """
     noise = np.random.default_rng(label).standard_normal((runs, 5))
     return np.array(CLASS_MEANS[label]) + np.array(DEVIATIONS) * noise
 

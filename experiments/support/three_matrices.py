@@ -5,6 +5,7 @@ import numpy as np
 import mrmf
 
 from . import common
+from .streams import stream
 
 Groups = list[dict[int, np.ndarray]]
 
@@ -19,7 +20,7 @@ def setting(
 
     The truth is the Gaussian example's, or has its eigenvectors and the given condition number.
     """
-    rng, truth = np.random.default_rng([d, n]), mrmf.datasets.gaussian(d).covariance
+    rng, truth = stream("three matrices", d, n), mrmf.datasets.gaussian(d).covariance
     if condition is not None:
         values, vectors = np.linalg.eigh(truth)
         truth = (vectors * np.geomspace(values[-1] / condition, values[-1], d)) @ vectors.T

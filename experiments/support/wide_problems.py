@@ -12,6 +12,7 @@ from scipy.linalg import solveh_banded
 import mrmf
 
 from . import common, hard_problems
+from .streams import stream
 
 Tables = tuple[np.ndarray, np.ndarray]
 
@@ -106,7 +107,7 @@ GRIDS = {
 @cache
 def tables(name: str) -> Tables:
     """With flat runs."""
-    rng = np.random.default_rng(NAMES.index(name))
+    rng = stream("table", name)
     if name not in hard_problems.MAKERS:
         return _MAKERS[NAMES.index(name)](rng)
     hi, lo = hard_problems.MAKERS[name](rng, ROWS)

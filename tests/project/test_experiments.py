@@ -1,5 +1,6 @@
 """Each script runs with --quick, and what it wrote is checked. No time is asserted."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -18,6 +19,7 @@ from riemann import distance
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 from support import common, sources, sqg_solver
+from support.streams import stream
 
 import mrmf
 
@@ -251,3 +253,17 @@ def test_benchmark_sample(run):
     table = run("benchmark_sample")
     assert table["workers"].tolist() == [1, 2]
     assert (table["runs per second"] <= 20 * table["workers"]).all()
+
+
+def test_no_stream_repeats_another_or_an_integer_seed():
+    names = [(0,), (0, 0), ("a",), ("a", 0), ("a", 1), (1, "a"), ("a", 0, 0)]
+    generators = [stream(*name) for name in names] + [np.random.default_rng(i) for i in range(99)]
+    numbers = np.array([generator.random(20) for generator in generators])
+    assert len(np.unique(numbers)) == numbers.size
+    assert stream("a", 1).random() == stream("a", 1).random()
+
+
+def test_no_script_seeds_a_generator_of_its_own():
+    seeding = re.compile(r"default_rng\(|rng=\d")
+    found = [p.name for p in ROOT.glob("experiments/**/*.py") if seeding.search(p.read_text())]
+    assert sorted(found) == ["sqg_solver.py", "streams.py"]
