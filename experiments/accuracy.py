@@ -8,11 +8,9 @@ is over that of the same fine rows alone. A fourth has the gain from a user's ow
 a fifth compares ways to choose the fine runs.
 """
 
-from pathlib import Path
-
 import numpy as np
 from sklearn.covariance import LedoitWolf
-from support import common, designs, field_rivals, figures, sources, wide_problems
+from support import accuracy_figures, common, designs, rivals, sources, wide_problems
 from support.streams import stream
 
 import mrmf
@@ -26,17 +24,6 @@ RIVALS = (
     "blue-log-cholesky",
 )
 CALIBRATED = ("mrmf", "emf", "lemf")
-
-
-def anderson(hi: np.ndarray, lo: np.ndarray) -> np.ndarray:
-    """The Gaussian maximum-likelihood estimate (T. W. Anderson, 1957): regress fine on coarse.
-
-    With too few rows to determine the slopes, it takes those of least norm.
-    """
-    y, x = (rows - rows.mean(axis=0) for rows in (hi, lo[: len(hi)]))
-    slopes = np.linalg.lstsq(x, y, rcond=None)[0]
-    residuals = y - x @ slopes
-    return np.cov((lo @ slopes).T, ddof=0) + residuals.T @ residuals / len(y)
 
 
 def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]:
@@ -57,7 +44,7 @@ def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]
                 method: mrmf.estimate(hi, lo, method=method).covariance
                 for method in ("mrmf", *RIVALS)
             },
-            "Anderson": anderson(hi, lo),
+            "Anderson": rivals.anderson(hi, lo),
             "low-fidelity": common.covariance(coarse),
             "high-fidelity": common.covariance(fine),
             "LedoitWolf": LedoitWolf(store_precision=False).fit(fine).covariance_,
@@ -73,7 +60,7 @@ def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]
                 common.frobenius_error(source.covariance, e),
             )
             errors.setdefault(method, []).append(pair)
-    return ratios({"problem": name, "budget": budget}, errors)
+    return common.ratios({"problem": name, "budget": budget}, errors)
 
 
 def wide_study(name: str, n: int, trials: int) -> list[common.Row]:
@@ -83,7 +70,7 @@ def wide_study(name: str, n: int, trials: int) -> list[common.Row]:
     shapes = wide_problems.GRIDS.get(name)
     if shapes:
         samples = [fine[inputs[:n]].reshape(n, *shapes[0]) for inputs in draws]
-        taper = field_rivals.tuned_taper(samples, common.covariance(fine))
+        taper = rivals.tuned_taper(samples, common.covariance(fine))
 
     errors: dict[str, list[tuple[float, float]]] = {}
     unchecked = []
@@ -95,7 +82,7 @@ def wide_study(name: str, n: int, trials: int) -> list[common.Row]:
             "mrmf": fit.covariance,
             "mrmf, chosen runs": mrmf.estimate(fine[inputs[chosen]], lo, rows=chosen).covariance,
             "every input run fine": common.covariance(fine[inputs]),
-            "Anderson": anderson(hi, lo),
+            "Anderson": rivals.anderson(hi, lo),
             "LedoitWolf": LedoitWolf(store_precision=False).fit(hi).covariance_,
             "high-fidelity": common.covariance(hi),
         }
@@ -103,11 +90,11 @@ def wide_study(name: str, n: int, trials: int) -> list[common.Row]:
             estimates["low-fidelity"] = common.covariance(lo)
         if shapes:
             fields = lo.reshape(len(lo), *shapes[1])
-            estimates["low-fidelity, interpolated"] = field_rivals.interpolated(fields, shapes[0])
+            estimates["low-fidelity, interpolated"] = rivals.interpolated(fields, shapes[0])
             estimates["Gaspari-Cohn"] = estimates["high-fidelity"] * taper
         for method, estimate in estimates.items():
             errors.setdefault(method, []).append(wide_problems.errors(name)(estimate))
-    rows = ratios({"problem": name, "fine runs": n}, errors)
+    rows = common.ratios({"problem": name, "fine runs": n}, errors)
     share = float(np.mean(unchecked))
     return [row | {"warns of unchecked runs": share * (row["method"] == "mrmf")} for row in rows]
 
@@ -131,7 +118,7 @@ def reference_study(name: str, coarse_runs: int, trials: int) -> list[common.Row
         for key, reference in references.items():
             e = mrmf.estimate(*([hi, lo] if coarse_runs else [hi]), reference=reference).covariance
             errors[key].append((common.intrinsic_error(truth, e), common.frobenius_error(truth, e)))
-    return ratios({"problem": name, "coarse runs": coarse_runs}, errors, "none")
+    return common.ratios({"problem": name, "coarse runs": coarse_runs}, errors, "none")
 
 
 def choice_study(name: str, is_related: bool, n: int, trials: int) -> list[common.Row]:
@@ -154,7 +141,7 @@ def choice_study(name: str, is_related: bool, n: int, trials: int) -> list[commo
             errors.setdefault(design, []).append(wide_problems.errors(name)(estimate))
             notes = fits[design].notes if design in fits else ()
             warned.setdefault(design, []).append(any("may be far off" in note for note in notes))
-    table = ratios({"problem": name, "related": is_related, "fine runs": n}, errors)
+    table = common.ratios({"problem": name, "related": is_related, "fine runs": n}, errors)
     return [row | {"share that warn": np.mean(warned[row["method"]])} for row in table]
 
 
@@ -184,71 +171,13 @@ def three_model_study(n: int, trials: int) -> list[common.Row]:
     ]
 
 
-def ratios(
-    case: common.Row, errors: dict[str, list[tuple[float, float]]], rival: str = "high-fidelity"
-) -> list[common.Row]:
-    """The mean error and the worst draw's, each over the rival's mean error."""
-    baseline, rows = np.mean(errors[rival], axis=0), []
-    for method, values in errors.items():
-        intrinsic, frobenius = (np.array(values) / baseline).T
-        row = {**case, "method": method}
-        for name, ratio in (("intrinsic", intrinsic), ("Frobenius", frobenius)):
-            row[f"{name} ratio"], row[f"{name} se"] = common.mean_and_error(ratio)
-        row["not definite"] = np.isinf(intrinsic).mean()
-        rows.append(row | {"worst intrinsic": intrinsic.max(), "worst Frobenius": frobenius.max()})
-    return rows
-
-
-def draw(path: Path, rows: list[common.Row], budgets: tuple[int, ...]) -> None:
-    methods = [
-        method
-        for method in dict.fromkeys(row["method"] for row in rows)
-        if method != "high-fidelity"
-    ]
-    figure, axes = figures.panels(1, 4, width=2.75, height=3.9)
-    for ax, name in zip(axes, sources.NAMES, strict=True):
-        for i, budget in enumerate(budgets):
-            found = {r["method"]: r for r in rows if (r["problem"], r["budget"]) == (name, budget)}
-            ratio, error = np.array(
-                [[found[m]["intrinsic ratio"], found[m]["intrinsic se"]] for m in methods]
-            ).T
-            y, inside = np.arange(len(methods)) + 0.25 * (i - (len(budgets) - 1) / 2), ratio < 30
-            ax.errorbar(
-                ratio[inside],
-                y[inside],
-                xerr=error[inside],
-                linestyle="",
-                label=f"budget of {budget} fine runs",
-                **figures.style(i),
-            )
-            ax.plot(
-                np.full((~inside).sum(), 40),
-                y[~inside],
-                ">",
-                color=figures.COLOURS[i],
-                fillstyle="none",
-                markersize=4,
-            )
-        ax.plot(
-            [], [], "k>", fillstyle="none", markersize=4, label="off the scale, or not definite"
-        )
-        ax.axvline(1, color="black", linewidth=0.8)
-        helped = len(methods) - len(CALIBRATED) - 1.5, len(methods) - 0.5
-        ax.axhspan(*helped, color="#F0E442", alpha=0.25, lw=0, label="given 1,000 free pilot runs")
-        ax.set(title=name, xscale="log", xlim=(0.005, 55), ylim=(len(methods) - 0.5, -0.5))
-        ax.set_yticks(range(len(methods)), methods if ax is axes[0] else [""] * len(methods))
-        ax.grid(axis="y", color="0.92")
-        ax.set_xlabel("error / that of fine runs alone")
-    figures.save(figure, path, axes[0])
-
-
 def main() -> None:
     options = common.parser(__doc__).parse_args()
     budgets, trials, weights = ((20,), 6, 2) if options.quick else ((20, 80), 300, 18)
     tasks = [(name, budget, trials, weights) for name in sources.NAMES for budget in budgets]
     rows = [row for found in common.in_parallel(study, tasks, options.jobs) for row in found]
     common.write_csv(options.out / "accuracy.csv", rows)
-    draw(options.out / "accuracy.png", rows, budgets)
+    accuracy_figures.narrow(options.out / "accuracy.png", rows, budgets)
 
     names = wide_problems.NAMES[:1] if options.quick else wide_problems.NAMES
     sizes, trials = ((10,), 3) if options.quick else ((10, 30, 100), 40)

@@ -94,6 +94,21 @@ def mean_and_error(values: Sequence[float] | np.ndarray) -> tuple[float, float]:
     return float(np.mean(values)), float(np.std(values, ddof=1) / np.sqrt(len(values)))
 
 
+def ratios(
+    case: Row, errors: dict[str, list[tuple[float, float]]], rival: str = "high-fidelity"
+) -> list[Row]:
+    """The mean error and the worst draw's, each over the rival's mean error."""
+    baseline, rows = np.mean(errors[rival], axis=0), []
+    for method, values in errors.items():
+        intrinsic, frobenius = (np.array(values) / baseline).T
+        row = {**case, "method": method}
+        for name, ratio in (("intrinsic", intrinsic), ("Frobenius", frobenius)):
+            row[f"{name} ratio"], row[f"{name} se"] = mean_and_error(ratio)
+        row["not definite"] = np.isinf(intrinsic).mean()
+        rows.append(row | {"worst intrinsic": intrinsic.max(), "worst Frobenius": frobenius.max()})
+    return rows
+
+
 def geometric_mean(values: Sequence[float] | np.ndarray) -> float:
     return float(np.exp(np.mean(np.log(values))))
 

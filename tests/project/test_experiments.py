@@ -5,7 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import accuracy
 import benchmark_estimate
 import geometries
 import numpy as np
@@ -18,7 +17,7 @@ from numpy.testing import assert_allclose
 from riemann import distance
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
-from support import common, sources, sqg_solver
+from support import common, rivals, sources, sqg_solver
 from support.streams import stream
 
 import mrmf
@@ -224,7 +223,7 @@ def test_andersons_estimator_maximises_the_likelihood(rng):
         return -coupled.sum() - multivariate_normal.logpdf(lo[12:], p[1], joint[1, 1]).sum()
 
     best = minimize(surprise, [0, 0, 0.2, 0.1, 0.7]).x
-    assert accuracy.anderson(hi, lo)[0, 0] == pytest.approx(best[2] ** 2, rel=1e-4)
+    assert rivals.anderson(hi, lo)[0, 0] == pytest.approx(best[2] ** 2, rel=1e-4)
 
 
 def test_benchmark_solver(run):

@@ -1,4 +1,4 @@
-"""Two rivals for fields on the unit interval or square, with their points at cell centres."""
+"""The estimators that a user might try instead of mrmf."""
 
 import numpy as np
 from scipy.ndimage import zoom
@@ -7,6 +7,17 @@ from scipy.spatial.distance import cdist
 from . import common
 
 RADII = np.geomspace(0.02, 4, 16)  # half-widths of the taper that are tried
+
+
+def anderson(hi: np.ndarray, lo: np.ndarray) -> np.ndarray:
+    """The Gaussian maximum-likelihood estimate (T. W. Anderson, 1957): regress fine on coarse.
+
+    With too few rows to determine the slopes, it takes those of least norm.
+    """
+    y, x = (rows - rows.mean(axis=0) for rows in (hi, lo[: len(hi)]))
+    slopes = np.linalg.lstsq(x, y, rcond=None)[0]
+    residuals = y - x @ slopes
+    return np.cov((lo @ slopes).T, ddof=0) + residuals.T @ residuals / len(y)
 
 
 def gaspari_cohn(r: np.ndarray) -> np.ndarray:
