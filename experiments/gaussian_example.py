@@ -122,13 +122,13 @@ def draw_errors(out: Path, budgets: Sequence[int], errors: np.ndarray) -> None:
     for ax, ((name, average), (j, metric)) in zip(axes, panels, strict=True):
         *ratios, alone = average(errors[:, :, : len(SHOWN), j], axis=1).T
         for i, ratio in enumerate(ratios / alone):
-            inside = ratio < CEILING
-            ax.loglog(budgets, np.where(inside, ratio, np.nan), label=SHOWN[i], **figures.style(i))
+            inside, style = ratio < CEILING, figures.style(figures.ESTIMATORS[SHOWN[i]])
+            ax.loglog(budgets, np.where(inside, ratio, np.nan), label=SHOWN[i], **style)
             beyond = np.where(inside, np.nan, CEILING * 1.2 ** (i - 2))
-            ax.plot(budgets, beyond, "^", color=figures.COLOURS[i], fillstyle="none", markersize=5)
+            ax.plot(budgets, beyond, "^", color=style["color"], fillstyle="none", markersize=5)
             if np.isinf(ratio).all():
                 text = f"{SHOWN[i]}: infinite, since some trials are indefinite"
-                ax.text(1, 0.04, text, color=figures.COLOURS[i], ha="right", transform=ax.transAxes)
+                ax.text(1, 0.04, text, color=style["color"], ha="right", transform=ax.transAxes)
         ax.plot([], [], "k^", fillstyle="none", markersize=5, label=f"over {CEILING}, or infinite")
         ax.axhline(1, color="black", linewidth=0.8)
         ax.set(title=f"{name} squared {metric} error", xlabel="budget, in fine runs")
@@ -160,7 +160,7 @@ def draw_diagnostics(out: Path, settings: list[common.Row]) -> None:
     for ax, (key, label) in zip(axes, labels.items(), strict=True):
         for column, method in ((key, "paper's MRMF"), (f"{key}, our rule", "our rule")):
             if column in settings[0]:
-                style = figures.style(SHOWN.index("EMF" if "emf" in key else method))
+                style = figures.style(figures.ESTIMATORS["EMF" if "emf" in key else method])
                 ax.plot(budgets, [row[column] for row in settings], label=method, **style)
         ax.set(xlabel="budget", ylabel=label, yscale="log" if key == "penalty" else "linear")
     axes[2].axhline(D * (D + 1) / 2, color="black", linestyle="--")

@@ -10,6 +10,8 @@ from support.streams import stream
 
 import mrmf
 
+OURS, PAPERS = (figures.COLOURS[figures.ESTIMATORS[name]] for name in ("our rule", "paper's MRMF"))
+
 
 def trial(calibration: mrmf.Calibration, number: int) -> list[tuple[float, float]]:
     example = mrmf.datasets.gaussian(calibration.dimension)
@@ -58,11 +60,10 @@ def main() -> None:
                 strict=True,
             )
         ):
-            ax.errorbar(
-                calibration.penalties, means[:, i], errors[:, i], label=label, **figures.style(i)
-            )
-            ax.axvline(calibration.penalty, color="0.4", linestyle=":", label="our rule")
-            ax.axvline(papers.penalty, color=figures.COLOURS[2], ls="-.", label="the paper's rule")
+            ax.errorbar(calibration.penalties, means[:, i], errors[:, i], color="0.25", marker=".")
+            # A band under a line, so that both show where the two rules agree.
+            ax.axvline(calibration.penalty, color=OURS, linewidth=8, alpha=0.4, label="our rule")
+            ax.axvline(papers.penalty, color=PAPERS, linestyle="-.", label="the paper's rule")
             ax.set(xscale="log", xlabel=r"$\lambda$", ylabel=label)
         axes[column].set_title(f"d = {d}, {3 * d} fine runs")
         axes[column + 3].axhline(

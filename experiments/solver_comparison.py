@@ -131,8 +131,10 @@ def draw(
         ax.set(
             xlabel=factor,
             ylabel=quantity.removesuffix(" to trust-regions"),
-            xscale="log" if factor in ("condition", "penalty") else "linear",
+            xscale="log",
         )
+        ax.set_xticks(FACTORS[factor], [f"{value:,.10g}" for value in FACTORS[factor]])
+        ax.set_xticks([], minor=True)
         ax.set(**({"ylim": (-0.05, 1.05)} if quantity == "failure rate" else {"yscale": "log"}))
     figures.save(figure, out / "solver_factors.png", axes[0])
 

@@ -15,6 +15,23 @@ Errors = Mapping[str, np.ndarray]  # by method, of shape (panels, trials)
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777", "#000000")
 MARKERS = "os^DvPX*"
+# An estimator has one colour and one marker in every picture. Those that share them never meet.
+ESTIMATORS = {
+    name: index
+    for index, names in enumerate(
+        (
+            ("mrmf", "pilot-free default"),
+            ("paper's MRMF", "Anderson"),
+            ("our rule", "calibrated, identity reference", "LedoitWolf"),
+            ("LEMF", "Gaspari-Cohn"),
+            ("EMF",),
+            ("calibrated",),
+            ("low-fidelity", "low-fidelity, interpolated"),
+            ("high-fidelity",),
+        )
+    )
+    for name in names
+}
 
 matplotlib.rcParams.update({"font.size": 9, "axes.spines.top": False, "axes.spines.right": False})
 
@@ -43,7 +60,7 @@ def histograms(path: Path, titles: Sequence[str], panels_by_metric: Mapping[str,
         axes.reshape(-1, len(titles)), panels_by_metric.items(), strict=True
     ):
         for column, ax in enumerate(own):
-            _ridges(ax, [values[column] for values in errors.values()])
+            _ridges(ax, {method: values[column] for method, values in errors.items()})
             ax.set_yticks(0.3 - np.arange(len(errors)), [name * (not column) for name in errors])
             ax.set_xlabel(f"squared {metric} error")
     for ax, title in zip(axes, titles, strict=False):
@@ -56,14 +73,15 @@ def histograms(path: Path, titles: Sequence[str], panels_by_metric: Mapping[str,
     save(figure, path)
 
 
-def _ridges(ax: Axes, errors: list[np.ndarray]) -> None:
-    pooled = np.concatenate(errors)
+def _ridges(ax: Axes, errors: Mapping[str, np.ndarray]) -> None:
+    pooled = np.concatenate(list(errors.values()))
     pooled = pooled[np.isfinite(pooled)]
     bins = np.geomspace(pooled.min(), min(pooled.max(), 1000 * np.median(pooled)), 61)
-    for row, values in enumerate(errors):
+    for row, (method, values) in enumerate(errors.items()):
+        colour = COLOURS[ESTIMATORS[method]]
         counts = np.histogram(values, bins)[0]
         heights = 0.85 * counts / (counts.max() or 1)
-        ax.stairs(heights - row, bins, baseline=-row, fill=True, color=COLOURS[row], alpha=0.75)
+        ax.stairs(heights - row, bins, baseline=-row, fill=True, color=colour, alpha=0.6)
         ax.axhline(-row, color="0.85", linewidth=0.6, zorder=0)
         if np.median(values) <= bins[-1]:
             ax.vlines(np.median(values), -row, 0.85 - row, color="black", linewidth=1)
