@@ -9,7 +9,6 @@ a fifth compares ways to choose the fine runs.
 """
 
 import numpy as np
-from sklearn.covariance import LedoitWolf
 from support import accuracy_figures, common, designs, rivals, sources, wide_problems
 from support.streams import stream
 
@@ -26,13 +25,17 @@ RIVALS = (
 CALIBRATED = ("mrmf", "emf", "lemf")
 
 
+def both_errors(truth: np.ndarray, estimate: np.ndarray) -> tuple[float, float]:
+    return common.intrinsic_error(truth, estimate), common.frobenius_error(truth, estimate)
+
+
 def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]:
     source, rng = sources.source(name), stream("accuracy", name, budget)
     sizes = (budget * 3 // 4, int(budget / 4 / source.coarse_cost))
     calibration = mrmf.calibrate(
         *source.pilot, sizes=sizes, rng=rng, penalties=np.geomspace(1e-3, 1e2, weights)
     )
-    errors: dict[str, list[tuple[float, float]]] = {}
+    errors: common.Errors = {}
     for _ in range(trials):
         hi, lo = source.draw(*sizes, rng)
         fine, coarse = (
@@ -40,60 +43,48 @@ def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]
             source.draw(0, int(budget / source.coarse_cost), rng)[1],
         )
         estimates = {
-            **{
-                method: mrmf.estimate(hi, lo, method=method).covariance
-                for method in ("mrmf", *RIVALS)
-            },
+            **{m: [mrmf.estimate(hi, lo, method=m).covariance] for m in ("mrmf", *RIVALS)},
             "Anderson": rivals.anderson(hi, lo),
-            "low-fidelity": common.covariance(coarse),
-            "high-fidelity": common.covariance(fine),
-            "LedoitWolf": LedoitWolf(store_precision=False).fit(fine).covariance_,
+            "low-fidelity": [common.covariance(coarse)],
+            "high-fidelity": [common.covariance(fine)],
+            "LedoitWolf": rivals.ledoit_wolf(fine),
             **{
-                f"{m}, pilot": mrmf.estimate(hi, lo, method=m, calibration=calibration).covariance
+                f"{m}, pilot": [mrmf.estimate(hi, lo, method=m, calibration=calibration).covariance]
                 for m in CALIBRATED
             },
-            "pilot's own covariance": common.covariance(source.pilot[0]),
+            "pilot's own covariance": [common.covariance(source.pilot[0])],
         }
-        for method, e in estimates.items():
-            pair = (
-                common.intrinsic_error(source.covariance, e),
-                common.frobenius_error(source.covariance, e),
-            )
-            errors.setdefault(method, []).append(pair)
+        for method, forms in estimates.items():
+            errors.setdefault(method, []).append([both_errors(source.covariance, e) for e in forms])
     return common.ratios({"problem": name, "budget": budget}, errors)
 
 
 def wide_study(name: str, n: int, trials: int) -> list[common.Row]:
     rng = stream("wide", name, n)
     fine, coarse = wide_problems.tables(name)
-    draws = [wide_problems.draw_inputs(n, rng) for _ in range(trials)]
-    shapes = wide_problems.GRIDS.get(name)
-    if shapes:
-        samples = [fine[inputs[:n]].reshape(n, *shapes[0]) for inputs in draws]
-        taper = rivals.tuned_taper(samples, common.covariance(fine))
-
-    errors: dict[str, list[tuple[float, float]]] = {}
+    measure, grids = wide_problems.errors(name), wide_problems.GRIDS.get(name)
+    errors: common.Errors = {}
     unchecked = []
-    for inputs in draws:
+    for _ in range(trials):
+        inputs = wide_problems.draw_inputs(n, rng)
         hi, lo = fine[inputs[:n]], coarse[inputs]
         fit, chosen = mrmf.estimate(hi, lo), mrmf.select(lo, n, rng=rng)
         unchecked.append(any("a fine run has checked" in note for note in fit.notes))
         estimates = {
-            "mrmf": fit.covariance,
-            "mrmf, chosen runs": mrmf.estimate(fine[inputs[chosen]], lo, rows=chosen).covariance,
-            "every input run fine": common.covariance(fine[inputs]),
+            "mrmf": [fit.covariance],
+            "mrmf, chosen runs": [mrmf.estimate(fine[inputs[chosen]], lo, rows=chosen).covariance],
+            "every input run fine": [common.covariance(fine[inputs])],
             "Anderson": rivals.anderson(hi, lo),
-            "LedoitWolf": LedoitWolf(store_precision=False).fit(hi).covariance_,
-            "high-fidelity": common.covariance(hi),
+            "LedoitWolf": rivals.ledoit_wolf(hi),
+            "high-fidelity": [common.covariance(hi)],
         }
         if hi.shape[1] == lo.shape[1]:
-            estimates["low-fidelity"] = common.covariance(lo)
-        if shapes:
-            fields = lo.reshape(len(lo), *shapes[1])
-            estimates["low-fidelity, interpolated"] = rivals.interpolated(fields, shapes[0])
-            estimates["Gaspari-Cohn"] = estimates["high-fidelity"] * taper
-        for method, estimate in estimates.items():
-            errors.setdefault(method, []).append(wide_problems.errors(name)(estimate))
+            estimates["low-fidelity"] = [common.covariance(lo)]
+        if grids:
+            estimates["low-fidelity, interpolated"] = rivals.interpolated(lo, *grids)
+            estimates["Gaspari-Cohn"] = rivals.tapered(hi, grids[0])
+        for method, forms in estimates.items():
+            errors.setdefault(method, []).append([measure(form) for form in forms])
     rows = common.ratios({"problem": name, "fine runs": n}, errors)
     share = float(np.mean(unchecked))
     return [row | {"warns of unchecked runs": share * (row["method"] == "mrmf")} for row in rows]
@@ -112,12 +103,12 @@ def reference_study(name: str, coarse_runs: int, trials: int) -> list[common.Row
         "10 times the truth": 10 * truth,
         "the truth, rotated": rotation @ truth @ rotation.T,
     }
-    errors: dict[str, list[tuple[float, float]]] = {key: [] for key in references}
+    errors: common.Errors = {key: [] for key in references}
     for _ in range(trials):
         hi, lo = source.draw(12, max(coarse_runs, 12), rng)
         for key, reference in references.items():
             e = mrmf.estimate(*([hi, lo] if coarse_runs else [hi]), reference=reference).covariance
-            errors[key].append((common.intrinsic_error(truth, e), common.frobenius_error(truth, e)))
+            errors[key].append([both_errors(truth, e)])
     return common.ratios({"problem": name, "coarse runs": coarse_runs}, errors, "none")
 
 
@@ -125,7 +116,7 @@ def choice_study(name: str, is_related: bool, n: int, trials: int) -> list[commo
     """Each error is over that of np.cov on random runs. An unrelated coarse model has the real
     one's runs on other inputs, in other units."""
     rng = stream("choice", name, n, is_related)
-    errors: dict[str, list[tuple[float, float]]] = {}
+    errors: common.Errors = {}
     warned: dict[str, list[bool]] = {}
     for _ in range(trials):
         inputs = wide_problems.draw_inputs(n, rng)
@@ -138,7 +129,7 @@ def choice_study(name: str, is_related: bool, n: int, trials: int) -> list[commo
         for design, estimate in (
             estimates | {"high-fidelity": common.covariance(fine[:n])}
         ).items():
-            errors.setdefault(design, []).append(wide_problems.errors(name)(estimate))
+            errors.setdefault(design, []).append([wide_problems.errors(name)(estimate)])
             notes = fits[design].notes if design in fits else ()
             warned.setdefault(design, []).append(any("may be far off" in note for note in notes))
     table = common.ratios({"problem": name, "related": is_related, "fine runs": n}, errors)
@@ -184,7 +175,9 @@ def main() -> None:
     wide = common.in_parallel(
         wide_study, [(k, n, trials) for k in names for n in sizes], options.jobs
     )
-    common.write_csv(options.out / "accuracy_wide.csv", [row for rows in wide for row in rows])
+    rows = [row for found in wide for row in found]
+    common.write_csv(options.out / "accuracy_wide.csv", rows)
+    accuracy_figures.wide(options.out / "accuracy_wide.png", rows)
     cases = [(12, 2)] if options.quick else [(12, 200), (100, 30)]
     three = common.in_parallel(three_model_study, cases, options.jobs)
     common.write_csv(options.out / "accuracy_three_models.csv", [r for rows in three for r in rows])

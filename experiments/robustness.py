@@ -6,14 +6,13 @@ Each figure is its mean squared intrinsic error over that of a rival on the same
 from collections.abc import Callable
 
 import numpy as np
-from sklearn.covariance import ledoit_wolf
-from support import common, random_problems, sources
+from support import common, random_problems, rivals, sources
 from support.streams import stream
 
 import mrmf
 
 Draw = Callable[[], tuple[np.ndarray, ...]]
-Rival = Callable[..., np.ndarray]
+Rival = Callable[..., list[np.ndarray]]  # gives each form of the rival
 
 CHANGES = ("as it is", "other units", "mixed outputs", "shuffled rows", "independent")
 FIRST_PROBLEM = 10_000  # of the random ones; none of these played a part in the design
@@ -21,20 +20,17 @@ FIRST_PROBLEM = 10_000  # of the random ones; none of these played a part in the
 
 def compare(truth: np.ndarray, draw: Draw, rival: Rival, trials: int) -> tuple[float, float]:
     """The ratio of errors, and its standard error."""
-    errors = [
-        [
-            common.intrinsic_error(truth, e)
-            for e in (mrmf.estimate(*samples).covariance, rival(*samples))
-        ]
-        for samples in (draw() for _ in range(trials))
-    ]
-    ours, theirs = np.transpose(errors)
+    errors, of_rival = [], []
+    for samples in (draw() for _ in range(trials)):
+        errors.append(common.intrinsic_error(truth, mrmf.estimate(*samples).covariance))
+        of_rival.append([[common.intrinsic_error(truth, form)] for form in rival(*samples)])
+    ours, theirs = np.array(errors), common.best_form(of_rival).ravel()
     ratio = ours.mean() / theirs.mean()
     return ratio, common.mean_and_error((ours - ratio * theirs) / theirs.mean())[1]
 
 
-def same_rows(hi: np.ndarray, *_: np.ndarray) -> np.ndarray:
-    return common.covariance(hi)
+def same_rows(hi: np.ndarray, *_: np.ndarray) -> list[np.ndarray]:
+    return [common.covariance(hi)]
 
 
 def row(problem: str, case: str, n: int, rival: str, result: tuple[float, float]) -> common.Row:
@@ -79,7 +75,7 @@ def odd_models(name: str, trials: int) -> list[common.Row]:
     ]
     for n in (3, d):
         result = compare(
-            source.covariance, draw(n, CHANGES[0]), lambda hi, _: ledoit_wolf(hi)[0], trials
+            source.covariance, draw(n, CHANGES[0]), lambda hi, _: rivals.ledoit_wolf(hi), trials
         )
         rows.append(row(name, "few runs", n, "LedoitWolf", result))
     return rows
@@ -93,8 +89,8 @@ def four_levels(trials: int) -> common.Row:
         for s in (example.covariance + v * np.eye(4) for v in (0, *noises))
     )
 
-    def lemf(*samples: np.ndarray) -> np.ndarray:
-        return mrmf.estimate(*samples, method="lemf", gain=[fine / c for c in coarse]).covariance
+    def lemf(*samples: np.ndarray) -> list[np.ndarray]:
+        return [mrmf.estimate(*samples, method="lemf", gain=[fine / c for c in coarse]).covariance]
 
     result = compare(example.covariance, lambda: example.draw(sizes, rng), lemf, trials)
     return row("gaussian", "four levels", sizes[0], "LEMF with exact gains", result)

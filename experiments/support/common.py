@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import joblib
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import eigh
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -17,7 +18,10 @@ from tqdm import tqdm
 import mrmf
 
 Row = dict[str, Any]
+Errors = dict[str, list[Any]]  # by method: for each trial and each form of the method, two errors
 Result = TypeVar("Result")
+
+FLOOR = 0.01  # added to both covariances, as if each output were observed with 10% noise
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -87,6 +91,24 @@ def frobenius_error(truth: np.ndarray, estimate: np.ndarray) -> float:
     return float(np.sum((estimate - truth) ** 2))
 
 
+def standardised_errors(truth: np.ndarray) -> Callable[[np.ndarray], tuple[float, float]]:
+    """The floored intrinsic error and the Frobenius error, in true standard deviations."""
+    scales, floor = np.sqrt(np.outer(*[truth.diagonal()] * 2)), FLOOR * np.eye(len(truth))
+
+    def both(estimate: np.ndarray) -> tuple[float, float]:
+        true, found = truth / scales, estimate / scales
+        return intrinsic_error(true + floor, found + floor), frobenius_error(true, found)
+
+    return both
+
+
+def best_form(errors: ArrayLike) -> np.ndarray:
+    """From errors by trial, form and measure, those of the form with the least mean in each."""
+    errors = np.asarray(errors)
+    best = errors.mean(axis=0).argmin(axis=0)
+    return errors[:, best, np.arange(len(best))]
+
+
 def mean_and_error(values: Sequence[float] | np.ndarray) -> tuple[float, float]:
     """The mean and its standard error."""
     if not np.isfinite(values).all():
@@ -94,13 +116,11 @@ def mean_and_error(values: Sequence[float] | np.ndarray) -> tuple[float, float]:
     return float(np.mean(values)), float(np.std(values, ddof=1) / np.sqrt(len(values)))
 
 
-def ratios(
-    case: Row, errors: dict[str, list[tuple[float, float]]], rival: str = "high-fidelity"
-) -> list[Row]:
+def ratios(case: Row, errors: Errors, rival: str = "high-fidelity") -> list[Row]:
     """The mean error and the worst draw's, each over the rival's mean error."""
-    baseline, rows = np.mean(errors[rival], axis=0), []
+    baseline, rows = best_form(errors[rival]).mean(axis=0), []
     for method, values in errors.items():
-        intrinsic, frobenius = (np.array(values) / baseline).T
+        intrinsic, frobenius = (best_form(values) / baseline).T
         row = {**case, "method": method}
         for name, ratio in (("intrinsic", intrinsic), ("Frobenius", frobenius)):
             row[f"{name} ratio"], row[f"{name} se"] = mean_and_error(ratio)

@@ -1,45 +1,75 @@
-"""The estimators that a user might try instead of mrmf."""
+"""The estimators that a user might try instead of mrmf.
+
+Each function returns every ordinary form of its rival, and `common.best_form` keeps the one that
+proves most accurate. No user could choose so well, since that takes the truth.
+"""
+
+import itertools
 
 import numpy as np
-from scipy.ndimage import zoom
+from scipy.interpolate import make_interp_spline
 from scipy.spatial.distance import cdist
+from sklearn import covariance
+from sklearn.linear_model import RidgeCV
+from sklearn.preprocessing import StandardScaler
 
 from . import common
 
-RADII = np.geomspace(0.02, 4, 16)  # half-widths of the taper that are tried
+Axes = tuple[np.ndarray, ...]  # where a grid's points lie along each side of the unit square
+
+RADII = np.geomspace(0.02, 4, 16)  # half-widths of the taper
+RIDGES = np.geomspace(1e-6, 1e4, 21)  # for standardised outputs, from no shrinkage to nearly all
 
 
-def anderson(hi: np.ndarray, lo: np.ndarray) -> np.ndarray:
-    """The Gaussian maximum-likelihood estimate (T. W. Anderson, 1957): regress fine on coarse.
+def ledoit_wolf(hi: np.ndarray) -> list[np.ndarray]:
+    """Ledoit and Wolf's shrinkage toward the identity, in raw and in standardised units."""
+    correlations = covariance.ledoit_wolf(StandardScaler().fit_transform(hi))[0]
+    deviations = hi.std(axis=0, ddof=1)
+    return [covariance.ledoit_wolf(hi)[0], correlations * np.outer(deviations, deviations)]
 
-    With too few rows to determine the slopes, it takes those of least norm.
+
+def anderson(hi: np.ndarray, lo: np.ndarray) -> list[np.ndarray]:
+    """A linear regression of the fine runs on the coarse ones.
+
+    With least squares it is the Gaussian maximum-likelihood estimate (T. W. Anderson, 1957). The
+    second form is a ridge regression of standardised outputs, with its ridge by leave-one-out.
     """
-    y, x = (rows - rows.mean(axis=0) for rows in (hi, lo[: len(hi)]))
-    slopes = np.linalg.lstsq(x, y, rcond=None)[0]
-    residuals = y - x @ slopes
-    return np.cov((lo @ slopes).T, ddof=0) + residuals.T @ residuals / len(y)
+    y, x = (rows - rows[: len(hi)].mean(axis=0) for rows in (hi, lo))
+    least_squares = x @ np.linalg.lstsq(x[: len(y)], y, rcond=None)[0]
+
+    scaler, x = StandardScaler().fit(y), StandardScaler().fit_transform(x)
+    model = RidgeCV(RIDGES).fit(x[: len(y)], scaler.transform(y))
+    ridge = scaler.inverse_transform(model.predict(x).reshape(len(x), -1))
+
+    forms = []
+    for predictions in (least_squares, ridge):
+        residuals = y - predictions[: len(y)]
+        forms.append(np.cov(predictions.T, ddof=0) + residuals.T @ residuals / len(y))
+    return forms
 
 
-def gaspari_cohn(r: np.ndarray) -> np.ndarray:
+def tapered(hi: np.ndarray, axes: Axes) -> list[np.ndarray]:
+    """The covariance of flat runs, times a Gaspari-Cohn taper of each radius."""
+    points = np.array(list(itertools.product(*axes)))
+    plain, distances = common.covariance(hi), cdist(points, points)
+    return [plain * _gaspari_cohn(distances / radius) for radius in RADII]
+
+
+def _gaspari_cohn(r: np.ndarray) -> np.ndarray:
     """Their fifth-order taper (1999), of distances over the half-width. It ends at 2."""
     near = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], r)
     far = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], r) - 2 / 3 / np.maximum(r, 1)
     return np.select([r <= 1, r < 2], [near, far], 0)
 
 
-def tuned_taper(samples: list[np.ndarray], truth: np.ndarray) -> np.ndarray:
-    """The taper under which these samples' covariances have the least standardised Frobenius
-    error. No user could tune it so well, since that takes the truth."""
-    shape = samples[0].shape[1:]
-    points = (np.indices(shape).reshape(len(shape), -1).T + 0.5) / shape
-    units = np.sqrt(np.outer(truth.diagonal(), truth.diagonal()))
-    plain = np.array([common.covariance(runs.reshape(len(runs), -1)) for runs in samples])
-    tapers = [gaspari_cohn(cdist(points, points) / radius) for radius in RADII]
-    return min(tapers, key=lambda taper: np.sum(((plain * taper - truth) / units) ** 2))
-
-
-def interpolated(lo: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The covariance of the coarse runs, interpolated linearly to this shape."""
-    factors = (1, *np.divide(shape, lo.shape[1:]))
-    runs = zoom(lo, factors, order=1, mode="nearest", grid_mode=True)
-    return common.covariance(runs.reshape(len(lo), -1))
+def interpolated(lo: np.ndarray, fine_axes: Axes, coarse_axes: Axes) -> list[np.ndarray]:
+    """The covariance of the coarse runs on the fine grid: by linear or cubic splines, which go on
+    past the outermost coarse points or stay level there."""
+    forms = []
+    for degree, stays_level in itertools.product((1, 3), (False, True)):
+        runs = lo.reshape(len(lo), *map(len, coarse_axes))
+        for axis, (fine, coarse) in enumerate(zip(fine_axes, coarse_axes, strict=True), start=1):
+            where = np.clip(fine, coarse[0], coarse[-1]) if stays_level else fine
+            runs = make_interp_spline(coarse, runs, degree, axis=axis)(where)
+        forms.append(common.covariance(runs.reshape(len(lo), -1)))
+    return forms

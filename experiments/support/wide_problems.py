@@ -17,7 +17,6 @@ from .streams import stream
 Tables = tuple[np.ndarray, np.ndarray]
 
 ROWS = 3100
-FLOOR = 0.01  # added to both covariances, as if each output were observed with 10% noise
 
 
 def _plume(rng: np.random.Generator) -> Tables:
@@ -93,14 +92,18 @@ def _bounded(rng: np.random.Generator) -> Tables:
     return np.tanh(load / 2) + 0.1 * rng.standard_normal(load.shape), np.exp(load)
 
 
+def cell_centres(*cells: int) -> tuple[np.ndarray, ...]:
+    return tuple((np.arange(count) + 0.5) / count for count in cells)
+
+
 _MAKERS = (_plume, _groundwater, _resonances, _weather, _inputs_alone, _rare_events, _bounded)
 NAMES = (*(maker.__name__[1:].replace("_", " ") for maker in _MAKERS), *hard_problems.MAKERS)
-# The shapes of a fine and a coarse run, of the problems that are fields on two grids.
+# The fine and the coarse grid, of the problems that are fields.
 GRIDS = {
-    "plume": ((14, 14), (6, 6)),
-    "groundwater": ((12, 12), (8, 8)),
-    "moving front": ((64,), (16,)),
-    "rough field": ((14, 14), (7, 7)),
+    "plume": (cell_centres(14, 14), cell_centres(6, 6)),
+    "groundwater": ((np.arange(1, 25, 2) / 25,) * 2, (np.arange(1, 9) / 9,) * 2),
+    "moving front": (cell_centres(64), cell_centres(16)),
+    "rough field": (cell_centres(14, 14), cell_centres(7, 7)),
 }
 
 
@@ -126,14 +129,4 @@ def draw(name: str, n: int, rng: np.random.Generator) -> Tables:
 
 @cache
 def errors(name: str) -> Callable[[np.ndarray], tuple[float, float]]:
-    """The squared intrinsic distance with the floor, and the squared Frobenius distance."""
-    truth = common.covariance(tables(name)[0])
-    scales, floor = np.sqrt(np.outer(*[truth.diagonal()] * 2)), FLOOR * np.eye(len(truth))
-
-    def both(estimate: np.ndarray) -> tuple[float, float]:
-        pair = truth / scales, estimate / scales
-        return common.intrinsic_error(pair[0] + floor, pair[1] + floor), common.frobenius_error(
-            *pair
-        )
-
-    return both
+    return common.standardised_errors(common.covariance(tables(name)[0]))

@@ -21,9 +21,7 @@ def test_a_noisy_instrument(rng, n):
 
 
 def test_noise_stays_out_of_a_direction_in_which_the_fine_model_hardly_varies(rng):
-    _, hi, lo = random_problems.of_kind(
-        10071 % len(random_problems.KINDS), np.random.default_rng(10071)
-    )
+    _, hi, lo = random_problems.of_kind(0, np.random.default_rng(10071))
     draws = [random_problems.draw(hi, lo, 15, 450, rng) for _ in range(30)]
     ours, alone = np.mean(
         [[error(cov(hi), c) for c in (default(y, x), cov(y))] for y, x in draws], 0

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 from riemann import distance
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
-from support import common, rivals, sources, sqg_solver
+from support import common, rivals, sources, sqg_solver, wide_problems
 from support.streams import stream
 
 import mrmf
@@ -152,13 +152,19 @@ def test_solver_comparison(run, tmp_path):
 
 
 def test_accuracy(run, tmp_path):
-    ratios = run("accuracy", figures=1).pivot(index="method", columns="problem")["intrinsic ratio"]
+    ratios = run("accuracy", figures=2).pivot(index="method", columns="problem")["intrinsic ratio"]
     assert {"LedoitWolf", "pilot's own covariance"} < set(ratios.index)
     assert ratios.loc["mrmf", "heat"] < 0.5
     wide = pd.read_csv(tmp_path / "accuracy_wide.csv").set_index("method")["Frobenius ratio"]
     assert wide["mrmf"] < min(wide["Anderson"], 0.5)
     ours, alone = pd.read_csv(tmp_path / "accuracy_three_models.csv")["intrinsic error"]
     assert ours < alone
+
+
+def test_headline(run):
+    table = run("headline").pivot(index="method", columns="problem")
+    assert table.notna().all(axis=None)  # every rival on every problem
+    assert table.loc["mrmf", ["intrinsic ratio", "Frobenius ratio"]].max() < 0.5
 
 
 def test_error_bars(run):
@@ -209,8 +215,9 @@ def test_screening(run):
 
 
 def test_field_example(run):
-    ours, plain = run("field_example", figures=1)["mean"]
-    assert ours < 0.5 * plain
+    ours, *others = run("field_example", figures=1)["mean"]
+    assert len(others) == 2
+    assert ours < 0.5 * min(others)
 
 
 def test_andersons_estimator_maximises_the_likelihood(rng):
@@ -223,7 +230,25 @@ def test_andersons_estimator_maximises_the_likelihood(rng):
         return -coupled.sum() - multivariate_normal.logpdf(lo[12:], p[1], joint[1, 1]).sum()
 
     best = minimize(surprise, [0, 0, 0.2, 0.1, 0.7]).x
-    assert rivals.anderson(hi, lo)[0, 0] == pytest.approx(best[2] ** 2, rel=1e-4)
+    assert rivals.anderson(hi, lo)[0][0, 0] == pytest.approx(best[2] ** 2, rel=1e-4)
+
+
+def test_one_form_of_ledoit_wolf_does_not_depend_on_units(rng):
+    rows, units = rng.standard_normal((10, 3)) @ random_spd(rng, 3), np.array([1e-3, 1, 1e3])
+    rescaled = rivals.ledoit_wolf(rows * units)[1]
+    assert_allclose(rescaled, rivals.ledoit_wolf(rows)[1] * np.outer(units, units))
+    assert_allclose(rescaled.diagonal(), np.var(rows * units, axis=0, ddof=1))
+
+
+def test_one_form_of_the_interpolation_is_exact_for_cubics(rng):
+    (fine, coarse), sizes = wide_problems.GRIDS["groundwater"], rng.standard_normal((9, 1))
+    hi, lo = (sizes * np.outer(y**3, 1 - x).ravel() for y, x in (fine, coarse))
+    assert_allclose(rivals.interpolated(lo, fine, coarse)[2], np.cov(hi.T), atol=1e-12)
+
+
+def test_a_rival_keeps_one_form_for_all_trials_in_each_measure():
+    errors = [[[1, 9], [2, 3]], [[5, 1], [3, 4]], [[1, 9], [3, 5]]]
+    assert common.best_form(errors).tolist() == [[1, 3], [5, 4], [1, 5]]
 
 
 def test_benchmark_solver(run):
