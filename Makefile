@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 RESULTS := docs/results
 STUDIES := penalty_selection gaussian_example sqg_metric_learning sqg_resolution solver_agreement \
-	solver_comparison accuracy error_bars tails robustness allocation ablation reference_weights \
+	solver_comparison headline accuracy error_bars tails robustness allocation ablation reference_weights \
 	field_example screening geometries
 BENCHMARKS := benchmark_solver benchmark_estimate benchmark_sample
 
