@@ -1,35 +1,124 @@
-"""The demonstration: ``python -m mrmf``."""
+"""Estimate the covariance of a field from 40 fine runs, and compare it with the known truth."""
+
+import argparse
+from pathlib import Path
 
 import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+from scipy.sparse.linalg import LinearOperator, eigsh
 
-from . import datasets, estimate, spd
+from . import Fit, datasets, estimate, select
 
-_SIZES = (40, 1280)
-_REPEATS = 50
+_FINE_RUNS, _COARSE_RUNS = 40, 1000
+_SIDE = 32  # cells along a side of the fine grid
+_MIDDLE = _SIDE // 2
+_CENTRE = _MIDDLE * _SIDE + _MIDDLE  # the central cell's position in the flattened field
+_NEARBY = _CENTRE + 4
+_QUANTITIES = (
+    "Std. dev. at the centre",
+    "Std. dev. of the field's average",
+    "Correlation of cells 4 apart",
+    "Variance of the leading mode",
+    "Total variance",
+)
 
 
 def main() -> None:
-    problem, rng = datasets.heat(), np.random.default_rng(0)
-    budget = int(np.dot(_SIZES, problem.costs))
-    fits = [estimate(*problem.draw(_SIZES, rng)) for _ in range(_REPEATS)]
-    rivals = [np.cov(problem.draw((budget, 0), rng)[0].T) for _ in range(_REPEATS)]
-    ours = spd.distance(problem.covariance, [fit.covariance for fit in fits])
-    theirs = spd.distance(problem.covariance, rivals)
+    options = _options()
+    plume, rng = datasets.plume((_SIDE, 8)), np.random.default_rng(options.seed)
+    fine_model, coarse_model = plume.models
+    budget = round(np.dot([_FINE_RUNS, _COARSE_RUNS], plume.costs))
+    print("A pollutant's concentration is uncertain. A fine run has 32 x 32 cells.")
+    print("A coarse run has 8 x 8 cells, and costs 1/64 as much.\n")
+    print(f"mrmf:   make {_COARSE_RUNS:,} coarse runs, choose {_FINE_RUNS} of their inputs", end="")
+    print(" for a fine run, and estimate.")
+    print(f"np.cov: spend the same on {budget} fine runs with random inputs.\n")
 
-    print("Temperatures at 10 sensors in a rod of random conductivity: 1,024 cells against 16.\n")
-    print(fits[0])
-    print()
-    print(f"{'Intrinsic distance to the truth':<44}{'this draw':>10}{f'mean of {_REPEATS}':>13}")
-    for label, errors in (
-        (f"mrmf, {_SIZES[0]} fine and {_SIZES[1]} coarse runs", ours),
-        (f"the same budget on {budget} fine runs", theirs),
-    ):
-        print(f"  {label:<42}{errors[0]:>10.2f}{errors.mean():>13.2f}")
-    radii = np.array([fit.error_radius(0.9) for fit in fits])
-    print(f"  {'mrmf.Fit.error_radius(0.9)':<42}{radii[0]:>10.2f}{radii.mean():>13.2f}")
-    print(f"The radius held the truth in {np.sum(ours <= radii)} of the {_REPEATS} draws.")
-    print("The distance is the root of the summed squared logarithms of the eigenvalues of")
-    print("truth^-1 estimate. docs/data.md explains the summary.")
+    inputs = plume.inputs(_COARSE_RUNS, rng)
+    lo = coarse_model(inputs)
+    rows = select(lo, _FINE_RUNS, rng=rng)
+    fit = estimate(fine_model(inputs[rows]), lo, rows=rows)
+
+    truth, plain = plume.covariance, np.cov(fine_model(inputs[:budget]).reshape(budget, -1).T)
+    _print_comparison(truth, fit, plain)
+    if options.picture:
+        _picture(truth, fit, plain).savefig(options.picture)
+        print(f"\nSaved {options.picture}")
+
+
+def _options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m mrmf", description=__doc__)
+    parser.add_argument("picture", nargs="?", type=Path, help="save a picture, such as demo.png")
+    parser.add_argument("--seed", type=int, default=0, help="another seed gives other runs")
+    options = parser.parse_args()
+    if options.seed < 0:
+        parser.error("the seed must be 0 or more.")
+    if path := options.picture:
+        if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+            parser.error(f"{path} is not the name of a picture. End it in .png, .pdf or .svg.")
+        if not path.parent.is_dir():
+            parser.error(f"the folder {path.parent} does not exist. Make it, or give another path.")
+    return options
+
+
+def _quantities(covariance: np.ndarray | LinearOperator, std: np.ndarray) -> np.ndarray:
+    """Those that `_QUANTITIES` names. Products with the covariance are enough to find them."""
+    average = np.full(len(std), 1 / len(std))
+    with_centre = covariance @ (np.arange(len(std)) == _CENTRE).astype(float)
+    return np.array(
+        [
+            std[_CENTRE],
+            np.sqrt(average @ (covariance @ average)),
+            with_centre[_NEARBY] / std[_CENTRE] / std[_NEARBY],
+            eigsh(covariance, k=1, tol=1e-6, return_eigenvectors=False)[0],
+            np.sum(std**2),
+        ]
+    )
+
+
+def _print_comparison(truth: np.ndarray, fit: Fit, plain: np.ndarray) -> None:
+    low, high = fit.interval(lambda draw: _quantities(draw.operator, draw.std.ravel()), 0.9)
+    true, ours, theirs = (
+        _quantities(matrix, np.sqrt(matrix.diagonal())) for matrix in (truth, fit.covariance, plain)
+    )
+    print(f"{'':33}{'truth':>8}{'mrmf':>8}{'90% interval':^22}{'np.cov':>7}")
+    for i, name in enumerate(_QUANTITIES):
+        a, b, c, d, e = (_short(values[i]) for values in (true, ours, low, high, theirs))
+        print(f"{name:33}{a:>8}{b:>8}{c:>9} to {d:<9}{e:>7}")
+
+    held = np.sum((low <= true) & (true <= high))
+    errors = [np.linalg.norm(e - truth) / np.linalg.norm(truth) for e in (fit.covariance, plain)]
+    print(f"{'Error of the whole covariance':41}{errors[0]:>8.0%}{errors[1]:>29.0%}\n")
+    print(f"{held} of these {len(true)} intervals hold the truth. Try --seed 1 for other runs.")
+    print("A mode is a pattern in which the whole field varies at once. The error is")
+    print("the Frobenius norm of the difference from the truth, over that of the truth.")
+
+
+def _short(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
+
+
+def _picture(truth: np.ndarray, fit: Fit, plain: np.ndarray) -> Figure:
+    fields = {
+        "truth": np.sqrt(truth.diagonal()).reshape(fit.std.shape),
+        "mrmf": fit.std,
+        "np.cov": np.sqrt(plain.diagonal()).reshape(fit.std.shape),
+    }
+    figure = Figure(figsize=(8, 5.5), layout="constrained")
+    axes = figure.subplot_mosaic([["truth", "mrmf", "np.cov"], ["row"] * 3])
+    for (name, field), colour in zip(fields.items(), ("black", "#0072B2", "#D55E00"), strict=True):
+        image = axes[name].imshow(field, vmin=0, vmax=np.max(list(fields.values())))
+        axes[name].axhline(_MIDDLE, color="white", linestyle=":")
+        axes[name].set(title=name, xticks=[], yticks=[])
+        axes["row"].plot(field[_MIDDLE], color=colour, label=name)
+    figure.colorbar(image, ax=[axes[name] for name in fields], label="standard deviation")
+
+    band = fit.interval(lambda draw: draw.std[_MIDDLE], 0.9)
+    axes["row"].fill_between(range(_SIDE), *band, color="#0072B2", alpha=0.2, label="90% interval")
+    axes["row"].set(xlabel="cell, along the dotted row", ylabel="standard deviation", ylim=0)
+    axes["row"].legend()
+    return figure
 
 
 if __name__ == "__main__":

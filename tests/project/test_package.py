@@ -1,11 +1,18 @@
 import ast
 import importlib
 import re
+import runpy
 import shutil
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+import mrmf
 
 ROOT = Path(__file__).parents[2]
 
@@ -24,15 +31,40 @@ def test_the_demo_runs_from_a_built_wheel(tmp_path):
         wheel.extractall(tmp_path / "site")
     assert (tmp_path / "site/mrmf/py.typed").exists()
     demo = subprocess.run(
-        [sys.executable, "-Werror::RuntimeWarning", "-m", "mrmf"],
+        [sys.executable, "-Werror::RuntimeWarning", "-m", "mrmf", tmp_path / "demo.png"],
         cwd=tmp_path / "site",
         capture_output=True,
         text=True,
         check=True,
     )
-    ours, fine_alone = map(float, re.findall(r"runs +[\d.]+ +([\d.]+)$", demo.stdout, re.MULTILINE))
-    assert "converged" in demo.stdout
-    assert ours < 0.6 * fine_alone
+    assert "MRMFWarning" not in demo.stderr
+    number = r" +([\d.,]+)"
+    rows = re.findall(f"{number * 3} to{number * 2}$", demo.stdout, re.MULTILINE)
+    truth, ours, low, high, _ = np.char.replace(rows, ",", "").astype(float).T
+    exact = mrmf.datasets.plume().covariance
+    expected = [exact[528, 528] ** 0.5, np.linalg.eigvalsh(exact)[-1], exact.trace()]
+    assert truth[[0, 3, 4]] == pytest.approx(expected, rel=0.005)
+    assert ((low < ours) & (ours < high)).all()
+    assert f"{np.sum((low <= truth) & (truth <= high))} of these 5 intervals" in demo.stdout
+    error, plain = map(int, re.findall(r"(\d+)% +(\d+)%", demo.stdout)[0])
+    assert error < 0.6 * plain
+    assert imread(tmp_path / "demo.png").std() > 0.05
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["demo.txt"], "End it in"),
+        (["absent/a.png"], "does not exist"),
+        (["--seed=-1"], "0 or more"),
+    ],
+)
+def test_the_demo_refuses_a_bad_argument_before_it_starts(arguments, words, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["mrmf", *arguments])
+    with pytest.raises(SystemExit):
+        runpy.run_module("mrmf", run_name="__main__")
+    printed = capsys.readouterr()
+    assert words in printed.err and not printed.out
 
 
 def test_imports_keep_the_contracts_in_pyproject():
