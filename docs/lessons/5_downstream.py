@@ -58,7 +58,8 @@ ax.set_xticks(range(4), ["fine runs alone", "coarse model alone", "emf", "mrmf"]
 ax.set(xlabel="covariance estimator", ylabel="error of the updated state, by ensemble")
 ax.set_yticks([0.1, 0.2, 0.5, 1, 2, 5])
 ax.yaxis.set_major_formatter("{x:g}")
-_ = ax.legend(loc="upper left")
+ax.legend(loc="upper left")
+_ = ax.set_title("The error after a Kalman update, for 100 ensembles")
 
 assert (results["emf"][:, 1] < 0).any() and (results["mrmf"][:, 1] > 0).all()
 assert y[3].max() < y[:3].max(axis=1).min() and np.median(y[3]) < np.median(y[:3], axis=1).min()
@@ -116,7 +117,8 @@ assert theirs > 5 * ours
 # Those of neighbouring sensors, which are the largest.
 
 # %%
-ax = mrmf.plot.correlation(fits["mrmf"][0])
+_, ax = plt.subplots(figsize=(7.5, 6), layout="constrained")
+mrmf.plot.correlation(fits["mrmf"][0], ax=ax).set_title("Correlations, and how well each is known")
 half_widths = ax.images[1].get_array()
 assert half_widths[3, 4] < half_widths[0, 9]
 

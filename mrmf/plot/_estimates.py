@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
@@ -15,6 +16,7 @@ from .._fit import Fit
 from ._common import COLOURS, as_matrices, axes_or_new, by_label, styles
 
 _LABELLED = 30  # the most outputs that are marked and named one by one
+_BLACK = 2.5  # far beyond any half-width of a correlation, so that black text stays legible
 
 
 def ellipses(
@@ -109,12 +111,12 @@ def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
     if above.any():
         low, high = fit.interval(lambda draw: _correlations(draw)[above])
         values[above] = np.ma.masked_invalid((high - low) / 2)
-        ax.imshow(np.ma.masked_where(~above, values), cmap="Greys", vmin=0, vmax=0.6)
+        ax.imshow(np.ma.masked_where(~above, values), cmap="Greys", vmin=0, vmax=_BLACK)
     if d <= 12:
         for i, j in np.argwhere(~np.ma.getmaskarray(values)):
-            dark = abs(values[i, j]) > (0.35 if above[i, j] else 0.6)
-            text = "±" * int(above[i, j]) + f"{values[i, j]:.2f}"
-            colour, size = "white" if dark else "black", min(10, 60 / d)
+            dark = not above[i, j] and abs(values[i, j]) > 0.6
+            text = "±" * int(above[i, j]) + f"{values[i, j]:.2f}".replace("0.", ".")
+            colour, size = "white" if dark else "black", min(10, 85 / d)
             ax.text(j, i, text, ha="center", va="center", fontsize=size, color=colour)
     if d <= _LABELLED:
         _name_outputs(ax, fit, d)
@@ -153,7 +155,8 @@ def std(fit: Fit, probability: float = 0.9, *, ax: Axes | None = None) -> Axes:
     ax, unit = axes_or_new(ax), "standard deviation"
     if fit.std.ndim > 1:
         fields = np.array(list(shown.values()))
-        _side_by_side(ax, fields, list(shown), unit, cmap="viridis", vmin=0, vmax=np.nanmax(fields))
+        bands = colormaps["viridis"].resampled(10)  # their edges show where the images differ
+        _side_by_side(ax, fields, list(shown), unit, cmap=bands, vmin=0, vmax=np.nanmax(fields))
         ax.set_xlabel(interval)
         return ax
     outputs, few = np.arange(fit.std.size), fit.std.size <= _LABELLED
