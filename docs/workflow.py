@@ -15,20 +15,23 @@ from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.sparse.linalg import spsolve
+from scipy import ndimage
+from scipy.linalg import solveh_banded
 
 import mrmf
 
 
 def temperature(row, cells):
     waves = np.cos(np.pi * np.outer(np.arange(cells) + 0.5, [1, 2, 3]) / cells)
-    conductivity = np.exp(0.25 * waves @ row.reshape(3, 3) @ waves.T).ravel()
-    step = sparse.eye(cells + 1, cells) - sparse.eye(cells + 1, cells, k=-1)
-    jumps = sparse.vstack([sparse.kron(step, np.eye(cells)), sparse.kron(np.eye(cells), step)])
-    conductance = 2 * cells**2 / (abs(jumps) @ (1 / conductivity))  # of each face between cells
-    matrix = jumps.T @ sparse.diags(conductance) @ jumps
-    return spsolve(matrix.tocsc(), np.full(cells**2, 100.0)).reshape(cells, cells)
+    conductivity = np.exp(0.25 * waves @ row.reshape(3, 3) @ waves.T)
+    resistance = np.pad(1 / conductivity, 1)
+    down = 2 * cells**2 / (resistance[1:, 1:-1] + resistance[:-1, 1:-1])  # conductances of faces
+    across = 2 * cells**2 / (resistance[1:-1, 1:] + resistance[1:-1, :-1])
+    bands = np.zeros((cells + 1, cells, cells))  # the matrix's diagonal, and those below it
+    bands[0] = down[1:] + down[:-1] + across[:, 1:] + across[:, :-1]
+    bands[1, :, :-1], bands[cells] = -across[:, 1:-1], -down[1:]
+    heat = np.full(cells**2, 100.0)
+    return solveh_banded(bands.reshape(cells + 1, -1), heat, lower=True).reshape(cells, cells)
 
 
 models = [partial(temperature, cells=32), partial(temperature, cells=8)]
@@ -106,8 +109,12 @@ print(fit)
 low, high = fit.interval(lambda f: f.std, 0.9)
 print(f"at the centre: {fit.std[16, 16]:.2f}, from {low[16, 16]:.2f} to {high[16, 16]:.2f}")
 
-figure, (top, bottom) = plt.subplots(2, figsize=(8, 7), height_ratios=[3, 2], layout="constrained")
-mrmf.plot.std(fit, 0.9, ax=top)
+figure, axes = plt.subplot_mosaic("AB;CC", figsize=(8, 6), layout="constrained")
+figure.colorbar(axes["A"].imshow(fit.std, vmin=0))
+figure.colorbar(axes["B"].imshow(100 * (high - low) / 2 / fit.std, cmap="magma_r", vmin=0))
+axes["A"].set(title="the estimate", xticks=[], yticks=[])
+axes["B"].set(title="its 90% interval, as plus or minus %", xticks=[], yticks=[])
+bottom = axes["C"]
 bottom.fill_between(range(32), low[16], high[16], alpha=0.3, label="90% interval")
 bottom.plot(fit.std[16], label="estimate")
 bottom.set(xlabel="cell, along the middle row", ylabel="standard deviation", ylim=0)
