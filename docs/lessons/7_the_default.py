@@ -1,0 +1,209 @@
+# %% [markdown]
+# # 7. How the default works
+#
+# **You will learn** how `estimate` does without a pilot: it predicts the fine runs that were never
+# made. You will also see why such predictions are dangerous, how to choose the runs that make them
+# safe, and what is left for the regression on the manifold to do.
+#
+# ## Imputation
+#
+# We have 15 runs of both models, and 485 more of the coarse one alone. So think of a table with
+# 500 rows, in which most of the fine outputs are missing. To *impute* them is to fill them in with
+# predictions, and the model that predicts them is the *surrogate*. The simplest one is a linear
+# regression of the fine outputs on the coarse ones.
+#
+# Predictions vary less than real runs do, since they lack the part that the surrogate cannot
+# explain. The covariance of its errors $e$ puts that part back:
+#
+# $$\hat\Sigma = \operatorname{cov}(\text{all 500 predictions}) + \operatorname{cov}(e).$$
+
+# %%
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import mrmf
+from mrmf import spd
+
+
+def predict(hi, lo):
+    x = np.column_stack([np.ones(len(lo)), lo])
+    return x @ np.linalg.lstsq(x[: len(hi)], hi, rcond=None)[0]
+
+
+def imputed(hi, lo):
+    predictions = predict(hi, lo)
+    return np.cov(predictions.T) + np.cov((hi - predictions[: len(hi)]).T)
+
+
+def compare(truth, estimates):
+    """Print and return each estimator's mean intrinsic distance to the truth."""
+    means = {name: spd.distance(truth, matrices).mean() for name, matrices in estimates.items()}
+    for name, distance in means.items():
+        print(f"{name:28} {distance:.2f}")
+    return list(means.values())
+
+
+warnings.simplefilter("ignore", mrmf.MRMFWarning)  # we read them in `fit.notes`
+rng, problem = np.random.default_rng(0), mrmf.datasets.gaussian(d=3, noise=0.1)
+trials = [problem.draw((15, 500), rng) for _ in range(30)]
+fits = [mrmf.estimate(hi, lo) for hi, lo in trials]
+alone, linear, default = compare(
+    problem.covariance,
+    {
+        "the 15 fine runs alone": [np.cov(hi.T) for hi, _ in trials],
+        "imputed by linear regression": [imputed(hi, lo) for hi, lo in trials],
+        "the default": [fit.covariance for fit in fits],
+    },
+)
+assert default < linear < 0.85 * alone
+
+# %% [markdown]
+# A few lines of code give much of the gain. The default has a better surrogate, which can bend, and
+# copes with more outputs than runs. It also measures $e$ by *leave-one-out*: each run is predicted
+# from the others, since a flexible surrogate would otherwise fit its own runs too well.
+#
+# ## Why extrapolation is dangerous
+#
+# Among 500 runs, some lie far beyond all of the first 15. They count most in a variance, and the
+# surrogate has seen nothing like them. In the next problem, a material takes up three gases. The
+# coarse model says that the uptake grows with the pressure for ever, but the real one levels off.
+
+
+# %%
+def uptake(runs):
+    """The fine and the coarse output, on the same inputs."""
+    pressure = np.exp(0.6 * (rng.standard_normal((runs, 3)) + rng.standard_normal((runs, 1))))
+    return pressure / (1 + pressure / 2) + 0.01 * rng.standard_normal((runs, 3)), pressure
+
+
+truth = np.cov(uptake(200_000)[0].T)
+gases = [uptake(500) for _ in range(30)]
+fine, lo = gases[0]
+
+_, ax = plt.subplots(layout="constrained")
+ax.plot(lo[:, 0], fine[:, 0], ".", color="0.7", label="fine runs that were never made")
+ax.plot(lo[:15, 0], fine[:15, 0], "o", zorder=3, label="the 15 fine runs")
+ax.plot(lo[:, 0], predict(fine[:15], lo)[:, 0], "+", label="predicted by linear regression")
+ax.set(xlabel="coarse output", ylabel="fine output")
+ax.legend()
+_ = ax.set_title("A line that fits its own runs can be far off beyond them")
+
+# %%
+at_random = [mrmf.estimate(fine[:15], lo) for fine, lo in gases]
+alone, linear, default = compare(
+    truth,
+    {
+        "the 15 fine runs alone": [np.cov(fine[:15].T) for fine, _ in gases],
+        "imputed by linear regression": [imputed(fine[:15], lo) for fine, lo in gases],
+        "the default": [fit.covariance for fit in at_random],
+    },
+)
+assert default < alone < linear
+
+# %% [markdown]
+# The linear regression is now worse than having no cheap runs at all. The default is safer,
+# because it limits how far a prediction may go beyond the fine runs. But that is a guess too: the
+# fine model might really have followed the coarse one. If much of the variance depends on the
+# guess, `estimate` warns of [unchecked runs](../data.md#unchecked-runs).
+#
+# ## Choosing the runs
+#
+# The cure is to spend some fine runs out there. `select` looks at the coarse runs, and favours the
+# inputs that lie far from the mean. The fine runs are then no random sample, so `rows=` tells
+# `estimate` to weigh each by the share of the coarse runs that it stands for.
+
+# %%
+choices = [mrmf.select(lo, 15, rng=rng) for _, lo in gases]
+chosen = [
+    mrmf.estimate(fine[rows], lo, rows=rows)
+    for (fine, lo), rows in zip(gases, choices, strict=True)
+]
+worst = {}
+for name, own in (("random runs", at_random), ("chosen runs", chosen)):
+    matrices = np.array([fit.covariance for fit in own])
+    errors = np.linalg.norm(matrices - truth, axis=(1, 2)) / np.linalg.norm(truth)
+    worst[name], distance = errors.max(), spd.distance(truth, matrices).mean()
+    print(f"{name}: entries off by {errors.mean():.0%}, at worst by {errors.max():.0%};", end=" ")
+    print(f"intrinsic distance {distance:.2f}")
+assert worst["chosen runs"] < 0.8 * worst["random runs"]
+
+# %% [markdown]
+# Choosing is insurance: it removes the worst errors in the large variances. It has a price, since
+# fewer runs are left for the ordinary inputs. With only 15 in all, the small variances suffer, and
+# the intrinsic distance shows it. [Results](../results.md#choosing-the-fine-runs) has the gain with
+# more runs.
+#
+# ## What the regression adds
+#
+# Go back to the first problem. The imputed covariance is noisy, since it rests on 15 runs. The
+# coarse runs' own covariance is steady but biased. As their errors differ, a point between them can
+# beat both. Walk along the geodesic from one to the other.
+
+# %%
+shares = np.linspace(0, 1, 21)
+paths = [spd.geodesic(imputed(hi, lo), np.cov(lo.T), shares) for hi, lo in trials]
+along = np.mean([spd.distance(problem.covariance, path) for path in paths], axis=0)
+taken = [fit.reference_weights["coarse covariance"] for fit in fits]
+ours = spd.distance(problem.covariance, [fit.covariance for fit in fits])
+
+_, ax = plt.subplots(layout="constrained")
+ax.plot(shares, along, label="from the linear regression's estimate, on average")
+ax.plot(taken, ours, "o", label="the default, in each trial")
+ax.set(xlabel="share of the way to the coarse covariance", ylim=0)
+ax.set_ylabel("intrinsic distance to the truth")
+ax.legend(loc="lower left")
+_ = ax.set_title("Between the imputed covariance and the coarse one")
+print(f"best share {shares[along.argmin()]:.2f}, the default's median share {np.median(taken):.2f}")
+assert along.min() < 0.95 * min(along[0], along[-1])
+
+# %% [markdown]
+# That walk is the *penalty* of [lesson 3](3_control_variates.md), and the default sets its weight
+# by testing how alike the two models are in the shared runs. The regression on the manifold finds
+# the point, and also corrects for any correlation between the predictions and their errors.
+#
+# The default starts from a better imputed covariance than ours, so the walk gains it less than the
+# picture suggests. With many outputs it gains nothing on average.
+# [Results](../results.md#what-each-part-gains) measures each part.
+#
+# ## Exercises
+#
+# 1. Multiply the coarse output by 3, as if it had other units. What becomes of the share, and of
+#    the gain?
+# 2. Choose the fine runs with `select`, but take their plain covariance. What goes wrong?
+# 3. Check the default's last step with the paper's square-root solver.
+#
+# ## Solutions
+#
+# The test sees that the models differ, and the share falls to nothing. The surrogate does not mind
+# the units, so the gain from imputation remains.
+
+# %%
+rescaled = [mrmf.estimate(hi, 3 * lo) for hi, lo in trials]
+share = np.median([fit.reference_weights["coarse covariance"] for fit in rescaled])
+print(f"median share {share:.2f}")
+alone, other_units = compare(
+    problem.covariance,
+    {
+        "the 15 fine runs alone": [np.cov(hi.T) for hi, _ in trials],
+        "the default, in other units": [fit.covariance for fit in rescaled],
+    },
+)
+assert share < 0.02 and ours.mean() < other_units < 0.85 * alone
+
+# %% [markdown]
+# Runs far from the mean are over-represented, so the variances come out too large.
+
+# %%
+plain = [np.cov(fine[rows].T) for (fine, _), rows in zip(gases, choices, strict=True)]
+weighted = [fit.covariance for fit in chosen]
+bias = [np.mean(matrices, axis=0).trace() / truth.trace() for matrices in (plain, weighted)]
+print("total variance over the truth: np.cov {:.2f}, the default {:.2f}".format(*bias))
+assert bias[0] > 1.3 and abs(bias[1] - 1) < 0.1
+
+# %% [markdown]
+# Every fit keeps the problem that it solved.
+
+# %%
+assert mrmf.cross_check(fits[0].regression).agree
