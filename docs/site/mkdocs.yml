@@ -30,6 +30,7 @@ nav:
   - data.md
   - error_bars.md
   - workflow.md
+  - recipes.md
   - simulators.md
   - choosing.md
   - mathematics.md
@@ -42,5 +43,6 @@ nav:
       - lessons/4_solvers.md
       - lessons/5_downstream.md
       - lessons/6_rotations.md
+      - lessons/7_the_default.md
   - api.md
   - contributing.md

@@ -1,4 +1,4 @@
-"""Run each lesson and the worked example, and write its page, with output and figures."""
+"""Run each lesson and each worked example, and write its page, with output and figures."""
 
 import contextlib
 import io
@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 
 DOCS = Path(__file__).resolve().parents[1]
 LESSONS = sorted((DOCS / "lessons").glob("*.py"))
-SOURCES = [*LESSONS, DOCS / "workflow.py"]
+SOURCES = [*LESSONS, DOCS / "workflow.py", DOCS / "recipes.py"]
 STYLE: Any = ["tableau-colorblind10", {"figure.figsize": (6, 4.2)}]
 
 
