@@ -7,6 +7,7 @@ just like one that does not. No estimate suits both, so the doubt must be report
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtr
 
 from .._base.linalg import TINY
 from .._base.wording import named
@@ -19,7 +20,7 @@ from .surrogate import predict_rows
 # The share of the variance that may be at stake without a warning. Ten Gaussian runs of one output
 # put more at stake in fewer than one sample of ten.
 TOLERATED = 0.4
-_BY_CHANCE = 0.01  # a gap among chosen runs is a doubt if random ones leave it less often than this
+_BY_CHANCE = 0.01  # a finding is a doubt if random runs would give it less often than this
 _CURE = (
     "With the positions of your fine runs as rows, mrmf.select(lo, 10, after=rows) chooses further "
     "inputs. Then pass all the positions in estimate(hi, lo, rows=...)."
@@ -70,6 +71,28 @@ def doubtful_extrapolation(
         f"inputs of {rows} of level {level} would settle it. {_CURE}"
     )
     return Extrapolation(at_stake, message)
+
+
+def doubtful_pull(imputed: np.ndarray, estimate: np.ndarray, n: int) -> Extrapolation | None:
+    """Whether the penalty toward the coarse covariance added more variance than n fine runs would
+    miss by chance.
+
+    The permutation test sees only the coupled runs. If a coarse model's rare, large runs are not
+    among them, it passes, and the penalty carries those runs into the estimate.
+    """
+    variances = estimate.diagonal()
+    kept = np.mean(imputed.diagonal() / variances)
+    correlations = estimate / np.sqrt(variances) / np.sqrt(variances)[:, None]
+    # Satterthwaite's degrees of freedom, for the total variance of standardised Gaussian runs.
+    freedom = (n - 1) * len(variances) ** 2 / np.sum(correlations**2)
+    if 1 - kept <= TOLERATED or chdtr(freedom, freedom * kept) >= _BY_CHANCE:
+        return None
+    message = (
+        f"About {1 - kept:.0%} of the variance comes from the coarse model's own spread, beyond "
+        "any that a fine run has checked, so the estimate may be far off. It is right only if the "
+        f"fine model has rare, large runs too. {_CURE}"
+    )
+    return Extrapolation(float(1 - kept), message)
 
 
 def held_back(sample: Sample) -> float:

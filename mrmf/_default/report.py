@@ -16,7 +16,13 @@ from .._fit import Fit
 from .basis import Basis
 from .diagnostics import interval_warnings, level_notes, precision_warning
 from .effective import effective_runs
-from .extrapolation import Extrapolation, doubtful_extrapolation, gap_warning, held_back
+from .extrapolation import (
+    Extrapolation,
+    doubtful_extrapolation,
+    doubtful_pull,
+    gap_warning,
+    held_back,
+)
 from .imputation import Imputed
 from .penalty import CoarseCovariance, Penalty
 from .standardise import Standardised
@@ -34,6 +40,9 @@ def report(
 ) -> Fit:
     """`solved` is in the basis."""
     extrapolation = doubtful_extrapolation(design, strata[0], imputed)
+    strongest = max(penalties, key=lambda penalty: penalty.odds, default=None)
+    if extrapolation is None and strongest and strongest.name == "coarse covariance":
+        extrapolation = doubtful_pull(basis.matrix, solved.covariance, design.sizes[0])
     gap = gap_warning(design)
     doubts = [text for text in (basis.note, gap, extrapolation and extrapolation.message) if text]
     is_unchecked = bool(gap or extrapolation)

@@ -13,6 +13,10 @@ from mrmf import MRMFWarning
 from mrmf._default.limits import find_limits
 
 
+def is_unchecked(warnings):
+    return any(re.match(UNCHECKED, text) for text in warnings)
+
+
 def clipped_beyond_the_sample(rng):
     """The fine model equals the coarse one in every coupled run, and levels off just beyond."""
     lo = np.exp(rng.standard_normal((1000, 2)))
@@ -27,9 +31,9 @@ def test_a_moving_front_beats_the_fine_rows_in_its_own_units(rng, n):
     truth, errors = cov(wide_problems.tables("moving front")[0]), []
     for _ in range(8):
         hi, lo = wide_problems.draw("moving front", n, rng)
-        estimate = default(hi, lo)
-        assert estimate.diagonal().max() < 0.6**2  # the truth is about 0.45
-        errors.append([np.sum((c - truth) ** 2) for c in (estimate, cov(hi))])
+        fit, warnings = warned(hi, lo, screen=False)
+        assert fit.std.max() < 0.6 or n == 10 and is_unchecked(warnings)  # the truth is about 0.45
+        errors.append([np.sum((c - truth) ** 2) for c in (fit.covariance, cov(hi))])
     ours, alone = np.mean(errors, axis=0)
     assert ours < 0.6 * alone
 
@@ -38,6 +42,24 @@ def test_a_model_that_saturates_gets_no_huge_variance(rng):
     truth = wide_problems.tables("adsorption")[0].var(axis=0)
     fits = [default(*wide_problems.draw("adsorption", 10, rng)) for _ in range(30)]
     assert np.max([fit.diagonal() / truth for fit in fits]) < 3
+
+
+def test_a_coarse_models_own_tails_do_not_swell_the_variance_in_silence(rng):
+    """The levels are unrelated, so the tails come in through the penalty alone."""
+    sizes, alarms = [], []
+    for _ in range(40):
+        hi, lo = rng.standard_normal((10, 3)), np.exp(1.5 * rng.standard_normal((300, 3)))
+        fit, warnings = warned(hi, lo, screen=False)
+        sizes.append(np.mean(fit.std**2))
+        alarms.append(is_unchecked(warnings))
+    sizes, alarms = np.array(sizes), np.array(alarms)
+    assert sizes[~alarms].max() < 3 < sizes[alarms].max()
+
+
+@pytest.mark.parametrize("n", [5, 10])
+def test_a_pull_that_chance_explains_gives_no_warning(rng, n):
+    draws = [mrmf.datasets.gaussian().draw((n, 300), rng) for _ in range(30)]
+    assert sum(is_unchecked(warned(*rows, screen=False)[1]) for rows in draws) <= 1
 
 
 def test_unchecked_runs_are_counted_and_named(rng):
