@@ -83,7 +83,7 @@ def cases(quick: bool) -> list[Case]:
         return [
             ("wide", "plume", 10),
             ("wide", "bounded", 10),
-            ("narrow", "heat", 20),
+            ("narrow", "sqg class 1", 18),
             ("sensors", "resonances", 12),
         ]
     found: list[Case] = [("wide", name, n) for name in wide_problems.NAMES for n in (10, 30)]

@@ -53,7 +53,7 @@ def test_a_field_is_its_flat_rows_in_c_order():
 )
 def test_error_over_that_of_the_fine_rows(rng, name, n, floored_bound, frobenius_bound):
     errors, found = wide_problems.errors(name), []
-    for _ in range(30 if name == "bounded" else 6):
+    for _ in range(120 if name == "bounded" else 6):
         hi, lo = wide_problems.draw(name, n, rng)
         found.append([errors(default(hi, lo)), errors(cov(hi))])
     ours, alone = np.mean(found, axis=0)

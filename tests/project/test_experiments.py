@@ -1,6 +1,7 @@
 """Each script runs with --quick, and what it wrote is checked. No time is asserted."""
 
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ import geometries
 import numpy as np
 import pandas as pd
 import pytest
+import reference_weights
 from distributed import LocalCluster
 from helpers import random_spd
 from matplotlib.image import imread
@@ -17,7 +19,7 @@ from numpy.testing import assert_allclose
 from riemann import distance
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
-from support import common, rivals, sources, sqg_solver, wide_problems
+from support import common, random_problems, rivals, sources, sqg_solver, wide_problems
 from support.streams import stream
 
 import mrmf
@@ -26,16 +28,17 @@ ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture
-def run(tmp_path):
-    def run(script, *options, table=None, figures=0):
-        arguments = ["--quick", "--jobs", "1", "--out", tmp_path, *options]
-        command = [sys.executable, ROOT / "experiments" / f"{script}.py", *arguments]
-        result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-        assert result.returncode == 0, result.stderr
-        assert "100%" in result.stderr
+def run(tmp_path, monkeypatch, capsys):
+    """In this process, which has the imports and the tables already."""
+
+    def run(script, table=None, figures=0):
+        path = str(ROOT / "experiments" / f"{script}.py")
+        monkeypatch.setattr(sys, "argv", [path, "--quick", "--jobs", "1", "--out", str(tmp_path)])
+        monkeypatch.chdir(tmp_path)
+        runpy.run_path(path, run_name="__main__")
+        assert "100%" in capsys.readouterr().err
         assert [imread(path).std() > 0.05 for path in tmp_path.glob("*.png")] == [True] * figures
-        path = tmp_path / f"{table or script}.csv"
-        return pd.read_csv(path) if path.exists() else None
+        return pd.read_csv(tmp_path / f"{table or script}.csv")
 
     return run
 
@@ -76,9 +79,12 @@ def test_no_sqg_trial_sees_a_pilot_row(rng):
         assert not set(map(bytes, pilot)) & set(map(bytes, drawn))
 
 
-def test_sqg_generate_on_a_dask_scheduler(run, tmp_path):
+def test_sqg_generate_on_a_dask_scheduler(tmp_path):
+    command = [sys.executable, ROOT / "experiments/sqg_generate.py", "--quick", "--out", tmp_path]
     with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
-        run("sqg_generate", "--scheduler", cluster.scheduler_address, "--jobs", "-1")
+        command += ["--scheduler", cluster.scheduler_address]
+        result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert result.returncode == 0 and "100%" in result.stderr, result.stderr
     with np.load(tmp_path / "sqg.npz") as table:
         assert_allclose(
             table["hi1"], sqg_solver.observe(sqg_solver.parameters(1, 4), 32), atol=1e-4
@@ -189,13 +195,12 @@ def test_allocation(run):
 
 
 def test_reference_weights(run):
-    table = run("reference_weights")
-    shares = table.pivot(index="problem", columns="fine runs")["coarse covariance"]
-    other_units = shares.index.str.endswith("units")
-    assert shares[other_units].max(axis=None) < 0.01
-    for _, row in shares[~other_units].iterrows():
-        few, many = row.dropna()
+    for _, table in run("reference_weights").groupby("problem"):
+        few, many = table["coarse covariance"]
         assert few > max(many, 0.1)
+    number = next(i for i in range(99) if random_problems.problem(i)[0].endswith("units"))
+    (rows,) = common.in_parallel(reference_weights.measure, [(number, 3)], jobs=1)
+    assert max(row["coarse covariance"] for row in rows) < 0.01
 
 
 def test_ablation(run):
@@ -203,9 +208,7 @@ def test_ablation(run):
     assert table.loc["interpolation and alignment", "largest wide Frobenius"] > 1.3
     assert table.loc["neighbours", "narrow intrinsic"] == 1
     assert table.loc["the limits on predictions", "largest wide Frobenius"] > 3
-    assert (
-        table.loc["the regression (the imputed covariance alone)", "largest sensors intrinsic"] > 1
-    )
+    assert table.loc["the regression (the imputed covariance alone)", "narrow intrinsic"] > 1
 
 
 def test_screening(run):
