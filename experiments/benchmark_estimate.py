@@ -99,6 +99,8 @@ def measure_large(sizes: Sizes) -> common.Row:
     fit = mrmf.estimate(hi, lo)
     assert fit.modes(5)[1].shape[1:] == fit.std.shape
     peak = tracemalloc.get_traced_memory()[1]
+    fit.interval(lambda f: f.std)
+    with_interval = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
 
     seconds, fit = common.timed(partial(mrmf.estimate, hi, lo))
@@ -111,6 +113,7 @@ def measure_large(sizes: Sizes) -> common.Row:
         "data MB": data / 1e6,
         "estimate s": seconds,
         "peak memory with the data / data": 1 + peak / data,
+        "the same with an interval": 1 + with_interval / data,
         "file / data": file / data,
         "first interval / estimate": interval / seconds,
     }
