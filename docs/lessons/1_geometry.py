@@ -83,7 +83,8 @@ _ = ax.legend(loc="upper left")
 # %%
 a, b = np.array([[4.0, 0.0], [0.0, 0.1]]), np.array([[2.05, 1.95], [1.95, 2.05]])
 middles = {"straight midpoint": (a + b) / 2, "geodesic midpoint": spd.geodesic(a, b, 0.5)}
-mrmf.plot.ellipses({"A": a, "B": b, **middles}).set_aspect("equal")
+ax = mrmf.plot.ellipses({"A": a, "B": b, **middles})
+ax.set(aspect="equal", title="The straight midpoint swells")
 
 for name, matrix in {"A": a, "B": b, **middles}.items():
     print(f"determinant of {name}: {np.linalg.det(matrix):.2f}")

@@ -87,7 +87,7 @@ grid = np.linspace(0, 14, 57)
 _, ax = plt.subplots(layout="constrained")
 ax.hist(surprise, grid, density=True, color="#56B4E9", label="sample covariances")
 ax.plot(grid, stats.chi2(3).pdf(grid), "k", label="chi-squared, 3 degrees of freedom")
-ax.set(xlabel="squared Mahalanobis distance", ylabel="density")
+ax.set(xlabel="squared Mahalanobis distance", ylabel="density", title="Nearly chi-squared")
 _ = ax.legend()
 
 # %% [markdown]

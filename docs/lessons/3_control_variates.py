@@ -77,7 +77,7 @@ trials = [problem.draw(sizes, rng) for _ in range(150)]
 
 
 def errors(**options):
-    fits = [mrmf.estimate(hi, lo, **options) for hi, lo in trials]
+    fits = [mrmf.estimate(hi, lo, screen=False, **options) for hi, lo in trials]
     good = [fit.covariance for fit in fits if fit.converged]
     return np.append(spd.distance(problem.covariance, good), [np.inf] * (150 - len(good)))
 
@@ -146,10 +146,10 @@ three, distances = mrmf.datasets.gaussian(d=3, noise=[0.001, 0.002]), []
 for _ in range(20):
     a, b, c = (three.draw((n, n, n), rng) for n in (10, 100, 2000))
     groups = [{0: a[0], 1: 0.7 * a[1]}, {1: 0.7 * b[1], 2: 0.5 * b[2]}, {2: 0.5 * c[2]}]
-    fit = mrmf.estimate(groups=groups)
+    fit = mrmf.estimate(groups=groups, screen=False)
     levels = [np.cov(np.vstack([g[i] for g in groups if i in g]).T) for i in range(3)]
     distances.append(spd.distance(three.covariance, [fit.covariance, *levels]))
-mrmf.plot.coupling(fit)
+mrmf.plot.coupling(fit).set_title("Which levels share their inputs")
 
 ours, *rivals = np.median(distances, axis=0)
 print(f"median distance {ours:.2f}; levels 0, 1 and 2 alone have", np.round(rivals, 2))

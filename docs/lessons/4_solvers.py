@@ -105,7 +105,7 @@ _, (left, right) = plt.subplots(
     1, 2, figsize=(10, 4), layout="constrained", gridspec_kw={"wspace": 0.1}
 )
 mrmf.plot.cost_slice(fits, ax=left)
-_ = mrmf.plot.convergence(fits, ax=right)
+_ = mrmf.plot.convergence(fits, ax=right).figure.suptitle("Two solvers reach one minimiser")
 
 # %% [markdown]
 # ## The collapse at the boundary
@@ -119,6 +119,7 @@ free = mrmf.Regression(data, noise)
 held = mrmf.Regression(data, noise, penalty={0: 0.1, 1: 0.1})
 scales = np.geomspace(1e-3, 2.5, 200)
 _, ax = plt.subplots(layout="constrained")
+ax.set_title("Without a penalty, the cost falls to zero at the boundary")
 for label, posed, line in (("no penalty", free, "-"), ("penalty 0.1", held, "--")):
     costs = [posed.cost([t * S_hi, t * S_lo]) for t in scales]
     ax.semilogx(scales, costs, line, label=label)

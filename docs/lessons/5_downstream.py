@@ -31,7 +31,7 @@ states = rod.draw((500, 0), rng)[0]
 H = np.eye(10)[[1, 2, 3, 7]]
 ensembles = [rod.draw((12, 400), rng) for _ in range(100)]
 methods = ("high-fidelity", "low-fidelity", "emf", "mrmf")
-fits = {m: [mrmf.estimate(hi, lo, method=m) for hi, lo in ensembles] for m in methods}
+fits = {m: [mrmf.estimate(*rows, method=m, screen=False) for rows in ensembles] for m in methods}
 
 
 def update(fit, sensor_error=0.01):
@@ -108,7 +108,8 @@ assert distances["mrmf"] < distances["high-fidelity"]
 broken = [rows for rows, fit in zip(ensembles, fits["emf"], strict=True) if not fit.converged]
 truncated = [mrmf.estimate(*rows, method="emf-truncated").covariance for rows in broken]
 theirs = np.median(spd.distance(rod.covariance, truncated))
-regressed = [mrmf.estimate(*rows).covariance for rows in broken]
+pairs = zip(fits["mrmf"], fits["emf"], strict=True)
+regressed = [ours.covariance for ours, emf in pairs if not emf.converged]
 ours = np.median(spd.distance(rod.covariance, regressed))
 print(f"median distance to the truth: truncated {theirs:.0f}, mrmf {ours:.1f}")
 assert theirs > 5 * ours

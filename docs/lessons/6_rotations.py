@@ -86,7 +86,8 @@ def multifidelity_mean(fine, coarse):
 
     @pymanopt.function.numpy(manifold)
     def cost(point):
-        return residual(point) @ precision @ residual(point)
+        r = residual(point)
+        return r @ precision @ r
 
     @pymanopt.function.numpy(manifold)
     def gradient(point):
@@ -94,7 +95,9 @@ def multifidelity_mean(fine, coarse):
         return -skew(inverse_jacobian(r[:3]).T @ (precision @ r)[:3])
 
     problem = pymanopt.Problem(manifold, cost, riemannian_gradient=gradient)
-    optimiser = pymanopt.optimizers.ConjugateGradient("PolakRibiere", verbosity=0)
+    optimiser = pymanopt.optimizers.ConjugateGradient(
+        "PolakRibiere", min_step_size=1e-6, verbosity=0
+    )
     return Rotation.from_matrix(optimiser.run(problem, initial_point=S_hi.as_matrix()).point)
 
 
@@ -123,7 +126,8 @@ for position, (name, estimator) in enumerate(estimators.items()):
     ax.plot(position + rng.uniform(-0.2, 0.2, 40), degrees, ".")
     print(f"{name:21} root mean squared error {squared[name] ** 0.5:.1f} degrees")
 ax.set_xticks(range(4), estimators)
-_ = ax.set(xlabel="runs", ylabel="error of the mean rotation (degrees)", ylim=0)
+ax.set(xlabel="runs", ylabel="error of the mean rotation (degrees)", ylim=0)
+ax.set_title("The error in each of 40 trials")
 
 ours = squared["12 fine + 300 coarse"]
 print(f"the same fine runs alone have {squared['12 fine'] / ours:.0f} times the squared error")
