@@ -32,8 +32,9 @@ def both_errors(truth: np.ndarray, estimate: np.ndarray) -> tuple[float, float]:
 def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]:
     source, rng = sources.source(name), stream("accuracy", name, budget)
     sizes = (budget * 3 // 4, int(budget / 4 / source.coarse_cost))
+    penalties = np.geomspace(1e-3, 1e2, weights)
     calibration = mrmf.calibrate(
-        *source.pilot, sizes=sizes, rng=rng, penalties=np.geomspace(1e-3, 1e2, weights)
+        *source.pilot, sizes=sizes, rng=rng, penalties=penalties, trials=min(trials, 32)
     )
     errors: common.Errors = {}
     for _ in range(trials):
@@ -164,7 +165,7 @@ def three_model_study(n: int, trials: int) -> list[common.Row]:
 
 def main() -> None:
     options = common.parser(__doc__).parse_args()
-    budgets, trials, weights = ((20,), 6, 2) if options.quick else ((20, 80), 300, 18)
+    budgets, trials, weights = ((20,), 3, 2) if options.quick else ((20, 80), 300, 18)
     tasks = [(name, budget, trials, weights) for name in sources.NAMES for budget in budgets]
     rows = [row for found in common.in_parallel(study, tasks, options.jobs) for row in found]
     common.write_csv(options.out / "accuracy.csv", rows)

@@ -41,7 +41,7 @@ def error(name: str, budget: int, split: int | str, trials: int) -> common.Row:
 def main() -> None:
     options = common.parser(__doc__).parse_args()
     budgets, trials, shares = (
-        ((30,), 12, (0.4, 0.8))
+        ((30,), 6, (0.4, 0.8))
         if options.quick
         else ((30, 120), 250, (0.1, 0.2, 0.3, 0.45, 0.6, 0.75, 0.85, 0.95))
     )

@@ -62,17 +62,17 @@ def unrecovered(fit: mrmf.Fit, calibration: mrmf.Calibration) -> mrmf.Fit:
     )
 
 
-def study(budget: int, trials: int, weights: int) -> tuple[common.Row, np.ndarray]:
+def study(budget: int, trials: int, weights: int, pilot: int) -> tuple[common.Row, np.ndarray]:
     """The settings, and squared errors by trial, method and metric."""
     rng, (sizes, raised) = stream("Gaussian example", budget), allocation(budget)
     calibrate = partial(
         mrmf.calibrate,
-        *EXAMPLE.draw((100_000, 100_000), rng),
+        *EXAMPLE.draw((pilot, pilot), rng),
         sizes=sizes,
         reference="identity",
-        replicates=1000,
+        replicates=min(pilot // 10, 1000),
         penalties=np.geomspace(1e-3, 1e2, weights),
-        trials=32,
+        trials=min(trials, 32),
     )
     papers, ours = calibrate(rng=copy.deepcopy(rng), rule="closest"), calibrate(rng=rng)
     errors, events = [], []
@@ -170,12 +170,10 @@ def draw_diagnostics(out: Path, settings: list[common.Row]) -> None:
 
 def main() -> None:
     options = common.parser(__doc__).parse_args()
-    budgets, trials, weights = (
-        ((6, 46), 40, 4) if options.quick else ((6, 16, *range(26, 207, 20)), 2000, 18)
-    )
-    results = common.in_parallel(
-        study, [(budget, trials, weights) for budget in budgets], options.jobs
-    )
+    budgets, sizes = (6, 16, *range(26, 207, 20)), (2000, 18, 100_000)  # trials, weights and pilot
+    if options.quick:
+        budgets, sizes = (6, 46), (12, 3, 3000)
+    results = common.in_parallel(study, [(budget, *sizes) for budget in budgets], options.jobs)
     settings, errors = [row for row, _ in results], np.array([table for _, table in results])
     rows = [
         {"budget": budget, "method": method}

@@ -46,6 +46,8 @@ def main() -> None:
                 reference="identity",
                 penalties=weights,
                 rule=rule,
+                trials=min(trials, 32),
+                replicates=300 if options.quick else None,
             )
             for rule in ("accurate", "closest")
         )

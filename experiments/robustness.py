@@ -117,7 +117,7 @@ def unseen_problem(number: int, trials: int) -> list[common.Row]:
 
 def main() -> None:
     options = common.parser(__doc__).parse_args()
-    trials, problems = (12, 3) if options.quick else (200, 108)
+    trials, problems = (4, 3) if options.quick else (200, 108)
     found = common.in_parallel(odd_models, [(name, trials) for name in sources.NAMES], options.jobs)
     found.append([four_levels(trials)])
     tasks = [(FIRST_PROBLEM + i, trials // 2) for i in range(problems)]

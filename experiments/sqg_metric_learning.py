@@ -34,7 +34,9 @@ def classes(table: Path) -> list[sources.Source]:
     return [sources.source(f"sqg class {label}", table) for label in (0, 1)]
 
 
-def calibrate(table: Path, label: int, reference: str, weights: int) -> mrmf.Calibration:
+def calibrate(
+    table: Path, label: int, reference: str, weights: int, trials: int
+) -> mrmf.Calibration:
     grid = np.geomspace(1e-3, 1e2, weights)
     return mrmf.calibrate(
         *classes(table)[label].pilot,
@@ -42,6 +44,7 @@ def calibrate(table: Path, label: int, reference: str, weights: int) -> mrmf.Cal
         rng=stream("SQG calibration", label),
         reference=reference,
         penalties=grid,
+        trials=min(trials, 32),
     )
 
 
@@ -139,10 +142,12 @@ def main() -> None:
     )
     options = parser.parse_args()
     batches, size, weights, grid = (
-        (2, 8, 2, 32) if options.quick else (2000 // BATCH, BATCH, 18, 128)
+        (2, 4, 2, 32) if options.quick else (2000 // BATCH, BATCH, 18, 128)
     )
     tasks = [
-        (options.table, label, reference, weights) for reference in REFERENCES for label in (0, 1)
+        (options.table, label, reference, weights, batches * size)
+        for reference in REFERENCES
+        for label in (0, 1)
     ]
     calibrations = common.in_parallel(calibrate, tasks, options.jobs)
     found = common.in_parallel(

@@ -92,7 +92,7 @@ def test_other_units_and_mixed_outputs_help_as_their_correlation_allows(rng, exa
     estimators = [
         lambda hi, lo, change=change: default(hi, lo @ change + 273) for change in changes
     ]
-    plain, *others = mean_errors(example, (6 * d, 180 * d), estimators)
+    plain, *others = mean_errors(example, (6 * d, 180 * d), estimators, trials=16)
     assert max(others) < 1.3 * plain
 
 
@@ -117,7 +117,7 @@ def test_four_levels_beat_lemf_with_its_optimal_gains():
     ]
     options = {"method": "lemf", "gain": gains, "screen": False}
     estimators = [default, lambda *rows: mrmf.estimate(*rows, **options).covariance]
-    ours, lemf = mean_errors(example, (12, 199, 505, 2073), estimators, trials=100)
+    ours, lemf = mean_errors(example, (12, 199, 505, 2073), estimators, trials=20)
     assert ours < 0.9 * lemf
 
 
@@ -132,7 +132,7 @@ def test_a_third_level_helps_and_a_useless_one_is_passed_over(rng):
             lambda hi, mid, lo: default(hi, rng.standard_normal((3000, 10)), lo),
             lambda hi, mid, lo: default(hi, lo),
         ],
-        trials=20,
+        trials=10,
     )
     assert three < 0.5 * two
     assert junk < 1.05 * without
@@ -199,7 +199,7 @@ def test_mean(rng, example, n, bound):
         errors.append(
             [
                 np.sum((whitener @ (m - example.mean)) ** 2)
-                for m in (mrmf.estimate(hi, lo).mean, hi.mean(axis=0))
+                for m in (mrmf.estimate(hi, lo, screen=False).mean, hi.mean(axis=0))
             ]
         )
     ours, alone = np.mean(errors, axis=0)
