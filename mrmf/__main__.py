@@ -90,7 +90,7 @@ def _print_comparison(truth: np.ndarray, fit: Fit, plain: np.ndarray) -> None:
     held = np.sum((low <= true) & (true <= high))
     errors = [np.linalg.norm(e - truth) / np.linalg.norm(truth) for e in (fit.covariance, plain)]
     print(f"{'Error of the whole covariance':41}{errors[0]:>8.0%}{errors[1]:>29.0%}\n")
-    print(f"{held} of these {len(true)} intervals hold the truth. Try --seed 1 for other runs.")
+    print(f"{held} of these {len(true)} intervals hold the truth. Another --seed gives other runs.")
     print("A mode is a pattern in which the whole field varies at once. The error is")
     print("the Frobenius norm of the difference from the truth, over that of the truth.")
 
