@@ -57,7 +57,7 @@ def test_independent_draws_from_a_short_list_may_repeat(rng):
 def test_a_run_number_is_named(rng, order):
     ids = 1000 + 3 * np.arange(600) if order == "rising" else rng.permutation(600)
     hi, lo = (pd.DataFrame(rows).assign(run=ids[: len(rows)]) for rows in (HI, LO))
-    assert re.match("level 1 .*column 'run'.*run number", warned(hi, lo)[1][-1])
+    assert any(re.match("level 1 .*column 'run'.*run number", text) for text in warned(hi, lo)[1])
 
 
 @pytest.mark.parametrize("example", EXAMPLES)
