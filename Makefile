@@ -7,16 +7,23 @@ STUDIES := penalty_selection gaussian_example sqg_metric_learning sqg_resolution
 	field_example screening geometries
 BENCHMARKS := benchmark_solver benchmark_estimate benchmark_sample
 
-.PHONY: demo test test-lowest experiments benchmarks lessons docs
+.PHONY: demo test lint pytest test-lowest experiments benchmarks lessons docs
 
 demo: $(VENV)/.base
 	$(BIN)/python -m mrmf
 
+# Side by side, since some tests only wait for other processes.
 test: $(VENV)/.dev
+	$(MAKE) --jobs 2 lint pytest
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check mrmf tests experiments
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+# The tests start many processes, which would each compile the package if bytecode were off.
+pytest: $(VENV)/.dev
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # The oldest releases that setup.cfg allows. They have no wheels past Python 3.12.
 test-lowest:

@@ -39,11 +39,12 @@ costs = [1, 1 / 64]
 
 # %% [markdown]
 # Draw one long table of inputs. A size runs a model on its first rows, and a list of positions
-# runs it on those.
+# runs it on those. This toy is quick, so `n_jobs=1` keeps it in one process; without that, `sample`
+# uses every core.
 
 # %%
 inputs = np.random.default_rng(0).standard_normal((5000, 9))
-run = partial(mrmf.sample, models, inputs, vectorized=False, checkpoint="runs/", progress=False)
+run = partial(mrmf.sample, models, inputs, vectorized=False, checkpoint="runs/", n_jobs=1)
 
 # %% [markdown]
 # ## 2. Plan
@@ -140,7 +141,7 @@ _ = mrmf.plot.modes(fit, 3, ax=ax).figure.suptitle("The three patterns that vary
 
 # %%
 others = np.random.default_rng(1).standard_normal((1060, 9))
-fine, coarse = mrmf.sample(models, others, [1060, 1000], vectorized=False, progress=False)
+fine, coarse = mrmf.sample(models, others, [1060, 1000], vectorized=False, n_jobs=1)
 truth = fine[60:].std(axis=0, ddof=1)
 interpolated = ndimage.zoom(coarse, (1, 4, 4), order=1, mode="grid-constant", grid_mode=True)
 rivals = {

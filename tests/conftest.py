@@ -1,3 +1,4 @@
+import gc
 import os
 
 # The matrices are small and the tests run in parallel, so BLAS threads would only contend.
@@ -10,6 +11,10 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that no later collection scans all the imported libraries again
 
 
 @pytest.fixture

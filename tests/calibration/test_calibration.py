@@ -36,7 +36,9 @@ def test_the_chosen_weight_is_the_most_accurate_of_those_that_match():
     example, weights = datasets.gaussian(2, 0.02), [1e-3, 0.3, 30]
     pilot, options = example.draw((4000, 4000), 0), {"sizes": (8, 600), "rng": 0}
     choices = [calibrate(*pilot, penalties=[w], trials=2, **options) for w in weights]
-    estimators = [lambda *s, c=c: estimate(*s, calibration=c).covariance for c in choices]
+    estimators = [
+        lambda *s, c=c: estimate(*s, calibration=c, screen=False).covariance for c in choices
+    ]
     errors = mean_errors(example, (8, 600), estimators)
     chosen = calibrate(*pilot, penalties=weights, **options)
     assert errors[2] < errors[1] < 0.9 * errors[0]

@@ -110,7 +110,7 @@ def test_with_an_unrelated_coarse_model_choosing_costs_little(tails):
         fine, lo = np.random.default_rng(seed).standard_normal((2, 300, 4))
         lo = 10 * tails(lo[:, :1] + lo / 4)
         rows = select(lo, 20, rng=seed)
-        fits = warned(fine[rows], lo, rows=rows)[0], warned(fine[rows], lo)[0]
+        fits = [warned(fine[rows], lo, rows=given, screen=False)[0] for given in (rows, None)]
         errors.append([np.sum((fit.covariance - np.eye(4)) ** 2) for fit in fits])
     chosen, drawn = np.mean(errors, axis=0)
     assert chosen < 1.25 * drawn

@@ -33,7 +33,7 @@ def treacherous():
 
 
 def hanging(inputs):
-    time.sleep(7 * (5 in inputs[:, 0]))
+    time.sleep(3 * (5 in inputs[:, 0]))
     return 2 * inputs
 
 
