@@ -5,6 +5,8 @@ import sys
 from decimal import Decimal
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import render_lessons
 
@@ -89,3 +91,16 @@ def test_the_map_matches_the_folders():
     steps = re.findall(r"`(_\w+/\w+\.py)`", page)
     assert len(steps) > 10
     assert [step for step in steps if not (ROOT / "mrmf" / step).exists()] == []
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/results.md"])
+def test_the_headline_table_is_the_measured_one(page):
+    measured = pd.read_csv(ROOT / "docs/results/headline.csv").set_index(["problem", "method"])
+    table = (ROOT / page).read_text(encoding="utf-8").partition("| Problem | Frobenius: mrmf")[2]
+    rows = [line.strip("| ").split(" | ") for line in table.partition("\n\n")[0].splitlines()[2:]]
+    assert [row[0].lower() for row in rows] == list(measured.index.unique("problem"))
+    for problem, *cells in rows:
+        own = measured.loc[problem.lower()].loc[["mrmf", "Anderson", "low-fidelity"]]
+        expected = np.minimum([*own["Frobenius ratio"], *own["intrinsic ratio"]], 100)
+        shown = [float(cell.strip("*").removeprefix("over ")) for cell in cells]
+        assert shown == pytest.approx(expected, abs=0.0051, rel=0.01)
