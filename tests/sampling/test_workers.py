@@ -53,6 +53,14 @@ def is_running(pid):
     return found.stdout.strip()[:1] not in ("", "Z")
 
 
+def ends_soon(pid):
+    """A signal takes a moment on a busy machine. Left alone, these processes last a minute."""
+    deadline = time.monotonic() + 20
+    while is_running(pid) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    return not is_running(pid)
+
+
 def test_a_crash_or_an_exit_costs_its_row_and_blocks_no_resume(tmp_path):
     for _ in range(2):
         found = failed_rows(treacherous(), [70], "row 3.*SIGKILL", n_jobs=2, checkpoint=tmp_path)
@@ -69,7 +77,7 @@ def test_a_timeout_ends_the_run_and_the_program_that_it_started(tmp_path):
         return 2 * x
 
     assert failed_rows([model], [8], "past the timeout", timeout=1, vectorized=False) == [5]
-    assert not is_running(int((tmp_path / "pid").read_text()))
+    assert ends_soon(int((tmp_path / "pid").read_text()))
 
 
 def test_workers_run_todays_code_in_todays_folder(tmp_path, monkeypatch):
@@ -94,10 +102,7 @@ mrmf.sample([model], [[0], [1]], [2], n_jobs=2, progress=False)
     with subprocess.Popen([sys.executable, "-c", code], **options) as caller:
         workers = [int(caller.stdout.readline()) for _ in range(2)]
         caller.kill()
-    deadline = time.monotonic() + 20
-    while any(map(is_running, workers)) and time.monotonic() < deadline:
-        time.sleep(0.1)
-    assert not any(map(is_running, workers))
+    assert all(map(ends_soon, workers))
 
 
 def test_threads_and_joblibs_other_backends():
@@ -169,7 +174,7 @@ def test_a_timeout_kills_the_program_of_a_worker_that_has_been_replaced(tmp_path
         return 2 * x
 
     assert failed_rows([model], [2], "past the timeout", timeout=3, vectorized=False) == [1]
-    assert not is_running(int((tmp_path / "pid").read_text()))
+    assert ends_soon(int((tmp_path / "pid").read_text()))
 
 
 def test_a_timeout_leaves_the_model_in_its_own_thread():
