@@ -4,6 +4,7 @@ A figure is the error without the part over the error with it, on the same draws
 over a family of cases, and the largest. The switches are the fields of an internal record.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -67,9 +68,7 @@ def measure(case: Case, trials: int) -> np.ndarray:
             )
             truth = common.covariance(hi)
             draws = [random_problems.draw(hi, lo, n, 30 * n, rng) for _ in range(trials)]
-
-        def errors(estimate: np.ndarray) -> tuple[float, float]:
-            return common.intrinsic_error(truth, estimate), common.frobenius_error(truth, estimate)
+        errors = partial(common.raw_errors, truth)
 
     designs, found = [read_design(samples, None, "raise") for samples in draws], []
     for settings in (Settings(), *PARTS.values()):

@@ -25,16 +25,16 @@ RIVALS = (
 CALIBRATED = ("mrmf", "emf", "lemf")
 
 
-def both_errors(truth: np.ndarray, estimate: np.ndarray) -> tuple[float, float]:
-    return common.intrinsic_error(truth, estimate), common.frobenius_error(truth, estimate)
-
-
 def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]:
     source, rng = sources.source(name), stream("accuracy", name, budget)
     sizes = (budget * 3 // 4, int(budget / 4 / source.coarse_cost))
     penalties = np.geomspace(1e-3, 1e2, weights)
     calibration = mrmf.calibrate(
-        *source.pilot, sizes=sizes, rng=rng, penalties=penalties, trials=min(trials, 32)
+        *source.pilot,
+        sizes=sizes,
+        rng=rng,
+        penalties=penalties,
+        trials=common.calibration_trials(trials),
     )
     errors: common.Errors = {}
     for _ in range(trials):
@@ -56,7 +56,9 @@ def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]
             "pilot's own covariance": [common.covariance(source.pilot[0])],
         }
         for method, forms in estimates.items():
-            errors.setdefault(method, []).append([both_errors(source.covariance, e) for e in forms])
+            errors.setdefault(method, []).append(
+                [common.raw_errors(source.covariance, e) for e in forms]
+            )
     return common.ratios({"problem": name, "budget": budget}, errors)
 
 
@@ -109,7 +111,7 @@ def reference_study(name: str, coarse_runs: int, trials: int) -> list[common.Row
         hi, lo = source.draw(12, max(coarse_runs, 12), rng)
         for key, reference in references.items():
             e = mrmf.estimate(*([hi, lo] if coarse_runs else [hi]), reference=reference).covariance
-            errors[key].append([both_errors(truth, e)])
+            errors[key].append([common.raw_errors(truth, e)])
     return common.ratios({"problem": name, "coarse runs": coarse_runs}, errors, "none")
 
 

@@ -44,12 +44,7 @@ def problem(name: str) -> tuple[Draw, np.ndarray, np.ndarray]:
         hi, lo = random_problems.problem(int(name.split()[1]))[1:]
     else:
         hi, lo = awkward_problems.tables().get(name) or wide_problems.tables(name)
-
-    def draw(n: int, m: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        rows = rng.integers(len(hi), size=max(n, m))
-        return hi[rows[:n]], lo[rows[:m]]
-
-    return draw, hi.mean(axis=0), np.atleast_2d(np.cov(hi.T, ddof=0))
+    return partial(common.resample, hi, lo), hi.mean(axis=0), np.atleast_2d(np.cov(hi.T, ddof=0))
 
 
 def correlations(columns: np.ndarray) -> np.ndarray:

@@ -72,7 +72,7 @@ def study(budget: int, trials: int, weights: int, pilot: int) -> tuple[common.Ro
         reference="identity",
         replicates=min(pilot // 10, 1000),
         penalties=np.geomspace(1e-3, 1e2, weights),
-        trials=min(trials, 32),
+        trials=common.calibration_trials(trials),
     )
     papers, ours = calibrate(rng=copy.deepcopy(rng), rule="closest"), calibrate(rng=rng)
     errors, events = [], []

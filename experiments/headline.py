@@ -16,9 +16,7 @@ SIZES, FINE_ALONE, COARSE_ALONE = (30, 1000), 40, 4000
 def draw(name: str, n: int, m: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
     if name in sources.NAMES:
         return sources.source(name, closed=True).draw(n, m, rng)
-    hi, lo = wide_problems.tables(name)
-    inputs = rng.integers(len(hi), size=max(n, m))
-    return hi[inputs[:n]], lo[inputs[:m]]
+    return common.resample(*wide_problems.tables(name), n, m, rng)
 
 
 def study(name: str, trials: int) -> list[common.Row]:

@@ -46,7 +46,7 @@ def main() -> None:
                 reference="identity",
                 penalties=weights,
                 rule=rule,
-                trials=min(trials, 32),
+                trials=common.calibration_trials(trials),
                 replicates=300 if options.quick else None,
             )
             for rule in ("accurate", "closest")

@@ -44,7 +44,7 @@ def calibrate(
         rng=stream("SQG calibration", label),
         reference=reference,
         penalties=grid,
-        trials=min(trials, 32),
+        trials=common.calibration_trials(trials),
     )
 
 

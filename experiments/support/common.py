@@ -71,6 +71,19 @@ def timed(function: Callable[[], Result], repeats: int = 1) -> tuple[float, Resu
     return float(np.median(seconds)), result
 
 
+def calibration_trials(trials: int) -> int:
+    """The default of `calibrate`, but no more than a quick experiment has itself."""
+    return min(trials, 32)
+
+
+def resample(
+    hi: np.ndarray, lo: np.ndarray, n: int, m: int, rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    """n fine and m coarse runs, drawn with replacement from a table of coupled ones."""
+    rows = rng.integers(len(hi), size=max(n, m))
+    return hi[rows[:n]], lo[rows[:m]]
+
+
 def is_far(fit: mrmf.Fit) -> bool:
     return any("reached a far minimum" in note for note in fit.notes)
 
@@ -89,6 +102,10 @@ def intrinsic_error(truth: np.ndarray, estimate: np.ndarray) -> float:
 
 def frobenius_error(truth: np.ndarray, estimate: np.ndarray) -> float:
     return float(np.sum((estimate - truth) ** 2))
+
+
+def raw_errors(truth: np.ndarray, estimate: np.ndarray) -> tuple[float, float]:
+    return intrinsic_error(truth, estimate), frobenius_error(truth, estimate)
 
 
 def standardised_errors(truth: np.ndarray) -> Callable[[np.ndarray], tuple[float, float]]:
