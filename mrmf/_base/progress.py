@@ -12,7 +12,12 @@ _PATIENCE = 2  # seconds before the bar of a call that is usually quick appears
 
 def is_watched() -> bool:
     """Whether standard error is a terminal or a notebook, and not a log."""
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    if "ipykernel" in sys.modules:
+        return True
+    try:
+        return bool(sys.stderr.isatty())
+    except (AttributeError, OSError, ValueError):  # it only forwards to a logger, or is closed
+        return False
 
 
 @contextmanager

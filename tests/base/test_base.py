@@ -1,4 +1,7 @@
+import io
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -31,3 +34,13 @@ def test_a_sketch_finds_an_axis_that_the_first_rows_hardly_show(rng):
     rows[300:, 0] *= 100
     squares, axes = principal_axes(lambda: np.array_split(rows, 5), rows.shape, 1)
     assert_allclose([squares[0], abs(axes[0, 0])], [rows[:, 0] @ rows[:, 0], 1], rtol=0.01)
+
+
+@pytest.mark.parametrize("kind", ["forwarding", "closed", "absent"])
+def test_standard_error_may_be_any_stream(kind, monkeypatch):
+    (closed := io.StringIO()).close()
+    streams = {"forwarding": SimpleNamespace(write=len, flush=int), "closed": closed}
+    monkeypatch.setattr(sys, "stderr", streams.get(kind))
+    example = mrmf.datasets.gaussian(2, 0.1)
+    runs = mrmf.sample(example.models, example.inputs(200, 0), [20, 200], n_jobs=1)
+    assert mrmf.estimate(*runs).sizes == (20, 200)
