@@ -75,7 +75,8 @@ def estimate(
         is weighted by the coarse runs that it stands for. Only the default method takes it.
     run_dim : str or sequence of str, optional
         For xarray objects: the dimension that counts the runs, or several. Without it, the sizes of
-        the levels and the names of the dimensions decide. If they do not, that is an error.
+        the levels and the names of the dimensions decide. In doubt, the first is taken, with a
+        warning. The summary names the dimension.
 
     Returns
     -------

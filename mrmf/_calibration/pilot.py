@@ -1,6 +1,6 @@
 """Learn the noise model and the penalty weight from pilot runs, as the paper does."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ def calibrate(
     trials: int = 32,
     rule: str = "accurate",
     nan_policy: str = "raise",
+    run_dim: Hashable | Sequence[Hashable] = None,
 ) -> Calibration:
     r"""Prepare the paper's estimator for data of given sizes, from pilot runs.
 
@@ -64,6 +65,8 @@ def calibrate(
         the least error. Or the paper's "closest": take the one whose term is closest to it.
     nan_policy : str, default "raise"
         Or "omit", as in `estimate`.
+    run_dim : str or sequence of str, optional
+        For xarray pilots, as in `estimate`.
 
     Returns
     -------
@@ -98,7 +101,7 @@ def calibrate(
         raise ValueError(
             "calibrate needs pilot runs of at least two levels: calibrate(hi, lo, sizes=...)."
         )
-    design = read_design(pilots, None, nan_policy)
+    design = read_design(pilots, None, nan_policy, run_dim=run_dim)
     design.require_same_outputs("calibrate")
     groups = _groups(sizes, len(design.levels))
     # With the coarse levels fixed, a group without level 0 adds only a constant. It is left out,

@@ -15,7 +15,7 @@ from .interpolation import interpolations
 from .layout import Layout
 from .mistakes import FEWEST_ROWS, check_not_both_transposed
 from .reading import read_design, read_level, read_runs
-from .run_dimension import find_dimensions
+from .run_dimension import SINGLE_RUN, first_dimension, plain_dimensions
 from .subspace import Subspace, describe, spectrum, varying_subspace
 from .table import NotRun, chunk_rows, read_table
 from .weighting import lengths, weighed
@@ -27,11 +27,13 @@ __all__ = [
     "Groups",
     "NamedRuns",
     "NotRun",
+    "SINGLE_RUN",
     "Subspace",
     "check_not_both_transposed",
     "cell_names",
     "chunk_rows",
-    "find_dimensions",
+    "first_dimension",
+    "plain_dimensions",
     "is_gridded",
     "describe",
     "interpolations",

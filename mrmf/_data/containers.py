@@ -164,7 +164,10 @@ def _fields(column: Any, path: tuple[Any, ...]) -> Iterator[tuple[Any, np.ndarra
 
 def _from_mapping(data: Mapping[Any, Any], name: str) -> Contents:
     """Columns that carry run labels must all carry the same."""
-    parts = {key: unwrap(column, f"{name}[{key!r}]") for key, column in data.items()}
+    parts = {
+        key: unwrap(column, f"{name}[{key!r}]", runs=column.dims[:1] if _is_field(column) else ())
+        for key, column in data.items()
+    }
     if any(isinstance(key, int) and np.ndim(column) > 1 for key, column in data.items()):
         raise ValueError(
             f"{name} looks like a dict of levels. Pass them as separate arguments, or in groups=."
@@ -173,6 +176,10 @@ def _from_mapping(data: Mapping[Any, Any], name: str) -> Contents:
     if any(other != labels[0] for other in labels):
         raise ValueError(f"{name} has columns with different indexes. Use pandas.DataFrame(it).")
     return _from_columns(data, name)._replace(labels=labels[0] if labels else None)
+
+
+def _is_field(data: Any) -> bool:
+    return is_gridded(data) and hasattr(data, "shape")  # a Dataset has none
 
 
 def _from_xarray(data: Any, name: str, like: Grid | None, runs: Dimensions) -> Contents:

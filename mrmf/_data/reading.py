@@ -73,9 +73,12 @@ def read_level(data: Any, name: str, run_dim: Any) -> tuple[Design, int]:
     return design, len(table.values)
 
 
-def read_runs(data: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def read_runs(data: Any, layout: Layout, run_dim: Any) -> tuple[np.ndarray, np.ndarray]:
     """Further runs of a level that has been read: their columns, and their rounding error."""
     runs = given_dimensions(layout.grid.run_dimension) if layout.grid else ()
+    if run_dim is not None:
+        runs = given_dimensions(run_dim)
+        _check_run_dim(runs, [(data, "rows", 0)] if is_gridded(data) else [])
     table = read_table(data, "rows", layout.grid, runs if _has(data, runs) else ())
     table = table.named_like(layout.names)
     ours, flat = table.layout, (math.prod(layout.shape),)

@@ -1,9 +1,11 @@
-"""Decide which dimension of an xarray object counts the runs, or refuse to guess."""
+"""Decide which dimension of an xarray object counts the runs."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from .._base.warning import warn
 from .._base.wording import listing
 
 _RUNS = re.compile(
@@ -19,6 +21,7 @@ _PLACES = re.compile(
     re.IGNORECASE,
 )
 _CHAINS = ("chain", "draw")  # as samplers name them
+SINGLE_RUN = "__run__"  # the dimension that `sample` adds to the output of one run
 
 Dimensions = tuple[Any, ...]
 
@@ -39,9 +42,30 @@ def given_dimensions(run_dim: Any) -> Dimensions:
 
 def find_dimensions(data: Any, name: str, coarser: Sequence[Mapping[Any, int]]) -> Dimensions:
     """`coarser` has the sizes of the further levels that are from xarray."""
-    shapes = [own.dims for own in variables_of(data).values() if own.dims]
-    if not shapes:
+    if found := plain_dimensions(data, coarser):
+        return found
+    first = first_dimension(data, name)
+    warn(
+        f"{name} has the dimensions {listing(data.dims)}, and it is not plain which counts the "
+        f"runs. The first, {first!r}, was taken. Say which with run_dim=, or call it 'run'."
+    )
+    return (first,)
+
+
+def first_dimension(data: Any, name: str) -> Any:
+    """The variables of a Dataset may start differently. The largest then decide."""
+    cells: Counter[Any] = Counter()
+    for variable in variables_of(data).values():
+        if variable.dims:
+            cells[variable.dims[0]] += variable.size
+    if not cells:
         raise ValueError(f"{name} has no dimension that could count runs. Use xarray.concat.")
+    return cells.most_common(1)[0][0]
+
+
+def plain_dimensions(data: Any, coarser: Sequence[Mapping[Any, int]]) -> Dimensions:
+    """Those that the sizes and the names point to. There are none if the choice is in doubt."""
+    shapes = [own.dims for own in variables_of(data).values() if own.dims]
     every = list(dict.fromkeys(dimension for shape in shapes for dimension in shape))
     firsts = list(dict.fromkeys(shape[0] for shape in shapes))
     if set(_CHAINS) <= set(every):
@@ -66,12 +90,7 @@ def find_dimensions(data: Any, name: str, coarser: Sequence[Mapping[Any, int]]) 
     is_contested = _called(first, _TIMES) and len(others) > 1 and max(map(len, shapes)) > 2
     if len(first) == 1 and not (named or is_contested):
         return tuple(first)
-    if len(every) == 1:
-        return tuple(every)
-    raise ValueError(
-        f"{name} has the dimensions {listing(every)}, and it is not plain which counts the runs. "
-        "Say so with run_dim=, or call that dimension 'run' and put it first."
-    )
+    return tuple(every) if len(every) == 1 else ()
 
 
 def _called(dimensions: Sequence[Any], pattern: re.Pattern[str]) -> list[Any]:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
@@ -364,7 +364,9 @@ class Fit(Record):
         moments = np.array([mean, np.sqrt(matrix.diagonal())])
         return self._layout.to_runs(bootstrap.simulate(moments, self._seed, count, generator))
 
-    def log_likelihood(self, rows: Any) -> np.ndarray:
+    def log_likelihood(
+        self, rows: Any, *, run_dim: Hashable | Sequence[Hashable] = None
+    ) -> np.ndarray:
         """The log density of each run, under the Gaussian of `simulate`.
 
         A semidefinite fit gives the density on its support, and minus infinity off it. It warns,
@@ -375,6 +377,8 @@ class Fit(Record):
         ----------
         rows : array_like, DataFrame or DataArray, shape (runs, ...)
             Named outputs may come in any order.
+        run_dim : str or sequence of str, optional
+            As in `estimate`. By default it is that of the fit's own runs, if `rows` has it.
 
         Returns
         -------
@@ -388,7 +392,7 @@ class Fit(Record):
         >>> bool(at_mean > away)
         True
         """
-        mean, (runs, epsilon) = self._gaussian_mean(), read_runs(rows, self._layout)
+        mean, (runs, epsilon) = self._gaussian_mean(), read_runs(rows, self._layout, run_dim)
         if self._precision_warning:
             warn(self._precision_warning)
         return log_density(self._covariances[0], runs - mean, 4 * epsilon * np.abs(mean))

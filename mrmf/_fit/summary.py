@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data import Layout
+from .._data import SINGLE_RUN, Layout
 from .._draws import Bootstrap, Posterior, typical_error
 
 _LISTED = 10  # standard deviations; of more, only the range is shown
@@ -17,6 +17,8 @@ def summary(fit: Any, variances: np.ndarray, layout: Layout, posterior: Posterio
     lines = {} if fit.converged else {"Status": f"{fit.status.value}. {fit.message}"}
     if fit.sizes:
         lines["Runs"] = ", ".join(f"{n:,} at level {level}" for level, n in enumerate(fit.sizes))
+        if layout.grid and layout.grid.run_dimension != SINGLE_RUN:
+            lines["Runs"] += f", counted along {layout.grid.run_dimension!r}"
     if fit.effective_runs:
         rounded = float(f"{fit.effective_runs:.2g}")
         lines["Effective"] = f"as good as about {rounded:,.0f} fine runs alone"

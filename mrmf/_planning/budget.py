@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,6 +72,7 @@ def allocate(
     variances: ArrayLike | None = None,
     correlations: ArrayLike | None = None,
     nan_policy: str = "raise",
+    run_dim: Hashable | Sequence[Hashable] = None,
 ) -> Plan:
     """Choose how often to run each model, within a budget.
 
@@ -96,6 +97,8 @@ def allocate(
         correlation with the fine model, which is 1 for that model itself.
     nan_policy : str, default "raise"
         Or "omit", as in `estimate`.
+    run_dim : str or sequence of str, optional
+        For xarray pilots, as in `estimate`.
 
     Returns
     -------
@@ -135,7 +138,9 @@ def allocate(
             f"costs has {prices.min():g}, so small that its runs cannot be counted. Raise it."
         )
     criterion = criterion or ("euclidean" if pilots is None else "intrinsic")
-    forecast = _forecast(pilots, criterion, variances, correlations, len(prices), nan_policy)
+    forecast = _forecast(
+        pilots, criterion, variances, correlations, len(prices), nan_policy, run_dim
+    )
 
     ranked = sorted(range(1, len(prices)), key=lambda level: -forecast.explained((0, level))[1])
     alone = _affordable(np.array([budget / prices[0]]), prices[:1], budget)
@@ -158,6 +163,7 @@ def _forecast(
     correlations: ArrayLike | None,
     count: int,
     nan_policy: str,
+    run_dim: Any,
 ) -> Forecast:
     checks.choice(criterion, "criterion", ("intrinsic", "euclidean"))
     if pilots is not None:
@@ -165,7 +171,7 @@ def _forecast(
             raise ValueError("Give pilots, or variances and correlations, and not both.")
         if len(pilots) != count:
             raise ValueError(f"pilots must be a list with one array for each of the {count} costs.")
-        design = screened(read_design(list(pilots), None, nan_policy))[0]
+        design = screened(read_design(list(pilots), None, nan_policy, run_dim=run_dim))[0]
         return Intrinsic(design) if criterion == "intrinsic" else Euclidean.from_pilot(design)
     if correlations is None or criterion == "intrinsic":
         raise ValueError("allocate needs pilots, or correlations with criterion='euclidean'.")

@@ -2,24 +2,28 @@
 
 import sys
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._base.labels import label_text
-from .._data import Layout, cell_names, find_dimensions, is_gridded, unwrap
-
-_RUN = "__run__"
+from .._data import (
+    SINGLE_RUN,
+    Layout,
+    cell_names,
+    first_dimension,
+    is_gridded,
+    plain_dimensions,
+    unwrap,
+)
 
 
 def read_batch(returned: Any, count: int) -> tuple[np.ndarray, Layout]:
     """The outputs of `count` runs, with NaN for a masked entry."""
-    runs = returned.dims[:1] if is_gridded(returned) and hasattr(returned, "shape") else ()
-    with suppress(ValueError):  # nothing speaks for another dimension than the first
-        found = find_dimensions(returned, "", []) if is_gridded(returned) else ()
-        runs = found if found and returned.sizes[found[0]] == count else runs
+    runs = plain_dimensions(returned, []) if is_gridded(returned) else ()
+    if is_gridded(returned) and not (runs and returned.sizes[runs[0]] == count):
+        runs = (first_dimension(returned, "its output"),)
     if _repeats_a_label(returned):
         returned = np.asarray(returned)
     values, _, names, _, grid = unwrap(returned, "its output", None, runs)
@@ -32,7 +36,7 @@ def read_run(returned: Any) -> tuple[np.ndarray, Layout]:
     if isinstance(returned, Mapping) and any(map(is_gridded, returned.values())):
         returned = sys.modules["xarray"].Dataset(returned) if not is_gridded(returned) else returned
     if is_gridded(returned):
-        return read_batch(returned.expand_dims(_RUN), 1)
+        return read_batch(returned.expand_dims(SINGLE_RUN), 1)
     if _repeats_a_label(returned):
         is_one_row = returned.ndim == 2 and len(returned) == 1
         return read_batch(returned if is_one_row else [np.asarray(returned)], 1)
@@ -53,8 +57,8 @@ def read_run(returned: Any) -> tuple[np.ndarray, Layout]:
 def aligned(outputs: np.ndarray, layout: Layout, model: Layout) -> tuple[np.ndarray, Layout]:
     """With their dimensions in the order of the `model`, and their cells too if it has the same."""
     if layout.grid and model.grid and _dimensions(layout) != _dimensions(model):
-        labelled = layout.grid.label(outputs.reshape(len(outputs), -1), [_RUN])
-        outputs, _, names, _, grid = unwrap(labelled, "its output", model.grid, (_RUN,))
+        labelled = layout.grid.label(outputs.reshape(len(outputs), -1), [SINGLE_RUN])
+        outputs, _, names, _, grid = unwrap(labelled, "its output", model.grid, (SINGLE_RUN,))
         assert grid
         grid = replace(grid, run_dimension=layout.grid.run_dimension)
         layout = Layout(outputs.shape[1:], names, grid=grid)

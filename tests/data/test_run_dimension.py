@@ -1,9 +1,12 @@
 """Which dimension counts the runs, and coordinates that differ only by rounding."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import warned
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mrmf
@@ -25,10 +28,40 @@ def test_a_name_or_the_sizes_of_the_levels_make_it_plain(runs):
     assert_allclose(estimate(hi, LO, run_dim=runs).std, PLAIN.std)
     assert_array_equal(mrmf.select(lo, 5, rng=0, run_dim=runs), mrmf.select(LO, 5, rng=0))
     if runs == "j":
-        with pytest.raises(ValueError, match="'time', 'j', 'x'.*not plain.*run_dim="):
-            estimate(hi)
+        fit, texts = warned(hi)
+        assert fit.sizes == (3,)
+        assert re.search("'time', 'j', 'x'.*not plain.*first, 'time'.*run_dim=", texts[0])
     else:
-        assert estimate(hi).sizes == (24,)
+        assert f"24 at level 0, counted along '{runs}'" in repr(estimate(hi))
+
+
+@pytest.mark.parametrize(
+    "dimensions", [("x", "y"), ("station", "variable"), ("time", "i", "j"), ("a", "sample", "x")]
+)
+def test_in_doubt_every_function_takes_the_first_dimension_and_warns(dimensions):
+    plain = [runs if len(dimensions) == 3 else runs[:, 0] for runs in (LO + LO[::-1] / 3, LO)]
+    fit = estimate(plain[0])
+    few = {"sizes": (20, 100), "penalties": [1], "trials": 2, "replicates": 200, "rng": 0}
+    for call in (
+        lambda hi, lo, **given: estimate(hi, **given).std,
+        lambda hi, lo, **given: mrmf.select(lo, 5, rng=0, **given),
+        lambda hi, lo, **given: fit.log_likelihood(hi, **given),
+        lambda hi, lo, **given: mrmf.allocate([hi, lo], [1, 0.01], 100, **given).gain,
+        lambda hi, lo, **given: mrmf.calibrate(hi, lo, **few, **given).mahalanobis,
+    ):
+        expected, labelled = call(*plain), [xr.DataArray(runs, dims=dimensions) for runs in plain]
+        with pytest.warns(mrmf.MRMFWarning, match="run_dim=") as caught:
+            assert_allclose(call(*labelled), expected)
+        assert len(caught) == 1
+        moved = [runs.transpose(..., dimensions[0]) for runs in labelled]
+        assert_allclose(call(*moved, run_dim=dimensions[0]), expected)
+
+
+def test_in_doubt_the_largest_variables_of_a_dataset_decide():
+    data = xr.Dataset({"depth": ("y", np.ones(3)), "t": (("x", "y"), HI[:, :, 0])})
+    with pytest.warns(mrmf.MRMFWarning, match="first, 'x'"):
+        assert_allclose(estimate(data).std, estimate(HI[:, :, 0]).std)
+    assert estimate({"t": data.t}).sizes == (24,)  # the columns of a dict start with the runs
 
 
 @pytest.mark.parametrize(
@@ -41,8 +74,6 @@ def test_the_first_dimension_counts_if_nothing_speaks_against_it(dimensions):
 
 def test_a_name_outranks_only_a_time_or_a_place():
     assert estimate(arranged(("member_id", "sim_time", "x"), ("sim_time", ...))[0]).sizes == (24,)
-    with pytest.raises(ValueError, match="not plain"):
-        estimate(xr.DataArray(HI, dims=("a", "sample", "x")))
 
 
 def test_the_sizes_of_the_levels_outrank_a_name():
