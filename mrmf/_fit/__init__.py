@@ -5,7 +5,6 @@
 """
 
 from .fit import Fit
-from .schema import RECORDS
 from .status import Iterate, Status
 
-__all__ = ["RECORDS", "Fit", "Iterate", "Status"]
+__all__ = ["Fit", "Iterate", "Status"]

@@ -2,25 +2,38 @@
 
 import json
 import os
+import sys
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from .._base.labels import decode_label, encode_label
 from .._base.storage import read_archive, write_archive
-from .._base.tree import from_arrays, to_arrays
-from .._fit import RECORDS
+from .._base.tree import Records, from_arrays, to_arrays
+from .._data import Grid
 from .identity import Identity, check_lineup, identify
-from .identity_v2 import from_version_1, from_version_2
 from .inputs import digests
+from .old_identity import identify_as_in, read_old_identity
 from .worker import Batch
 
 _KIND = "checkpoint"
-_VERSION = 3
+_VERSION = 4
 _LINEUP = "models.npz"
 _CURE = "Delete that one file, and any runs in it will be made again."
+_PYTHON = sys.implementation.cache_tag  # bytecode is compared only with that of the same Python
+# By its name in the file, each attribute of the coordinates of an xarray output.
+_GRID = {
+    "run_dimension": "run_dimension",
+    "sizes": "sizes",
+    "is_dataset": "is_dataset",
+    "coordinates": "coordinates",
+    "stacked": "stacked",
+    "attributes": "attributes",
+    "global_attributes": "global_attributes",
+}
+_RECORDS: Records = {"grid": (Grid, _GRID)}
 
 
 class Checkpoint:
@@ -34,64 +47,79 @@ class Checkpoint:
         if self._folder.is_file():
             raise ValueError(f"checkpoint '{folder}' is a file. Give the path of a folder.")
         self._folder.mkdir(parents=True, exist_ok=True)
-        self._inputs, self._functions = inputs, models
-        self._models = dict(enumerate(map(identify, models)))
-        self._lineup: dict[int, Identity] = {}  # with the levels that only the folder has
+        self._inputs, self._models = inputs, models
+        self._lineup = dict(enumerate(map(identify, models)))
 
     def write(self, batch: Batch) -> None:
         token = uuid.uuid4().hex[:12]
         name = f"level{batch.level}-rows{batch.rows[0]}-{batch.rows[-1]}-{token}.npz"
         arrays = {
             **{key: value for key, value in vars(batch).items() if key != "grid"},
-            **(to_arrays(batch.grid, RECORDS, set()) if batch.grid else {}),
+            **(to_arrays(batch.grid, _RECORDS, set()) if batch.grid else {}),
             "names": json.dumps(encode_label(batch.names, set())),
             "digests": digests(self._inputs[batch.rows]),
-            "model": self._models[batch.level].name,
+            "model": self._lineup[batch.level].name,
         }
         write_archive(self._folder / name, _KIND, _VERSION, arrays)
 
     def open(self, mended: bool) -> list[Batch]:
         """The stored runs of these models. From now on the folder is known as theirs."""
-        batches, lineup = [], {}
+        batches, lineup, version = [], {}, _VERSION
         for path in sorted(self._folder.glob("level*-rows*.npz")):
-            batch, name = self._read(path)
+            batch, name, version = self._read(path)
             batches.append(batch)
-            lineup[batch.level] = from_version_1(name, self._functions)
-        lineup |= self._read_lineup()
+            lineup[batch.level] = Identity(name)
+        if (self._folder / _LINEUP).exists():
+            described, version = self._read_lineup()
+            lineup |= described
         worked = {batch.level for batch in batches if (batch.errors == "").any()}
-        for level in sorted(worked & self._models.keys()):
-            check_lineup(lineup, self._models, level, mended, f"checkpoint '{self._folder}'")
-        for level in worked & self._models.keys():
-            self._models[level] = self._models[level].as_known_to(lineup[level])
-        self._lineup = {level: lineup[level] for level in worked} | self._models
-        if self._lineup != lineup:
+        self._claim(lineup, version, worked, mended)
+        return [batch for batch in batches if batch.level < len(self._models)]
+
+    def _claim(
+        self, lineup: dict[int, Identity], version: int, worked: set[int], mended: bool
+    ) -> None:
+        """Check the models against those that the folder knows, and then record them."""
+        now = self._lineup
+        if version < _VERSION:
+            now = {level: identify_as_in(version, own) for level, own in enumerate(self._models)}
+        for level in sorted(worked & now.keys()):
+            check_lineup(lineup, now, level, mended, f"checkpoint '{self._folder}'")
+
+        kept = {i: lineup[i] if version == _VERSION else Identity(lineup[i].name) for i in worked}
+        for level, ours in self._lineup.items():
+            if level not in kept or (kept[level].name, kept[level].code) != (ours.name, ours.code):
+                kept[level] = ours
+        self._lineup = kept
+        if kept != lineup:
             self._write_lineup()
-        return [batch for batch in batches if batch.level in self._models]
 
     def close(self) -> None:
-        """Forget what the runs have changed in the models, such as a count of calls."""
-        now = map(identify, self._functions)
-        lasting = {level: self._models[level].lasting(own) for level, own in enumerate(now)}
-        if lasting != self._models:
-            self._lineup |= lasting
+        """Forget the settings that have not lasted, such as a model's count of its calls."""
+        before = dict(self._lineup)
+        for level, model in enumerate(self._models):
+            lasting = before[level].settings & identify(model).settings
+            self._lineup[level] = before[level]._replace(settings=lasting)
+        if self._lineup != before:
             self._write_lineup()
 
     def _write_lineup(self) -> None:
-        models = json.dumps(list(self._lineup.items()))
-        write_archive(self._folder / _LINEUP, _KIND, _VERSION, {"models": models})
+        models = json.dumps(list(self._lineup.items()), default=sorted)
+        arrays = {"models": models, "python": _PYTHON}
+        write_archive(self._folder / _LINEUP, _KIND, _VERSION, arrays)
 
     def set_aside(self, level: int) -> None:
         """Keep a level's files, under names that are not read."""
         for path in self._folder.glob(f"level{level}-rows*.npz"):
             path.rename(path.with_name(f"misread-{path.name}"))
 
-    def _read(self, path: Path) -> tuple[Batch, str]:
+    def _read(self, path: Path) -> tuple[Batch, str, int]:
         stored = read_archive(path, _KIND, _VERSION, _CURE)
         try:
             level, model, rows = int(stored["level"]), str(stored["model"]), stored["rows"]
             names = decode_label(json.loads(str(stored.get("names", "null"))))
             batched = bool(stored.get("batched", len(rows) > 1))
-            grid = from_arrays(stored, RECORDS) if "tree" in stored else None
+            grid = from_arrays(stored, _RECORDS) if "tree" in stored else None
             batch = Batch(level, rows, stored["outputs"], stored["errors"], names, batched, grid)
             known = rows < len(self._inputs)
             differs = stored["digests"][known] != digests(self._inputs[rows[known]])
@@ -104,16 +132,22 @@ class Checkpoint:
                 "them), or choose a new folder. To run a model on chosen inputs, give their "
                 "positions in place of its size."
             )
-        return batch, model
+        return batch, model, int(stored["version"])
 
-    def _read_lineup(self) -> Mapping[int, Identity]:
-        if not (path := self._folder / _LINEUP).exists():
-            return {}
+    def _read_lineup(self) -> tuple[dict[int, Identity], int]:
+        path, lineup = self._folder / _LINEUP, {}
         stored = read_archive(path, _KIND, _VERSION, _CURE)
+        version = int(stored["version"])
         try:
-            models = json.loads(str(stored["models"]))
-            if stored["version"] < _VERSION:
-                return {level: from_version_2(own, self._functions) for level, own in models}
-            return {level: Identity(*own) for level, own in models}
+            for level, own in json.loads(str(stored["models"])):
+                if version < _VERSION:
+                    known, python = read_old_identity(own, version)
+                else:
+                    known, python = (
+                        Identity(own[0], *map(frozenset, own[1:])),
+                        str(stored["python"]),
+                    )
+                lineup[level] = known if python == _PYTHON else known._replace(code=frozenset())
         except (LookupError, TypeError, ValueError) as error:
             raise ValueError(f"checkpoint file '{path}' is damaged. {_CURE}") from error
+        return lineup, version

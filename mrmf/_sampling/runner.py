@@ -11,7 +11,7 @@ from .._base import checks
 from .._base.progress import is_watched
 from .._base.warning import warn
 from .checkpoint import Checkpoint
-from .generators import find_generator
+from .contents import find_generator
 from .inputs import read_inputs
 from .ledger import Ledger, arrays
 from .level import Level
@@ -127,8 +127,9 @@ def sample(
                 raise ValueError(f"{outage} {kept}Call again with a new executor.") from outage
             for level in levels:
                 level.abandon(str(outage))
-    if store:
-        store.close()
+        finally:
+            if store:
+                store.close()
     for level in levels:
         level.finish()
     return arrays(ledgers, store is not None)

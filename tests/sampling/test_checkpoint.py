@@ -1,59 +1,26 @@
 """Nothing stored is lost, or served for another model."""
 
-import json
 import shutil
+import subprocess
+import sys
 import time
-from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
+from lineups import Logging, lineups
 from numpy.testing import assert_array_equal
 from sampled import INPUTS, Counting, failed_rows, sample
 
 from mrmf import MRMFWarning
 from mrmf._base.handles import core
-from mrmf._base.storage import write_archive
-from mrmf._sampling.identity import identify
-from mrmf._sampling.identity_v2 import _digest
 
 STORED = Path(__file__).parents[1] / "stored"
-
-
-def scaled(x, factor):
-    return factor * x
-
-
-def made(factor):
-    return lambda x: factor * x
-
-
-class Solver:
-    def __init__(self, factor):
-        self.options = {"factor": factor}
-
-    def run(self, x):
-        return self.options["factor"] * x
-
-
-@dataclass(slots=True)
-class Slotted:
-    factor: int
-
-    def __call__(self, x):
-        return self.factor * x
-
-
-class Logging:
-    def __init__(self, factor):
-        self.mesh, self.calls, self.log = [factor, factor], 0, []
-
-    def __call__(self, x):
-        self.calls += 1
-        self.log.append(len(x))
-        return self.mesh[0] * x
 
 
 def defined(source):
@@ -61,26 +28,12 @@ def defined(source):
     return scope["model"]
 
 
-LINEUPS = {
-    "slots": [Slotted(factor) for factor in (1, 2, 3)],
-    "lists and counters": [Logging(factor) for factor in (1, 2, 3)],
-    "configurations": [partial(lambda x, c: c["mesh"][0] * x, c={"mesh": [n]}) for n in (1, 2, 3)],
-    "series": [partial(lambda x, c: c["n"] * x, c=pd.Series({"n": n})) for n in (1, 2, 3)],
-    "options": [partial(lambda x, c: len(c) * x, c={key: 1}) for key in "abc"],
-    "functions": [np.sin, np.cos, np.tan],
-    "lambdas": [lambda x: x, lambda x: 2 * x, lambda x: 3 * x],
-    "partials": [partial(scaled, factor=factor) for factor in (1, 2, 3)],
-    "closures": [made(factor) for factor in (1, 2, 3)],
-    "methods": [Solver(factor).run for factor in (1, 2, 3)],
-}
-
-
-@pytest.mark.parametrize("kind", LINEUPS)
+@pytest.mark.parametrize("kind", lineups())
 @pytest.mark.parametrize("retry_failed", [False, True])
 def test_models_that_move_are_refused(kind, retry_failed, tmp_path):
-    fine, mid, coarse = LINEUPS[kind]
+    fine, mid, coarse = lineups()[kind]
     sample([fine, mid, coarse], [3, 5, 0], checkpoint=tmp_path)
-    for models in ([fine, coarse], [mid, fine], [mid]):
+    for models in ([fine, coarse], [mid, fine], [mid], lineups()[kind][1::-1]):
         with pytest.raises(ValueError, match="order of the models"):
             sample(models, [5] * len(models), checkpoint=tmp_path, retry_failed=retry_failed)
     assert_array_equal(sample([fine, mid], [3, 9], checkpoint=tmp_path)[1], mid(INPUTS[:9]))
@@ -124,21 +77,90 @@ def test_an_edit_gets_one_warning(source, tmp_path):
     sample([defined(source % 2)], [3], checkpoint=tmp_path)
 
 
-@pytest.mark.parametrize("kind", ["functions", "partials", "closures", "methods", "slots"])
-def test_the_models_of_version_2_are_recognised(kind, tmp_path):
-    fine, coarse, _ = LINEUPS[kind]
+def test_a_model_that_has_not_yet_run_is_not_taken_for_one_that_has(tmp_path):
+    fine, coarse = Counting(), Counting()
+    sample([fine], [3], checkpoint=tmp_path)
     sample([fine, coarse], [3, 5], checkpoint=tmp_path)
-    lineup = [
-        [level, [identify(own).name, _digest(own, False), _digest(own, True), identify(own).python]]
-        for level, own in enumerate((fine, coarse))
-    ]
-    write_archive(tmp_path / "models.npz", "checkpoint", 2, {"models": json.dumps(lineup)})
-    if kind != "slots":  # which that version could not tell apart
+    assert (len(fine.seen), len(coarse.seen)) == (3, 5)
+
+
+def test_models_are_recognised_in_another_process(tmp_path):
+    code = """
+import sys
+from lineups import lineups
+from sampled import sample
+for kind, models in lineups().items():
+    sample(models[:2], [3, 5], checkpoint=f"{sys.argv[1]}/{kind}")
+"""
+    subprocess.run([sys.executable, "-Bc", code, tmp_path], cwd=Path(__file__).parent, check=True)
+    for kind, (fine, coarse, _) in lineups().items():
         with pytest.raises(ValueError, match="changed places"):
-            sample([coarse, fine], [5, 5], checkpoint=tmp_path)
+            sample([coarse, fine], [5, 5], checkpoint=tmp_path / kind)
+        sample([fine, coarse], [5, 5], checkpoint=tmp_path / kind)
+
+
+@pytest.mark.parametrize(
+    "held",
+    [
+        pa.array(["a", "b"]),
+        pd.DataFrame({"chunks": [1, 2], "mesh": ["tri", "quad"]}),
+        pl.LazyFrame({"a": [1]}),
+        da.ones(3).map_blocks(lambda block: 1 / 0, dtype=float),
+        type("Options", (dict,), {"__getattr__": dict.__getitem__})(),
+        (number for number in range(3)),
+        reduce(lambda inner, _: [inner], range(20_000), []),
+    ],
+    ids=["arrow", "frame", "lazy frame", "dask", "dict of attributes", "iterator", "deep"],
+)
+def test_a_model_may_hold_anything(held, tmp_path):
+    for size in (3, 5):
+        (runs,) = sample([partial(lambda x, held: x, held=held)], [size], checkpoint=tmp_path)
+    assert_array_equal(runs, INPUTS[:5])
+
+
+def test_a_changed_argument_is_an_edit_and_a_log_is_not(tmp_path):
+    def model(x, table, log):
+        log.append(len(x))
+        return x
+
+    table, log = pd.DataFrame({"a": [1.0]}), []
+    for size in (3, 5):
+        sample([partial(model, table=table, log=log)], [size], checkpoint=tmp_path)
+    with pytest.warns(MRMFWarning, match="edited"):
+        sample([partial(model, table=2 * table, log=log)], [5], checkpoint=tmp_path)
+
+
+# The sets whose models a version's digests do not tell apart, or not as they are read today.
+UNTOLD = {
+    2: ("slots", "lists and counters", "configurations", "series", "options", "wrappers"),
+    3: ("options",),
+}
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("kind", lineups())
+def test_the_models_of_earlier_versions_are_recognised(version, kind, tmp_path):
+    sample(lineups()[kind][:2], [3, 5], checkpoint=tmp_path)
+    shutil.copy(STORED / f"checkpoint-v{version}-models" / f"{kind}.npz", tmp_path / "models.npz")
+    fine, coarse, _ = lineups()[kind]
+    if sys.version_info[:2] == (3, 11) and kind not in UNTOLD[version]:
+        for models in ([coarse, fine], [coarse]):
+            with pytest.raises(ValueError, match="changed places"):
+                sample(models, [5] * len(models), checkpoint=tmp_path)
+    sample([fine], [4], checkpoint=tmp_path)
     sample([fine, coarse], [5, 5], checkpoint=tmp_path)
     with pytest.raises(ValueError, match="changed places"):
         sample([coarse, fine], [5, 5], checkpoint=tmp_path)
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="The stored bytecode is of 3.11.")
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_edit_since_an_earlier_version_gets_its_warning(version, tmp_path):
+    sample(lineups()["partials"][:2], [3, 5], checkpoint=tmp_path)
+    shutil.copy(STORED / f"checkpoint-v{version}-models/partials.npz", tmp_path / "models.npz")
+    edited = defined("def scaled(x, factor): return factor + x\nmodel = scaled")
+    with pytest.warns(MRMFWarning, match="edited"):
+        sample([partial(edited, factor=1)], [3], checkpoint=tmp_path)
 
 
 def test_version_1_named_a_wrapper_after_its_function(tmp_path):

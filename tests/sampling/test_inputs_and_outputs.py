@@ -2,6 +2,7 @@
 
 import json
 import random
+from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from tempfile import mkdtemp
@@ -54,6 +55,10 @@ class Slotted:
         partial(lambda x, rng: x, rng=np.random.RandomState(0)),
         Slotted(random.Random(0)),
         lambda x: x + NORMAL.rvs(),
+        partial(lambda x, draw: x, draw=random.random),
+        Slotted(np.random.standard_normal),
+        Slotted(NORMAL.rvs),
+        Slotted(deque([NOISE.random])),
     ],
 )
 def test_a_generator_that_would_be_copied_gets_a_warning_before_any_run(model):

@@ -1,11 +1,9 @@
-"""Migrate what older checkpoints know of their models.
+"""Models as checkpoints before version 4 describe them. None of this may ever change.
 
-Version 1 has a name. Version 2 also has one digest of the code and one of all the state, by the
-description below, which must never change. A model that still has those digests is the same one.
+Such a folder is checked once in its own terms, and then gets today's.
 """
 
 import hashlib
-import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
@@ -15,40 +13,39 @@ from typing import Any
 
 import numpy as np
 
-from .identity import Identity, identify
+from .contents import contents
+from .identity import Identity, as_text, digest, identify
 
-_DEPTH = 5
-
-
-def from_version_1(name: str, models: Sequence[Any]) -> Identity:
-    """It named an object that has a `func` after that, whatever its own type."""
-    names = {}
-    for model in models:
-        inner = getattr(model, "func", model)
-        names[getattr(inner, "__qualname__", type(inner).__qualname__)] = identify(model).name
-    return Identity(name if name in names.values() else names.get(name, name), {}, {}, None)
+_DEPTH = 5  # of the objects within objects that version 2 looked into
 
 
-def from_version_2(stored: Sequence[Any], models: Sequence[Any]) -> Identity:
-    """If its digests are of several of these models, or another Python, only the name counts."""
+def read_old_identity(stored: Sequence[Any], version: int) -> tuple[Identity, str | None]:
+    """With the Python whose bytecode it describes."""
     name, code, state, python = stored
-    alike = [own for own in models if identify(own).name == name and _digest(own, False) == code]
-    same = [own for own in alike if _digest(own, True) == state]
-    if python == sys.implementation.cache_tag:
-        if not alike:
-            return Identity(name, {"unknown": ""}, {})
-        if len(same or alike) == 1:
-            return identify((same or alike)[0])
-    return from_version_1(name, models)
+    if version == 2:
+        return Identity(name, frozenset([code]), frozenset([state])), python
+    # Version 3 has a digest of each object, by its path. These two lead to what a call runs.
+    called = frozenset(code[path] for path in ("/", "/func/") if path in code)
+    return Identity(name, called, frozenset([*code.values(), *state.values()])), python
 
 
-def _digest(model: Any, captured: bool) -> str:
-    return hashlib.blake2b(_describe(model, captured, _DEPTH).encode(), digest_size=8).hexdigest()
+def identify_as_in(version: int, model: Any) -> Identity:
+    if version == 1:
+        function = getattr(model, "func", model)
+        return Identity(getattr(function, "__qualname__", type(function).__qualname__))
+    if version == 2:
+        code, state = (digest(_describe(model, captured, _DEPTH)) for captured in (False, True))
+        return Identity(identify(model).name, frozenset([code]), frozenset([state]))
+    texts = []
+    for value in contents(model):
+        texts.append(as_text(value))
+        if isinstance(value, list):
+            texts.append(repr([[("", as_text(item), False)] for item in value]))
+    return Identity(identify(model).name, frozenset(map(digest, texts)))
 
 
 def _describe(value: Any, captured: bool, depth: int) -> str:
-    """Text that is the same in every process. Lists and sets that a model has captured are passed
-    over, since they are more often its log than its settings."""
+    """Version 2's text of a model's code, with or without all that it has `captured`."""
 
     def parts(*items: Any) -> str:
         return f"({','.join(_describe(item, captured, depth - 1) for item in items)})"
