@@ -8,7 +8,7 @@ a `grid`, and a `run_dimension`.
 """
 
 from .by_output import read_reference, read_weights
-from .containers import NamedRuns, unwrap
+from .containers import NamedRuns, as_frame, unwrap
 from .design import Design, Groups, level_sizes, nested_groups
 from .grid import Grid, cell_names, is_gridded
 from .interpolation import interpolations
@@ -30,6 +30,7 @@ __all__ = [
     "SINGLE_RUN",
     "Subspace",
     "check_not_both_transposed",
+    "as_frame",
     "cell_names",
     "chunk_rows",
     "first_dimension",

@@ -117,17 +117,24 @@ def _from_array(data: Any, name: str) -> Contents:
     return Contents(values[:, None] if values.ndim == 1 else values, _epsilon(values))
 
 
-def _from_frame(data: Any, name: str) -> Contents | None:
-    """A data frame or series of any library that narwhals knows. A lazy one is collected."""
+def as_frame(data: Any, name: str) -> Any:
+    """narwhals's form of a data frame or series, or else the data. A lazy frame is collected."""
     import narwhals  # deferred: arrays should not pay for it
 
+    if hasattr(data, "__dask_graph__") and hasattr(type(data), "index"):  # no array of Dask's
+        data = data.compute()
     try:
         frame = narwhals.from_native(_chunked(data), pass_through=True, allow_series=True)
     except narwhals.exceptions.DuplicateError:
         check_columns(getattr(data, "column_names", data.columns), name)
         raise
-    if isinstance(frame, narwhals.LazyFrame):
-        frame = frame.collect()
+    return frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+
+
+def _from_frame(data: Any, name: str) -> Contents | None:
+    import narwhals
+
+    frame = as_frame(data, name)
     if isinstance(frame, narwhals.Series) and frame.dtype != narwhals.Struct:
         contents = _from_array(frame.to_numpy(), name)
     elif isinstance(frame, narwhals.Series):

@@ -1,92 +1,92 @@
 """The table of inputs, whose integers, booleans and text reach the models as they are."""
 
-import hashlib
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from .._data import as_frame
 
-def read_inputs(inputs: Any) -> np.ndarray:
-    """If its columns differ in kind, the array holds objects."""
-    rows, columns = None, _columns(inputs)
-    if columns and (len({own.dtype.kind for own in columns}) > 1 or columns[0].dtype == object):
-        rows = np.column_stack(list(map(_as_objects, columns)))
-    elif columns:
-        rows = np.column_stack(columns)
+MIXED = (
+    "inputs has columns of different types, so the models get an array of Python objects, and not "
+    "of floats. A model that raises on it is called again with floats, but one that reads its "
+    "bytes or its dtype is misled. Say which you mean: pass inputs.astype(float), or "
+    "inputs.astype(object) to keep integers exact. For a list, use np.array(inputs, object)."
+)
+
+
+def read_inputs(inputs: Any) -> tuple[np.ndarray, bool]:
+    """The rows, which are objects if the columns differ in kind, and whether they are `MIXED`:
+    numbers of several kinds, which the caller may have meant as floats."""
+    columns = _columns(inputs)
+    kinds = {column.dtype.kind for column in columns}
+    if len(kinds) > 1:
+        rows = np.column_stack([_as_objects(column) for column in columns])
     else:
-        rows = np.asarray(inputs)
+        rows = np.column_stack(columns) if columns else np.asarray(inputs)
     if rows.ndim != 2:
         raise ValueError(
             f"inputs must have the shape (runs, parameters), not {rows.shape}. For one parameter, "
             "use inputs.reshape(-1, 1)."
         )
-    kinds = set(map(type, rows.flat)) if rows.dtype == object else {rows.dtype.type}
-    if odd := [
-        kind.__name__ for kind in kinds if not issubclass(kind, numbers.Real | np.bool_ | str)
-    ]:
+    types = set(map(type, rows.flat)) if rows.dtype == object else {rows.dtype.type}
+    if odd := [own.__name__ for own in types if not issubclass(own, numbers.Real | np.bool_ | str)]:
         raise ValueError(
             f"inputs must be real numbers, booleans or text, not {', '.join(sorted(odd))}. Give "
             "the model a number or a name in its place."
         )
-    return rows
-
-
-def _as_objects(column: np.ndarray) -> np.ndarray:
-    """Floats stay NumPy's, which divide and compare as they do in an array of floats."""
-    if column.dtype.kind == "f":
-        return np.fromiter(column.astype(float), object, len(column))
-    return column.astype(object)
-
-
-def as_floats(rows: np.ndarray) -> np.ndarray | None:
-    """An array of objects as floats, unless that would change one of them."""
-    if any(
-        isinstance(entry, str) or float(entry) != entry for entry in rows.flat if entry == entry
-    ):
-        return None
-    return rows.astype(float)
-
-
-def digests(rows: np.ndarray) -> np.ndarray:
-    """Eight bytes for each row, the same on every machine."""
-    if rows.dtype.kind in "biuf":
-        texts = [row.tobytes() for row in rows.astype("<f8" if rows.dtype.kind == "f" else "<i8")]
-    else:
-        texts = list(map(_as_bytes, rows.astype(object)))
-    return np.frombuffer(b"".join(hashlib.blake2b(t, digest_size=8).digest() for t in texts), "<u8")
-
-
-def _as_bytes(row: np.ndarray) -> bytes:
-    if (floats := as_floats(row)) is not None:  # as it was stored when every input was a float
-        return floats.astype("<f8").tobytes()
-    return ascii([str(entry) for entry in row]).encode()
+    return rows, len(kinds) > 1 and kinds <= set("biuf")
 
 
 def _columns(inputs: Any) -> list[np.ndarray]:
     """Of a table that may keep a type for each."""
-    if hasattr(inputs, "iloc") and inputs.ndim == 2:  # by position, since labels may repeat
-        columns = (inputs.iloc[:, column] for column in range(inputs.shape[1]))
-        return [own.to_numpy() if own.dtype.kind == "f" else _exactly(own) for own in columns]
-    if hasattr(inputs, "schema"):
-        import narwhals  # deferred: arrays should not pay for it
-
-        frame = narwhals.from_native(inputs).lazy().collect()
-        return [
-            own.to_numpy() if own.dtype.is_float() else _exactly(own)
-            for own in frame.iter_columns()
-        ]
     if isinstance(inputs, Mapping):
         return list(map(np.asarray, inputs.values()))
-    if fields := getattr(getattr(inputs, "dtype", None), "names", None):
-        return [inputs[field] for field in fields]
+    if isinstance(inputs, np.ndarray):
+        return [inputs[field] for field in inputs.dtype.names or ()]
     if isinstance(inputs, list | tuple) and (table := np.array(inputs, object)).ndim == 2:
         return [np.array(column.tolist()) for column in table.T]
+    if hasattr(inputs, "iat") and inputs.ndim == 2:  # pandas, whose labels may repeat
+        return [_exactly(column) for _, column in inputs.items()]
+    with suppress(AttributeError, ValueError):  # it is no frame, or its labels repeat
+        return [_exactly(column) for column in as_frame(inputs, "inputs").iter_columns()]
     return []
 
 
 def _exactly(column: Any) -> np.ndarray:
     """With one missing entry, `to_numpy` would turn a column of seeds into floats."""
     array = column.to_numpy()
-    return np.array(column.to_list(), object) if array.dtype.kind == "f" else array
+    has_gaps = array.dtype.kind == "f" and np.isnan(array).any()
+    is_float = "float" in str(column.dtype).lower()
+    return np.array(column.to_list(), object) if has_gaps and not is_float else array
+
+
+def _as_objects(column: np.ndarray) -> np.ndarray:
+    """Floats stay NumPy's, which divide and compare as they do in an array of floats. Integers are
+    Python's, since `json` and `random.seed` refuse NumPy's."""
+    if column.dtype.kind == "f":
+        return np.fromiter(column.astype(float), object, len(column))
+    return column.astype(object)
+
+
+def are_exact_as_floats(rows: np.ndarray) -> bool:
+    """False if they have text, or an integer that a float would round."""
+    known = (entry for entry in rows.flat if entry == entry)
+    return all(not isinstance(entry, str) and float(entry) == entry for entry in known)
+
+
+def call_on_objects(model: Callable[[np.ndarray], Any], is_mixed: bool, rows: np.ndarray) -> Any:
+    """A model that raises gets floats. If those would round a seed, it gets them only if the caller
+    has been warned, and the error is one of type: any other may be the seed's own doing."""
+    is_exact = are_exact_as_floats(rows)
+    floats = rows.astype(float) if is_exact or is_mixed else None
+    try:
+        return model(rows)
+    except Exception as error:
+        is_of_type = isinstance(error, TypeError | AttributeError) or "object" in str(error)
+        if floats is not None and (is_exact or is_of_type):
+            with suppress(Exception):
+                return model(floats)
+        raise

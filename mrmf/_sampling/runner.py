@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._base.progress import is_watched
 from .._base.warning import warn
 from .checkpoint import Checkpoint
 from .contents import find_generator
-from .inputs import read_inputs
+from .inputs import MIXED, call_on_objects, read_inputs
 from .ledger import Ledger, arrays
 from .level import Level
 from .pace import Settings
@@ -48,7 +49,8 @@ def sample(
     inputs : array_like or DataFrame, shape (N, p)
         One row per run. Models get plain arrays, without a frame's column names. If the columns
         differ in type, that is an array of objects, in which integers, booleans and text stay as
-        they are. A random model should take its seed from a column.
+        they are. If they are all numbers, a warning asks for ``inputs.astype(float)`` or
+        ``inputs.astype(object)``. A random model should take its seed from a column.
     sizes : sequence
         Model ``l`` runs on ``inputs[:sizes[l]]``. A size of 0 gives an empty array, which
         `estimate` skips. In place of a size you may give positions, such as those of `select`. The
@@ -99,7 +101,11 @@ def sample(
     from .dispatch import Dispatch
     from .pools import Outage
 
-    rows = _checked_inputs(models, inputs, batch_size)
+    if callable(models) or not len(models) or not all(map(callable, models)):
+        raise ValueError("models must be a list of functions, the finest first: [fine, coarse].")
+    if batch_size is not None and not (isinstance(batch_size, int | np.integer) and batch_size > 0):
+        raise ValueError(f"batch_size must be a positive integer, not {batch_size!r}.")
+    rows, is_mixed = read_inputs(inputs)
     wanted = _wanted_rows(sizes, len(models), len(rows))
     if timeout is not None and not checks.number(timeout, "timeout", 0):
         raise ValueError("timeout must be a positive number of seconds, or None.")
@@ -108,6 +114,11 @@ def sample(
     ledgers = [Ledger(level, positions) for level, positions in enumerate(wanted)]
     for batch in store.open(mended=retry_failed) if store else ():
         ledgers[batch.level].add(batch)
+    rows, calls = store.inputs if store else rows, models
+    if rows.dtype == object:
+        calls = [partial(call_on_objects, model, is_mixed) for model in models]
+        if is_mixed:
+            warn(MIXED)
 
     settings = Settings(bool(vectorized), batch_size, timeout, rows.shape[1])
     levels = [Level(ledger, store, retry_failed, settings) for ledger in ledgers]
@@ -120,7 +131,7 @@ def sample(
         total=total, initial=done, unit="run", disable=not (progress and is_watched())
     ) as bar:
         try:
-            Dispatch(models, rows, levels, pool).run(bar.update)
+            Dispatch(calls, rows, levels, pool).run(bar.update)
         except Outage as outage:
             if store or not any(level.has_worked for level in levels):
                 kept = "The finished runs are in the checkpoint. " * bool(store)
@@ -133,16 +144,6 @@ def sample(
     for level in levels:
         level.finish()
     return arrays(ledgers, store is not None)
-
-
-def _checked_inputs(
-    models: Sequence[Model], inputs: ArrayLike, batch_size: int | None
-) -> np.ndarray:
-    if callable(models) or not len(models) or not all(map(callable, models)):
-        raise ValueError("models must be a list of functions, the finest first: [fine, coarse].")
-    if batch_size is not None and not (isinstance(batch_size, int | np.integer) and batch_size > 0):
-        raise ValueError(f"batch_size must be a positive integer, not {batch_size!r}.")
-    return read_inputs(inputs)
 
 
 def _warn_of_a_generator(model: Model, level: int) -> None:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from .._data import Grid, Layout
-from .inputs import as_floats
 from .outputs import aligned, read_batch, read_run
 from .timeouts import Limiter, Overtime
 
@@ -148,7 +147,7 @@ class _Work:
     def _call(self, part: slice) -> Batch:
         task, inputs = self._task, np.array(self._inputs[part])
         start, count = time.perf_counter(), len(inputs)
-        call = partial(self._evaluate, inputs[0] if task.mode is Mode.ROW else inputs)
+        call = partial(self._model, inputs[0] if task.mode is Mode.ROW else inputs)
         returned = self._limiter(call, task.limit) if task.limit else call()
         seconds = time.perf_counter() - start
         try:
@@ -172,20 +171,6 @@ class _Work:
             self._outcome.pace = min(self._outcome.pace or np.inf, seconds / count + 1e-9)
         errors = np.where(failed, NOT_FINITE * bool(failed.any()), "")
         return Batch(task.level, task.rows[part], outputs, errors, layout.names, grid=layout.grid)
-
-    def _evaluate(self, inputs: np.ndarray) -> Any:
-        """NumPy's functions refuse an array of objects, so a model that trips gets floats."""
-        floats = as_floats(inputs) if inputs.dtype == object else None
-        try:
-            return self._model(inputs)
-        except Exception as error:
-            is_of_type = isinstance(error, TypeError | AttributeError) or "object" in str(error)
-            if floats is None or not is_of_type:
-                raise
-            try:
-                return self._model(floats)
-            except Exception:
-                raise error from None
 
 
 def _merged(singles: list[Batch]) -> list[Batch]:

@@ -8,9 +8,11 @@ from functools import partial
 from tempfile import mkdtemp
 
 import cftime
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import xarray as xr
 from helpers import warned
@@ -104,12 +106,64 @@ def test_inputs_keep_their_types(inputs, tmp_path):
         sample([model], [40], TABLE | {"seed": SEEDS + 1}, vectorized=False, checkpoint=tmp_path)
 
 
-@pytest.mark.parametrize("model", [np.exp, lambda x: linalg.solve(np.eye(2), x.T).T])
-def test_a_model_for_floats_still_takes_a_frame_with_whole_numbers(model, tmp_path):
-    frame = pd.DataFrame({"a": X[:, 0], "blades": np.arange(40) % 3})
-    expected = sample([model], [9], frame.to_numpy(), checkpoint=tmp_path)[0]
-    assert_allclose(sample([model], [40], frame, checkpoint=tmp_path)[0][:9], expected)
-    assert sample([lambda x: x.dtype == "f4"], [1], frame.astype("f4"), vectorized=False)[0] == 1
+MIXED = pd.DataFrame({"a": X[:, 0], "blades": np.arange(40) % 3})
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        np.exp,
+        lambda x: linalg.solve(np.eye(2), x.T).T,
+        np.errstate(divide="ignore")(lambda x: np.where(x > 0, 1 / x, 0)),
+    ],
+)
+def test_a_model_that_raises_on_objects_gets_floats(model, tmp_path):
+    sample([model], [9], MIXED.astype(float), checkpoint=tmp_path)
+    (runs,) = sample([model], [40], MIXED.astype(object), checkpoint=tmp_path)
+    assert_allclose(runs, model(MIXED.to_numpy()))
+
+
+@pytest.mark.parametrize(
+    "inputs",
+    [
+        MIXED,
+        pl.from_pandas(MIXED),
+        pa.RecordBatch.from_pandas(MIXED),
+        dd.from_pandas(MIXED, 2),
+        MIXED.set_axis(["a", "a"], axis=1),
+        MIXED.astype(object).to_numpy().tolist(),
+    ],
+    ids=["pandas", "polars", "arrow", "dask", "repeated labels", "list"],
+)
+def test_floats_beside_integers_get_one_warning(inputs):
+    def model(x):
+        return [x[0], json.loads(json.dumps(x[1])), type(x[1]) is int]
+
+    with pytest.warns(mrmf.MRMFWarning, match=r"astype\(float\).*astype\(object\)") as caught:
+        runs, _ = sample([model] * 2, [40, 40], inputs, vectorized=False)
+    assert len(caught) == 1
+    assert_array_equal(runs, MIXED.assign(is_whole=1))
+
+
+def test_a_table_of_one_type_keeps_it():
+    floats = MIXED.astype("f4")
+    repeated = pa.Table.from_pandas(floats).rename_columns(["a", "a"])
+    for table in (floats, dd.from_pandas(floats, 2), pa.RecordBatch.from_pandas(floats), repeated):
+        (runs,) = sample([lambda x: np.frombuffer(x.tobytes(), "f4").reshape(x.shape)], [40], table)
+        assert_array_equal(runs, floats)
+
+
+def test_a_seed_is_rounded_only_for_a_model_that_cannot_take_objects():
+    def unlucky(x):
+        return 1 / (int(x[1]) != 2**62 + 3)
+
+    table = pd.DataFrame({"a": X[:, 0], "seed": SEEDS})
+    with pytest.warns(mrmf.MRMFWarning) as caught:
+        sines, ones = sample([lambda x: np.sin(x)[0], unlucky], [9, 9], table, vectorized=False)
+    assert_allclose(sines[:, 0], np.sin(X[:9, 0]))
+    assert np.flatnonzero(np.isnan(ones)).tolist() == [3] and len(caught) == 2
+    with pytest.raises(ValueError, match="failed on all"):
+        sample([np.sin], [9], table[1:].astype(object))
 
 
 def test_a_missing_seed_is_refused_and_rounds_no_other():
