@@ -18,7 +18,7 @@ from .._data import Grid
 from .identity import Identity, check_lineup, identify
 from .inputs import are_exact_as_floats
 from .old_identity import identify_as_in, read_old_identity
-from .worker import Batch
+from .outputs import Batch
 
 _KIND = "checkpoint"
 _VERSION = 4

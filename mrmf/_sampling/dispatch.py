@@ -9,8 +9,9 @@ from functools import partial
 import numpy as np
 
 from .level import Level
+from .outputs import Batch
 from .pools import Pool
-from .worker import Batch, Model, Outcome, Task, work
+from .worker import Model, Outcome, Task, work
 
 
 class Dispatch:

@@ -1,16 +1,17 @@
 """Which runs of one model are done and which failed, and the array that they make."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._base.labels import label_text
 from .._base.warning import warn
-from .._data import Layout, NamedRuns, NotRun
-from .outputs import aligned
-from .worker import NOT_FINITE, Batch
+from .._data import NamedRuns, NotRun
+from .outputs import Batch, aligned, with_grid
+from .worker import NOT_FINITE
 
 
 class Ledger:
@@ -18,12 +19,11 @@ class Ledger:
 
     def __init__(self, level: int, rows: np.ndarray) -> None:
         """`rows` are the positions of the inputs that are wanted, in the order of the result."""
-        self.level, self.size = level, len(rows)
+        self.level, self.rows = level, rows
         self._places = np.full(rows.max(initial=0) + 2, -1)  # the last stands for all later rows
         self._places[rows] = np.arange(len(rows))
-        self.batched = False
-        self.witness: int | None = None  # a row that has worked
-        self._good: list[Batch] = []
+        self.batched = False  # whether the model is known to take many rows in a call
+        self.good: list[Batch] = []
         self._errors: dict[int, str] = {}
 
     def add(self, batch: Batch) -> None:
@@ -32,94 +32,107 @@ class Ledger:
         self._errors.update(zip(rows, errors, strict=True))
         self.batched |= batch.batched
         if (wanted & ~failed).any():
-            self._good.append(batch.select(wanted & ~failed))
-            self.witness = int(self._good[0].rows[0])
+            self.good.append(batch.select(wanted & ~failed))
 
     def missing(self, retry_failed: bool) -> np.ndarray:
         sound, errors = self._settled()
         done = self._places < 0
-        for rows in [*(batch.rows for batch in sound), *(() if retry_failed else [list(errors)])]:
-            done[rows] = True
+        for batch in sound:
+            done[batch.rows] = True
+        if not retry_failed:
+            done[list(errors)] = True
         return np.flatnonzero(~done)
 
-    def array(self, is_stored: bool) -> tuple[np.ndarray, Layout]:
-        """In the layout of its first run."""
-        sound, errors = self._settled()
+    def result(self, is_stored: bool) -> Batch:
+        """All its runs, in the form of the first."""
+        (sound, errors), size = self._settled(), len(self.rows)
         if errors:
             row, error = min(errors.items())
             if not sound and is_stored:
                 raise ValueError(
-                    f"All {self.size} stored runs of models[{self.level}] failed. Pass "
+                    f"All {size} stored runs of models[{self.level}] failed. Pass "
                     f"retry_failed=True to run them again. The first error was: {error}"
                 )
             retry = " They are stored, and retry_failed=True runs them again." * is_stored
             warn(
-                f"{len(errors)} of {self.size} runs of models[{self.level}] failed and are rows of "
+                f"{len(errors)} of {size} runs of models[{self.level}] failed and are rows of "
                 f"NaN; estimate(..., nan_policy='omit') leaves them out.{retry} The first error, "
                 f"at row {row}, was: {error}"
             )
-        if not sound:
-            return np.full((self.size, 1), np.nan), Layout((1,))
-        layout = next((b.layout for b in sound if b.names or b.grid), sound[0].layout)
-        outputs = np.full((self.size, *layout.shape), np.nan)
+        outputs = np.full((size, *(sound[0].shape if sound else (1,))), np.nan)
         for batch in sound:
-            outputs[self._places[batch.rows]] = aligned(batch.outputs, batch.layout, layout)[0]
-        return outputs, layout
+            outputs[self._places[batch.rows]] = batch.outputs
+        whole = Batch(self.level, self.rows, outputs, np.full(size, ""))
+        first = _most_labelled(sound) if sound else whole
+        return replace(whole, names=first.names, grid=first.grid)
 
     def _settled(self) -> tuple[list[Batch], dict[int, str]]:
         """The batches whose outputs have the usual form, and the errors of the other rows."""
-        batches, errors = sorted(self._good, key=lambda batch: batch.rows[0]), dict(self._errors)
-        for form, what in ((_shape, "shape"), (_names, "names")):
-            counts: Counter[Any] = Counter()
-            for batch in batches:
-                counts[form(batch)] += len(batch.rows) * (form(batch) is not None)
-            usual = (None, *(key for key, _ in counts.most_common(1)))
-            for batch in (batch for batch in batches if form(batch) not in usual):
-                found = batch.names if what == "names" else batch.outputs.shape[1:]
-                error = f"its output had the {what} {found}, unlike most runs"
-                errors.update(dict.fromkeys(batch.rows.tolist(), error))
-            batches = [batch for batch in batches if form(batch) in usual]
-        batches = _without_gaps(batches, errors)
+        errors = dict(self._errors)
+        batches = _lined_up(sorted(self.good, key=lambda batch: batch.rows[0]))
+        batches = _usual(batches, "shape", lambda batch: batch.shape, errors)
+        batches = _usual(batches, "names", _set_of_names, errors)
+        batches = _without_gaps(_lined_up(batches), errors)
         for batch in batches if errors else ():
-            for row in errors.keys() & set(batch.rows.tolist()):
-                del errors[row]
+            for row in batch.rows.tolist():
+                errors.pop(row, None)
         return batches, errors
 
 
 def arrays(ledgers: Sequence[Ledger], is_stored: bool) -> tuple[np.ndarray, ...]:
     """The first model that names its outputs sets their order for the rest."""
-    found, first = {}, None
-    for ledger in (ledger for ledger in ledgers if ledger.size):
-        outputs, layout = ledger.array(is_stored)
-        if layout.names or layout.grid:
-            outputs, layout = aligned(outputs, layout, first := first or layout)
-            outputs = NamedRuns(outputs, layout.names, layout.grid)
-        found[ledger] = outputs
+    found: dict[int, np.ndarray] = {}
+    first = None
+    for runs in (ledger.result(is_stored) for ledger in ledgers if len(ledger.rows)):
+        found[runs.level] = runs.outputs
+        if runs.names or runs.grid:
+            first = first or runs
+            runs = aligned(runs, first)
+            found[runs.level] = NamedRuns(runs.outputs, runs.names, runs.grid)
     shape = next((rows.shape[1:] for rows in found.values()), (0,))
-    return tuple(found.get(ledger, np.empty((0, *shape)).view(NotRun)) for ledger in ledgers)
+    return tuple(found.get(own.level, np.empty((0, *shape)).view(NotRun)) for own in ledgers)
+
+
+def _most_labelled(batches: list[Batch]) -> Batch:
+    return max(batches, key=lambda batch: (bool(batch.grid), bool(batch.names)))
+
+
+def _lined_up(batches: list[Batch]) -> list[Batch]:
+    if not batches:
+        return []
+    like = _most_labelled(batches)
+    return [aligned(with_grid(batch, like), like) for batch in batches]
+
+
+def _usual(
+    batches: list[Batch], what: str, form: Callable[[Batch], Any], errors: dict[int, str]
+) -> list[Batch]:
+    """Those that have the form of most runs, or none. The others go to `errors`."""
+    forms = list(map(form, batches))
+    counts: Counter[Any] = Counter()
+    for batch, own in zip(batches, forms, strict=True):
+        counts[own] += len(batch.rows) if own else 0
+    usual, kept = max(counts, key=counts.__getitem__, default=None), []
+    for batch, own in zip(batches, forms, strict=True):
+        if not own or own == usual:
+            kept.append(batch)
+        else:
+            error = f"its output had the {what} {getattr(batch, what)}, unlike most runs"
+            errors.update(dict.fromkeys(batch.rows.tolist(), error))
+    return kept
+
+
+def _set_of_names(batch: Batch) -> frozenset[Any]:
+    return frozenset(map(label_text, batch.names or ()))
 
 
 def _without_gaps(batches: list[Batch], errors: dict[int, str]) -> list[Batch]:
     """A cell may be NaN in every run, as land is. A run with any further NaN goes to `errors`."""
-    if not any(np.isnan(batch.outputs).any() for batch in batches):
-        return batches
-    gaps = [np.isnan(aligned(b.outputs, b.layout, batches[0].layout)[0]) for b in batches]
-    land, whole = np.all([own.all(axis=0) for own in gaps], axis=0), []
-    for batch, own in zip(batches, gaps, strict=True):
-        failed = (own & ~land).reshape(len(own), -1).any(axis=1)
+    land = np.all([np.isnan(batch.outputs).all(axis=0) for batch in batches], axis=0)
+    whole = []
+    for batch in batches:
+        failed = (np.isnan(batch.outputs) & ~land).reshape(len(batch.rows), -1).any(axis=1)
         errors.update(dict.fromkeys(batch.rows[failed].tolist(), NOT_FINITE))
-        whole += [batch.select(~failed)] * (not failed.all())
+        if not failed.all():
+            whole.append(batch.select(~failed))
     return whole
-
-
-def _shape(batch: Batch) -> tuple[int, ...]:
-    """Named dimensions may come in any order."""
-    return tuple(sorted(batch.outputs.shape[1:])) if batch.grid else batch.outputs.shape[1:]
-
-
-def _names(batch: Batch) -> frozenset[Any] | None:
-    """In any order, and so are the coordinates within the name of a cell."""
-    if not batch.names:
-        return None
-    texts = map(label_text, batch.names)
-    return frozenset(frozenset(t) if batch.grid and isinstance(t, tuple) else t for t in texts)

@@ -5,8 +5,9 @@ import numpy as np
 from .._base.warning import warn
 from .checkpoint import Checkpoint
 from .ledger import Ledger
+from .outputs import Batch
 from .pace import PROBES, Pace, Settings
-from .worker import NOT_FINITE, Batch, Outcome, Task
+from .worker import NOT_FINITE, Outcome, Task
 
 _ONE_ROW = "If it is written for one row of inputs, pass vectorized=False."
 
@@ -20,7 +21,7 @@ class Level:
     ) -> None:
         self._ledger, self._store, self._settings = ledger, store, settings
         self.missing = ledger.missing(retry_failed)
-        self._pace = Pace(ledger.level, ledger.size, self.missing, ledger.batched, settings)
+        self._pace = Pace(ledger.level, len(ledger.rows), self.missing, ledger.batched, settings)
         self._held: list[Batch] = []
         self._streak, self._longest = 0, PROBES
         self._canary: Task | None = None
@@ -28,13 +29,13 @@ class Level:
 
     @property
     def has_worked(self) -> bool:
-        return self._ledger.witness is not None
+        return bool(self._ledger.good)
 
     def next(self, flying: list[Task]) -> Task | None:
         if self._canary:
             return None
         if self._streak >= self._longest and self.has_worked:
-            self._canary = self._pace.task(np.array([self._ledger.witness]))
+            self._canary = self._pace.task(self._ledger.good[0].rows[:1])
             return self._canary
         return self._pace.next(flying)
 

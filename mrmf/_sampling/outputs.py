@@ -1,8 +1,8 @@
 """Read what a model returns, with the code that reads a level, and line up the outputs of runs."""
 
 import sys
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from .._base.labels import label_text
 from .._data import (
     SINGLE_RUN,
+    Grid,
     Layout,
     cell_names,
     first_dimension,
@@ -17,6 +18,34 @@ from .._data import (
     plain_dimensions,
     unwrap,
 )
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Runs of one model. `errors` is '' for a good run, and a failed one has no outputs or NaN."""
+
+    level: int
+    rows: np.ndarray
+    outputs: np.ndarray  # (runs, ...)
+    errors: np.ndarray
+    names: tuple[Any, ...] | None = None
+    batched: bool = False  # whether they show that the model takes many rows in one call
+    grid: Grid | None = None
+
+    @classmethod
+    def failure(cls, level: int, rows: np.ndarray, errors: str | np.ndarray) -> "Batch":
+        return cls(level, rows, np.empty((len(rows), 0)), np.full(len(rows), errors))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one run."""
+        return self.outputs.shape[1:]
+
+    def select(self, kept: np.ndarray) -> "Batch":
+        if kept.all():
+            return self
+        rows, outputs, errors = self.rows[kept], self.outputs[kept], self.errors[kept]
+        return replace(self, rows=rows, outputs=outputs, errors=errors)
 
 
 def read_batch(returned: Any, count: int) -> tuple[np.ndarray, Layout]:
@@ -54,29 +83,46 @@ def read_run(returned: Any) -> tuple[np.ndarray, Layout]:
     return read_batch(None if returned is None else [returned], 1)
 
 
-def aligned(outputs: np.ndarray, layout: Layout, model: Layout) -> tuple[np.ndarray, Layout]:
-    """With their dimensions in the order of the `model`, and their cells too if it has the same."""
-    if layout.grid and model.grid and _dimensions(layout) != _dimensions(model):
-        labelled = layout.grid.label(outputs.reshape(len(outputs), -1), [SINGLE_RUN])
-        outputs, _, names, _, grid = unwrap(labelled, "its output", model.grid, (SINGLE_RUN,))
-        assert grid
-        grid = replace(grid, run_dimension=layout.grid.run_dimension)
-        layout = Layout(outputs.shape[1:], names, grid=grid)
-    if not (layout.names and model.names) or layout.names == model.names:
-        return outputs, layout
-    # A stored name may have become text.
-    cells = {label_text(name): cell for cell, name in enumerate(layout.names)}
-    wanted = list(map(label_text, model.names))
-    if cells.keys() != set(wanted):
-        return outputs, layout
-    order = [cells[name] for name in wanted]
-    return outputs.reshape(len(outputs), -1)[:, order].reshape(-1, *model.shape), model
-
-
-def _dimensions(layout: Layout) -> list[list[Any]]:
-    return [list(sizes) for sizes in layout.grid.sizes.values()] if layout.grid else []
-
-
 def _repeats_a_label(returned: Any) -> bool:
     """Such labels of pandas name nothing, so the outputs count by position."""
     return hasattr(returned, "iat") and not returned.axes[-1].is_unique
+
+
+def aligned(batch: Batch, like: Batch) -> Batch:
+    """With its dimensions in the order of the other's, and its cells too if it has the same."""
+    if batch.grid and like.grid and _dimensions(batch.grid) != _dimensions(like.grid):
+        labelled = batch.grid.label(batch.outputs.reshape(len(batch.rows), -1), [SINGLE_RUN])
+        outputs, _, names, _, grid = unwrap(labelled, "its output", like.grid, (SINGLE_RUN,))
+        assert grid
+        grid = replace(grid, run_dimension=batch.grid.run_dimension)
+        batch = replace(batch, outputs=outputs, names=names, grid=grid)
+    if batch.names == like.names or len(batch.names or ()) != len(like.names or ()):
+        return batch
+    return _with_cells(batch, like.names or (), like) or batch
+
+
+def with_grid(batch: Batch, like: Batch) -> Batch:
+    """A checkpoint before version 3 has a Dataset without its grid, and with the bounds of its
+    cells among the outputs."""
+    if batch.grid or not (like.grid and like.grid.is_dataset):
+        return batch
+    ticks, names = like.grid.label(like.outputs[0].ravel(), []).indexes, []
+    for variable, sizes in like.grid.sizes.items():
+        axes = [ticks[key].tolist() if key in ticks else size for key, size in sizes.items()]
+        names += cell_names((variable,), axes)
+    return _with_cells(batch, names, like) or batch
+
+
+def _with_cells(batch: Batch, names: Sequence[Any], like: Batch) -> Batch | None:
+    """Its cells of these names, if it has them all, in the form of the other batch."""
+    # A stored name may have become text.
+    cells = {label_text(name): cell for cell, name in enumerate(batch.names or ())}
+    order = [cells.get(label_text(name), -1) for name in names]
+    if -1 in order:
+        return None
+    outputs = batch.outputs.reshape(len(batch.rows), -1)[:, order].reshape(-1, *like.shape)
+    return replace(batch, outputs=outputs, names=like.names, grid=like.grid)
+
+
+def _dimensions(grid: Grid) -> list[list[Any]]:
+    return [list(sizes) for sizes in grid.sizes.values()]

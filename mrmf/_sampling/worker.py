@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._data import Grid, Layout
-from .outputs import aligned, read_batch, read_run
+from .._data import Layout
+from .outputs import Batch, aligned, read_batch, read_run
 from .timeouts import Limiter, Overtime
 
 Model = Callable[[np.ndarray], Any]
@@ -27,33 +27,6 @@ class Mode(Enum):
     SINGLE = auto()  # one call per run, with an input of shape (1, p)
     BATCH = auto()
     CHECKED = auto()  # a batch whose last row is then run alone, to see that they agree
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Runs of one model. `errors` is '' for a good run, and a failed one has no outputs or NaN."""
-
-    level: int
-    rows: np.ndarray
-    outputs: np.ndarray  # (runs, ...)
-    errors: np.ndarray
-    names: tuple[Any, ...] | None = None
-    batched: bool = False  # whether they show that the model takes many rows in one call
-    grid: Grid | None = None
-
-    @property
-    def layout(self) -> Layout:
-        return Layout(self.outputs.shape[1:], self.names, grid=self.grid)
-
-    @classmethod
-    def failure(cls, level: int, rows: np.ndarray, error: str) -> "Batch":
-        return cls(level, rows, np.empty((len(rows), 0)), np.full(len(rows), error))
-
-    def select(self, kept: np.ndarray) -> "Batch":
-        if kept.all():
-            return self
-        rows, outputs, errors = self.rows[kept], self.outputs[kept], self.errors[kept]
-        return replace(self, rows=rows, outputs=outputs, errors=errors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +98,7 @@ class _Work:
             allowed = _DRIFT * np.linalg.norm(ours - other) + 1e-5 * np.linalg.norm(ours)
             return a.shape == b.shape and bool(np.linalg.norm(np.nan_to_num(a) - b) <= allowed)
 
-        alone = self._single(good[-1])
-        alone = replace(alone, outputs=aligned(alone.outputs, alone.layout, batch.layout)[0])
+        alone = aligned(self._single(good[-1]), batch)
         if not alone.errors[0] and not agree(alone.outputs[0], ours):
             again = self._single(good[-1]).outputs[0]
             if again.shape != ours.shape or np.array_equal(again, alone.outputs[0], equal_nan=True):

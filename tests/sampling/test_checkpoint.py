@@ -15,6 +15,7 @@ import pyarrow as pa
 import pytest
 from lineups import Logging, lineups
 from numpy.testing import assert_array_equal
+from released import CASES
 from sampled import INPUTS, Counting, failed_rows, sample
 
 from mrmf import MRMFWarning
@@ -193,6 +194,33 @@ def test_format_version_2_still_opens(tmp_path):
     assert "at row 1, was: RuntimeError" in str(caught[-1].message)
     assert_array_equal(rows[::2], 2 * INPUTS[:3:2])
     assert rows.output_names == ("a", "b")
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if "field" in case])
+@pytest.mark.parametrize("size", [6, 12])
+def test_fields_of_version_2_resume_whole(case, size, tmp_path):
+    """The stored runs are the greater part, and then the lesser."""
+    shutil.copytree(STORED / "checkpoint-v2-cases" / case, tmp_path, dirs_exist_ok=True)
+    model, inputs = CASES[case]
+    (fresh,) = sample([model], [size], inputs, vectorized=False)
+    for _ in range(2):
+        (runs,) = sample([model], [size], inputs, vectorized=False, checkpoint=tmp_path)
+        assert np.array_equal(runs, fresh) and runs.output_names == fresh.output_names
+        assert core(runs).sizes == core(fresh).sizes
+    assert len(list(tmp_path.glob("level*"))) == size
+
+
+@pytest.mark.parametrize("case", ["seeds", "booleans"])
+def test_mixed_inputs_go_on_as_version_2_gave_them(case, tmp_path):
+    shutil.copytree(STORED / "checkpoint-v2-cases" / case, tmp_path, dirs_exist_ok=True)
+    (model, inputs), options = CASES[case], {"vectorized": False, "checkpoint": tmp_path}
+    with pytest.warns(MRMFWarning, match="made with the inputs as (float|int)64") as caught:
+        runs, are_objects = sample([model, lambda x: x.dtype == object], [8, 8], inputs, **options)
+    assert len(caught) == 1 and not are_objects.any()
+    assert_array_equal(runs, model(inputs)[:8])
+    assert_array_equal(sample([model], [12], np.asarray(inputs), **options)[0], model(inputs))
+    with pytest.raises(ValueError, match="other inputs"):
+        sample([model], [12], inputs[::-1], **options)
 
 
 @pytest.mark.parametrize("last", [19, 60])
