@@ -18,9 +18,12 @@ import numpy as np
 from joblib.externals import loky
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
+from .._base.linalg import evenly
 from .pools import Call, Pool
 from .timeouts import Overtime, by_exit
 from .worker import Outcome
+
+_COMPARED = 4096  # bytes of a memmap and of its file, where the system does not say if they are one
 
 
 class Lanes(Pool):
@@ -110,11 +113,25 @@ def _by_reference(array: np.memmap) -> Any:
     whole: Any = array
     while isinstance(whole.base, np.memmap):
         whole = whole.base
-    if not (isinstance(whole.base, mmap.mmap) and whole.filename) or whole.mode == "c":
+    if not isinstance(whole.base, mmap.mmap) or whole.mode == "c" or not _is_at_its_path(whole):
         return np.asarray(array).__reduce__()
     offset = whole.offset + array.ctypes.data - whole.ctypes.data
     mode = "r" if whole.mode == "r" else "r+"
     return _mapped, (whole.filename, mode, array.shape, array.dtype, offset, array.strides)
+
+
+def _is_at_its_path(array: np.memmap) -> bool:
+    """A map outlives its file, which may have been moved, removed or replaced."""
+    if not (array.filename and os.path.isfile(array.filename)):
+        return False
+    if (maps := Path("/proc/self/maps")).exists():  # Linux names the file behind each address
+        start = f"{array.ctypes.data - array.offset % mmap.ALLOCATIONGRANULARITY:08x}-"
+        path, lines = os.path.realpath(array.filename), os.fsdecode(maps.read_bytes()).splitlines()
+        return any(line.startswith(start) and line.endswith(f" {path}") for line in lines)
+    ours = array.ravel("K").view(np.uint8)
+    theirs = np.memmap(array.filename, np.uint8, "r")[array.offset :]
+    places = evenly(len(ours), _COMPARED)
+    return len(theirs) >= len(ours) and np.array_equal(ours[places], theirs[places])
 
 
 def _mapped(path: str, mode: Any, shape: Any, dtype: Any, offset: int, strides: Any) -> np.ndarray:

@@ -152,6 +152,20 @@ def test_the_initializer_of_joblib_runs_and_a_memmap_stays_shared(tmp_path):
     assert shared.sum() == shared[1, 1] == 5
 
 
+@pytest.mark.parametrize("change", ["replaced", "unlinked", "moved"])
+def test_workers_see_the_memmap_of_the_caller_when_its_file_has_gone(change, tmp_path):
+    table = np.memmap(tmp_path / "table", float, "w+", shape=3)
+    table[:] = 2
+    if change == "moved":
+        (tmp_path / "table").rename(tmp_path / "elsewhere")
+    else:
+        (tmp_path / "table").unlink()
+    if change != "unlinked":
+        np.full(3, 7.0).tofile(tmp_path / "table")
+    (runs,) = sample([lambda x: table[1:2] * x], [2], timeout=60)
+    assert_array_equal(runs, 2 * INPUTS[:2])
+
+
 def crashing(x):
     return os._exit(3) if x[0, 0] == 1 else 2 * x
 
@@ -166,14 +180,17 @@ def test_a_timeout_kills_the_program_of_a_worker_that_has_been_replaced(tmp_path
     wait_for_a_program = endless_program(tmp_path / "pid")
 
     def model(x):
-        if x[0] == 0:
-            sys.ballast = np.ones(350 * 2**17)  # loky replaces a worker that grows by 300 MB
-            time.sleep(1.1)  # and looks once a second
-        else:
+        # loky replaces a worker that has grown since its first task. Here every one has.
+        limits = vars(sys.modules["joblib.externals.loky.process_executor"])
+        limits.update(_MAX_MEMORY_LEAK_SIZE=-np.inf, _MEMORY_LEAK_CHECK_DELAY=-1)
+        if x[0] == 3:
             wait_for_a_program()
-        return 2 * x
+        return os.getpid()
 
-    assert failed_rows([model], [2], "past the timeout", timeout=3, vectorized=False) == [1]
+    with pytest.warns(Warning) as caught:  # loky's too
+        (workers,) = sample([model], [4], timeout=3, vectorized=False)
+    assert "at row 3, was: it ran past the timeout" in str(caught[-1].message)
+    assert workers[0] == workers[1] != workers[2]
     assert ends_soon(int((tmp_path / "pid").read_text()))
 
 
