@@ -15,8 +15,8 @@ from .checkpoint import Checkpoint
 from .contents import find_generator
 from .inputs import MIXED, call_on_objects, read_inputs
 from .ledger import Ledger, arrays
-from .level import Level
-from .pace import Settings
+from .pools import Outage
+from .schedule import Level, Options, run_levels
 from .worker import Model
 
 
@@ -95,11 +95,9 @@ def sample(
     >>> hi.shape, lo.shape
     ((10, 10), (200, 10))
     """
-    from tqdm.auto import tqdm  # deferred: `import mrmf` should not pay for the parallel machinery
+    from tqdm.auto import tqdm  # deferred: `import mrmf` should not pay for it
 
     from .backends import open_pool
-    from .dispatch import Dispatch
-    from .pools import Outage
 
     if callable(models) or not len(models) or not all(map(callable, models)):
         raise ValueError("models must be a list of functions, the finest first: [fine, coarse].")
@@ -114,33 +112,32 @@ def sample(
     ledgers = [Ledger(level, positions) for level, positions in enumerate(wanted)]
     for batch in store.open(mended=retry_failed) if store else ():
         ledgers[batch.level].add(batch)
-    rows, calls = store.inputs if store else rows, models
+    rows, callables = store.inputs if store else rows, models
     if rows.dtype == object:
-        calls = [partial(call_on_objects, model, is_mixed) for model in models]
+        callables = [partial(call_on_objects, model, is_mixed) for model in models]
         if is_mixed:
             warn(MIXED)
 
-    settings = Settings(bool(vectorized), batch_size, timeout, rows.shape[1])
-    levels = [Level(ledger, store, retry_failed, settings) for ledger in ledgers]
-    for model, level, ledger in zip(models, levels, ledgers, strict=True):
-        if len(level.missing) and (pool.copies or level.has_worked):
-            _warn_of_a_generator(model, ledger.level)
+    options = Options(rows, store, retry_failed, bool(vectorized), batch_size, timeout)
+    levels = [Level(own, ledger, options) for own, ledger in zip(callables, ledgers, strict=True)]
+    for model, level in zip(models, levels, strict=True):
+        if len(level.missing) and (pool.copies or level.ledger.good):
+            _warn_of_a_generator(model, level.ledger.level)
     total = sum(map(len, wanted))
     done = total - sum(len(level.missing) for level in levels)
-    with tqdm(
-        total=total, initial=done, unit="run", disable=not (progress and is_watched())
-    ) as bar:
-        try:
-            Dispatch(calls, rows, levels, pool).run(bar.update)
-        except Outage as outage:
-            if store or not any(level.has_worked for level in levels):
-                kept = "The finished runs are in the checkpoint. " * bool(store)
-                raise ValueError(f"{outage} {kept}Call again with a new executor.") from outage
-            for level in levels:
-                level.abandon(str(outage))
-        finally:
-            if store:
-                store.close()
+    try:
+        is_hidden = not (progress and is_watched())
+        with tqdm(total=total, initial=done, unit="run", disable=is_hidden) as bar:
+            run_levels(levels, rows, pool, bar.update)
+    except Outage as outage:
+        if store or not any(ledger.good for ledger in ledgers):
+            kept = "The finished runs are in the checkpoint. " * bool(store)
+            raise ValueError(f"{outage} {kept}Call again with a new executor.") from outage
+        for level in levels:
+            level.abandon(str(outage))
+    finally:
+        if store:
+            store.close()
     for level in levels:
         level.finish()
     return arrays(ledgers, store is not None)

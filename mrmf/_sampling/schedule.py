@@ -1,0 +1,266 @@
+"""Decide what runs next, and what to believe of what comes back."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, Future
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._base.linalg import evenly
+from .._base.warning import warn
+from .checkpoint import Checkpoint
+from .ledger import Ledger
+from .outputs import Batch
+from .pools import Pool
+from .worker import LONGEST_TASK, NOT_FINITE, Mode, Model, Outcome, Task, work
+
+_PROBES = 12  # runs, spread over the inputs, that come first. If they all fail, so does the model
+_PROBE_BATCHES = 3  # and with a given batch size, no fewer batches than this
+_TASKS, _LARGEST_TASK = 32, 1000  # a level is cut into this many tasks, of no more rows than that
+# Calling a model on many rows needs one run twice, to check that it takes them. That is done if a
+# run takes under this many seconds, or if there are so many that one more does not matter.
+_CHEAP, _MANY = 0.01, 1000
+_ONE_ROW = "If it is written for one row of inputs, pass vectorized=False."
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `sample` that every level shares."""
+
+    inputs: np.ndarray
+    store: Checkpoint | None
+    retry_failed: bool
+    vectorized: bool
+    batch_size: int | None
+    timeout: float | None
+
+
+class Level:
+    """One model's missing runs, cut into tasks by how fast it turns out to be.
+
+    Failures are held back until the model works again, since an outage is no property of their
+    inputs. After a streak of them, a row that once worked is run again to see which it is.
+    """
+
+    def __init__(self, model: Model, ledger: Ledger, options: Options) -> None:
+        self.model, self.ledger, self._options = model, ledger, options
+        self.missing = missing = ledger.missing(options.retry_failed)
+        if options.batch_size and options.vectorized and len(missing):
+            probes, others = _fixed_batches(missing, options.batch_size, options.inputs.shape[1])
+            self.queue = deque(self._task(rows, Mode.BATCH) for rows in probes + others)
+            self._probes, self._rest = np.concatenate(probes), missing[:0]
+        else:
+            first = evenly(len(missing), _PROBES)
+            self._probes, self._rest = missing[first], np.delete(missing, first)
+            self.queue = deque(map(self._task, self._probes[:, None]))
+        self._fastest = math.inf  # seconds for a call on one row
+        self._latest = math.inf  # seconds a row
+        self._held: list[Batch] = []
+        self._streak, self._longest_streak = 0, _PROBES
+        self._rerun: Task | None = None
+        self._is_doubtful = False
+
+    def next(self, flying: list[Task]) -> Task | None:
+        """`flying` are this level's. With none of them, None means that nothing is left."""
+        if self._streak >= self._longest_streak and self.ledger.good and not self._rerun:
+            self._rerun = self._task(self.ledger.good[0].rows[:1])
+            return self._rerun
+        if self._rerun and flying:
+            return None
+        if self.queue:
+            return self.queue.popleft()
+        if not len(self._rest) or any(task.mode is Mode.CHECKED for task in flying):
+            return None
+        count, mode = self._next_size()
+        rows, self._rest = self._rest[:count], self._rest[count:]
+        return self._task(rows, mode if len(rows) > 1 else None)
+
+    def _next_size(self) -> tuple[int, Mode | None]:
+        options = self._options
+        largest = options.batch_size or min(
+            math.ceil(len(self.ledger.rows) / _TASKS), _LARGEST_TASK
+        )
+        if largest == 1 or self._fastest == math.inf:
+            return 1, None
+        # A model that spends its time on each call, and not on each row, still gets batches.
+        seconds = min(max(LONGEST_TASK / 2, 1.5 * self._fastest), (options.timeout or math.inf) / 4)
+        count = int(np.clip(seconds / self._latest + 0.25, 1, largest))
+        if options.vectorized and self.ledger.batched:
+            return count, Mode.BATCH
+        if options.vectorized and (self._fastest < _CHEAP or len(self.missing) >= _MANY):
+            return max(count, 2), Mode.CHECKED
+        return count, None
+
+    def _task(self, rows: np.ndarray, mode: Mode | None = None) -> Task:
+        """Without a `mode`, each row gets its own call. A batch whose size the caller chose has the
+        timeout of all its runs."""
+        options = self._options
+        limit = options.timeout and options.timeout * (
+            len(rows) if options.batch_size and mode else 1
+        )
+        single = Mode.SINGLE if options.vectorized else Mode.ROW
+        return Task(self.ledger.level, rows, mode or single, limit)
+
+    def requeue(self, rows: np.ndarray) -> None:
+        """To be run one by one, and next."""
+        self.queue.extendleft(map(self._task, rows[::-1, None]))
+
+    def receive(self, task: Task, outcome: Outcome) -> int:
+        """The number of runs that this settles."""
+        if self._rerun and task.rows is self._rerun.rows:
+            self._judge_streak(outcome.batches[0])
+            return 0
+        if outcome.misread:
+            self._refuse(outcome.misread)
+        self._is_doubtful |= outcome.doubtful
+        if outcome.pace:
+            self._latest = outcome.pace
+            if not any(batch.batched for batch in outcome.batches):
+                self._fastest = min(self._fastest, outcome.pace)
+        done = np.concatenate([batch.rows for batch in outcome.batches])
+        if len(done) < len(task.rows):
+            self.requeue(np.setdiff1d(task.rows, done))
+
+        good = [b.select(b.errors == "") for b in outcome.batches if (b.errors == "").any()]
+        failed = [b.select(b.errors != "") for b in outcome.batches if (b.errors != "").any()]
+        for batch in good:
+            self._keep(batch)
+        if good:
+            self._release()
+        last_good = max((batch.rows[-1] for batch in good), default=-1)
+        self._held += failed
+        self._streak += sum(int(np.sum(batch.rows > last_good)) for batch in failed)
+        if not self._streak:
+            self._release()
+        elif not self.ledger.good:
+            self._stop_if_the_probes_failed()
+        return len(done)
+
+    def abandon(self, cause: str) -> None:
+        """Its missing runs fail. With no checkpoint, an error would lose those that were made."""
+        self.queue, self._rest, self._held, self._streak = deque(), self._rest[:0], [], 0
+        self.ledger.add(Batch.failure(self.ledger.level, self.ledger.missing(False), cause))
+
+    def finish(self) -> None:
+        self._release()
+        if self._is_doubtful and not self.ledger.batched:
+            warn(
+                f"models[{self.ledger.level}] turned inputs of shape (1, p) into shape (p,), "
+                f"which was read as one run. {_ONE_ROW}"
+            )
+
+    def _keep(self, batch: Batch) -> None:
+        self.ledger.add(batch)
+        if self._options.store:
+            self._options.store.write(batch)
+
+    def _release(self) -> None:
+        for batch in self._held:
+            self._keep(Batch.failure(batch.level, batch.rows, batch.errors))
+        self._held, self._streak = [], 0
+
+    def _judge_streak(self, rerun: Batch) -> None:
+        self._rerun = None
+        if not rerun.errors[0]:
+            self._release()
+            self._longest_streak *= 2  # so that many honest failures cost few repeated runs
+            return
+        outage = (
+            f"models[{rerun.level}] failed {self._streak} times in a row, and then on row "
+            f"{rerun.rows[0]}, which had worked. That is an outage, so its sampling stopped. The "
+            f"error was: {rerun.errors[0]}"
+        )
+        if self._options.store:
+            raise ValueError(f"{outage}\nThose failures are not stored. Call again to go on.")
+        self.abandon(outage)
+
+    def _stop_if_the_probes_failed(self) -> None:
+        tried = np.concatenate([batch.rows for batch in self._held])
+        if np.isin(self._probes, tried).all():
+            first = min(self._held, key=lambda batch: batch.rows[0])
+            cure = _ONE_ROW if self._options.vectorized and first.errors[0] != NOT_FINITE else ""
+            raise ValueError(
+                f"models[{first.level}] failed on all {len(tried)} inputs tried, so sampling "
+                f"stopped. The first error, at row {first.rows[0]}, was: {first.errors[0]}\n{cure}"
+            )
+
+    def _refuse(self, sign: str) -> None:
+        message = (
+            f"models[{self.ledger.level}] does not treat the rows of a batch one by one: {sign}. "
+            f"{_ONE_ROW} If it is random, take its seed from a column of the inputs. If it is "
+            "right as it is, give a batch_size."
+        )
+        if self._options.store:
+            self._options.store.set_aside(self.ledger.level)
+            message += " Its stored runs now have names that start with 'misread'."
+        raise ValueError(message)
+
+
+def _fixed_batches(
+    missing: np.ndarray, size: int, parameters: int
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The probes and the rest. A model for one row can pass for a vectorised one if all its batches
+    are alike, so one run goes alone: the first, if a batch looks like a row of parameters."""
+    batches = np.split(missing, np.flatnonzero(np.diff(missing // size)) + 1)
+    first = evenly(len(batches), max(_PROBE_BATCHES, math.ceil(_PROBES / size))).tolist()
+    probes = [batches[i] for i in first]
+    others = [rows for i, rows in enumerate(batches) if i not in first]
+    own, at = (probes, 0) if size == parameters else (others or probes, -1)
+    if len(own[at]) > 1:
+        own[at : at + 1 or None] = np.split(own[at], [1])
+    return probes, others
+
+
+def run_levels(
+    levels: Sequence[Level], inputs: np.ndarray, pool: Pool, report: Callable[[int], object]
+) -> None:
+    """Keep the pool busy. `report` is told of each number of runs that are settled."""
+    flying: dict[Future[Outcome], Task] = {}
+    suspects: deque[Task] = deque()  # that were running when a worker died
+    turns = list(reversed(levels))
+
+    def next_task() -> Task | None:
+        # Suspects go one at a time, and all alone if one death would take the others along.
+        is_on_trial = any(task.suspect for task in flying.values())
+        if suspects and not (flying if pool.collective else is_on_trial):
+            return suspects.popleft()
+        if pool.collective and (suspects or is_on_trial):
+            return None
+        # Levels take turns. One that has yet to work goes first, the coarsest first, so that a
+        # broken cheap model shows before the fine runs are paid for.
+        for level in sorted(turns, key=lambda own: 1 if own.ledger.good else -own.ledger.level):
+            if task := level.next([own for own in flying.values() if levels[own.level] is level]):
+                turns.remove(level)
+                turns.append(level)
+                return task
+        return None
+
+    def land(future: Future[Outcome], task: Task) -> None:
+        level, death = levels[task.level], pool.death(future)
+        if death is None:
+            report(level.receive(task, future.result()))
+        elif len(task.rows) > 1:
+            level.requeue(task.rows)
+        elif pool.isolates or task.suspect or not future.done():
+            report(level.receive(task, Outcome([Batch.failure(task.level, task.rows, death)])))
+        else:
+            suspects.append(replace(task, suspect=True))
+
+    try:
+        while True:
+            while len(flying) < pool.capacity() and (task := next_task()):
+                call = partial(work, levels[task.level].model, task, inputs[task.rows])
+                flying[pool.submit(call, task.limit)] = task
+            if not flying:
+                return
+            for future in pool.wait(flying):
+                task = flying.pop(future)
+                try:
+                    land(future, task)
+                except CancelledError:  # as when a cluster restarts
+                    levels[task.level].queue.appendleft(task)
+    finally:
+        pool.close(flying)
