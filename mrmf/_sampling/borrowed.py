@@ -12,8 +12,7 @@ import joblib
 from joblib.externals import loky
 
 from .pools import Call, Outage, Pool
-from .timeouts import Overtime, in_a_new_thread, in_place
-from .worker import LONGEST_TASK, Outcome
+from .worker import LONGEST_TASK, Outcome, Overtime, in_a_new_thread, in_place
 
 _UNKNOWN_WORKERS = 64  # the tasks given at a time to an executor that does not tell its size
 _RESTARTS = 3  # times in a row that every task in flight may be cancelled

@@ -20,8 +20,7 @@ from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from .._base.linalg import evenly
 from .pools import Call, Pool
-from .timeouts import Overtime, by_exit
-from .worker import Outcome
+from .worker import Outcome, Overtime, by_exit
 
 _COMPARED = 4096  # bytes of a memmap and of its file, where the system does not say if they are one
 

@@ -6,8 +6,7 @@ from concurrent.futures import Future
 
 import joblib
 
-from .timeouts import Limiter, in_a_new_thread, in_place
-from .worker import Outcome
+from .worker import Limiter, Outcome, in_a_new_thread, in_place
 
 Call = Callable[[Limiter], Outcome]
 

@@ -1,7 +1,12 @@
-"""Call a model on some rows, and read what it returns. This runs wherever the model does."""
+"""Call a model on some rows, within its timeout. This runs wherever the model does."""
 
+import faulthandler
+import os
+import signal
+import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import partial
@@ -11,9 +16,9 @@ import numpy as np
 
 from .._data import Layout
 from .outputs import Batch, aligned, read_batch, read_run
-from .timeouts import Limiter, Overtime
 
 Model = Callable[[np.ndarray], Any]
+Limiter = Callable[[Callable[[], Any], float], Any]  # makes a call, within so many seconds
 
 NOT_FINITE = "the output was NaN or infinite"
 LONGEST_TASK = 2.0  # seconds after which a task of single runs hands back the rows that are left
@@ -159,3 +164,57 @@ def _merged(singles: list[Batch]) -> list[Batch]:
         rows, outputs, errors = map(np.concatenate, parts)
         merged.append(replace(group[0], rows=rows, outputs=outputs, errors=errors))
     return merged
+
+
+class Overtime(BaseException):
+    """No `Exception`, so that a model's own handlers let it pass."""
+
+    def __str__(self) -> str:
+        return f"it ran past the timeout of {self.args[0]:g} s"
+
+
+def by_exit(call: Callable[[], Any], limit: float) -> Any:
+    """Ends the process. This timer needs no interpreter, so it stops compiled code too."""
+    with open(os.devnull, "w") as nowhere:
+        faulthandler.dump_traceback_later(limit, exit=True, file=nowhere)
+        try:
+            return call()
+        finally:
+            faulthandler.cancel_dump_traceback_later()
+
+
+def in_place(call: Callable[[], Any], limit: float) -> Any:
+    """Stays in this thread. A main thread is interrupted, and any other is judged afterwards."""
+
+    def ring(*_: Any) -> None:
+        raise Overtime(limit)
+
+    start = time.monotonic()
+    if threading.current_thread() is threading.main_thread() and hasattr(signal, "setitimer"):
+        handler = signal.signal(signal.SIGALRM, ring)
+        signal.setitimer(signal.ITIMER_REAL, limit)
+        try:
+            return call()
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            signal.signal(signal.SIGALRM, handler)
+    result = call()
+    if time.monotonic() - start > limit:
+        raise Overtime(limit)
+    return result
+
+
+def in_a_new_thread(call: Callable[[], Any], limit: float) -> Any:
+    """Leaves that thread behind, so that the worker is free again."""
+    future: Future[Any] = Future()
+
+    def settle() -> None:
+        try:
+            future.set_result(call())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=settle, daemon=True).start()
+    if not wait([future], limit).done:
+        raise Overtime(limit)
+    return future.result()
