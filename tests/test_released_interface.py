@@ -74,6 +74,12 @@ THIRD_RELEASE = {
     "Fit.simulate": lambda self, count, rng=None, *, gaussian=True: 0,
     "select": lambda lo, n, *, after=(), rng=None, run_dim=None: 0,
 }
+FOURTH_RELEASE = {
+    "allocate": lambda pilots=None, costs=None, budget=None, *, run_dim=None: 0,
+    "calibrate": lambda *pilots, sizes, run_dim=None: 0,
+    "Fit.log_likelihood": lambda self, rows, *, run_dim=None: 0,
+}
+RELEASES = FIRST_RELEASE, SECOND_RELEASE, THIRD_RELEASE, FOURTH_RELEASE
 METHODS = (
     "mrmf high-fidelity low-fidelity emf emf-truncated lemf blue-euclidean blue-log-euclidean "
     "blue-log-cholesky"
@@ -95,7 +101,7 @@ EXAMPLE = mrmf.datasets.gaussian(3, 0.001)
 
 
 @pytest.mark.parametrize(
-    ("name", "released"), [*FIRST_RELEASE.items(), *SECOND_RELEASE.items(), *THIRD_RELEASE.items()]
+    ("name", "released"), [entry for release in RELEASES for entry in release.items()]
 )
 def test_a_signature_only_gains_optional_arguments(name, released):
     then = inspect.signature(released).parameters

@@ -6,7 +6,9 @@ import os
 import sys
 import uuid
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from .._base.warning import warn
 from .._data import Grid
 from .identity import Identity, check_lineup, identify
 from .inputs import are_exact_as_floats
-from .old_identity import identify_as_in, read_old_identity
+from .old_identity import identify_as_in, old_digests
 from .outputs import Batch
 
 _KIND = "checkpoint"
@@ -25,32 +27,54 @@ _VERSION = 4
 _LINEUP = "models.npz"
 _CURE = "Delete that one file, and any runs in it will be made again."
 _PYTHON = sys.implementation.cache_tag  # bytecode is compared only with that of the same Python
-# By its name in the file, each attribute of the coordinates of an xarray output.
-_GRID = {
-    "run_dimension": "run_dimension",
-    "sizes": "sizes",
-    "is_dataset": "is_dataset",
-    "coordinates": "coordinates",
-    "stacked": "stacked",
-    "attributes": "attributes",
-    "global_attributes": "global_attributes",
-}
-_RECORDS: Records = {"grid": (Grid, _GRID)}
+_RECORDS: Records = {"grid": (Grid, {field.name: field.name for field in fields(Grid)})}
 
 
 class Checkpoint:
-    """Stores batches with a digest of each input row, so that foreign runs are recognised. No batch
-    file is ever written twice or removed."""
+    """Opening it checks that the stored `batches` are of these inputs and models, and from then on
+    the folder is known as theirs. No batch file is ever written twice or removed."""
 
     def __init__(
-        self, folder: str | os.PathLike[str], inputs: np.ndarray, models: Sequence[object]
+        self,
+        folder: str | os.PathLike[str],
+        inputs: np.ndarray,
+        models: Sequence[Any],
+        mended: bool,
     ) -> None:
-        self._folder = Path(folder).absolute()  # a model may change the directory
+        self._folder, self._models = Path(folder).absolute(), models  # a model may change directory
         if self._folder.is_file():
             raise ValueError(f"checkpoint '{folder}' is a file. Give the path of a folder.")
         self._folder.mkdir(parents=True, exist_ok=True)
-        self.inputs, self._models = inputs, models
-        self._lineup = dict(enumerate(map(identify, models)))
+        self.batches: list[Batch] = []
+        self._lineup: dict[int, Identity] = {}
+        digests: list[tuple[int, int]] = []
+        version, where = _VERSION, f"checkpoint '{self._folder}'"
+        for path in [*sorted(self._folder.glob("level*-rows*.npz")), *self._folder.glob(_LINEUP)]:
+            stored = read_archive(path, _KIND, _VERSION, _CURE)
+            try:
+                version = int(stored["version"])
+                self._lineup |= _read_lineup(stored)
+                if path.name != _LINEUP:
+                    self.batches.append(_read_batch(stored))
+                    digests += zip(stored["rows"].tolist(), stored["digests"].tolist(), strict=True)
+            except (LookupError, TypeError, ValueError) as error:
+                raise ValueError(f"checkpoint file '{path}' is damaged. {_CURE}") from error
+        self.inputs = _matching_inputs(inputs, sorted(digests), where)
+
+        now = dict(enumerate(map(identify, models)))
+        worked = {batch.level for batch in self.batches if (batch.errors == "").any()}
+        as_then = (
+            now if version == _VERSION else {i: identify_as_in(version, models[i]) for i in now}
+        )
+        for level in sorted(worked & now.keys()):
+            check_lineup(self._lineup, as_then, level, mended, where)
+        kept = {level: self._lineup[level] for level in worked}
+        if version < _VERSION:
+            kept = {level: Identity(own.name) for level, own in kept.items()}
+        for level, ours in now.items():
+            if level not in kept or (kept[level].name, kept[level].code) != (ours.name, ours.code):
+                kept[level] = ours
+        self._record(kept)
 
     def write(self, batch: Batch) -> None:
         token = uuid.uuid4().hex[:12]
@@ -64,115 +88,68 @@ class Checkpoint:
         }
         write_archive(self._folder / name, _KIND, _VERSION, arrays)
 
-    def open(self, mended: bool) -> list[Batch]:
-        """The stored runs of these models. From now on the folder is known as theirs."""
-        batches, digests, lineup, version = [], [], {}, _VERSION
-        for path in sorted(self._folder.glob("level*-rows*.npz")):
-            batch, own, name, version = _read_batch(path)
-            batches.append(batch)
-            digests += own
-            lineup[batch.level] = Identity(name)
-        self._match_inputs(digests)
-        if (self._folder / _LINEUP).exists():
-            described, version = self._read_lineup()
-            lineup |= described
-        worked = {batch.level for batch in batches if (batch.errors == "").any()}
-        self._claim(lineup, version, worked, mended)
-        return [batch for batch in batches if batch.level < len(self._models)]
-
-    def _match_inputs(self, stored: list[tuple[int, int]]) -> None:
-        """`stored` has rows with their digests. Runs that were made on mixed inputs as numbers of
-        one type go on so, or a seed that was rounded at one level would be exact at another."""
-        known = [(row, digest) for row, digest in sorted(stored) if row < len(self.inputs)]
-        rows, expected = [row for row, _ in known], np.array([own for _, own in known], "<u8")
-        differs = _digests(self.inputs[rows]) != expected
-        if not differs.any():
-            return
-        if self.inputs.dtype == object and str not in set(map(type, self.inputs.flat)):
-            for plain in (np.array(self.inputs.tolist()), self.inputs.astype(float)):
-                if np.array_equal(_digests(plain[rows]), expected):
-                    warn(
-                        f"checkpoint '{self._folder}' was made with the inputs as {plain.dtype}, "
-                        f"so the models get them so again. Pass inputs.astype('{plain.dtype}') to "
-                        "say that you mean it, or choose a new folder."
-                    )
-                    self.inputs = plain
-                    return
-        raise ValueError(
-            f"checkpoint '{self._folder}' was made from other inputs: row {rows[differs.argmax()]} "
-            "differs. Pass the same inputs (more rows may follow them), or choose a new folder. To "
-            "run a model on chosen inputs, give their positions in place of its size."
-        )
-
-    def _claim(
-        self, lineup: dict[int, Identity], version: int, worked: set[int], mended: bool
-    ) -> None:
-        """Check the models against those that the folder knows, and then record them."""
-        now = self._lineup
-        if version < _VERSION:
-            now = {level: identify_as_in(version, own) for level, own in enumerate(self._models)}
-        for level in sorted(worked & now.keys()):
-            check_lineup(lineup, now, level, mended, f"checkpoint '{self._folder}'")
-
-        kept = {i: lineup[i] if version == _VERSION else Identity(lineup[i].name) for i in worked}
-        for level, ours in self._lineup.items():
-            if level not in kept or (kept[level].name, kept[level].code) != (ours.name, ours.code):
-                kept[level] = ours
-        self._lineup = kept
-        if kept != lineup:
-            self._write_lineup()
-
-    def close(self) -> None:
-        """Forget the settings that have not lasted, such as a model's count of its calls."""
-        before = dict(self._lineup)
-        for level, model in enumerate(self._models):
-            lasting = before[level].settings & identify(model).settings
-            self._lineup[level] = before[level]._replace(settings=lasting)
-        if self._lineup != before:
-            self._write_lineup()
-
-    def _write_lineup(self) -> None:
-        models = json.dumps(list(self._lineup.items()), default=sorted)
-        arrays = {"models": models, "python": _PYTHON}
-        write_archive(self._folder / _LINEUP, _KIND, _VERSION, arrays)
-
     def set_aside(self, level: int) -> None:
         """Keep a level's files, under names that are not read."""
         for path in self._folder.glob(f"level{level}-rows*.npz"):
             path.rename(path.with_name(f"misread-{path.name}"))
 
-    def _read_lineup(self) -> tuple[dict[int, Identity], int]:
-        path, lineup = self._folder / _LINEUP, {}
-        stored = read_archive(path, _KIND, _VERSION, _CURE)
-        version = int(stored["version"])
-        try:
-            for level, own in json.loads(str(stored["models"])):
-                if version < _VERSION:
-                    known, python = read_old_identity(own, version)
-                else:
-                    known, python = (
-                        Identity(own[0], *map(frozenset, own[1:])),
-                        str(stored["python"]),
-                    )
-                lineup[level] = known if python == _PYTHON else known._replace(code=frozenset())
-        except (LookupError, TypeError, ValueError) as error:
-            raise ValueError(f"checkpoint file '{path}' is damaged. {_CURE}") from error
-        return lineup, version
+    def close(self) -> None:
+        """Forget the settings that have not lasted, such as a model's count of its calls."""
+        lineup = dict(self._lineup)
+        for level, model in enumerate(self._models):
+            lasting = lineup[level].settings & identify(model).settings
+            lineup[level] = lineup[level]._replace(settings=lasting)
+        self._record(lineup)
+
+    def _record(self, lineup: dict[int, Identity]) -> None:
+        if lineup != self._lineup:
+            models = [(level, [*own, _PYTHON]) for level, own in lineup.items()]
+            arrays = {"models": json.dumps(models, default=sorted)}
+            write_archive(self._folder / _LINEUP, _KIND, _VERSION, arrays)
+            self._lineup = lineup
 
 
-def _read_batch(path: Path) -> tuple[Batch, list[tuple[int, int]], str, int]:
-    """With the digest of each row, the name of its model, and the version of the file."""
-    stored = read_archive(path, _KIND, _VERSION, _CURE)
-    try:
-        level, rows = int(stored["level"]), stored["rows"]
-        names = decode_label(json.loads(str(stored.get("names", "null"))))
-        batched = bool(stored.get("batched", len(rows) > 1))
-        grid = from_arrays(stored, _RECORDS) if "tree" in stored else None
-        batch = Batch(level, rows, stored["outputs"], stored["errors"], names, batched, grid)
-        digests = list(zip(rows.tolist(), stored["digests"].tolist(), strict=True))
-        return batch, digests, str(stored["model"]), int(stored["version"])
-    except (LookupError, TypeError, ValueError) as error:
-        raise ValueError(f"checkpoint file '{path}' is damaged. {_CURE}") from error
+def _read_batch(stored: dict[str, np.ndarray]) -> Batch:
+    level, rows = int(stored["level"]), stored["rows"]
+    names = decode_label(json.loads(str(stored.get("names", "null"))))
+    batched = bool(stored.get("batched", len(rows) > 1))
+    grid = from_arrays(stored, _RECORDS) if "tree" in stored else None
+    return Batch(level, rows, stored["outputs"], stored["errors"], names, batched, grid)
+
+
+def _read_lineup(stored: dict[str, np.ndarray]) -> dict[int, Identity]:
+    """What a file knows of the models. That of a batch has only one name."""
+    if "models" not in stored:
+        return {int(stored["level"]): Identity(str(stored["model"]))}
+    lineup = {}
+    for level, (name, code, settings, python) in json.loads(str(stored["models"])):
+        if stored["version"] < _VERSION:
+            code, settings = old_digests(int(stored["version"]), code, settings)
+        code = code if python == _PYTHON else ()
+        lineup[level] = Identity(name, frozenset(code), frozenset(settings))
+    return lineup
+
+
+def _matching_inputs(inputs: np.ndarray, stored: list[tuple[int, int]], where: str) -> np.ndarray:
+    """`stored` has rows with their digests. Runs that were made on mixed inputs as numbers of one
+    type go on so, or a seed that was rounded at one level would be exact at another."""
+    rows = [row for row, _ in stored if row < len(inputs)]
+    expected = np.array([digest for _, digest in stored[: len(rows)]], "<u8")
+    if not (differs := _digests(inputs[rows]) != expected).any():
+        return inputs
+    if inputs.dtype == object and not any(isinstance(entry, str) for entry in inputs.flat):
+        for plain in (np.array(inputs.tolist()), inputs.astype(float)):
+            if np.array_equal(_digests(plain[rows]), expected):
+                warn(
+                    f"{where} was made with the inputs as {plain.dtype}, so the models get them so "
+                    f"again. Pass inputs.astype('{plain.dtype}') to say so, or use a new folder."
+                )
+                return plain
+    raise ValueError(
+        f"{where} was made from other inputs: row {rows[differs.argmax()]} differs. Pass the same "
+        "inputs (more rows may follow them), or choose a new folder. To run a model on chosen "
+        "inputs, give their positions in place of its size."
+    )
 
 
 def _digests(rows: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Which runs of one model are done and which failed, and the array that they make."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,14 +10,14 @@ import numpy as np
 from .._base.labels import label_text
 from .._base.warning import warn
 from .._data import NamedRuns, NotRun
-from .outputs import Batch, aligned, with_grid
+from .outputs import Batch, aligned, with_labels
 from .worker import NOT_FINITE
 
 
 class Ledger:
     """A good run outranks a failure of the same row, in whichever order they come."""
 
-    def __init__(self, level: int, rows: np.ndarray) -> None:
+    def __init__(self, level: int, rows: np.ndarray, stored: list[Batch]) -> None:
         """`rows` are the positions of the inputs that are wanted, in the order of the result."""
         self.level, self.rows = level, rows
         self._places = np.full(rows.max(initial=0) + 2, -1)  # the last stands for all later rows
@@ -25,6 +25,9 @@ class Ledger:
         self.batched = False  # whether the model is known to take many rows in a call
         self.good: list[Batch] = []
         self._errors: dict[int, str] = {}
+        for batch in stored:
+            if batch.level == level:
+                self.add(batch)
 
     def add(self, batch: Batch) -> None:
         wanted, failed = self._places.take(batch.rows, mode="clip") >= 0, batch.errors != ""
@@ -59,20 +62,19 @@ class Ledger:
                 f"NaN; estimate(..., nan_policy='omit') leaves them out.{retry} The first error, "
                 f"at row {row}, was: {error}"
             )
-        outputs = np.full((size, *(sound[0].shape if sound else (1,))), np.nan)
+        if not sound:
+            return Batch(self.level, self.rows, np.full((size, 1), np.nan), np.full(size, error))
+        outputs = np.full((size, *sound[0].shape), np.nan)
         for batch in sound:
             outputs[self._places[batch.rows]] = batch.outputs
-        whole = Batch(self.level, self.rows, outputs, np.full(size, ""))
-        first = _most_labelled(sound) if sound else whole
-        return replace(whole, names=first.names, grid=first.grid)
+        return replace(sound[0], rows=self.rows, outputs=outputs, errors=np.full(size, ""))
 
     def _settled(self) -> tuple[list[Batch], dict[int, str]]:
         """The batches whose outputs have the usual form, and the errors of the other rows."""
         errors = dict(self._errors)
-        batches = _lined_up(sorted(self.good, key=lambda batch: batch.rows[0]))
-        batches = _usual(batches, "shape", lambda batch: batch.shape, errors)
-        batches = _usual(batches, "names", _set_of_names, errors)
-        batches = _without_gaps(_lined_up(batches), errors)
+        batches = sorted(self.good, key=lambda batch: batch.rows[0])
+        if batches:
+            batches = _without_gaps(_of_the_usual_form(batches, errors), errors)
         for batch in batches if errors else ():
             for row in batch.rows.tolist():
                 errors.pop(row, None)
@@ -93,37 +95,20 @@ def arrays(ledgers: Sequence[Ledger], is_stored: bool) -> tuple[np.ndarray, ...]
     return tuple(found.get(own.level, np.empty((0, *shape)).view(NotRun)) for own in ledgers)
 
 
-def _most_labelled(batches: list[Batch]) -> Batch:
-    return max(batches, key=lambda batch: (bool(batch.grid), bool(batch.names)))
-
-
-def _lined_up(batches: list[Batch]) -> list[Batch]:
-    if not batches:
-        return []
-    like = _most_labelled(batches)
-    return [aligned(with_grid(batch, like), like) for batch in batches]
-
-
-def _usual(
-    batches: list[Batch], what: str, form: Callable[[Batch], Any], errors: dict[int, str]
-) -> list[Batch]:
-    """Those that have the form of most runs, or none. The others go to `errors`."""
-    forms = list(map(form, batches))
-    counts: Counter[Any] = Counter()
-    for batch, own in zip(batches, forms, strict=True):
-        counts[own] += len(batch.rows) if own else 0
-    usual, kept = max(counts, key=counts.__getitem__, default=None), []
-    for batch, own in zip(batches, forms, strict=True):
-        if not own or own == usual:
-            kept.append(batch)
-        else:
-            error = f"its output had the {what} {getattr(batch, what)}, unlike most runs"
-            errors.update(dict.fromkeys(batch.rows.tolist(), error))
-    return kept
-
-
-def _set_of_names(batch: Batch) -> frozenset[Any]:
-    return frozenset(map(label_text, batch.names or ()))
+def _of_the_usual_form(batches: list[Batch], errors: dict[int, str]) -> list[Batch]:
+    """Those with the shape and names of most runs, lined up. The others go to `errors`."""
+    labelled = max(batches, key=lambda batch: (bool(batch.grid), bool(batch.names)))
+    forms: dict[Any, list[Batch]] = {}
+    for batch in batches:
+        batch = aligned(with_labels(batch, labelled), labelled)
+        names = frozenset(map(label_text, batch.names or ()))
+        forms.setdefault((batch.shape, names), []).append(batch)
+    usual, *others = sorted(forms.values(), key=lambda own: -sum(len(b.rows) for b in own))
+    for batch in itertools.chain(*others):
+        form = f"names {batch.names}" if batch.shape == usual[0].shape else f"shape {batch.shape}"
+        error = f"its output had the {form}, unlike most runs"
+        errors.update(dict.fromkeys(batch.rows.tolist(), error))
+    return [aligned(batch, usual[0]) for batch in usual]
 
 
 def _without_gaps(batches: list[Batch], errors: dict[int, str]) -> list[Batch]:

@@ -3,8 +3,6 @@
 Such a folder is checked once in its own terms, and then gets today's.
 """
 
-import hashlib
-from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import PurePath
@@ -19,14 +17,12 @@ from .identity import Identity, as_text, digest, identify
 _DEPTH = 5  # of the objects within objects that version 2 looked into
 
 
-def read_old_identity(stored: Sequence[Any], version: int) -> tuple[Identity, str | None]:
-    """With the Python whose bytecode it describes."""
-    name, code, state, python = stored
+def old_digests(version: int, code: Any, state: Any) -> tuple[list[str], list[str]]:
+    """Those of a stored model's code, and those of its settings."""
     if version == 2:
-        return Identity(name, frozenset([code]), frozenset([state])), python
+        return [code], [state]
     # Version 3 has a digest of each object, by its path. These two lead to what a call runs.
-    called = frozenset(code[path] for path in ("/", "/func/") if path in code)
-    return Identity(name, called, frozenset([*code.values(), *state.values()])), python
+    return [code[path] for path in ("/", "/func/") if path in code], [*(code | state).values()]
 
 
 def identify_as_in(version: int, model: Any) -> Identity:
@@ -55,7 +51,7 @@ def _describe(value: Any, captured: bool, depth: int) -> str:
     if depth < 0:
         return ""
     if isinstance(value, np.ndarray) and value.dtype != object:
-        return hashlib.blake2b(value.tobytes()).hexdigest()
+        return as_text(np.asarray(value))
     if isinstance(value, partial):
         keys = sorted(value.keywords)
         given = [*value.args, *map(value.keywords.get, keys)]

@@ -101,10 +101,14 @@ def aligned(batch: Batch, like: Batch) -> Batch:
     return _with_cells(batch, like.names or (), like) or batch
 
 
-def with_grid(batch: Batch, like: Batch) -> Batch:
-    """A checkpoint before version 3 has a Dataset without its grid, and with the bounds of its
-    cells among the outputs."""
-    if batch.grid or not (like.grid and like.grid.is_dataset):
+def with_labels(batch: Batch, like: Batch) -> Batch:
+    """A run without labels takes those of the other. Checkpoints before version 3 have xarray's
+    outputs without their grid, and with the bounds of cells among them."""
+    if batch.grid:
+        return batch
+    if batch.shape == like.shape and batch.names in (None, like.names):
+        return replace(batch, names=like.names, grid=like.grid)
+    if not (like.grid and like.grid.is_dataset):
         return batch
     ticks, names = like.grid.label(like.outputs[0].ravel(), []).indexes, []
     for variable, sizes in like.grid.sizes.items():

@@ -110,10 +110,8 @@ def sample(
     if timeout is not None and not checks.number(timeout, "timeout", 0):
         raise ValueError("timeout must be a positive number of seconds, or None.")
     pool = _open_pool(executor, n_jobs, must_kill=timeout is not None)
-    store = None if checkpoint is None else Checkpoint(checkpoint, rows, models)
-    ledgers = [Ledger(level, positions) for level, positions in enumerate(wanted)]
-    for batch in store.open(mended=retry_failed) if store else ():
-        ledgers[batch.level].add(batch)
+    store = None if checkpoint is None else Checkpoint(checkpoint, rows, models, retry_failed)
+    ledgers = [Ledger(i, own, store.batches if store else []) for i, own in enumerate(wanted)]
     rows, callables = store.inputs if store else rows, models
     if rows.dtype == object:
         callables = [partial(call_on_objects, model, is_mixed) for model in models]

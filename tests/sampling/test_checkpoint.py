@@ -177,6 +177,18 @@ def test_version_1_named_a_wrapper_after_its_function(tmp_path):
     assert model.seen == [3]
 
 
+def test_format_version_4_still_opens(tmp_path):
+    """The stored folder is never regenerated."""
+    shutil.copytree(STORED / "checkpoint-v4", tmp_path, dirs_exist_ok=True)
+    (field, inputs), options = CASES["field"], {"vectorized": False, "checkpoint": tmp_path}
+    with pytest.raises(ValueError, match="changed places"):
+        sample([np.sin, field], [1, 2], inputs, **options)
+    fields, sines = sample([field, np.sin], [1, 2], inputs, **options)
+    assert_array_equal(fields[0], field(inputs[0]))
+    assert core(fields).sizes == {None: {"y": 3, "x": 2}} and np.allclose(sines, np.sin(inputs[:2]))
+    assert len(list(tmp_path.glob("level*"))) == 3
+
+
 def test_format_version_3_still_opens(tmp_path):
     """The stored folder is never regenerated. Its model gave a field with one cell of land."""
     shutil.copytree(STORED / "checkpoint-v3", tmp_path, dirs_exist_ok=True)
