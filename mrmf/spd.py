@@ -10,8 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._base import checks, linalg
-from ._base.linalg import compose, congruence, eigh_spd, factor_pair, symmetrize
+from ._base.linalg import (
+    compose,
+    congruence,
+    factor_pair,
+    log_ratios,
+    parallel_rotation,
+    svd_of_product,
+    symmetrize,
+    transpose,
+)
 from ._base.warning import warn
+from ._base.wording import listing
 
 __all__ = [
     "distance",
@@ -56,8 +66,8 @@ def log(base: ArrayLike, point: ArrayLike) -> np.ndarray:
     array([[1., 0.],
            [0., 0.]])
     """
-    frame, values = _joint_frame(base, point, "base", "point")
-    return symmetrize(compose(frame, np.log(values)))
+    frame, logs = log_ratios(*_read({"base": base, "point": point}))
+    return symmetrize(compose(frame, logs))
 
 
 def exp(base: ArrayLike, tangent: ArrayLike) -> np.ndarray:
@@ -89,11 +99,9 @@ def exp(base: ArrayLike, tangent: ArrayLike) -> np.ndarray:
     array([[2., 0.],
            [0., 1.]])
     """
-    factor, whitener = factor_pair(checks.positive_definite(base, "base"))
-    values, vectors = np.linalg.eigh(_whitened(whitener, tangent, "tangent"))
-    if np.abs(values).max() > 700:
-        raise ValueError("tangent is so long that its exponential is out of range. Shorten it.")
-    return symmetrize(compose(factor @ vectors, np.exp(values)))
+    base, tangent = _read({"base": base}, {"tangent": tangent})
+    factor, whitener = factor_pair(base)
+    return _exp(factor, congruence(whitener, tangent), "tangent")
 
 
 def geodesic(start: ArrayLike, end: ArrayLike, t: ArrayLike) -> np.ndarray:
@@ -125,8 +133,8 @@ def geodesic(start: ArrayLike, end: ArrayLike, t: ArrayLike) -> np.ndarray:
     array([[2., 0.],
            [0., 3.]])
     """
-    frame, values = _joint_frame(start, end, "start", "end")
-    return symmetrize(compose(frame, values ** checks.real_array(t, "t")[..., None]))
+    frame, logs = log_ratios(*_read({"start": start, "end": end}))
+    return symmetrize(compose(frame, np.exp(logs * checks.real_array(t, "t")[..., None])))
 
 
 def distance(a: ArrayLike, b: ArrayLike) -> np.ndarray:
@@ -153,7 +161,7 @@ def distance(a: ArrayLike, b: ArrayLike) -> np.ndarray:
     >>> print(mrmf.spd.distance(np.eye(2), np.diag(np.exp([3, -4]))).round(6))
     5.0
     """
-    return np.linalg.norm(np.log(_joint_frame(a, b, "a", "b")[1]), axis=-1)
+    return np.linalg.norm(log_ratios(*_read({"a": a, "b": b}))[1], axis=-1)
 
 
 def inner(base: ArrayLike, u: ArrayLike, v: ArrayLike) -> np.ndarray:
@@ -182,8 +190,9 @@ def inner(base: ArrayLike, u: ArrayLike, v: ArrayLike) -> np.ndarray:
     >>> print(mrmf.spd.inner(4 * np.eye(2), np.eye(2), np.eye(2)))
     0.125
     """
-    whitener = factor_pair(checks.positive_definite(base, "base"))[1]
-    return np.sum(_whitened(whitener, u, "u") * _whitened(whitener, v, "v"), axis=(-2, -1))
+    base, u, v = _read({"base": base}, {"u": u, "v": v})
+    whitener = factor_pair(base)[1]
+    return np.sum(congruence(whitener, u) * congruence(whitener, v), axis=(-2, -1))
 
 
 def transport(start: ArrayLike, end: ArrayLike, tangent: ArrayLike) -> np.ndarray:
@@ -210,10 +219,10 @@ def transport(start: ArrayLike, end: ArrayLike, tangent: ArrayLike) -> np.ndarra
     array([[4., 6.],
            [6., 9.]])
     """
-    factor, whitener = factor_pair(checks.positive_definite(start, "start"))
-    values, vectors = eigh_spd(_whitened(whitener, end, "end", definite=True))
-    carrier = factor @ compose(vectors, np.sqrt(values))
-    return symmetrize(congruence(carrier, _whitened(whitener, tangent, "tangent")))
+    start, end, tangent = _read({"start": start, "end": end}, {"tangent": tangent})
+    whitener, factor = factor_pair(start)[1], np.linalg.cholesky(end)
+    carrier = factor @ transpose(parallel_rotation(whitener, factor))
+    return symmetrize(congruence(carrier, congruence(whitener, tangent)))
 
 
 def frechet_mean(points: ArrayLike, weights: ArrayLike | None = None) -> np.ndarray:
@@ -246,7 +255,7 @@ def frechet_mean(points: ArrayLike, weights: ArrayLike | None = None) -> np.ndar
     >>> mrmf.spd.frechet_mean([[[1.0]], [[100.0]]])
     array([[10.]])
     """
-    stack = checks.positive_definite(points, "points")
+    (stack,) = _read({"points": points})
     if stack.ndim < 3:
         raise ValueError(f"points must be a stack of shape (count, d, d), not {stack.shape}.")
     shares = np.ones(len(stack)) if weights is None else checks.real_array(weights, "weights")
@@ -254,23 +263,27 @@ def frechet_mean(points: ArrayLike, weights: ArrayLike | None = None) -> np.ndar
         raise ValueError(f"weights must be {len(stack)} numbers, none negative and not all zero.")
     shares = shares / shares.sum()
 
-    factor, whitener = factor_pair(np.tensordot(shares, stack, 1))
-    stack, mean, previous = congruence(whitener, stack), np.eye(stack.shape[-1]), np.inf
+    # The start has the geometric means of the variances, and the mean of the correlations.
+    scales = np.sqrt(stack.diagonal(0, -1, -2))[..., None]
+    factor = np.linalg.cholesky(np.tensordot(shares, stack / scales / transpose(scales), 1))
+    factor *= np.exp(np.tensordot(shares, np.log(scales), 1))
+    factors, previous = np.linalg.cholesky(stack), np.inf
     for _ in range(_MEAN_ITERATIONS):
-        local, local_whitener = factor_pair(mean)
-        values, vectors = eigh_spd(congruence(local_whitener, stack))
-        direction = np.tensordot(shares, compose(vectors, np.log(values)), 1)
+        vectors, roots, _ = svd_of_product(linalg.invert_factor(factor), factors)
+        direction = np.tensordot(shares, compose(vectors, 2 * np.log(roots)), 1)
         length = np.linalg.norm(direction, axis=(-2, -1)).max()
         if length < _MEAN_TOLERANCE or previous <= length < 1e-6:  # the latter is rounding error
             break
         # The Hessian lies between 1 and the mean of x coth x; step by the inverse of their middle.
-        x = np.maximum(0.5 * np.log(values[..., -1] / values[..., 0]), 1e-8)
+        x = np.maximum(np.log(roots[..., 0] / roots[..., -1]), 1e-8)
         step = 2 / (1 + np.tensordot(shares, x / np.tanh(x), 1))
-        mean = congruence(local, linalg.apply(np.exp, step[..., None, None] * direction))
+        factor = factor @ np.linalg.cholesky(
+            linalg.apply(np.exp, step[..., None, None] * direction)
+        )
         previous = length
     else:
         warn(f"The Fréchet mean did not converge; it may be off by a distance of {length:.1e}.")
-    return symmetrize(congruence(factor, mean))
+    return symmetrize(factor @ transpose(factor))
 
 
 def vectorize(matrix: ArrayLike) -> np.ndarray:
@@ -293,7 +306,7 @@ def vectorize(matrix: ArrayLike) -> np.ndarray:
     >>> mrmf.spd.vectorize([[1, 2], [2, 3]]).round(3)
     array([1.   , 2.828, 3.   ])
     """
-    return linalg.vec(checks.symmetric(matrix, "matrix"))
+    return linalg.vec(*_read({}, {"matrix": matrix}))
 
 
 def unvectorize(vector: ArrayLike) -> np.ndarray:
@@ -321,23 +334,29 @@ def unvectorize(vector: ArrayLike) -> np.ndarray:
     return linalg.unvec(array)
 
 
-def _whitened(
-    whitener: np.ndarray, value: ArrayLike, name: str, definite: bool = False
-) -> np.ndarray:
-    check = checks.positive_definite if definite else checks.symmetric
-    array = check(value, name, d=whitener.shape[-1])
+def _exp(factor: np.ndarray, whitened: np.ndarray, name: str) -> np.ndarray:
+    values, vectors = np.linalg.eigh(whitened)
+    if np.abs(values).max() > 700:
+        raise ValueError(f"{name} is so long that its exponential is out of range. Shorten it.")
+    return symmetrize(compose(factor @ vectors, np.exp(values)))
+
+
+def _read(
+    points: dict[str, ArrayLike], tangents: dict[str, ArrayLike] | None = None
+) -> list[np.ndarray]:
+    """The arguments, by their names, as stacks that broadcast."""
+    arrays: list[np.ndarray] = []
+    for name, value in (points | (tangents or {})).items():
+        check = checks.positive_definite if name in points else checks.symmetric
+        arrays.append(check(value, name, d=arrays[0].shape[-1] if arrays else None))
+        _check_broadcast(name, arrays[-1].shape, [array.shape for array in arrays[:-1]])
+    return arrays
+
+
+def _check_broadcast(name: str, shape: tuple[int, ...], others: list[tuple[int, ...]]) -> None:
     try:
-        return congruence(whitener, array)
+        np.broadcast_shapes(shape, *others)
     except ValueError as error:
         raise ValueError(
-            f"{name} has shape {array.shape}, which does not broadcast with {whitener.shape}."
+            f"{name} has shape {shape}, which does not broadcast with {listing(others)}."
         ) from error
-
-
-def _joint_frame(
-    a: ArrayLike, b: ArrayLike, name_a: str, name_b: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """F and w with ``a = F F'`` and ``b = F diag(w) F'``."""
-    factor, whitener = factor_pair(checks.positive_definite(a, name_a))
-    values, vectors = eigh_spd(_whitened(whitener, b, name_b, definite=True))
-    return factor @ vectors, values

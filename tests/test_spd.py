@@ -1,3 +1,4 @@
+import mpmath
 import numpy as np
 import pytest
 from helpers import random_spd, random_symmetric
@@ -68,6 +69,53 @@ def test_units_cost_no_accuracy(rng):
     assert_allclose(spd.distance(a * units, b * units), spd.distance(a, b))
     logs = spd.log(np.eye(4), a * units)
     assert_allclose(np.trace(logs), np.linalg.slogdet(a)[1] + np.log(units.diagonal()).sum())
+
+
+class Exact:
+    """The geometry at one base point, in 80 digits."""
+
+    def __init__(self, base):
+        self.root = self.function(mpmath.matrix(base.tolist()), mpmath.sqrt)
+
+    @staticmethod
+    def function(matrix, scalar):
+        values, vectors = mpmath.eigsy(matrix)
+        return vectors * mpmath.diag([scalar(value) for value in values]) * vectors.T
+
+    def whitened(self, matrix, scalar=None):
+        own = self.root**-1 * mpmath.matrix(matrix.tolist()) * self.root**-1
+        return self.function(own, scalar) if scalar else own
+
+    def unwhitened(self, matrix):
+        return np.array((self.root * matrix * self.root).tolist(), float)
+
+    def norm(self, matrix, scalar=None):
+        return float(mpmath.mnorm(self.whitened(matrix, scalar), "f"))
+
+
+@pytest.mark.parametrize("smallest", [1e-2, 1e-6, 1e-12])
+@pytest.mark.parametrize("seed", range(4))
+@mpmath.workdps(80)
+def test_matrices_that_scale_their_outputs_differently(smallest, seed):
+    rng = np.random.default_rng(seed)
+    scales = [rng.permutation(np.geomspace(1, smallest, 5)) for _ in range(3)]
+    points = a, b, _ = [random_spd(rng, 5) * np.outer(own, own) for own in scales]
+    at_a, tangent = Exact(a), random_symmetric(rng, (5, 5)) * np.outer(scales[0], scales[0]) / 5
+
+    assert_allclose([spd.distance(a, b), spd.distance(b, a)], at_a.norm(b, mpmath.log), rtol=1e-10)
+    assert at_a.norm(spd.log(a, b) - at_a.unwhitened(at_a.whitened(b, mpmath.log))) < 1e-8
+    assert Exact(at_a.unwhitened(at_a.whitened(tangent, mpmath.exp))).norm(
+        spd.exp(a, tangent), mpmath.log
+    ) == pytest.approx(0, abs=1e-8)
+    assert_allclose(spd.inner(a, tangent, tangent), at_a.norm(tangent) ** 2)
+    for t in (0, 0.3, 0.8, 1):
+        expected = at_a.unwhitened(at_a.whitened(b, lambda value, t=t: value**t))
+        assert Exact(expected).norm(spd.geodesic(a, b, t), mpmath.log) < 1e-8
+    half = at_a.whitened(b, mpmath.sqrt)
+    carried = at_a.unwhitened(half * at_a.whitened(tangent) * half)
+    assert Exact(b).norm(spd.transport(a, b, tangent) - carried) < 1e-8
+    at_mean = Exact(spd.frechet_mean(points))
+    assert mpmath.mnorm(sum(at_mean.whitened(own, mpmath.log) for own in points), "f") < 1e-7
 
 
 def test_frechet_mean_of_widely_spread_points(rng):

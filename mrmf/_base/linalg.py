@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, qr
 
 ROUNDING = 1e-14  # a sum below this share of its terms' size is rounding error: 45 machine epsilons
 TINY = float(np.finfo(float).tiny)  # added to a divisor that may be zero along with its dividend
@@ -35,8 +35,12 @@ def compose(vectors: np.ndarray, values: np.ndarray) -> np.ndarray:
 def factor_pair(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Cholesky factor and its inverse. The units of the columns cost no accuracy."""
     factor = np.linalg.cholesky(a)
-    # Inverting the upper triangle never pivots, so it is plain back-substitution.
-    return factor, np.linalg.inv(factor.swapaxes(-1, -2)).swapaxes(-1, -2)
+    return factor, invert_factor(factor)
+
+
+def invert_factor(factor: np.ndarray) -> np.ndarray:
+    """Inverting the upper triangle never pivots, so it is plain back-substitution."""
+    return np.linalg.inv(factor.swapaxes(-1, -2)).swapaxes(-1, -2)
 
 
 def eigh_spd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,21 +58,53 @@ def eigh_spd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _jacobi_eigh(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    singular, _, vectors, work, _, info = lapack.dgejsv(np.linalg.cholesky(a).T, joba=0, jobp=0)
-    values = (singular * (work[0] / work[1])) ** 2
-    if info or not values.min() > 0:
+    _, singular, vectors = _jacobi_svd(np.linalg.cholesky(a).T)
+    return singular[::-1] ** 2, vectors[:, ::-1]
+
+
+def _jacobi_svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """U, s and V. The scales of the columns cost the singular values no relative accuracy."""
+    singular, left, right, work, _, info = lapack.dgejsv(a, joba=0, jobp=0)
+    singular = singular * (work[0] / work[1])
+    if info or not singular.min() ** 2 > 0:
         raise np.linalg.LinAlgError("Matrix is not positive definite")
-    return values[::-1], vectors[:, ::-1]
+    return left, singular, right
+
+
+def svd_of_product(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """U, s and V with ``a @ b = U diag(s) V'``, however the rows of b and columns of a are scaled.
+
+    Where the plain SVD would lose the small singular values, this is algorithm 3.1 of Demmel and
+    others, "Computing the singular value decomposition with high relative accuracy".
+    """
+    left, singular, right = np.linalg.svd(a @ b)
+    right = transpose(right)
+    a, b = np.broadcast_arrays(a, b)
+    for index in map(tuple, np.argwhere(singular[..., -1] < _GRADED**0.5 * singular[..., 0])):
+        scales = np.abs(b[index]).max(axis=1)
+        rotation, triangular, order = qr(a[index] * scales, pivoting=True)
+        graded = triangular @ (b[index] / scales[:, None])[order]
+        right[index], singular[index], inner = _jacobi_svd(graded.T)
+        left[index] = rotation @ inner
+    return left, singular, right
 
 
 def log_ratios(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A factor F of a, and the logarithms for which b = F diag(exp(logarithms)) F'.
+    """A factor F of a, and the logarithms for which b = F diag(exp(logarithms)) F'."""
+    (factor, whitener), other = factor_pair(a), np.linalg.cholesky(b)
+    left, roots, right = svd_of_product(whitener, other)
+    # Each entry of F can be had from either matrix. The one that is smaller there rounds less.
+    roots = roots[..., None, :]
+    in_a, in_b = (np.sqrt(own.diagonal(0, -1, -2))[..., None] for own in (a, b))
+    from_a = in_a * roots <= in_b
+    return np.where(from_a, factor @ left, other @ right / roots), 2 * np.log(roots[..., 0, :])
 
-    Ratios too far apart for rounding to compare are drawn together, and raise no error.
-    """
-    factor, whitener = factor_pair(a)
-    vectors, roots, _ = np.linalg.svd(whitener @ np.linalg.cholesky(b))
-    return factor @ vectors, 2 * np.log(np.maximum(roots, 1e-16 * roots[0]))
+
+def parallel_rotation(whitener: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """It carries whitened tangent vectors in parallel, from the matrix with this `factor` to the
+    one with this `whitener`."""
+    left, _, right = svd_of_product(whitener, factor)
+    return left @ transpose(right)
 
 
 def logm(a: np.ndarray) -> np.ndarray:

@@ -12,7 +12,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.checks import is_positive_definite
-from .._base.linalg import ROUNDING, compose, congruence, factor_pair, log_ratios, symmetrize
+from .._base.linalg import (
+    ROUNDING,
+    compose,
+    congruence,
+    factor_pair,
+    log_ratios,
+    parallel_rotation,
+    symmetrize,
+)
 from .._base.weights import root_weights
 from .._data import Design
 from .._regression import Noise, Regression, TransportedGamma
@@ -61,8 +69,8 @@ def pose_regression(
     fine = (rows.T @ rows + pseudo) / dof
     control = (predictions.T @ predictions + residuals.T @ residuals + pseudo) / dof
     # The rotation that carries whitened matrices in parallel from one datum to the other.
-    left, _, right = np.linalg.svd(factor_pair(fine)[1] @ np.linalg.cholesky(control))
-    noise = Noise(TransportedGamma((left @ right)[None], variance, dof, 0))
+    rotation = parallel_rotation(factor_pair(fine)[1], np.linalg.cholesky(control))
+    noise = Noise(TransportedGamma(rotation[None], variance, dof, 0))
 
     # A triangular change of basis alters no residual, and makes the reference level 1.
     change = np.linalg.cholesky(reference) @ factor_pair(covariance)[1]
