@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from . import spd
 from ._base import checks
 from ._base.linalg import factor_pair
+from ._base.matching import in_one_order, with_columns
 
 __all__ = ["geometric_mean_metric", "mean_relative_error"]
 
@@ -42,8 +43,9 @@ def geometric_mean_metric(means: ArrayLike, covariances: ArrayLike, t: float = 0
     array([[2., 0.],
            [0., 1.]])
     """
-    stack = checks.positive_definite(covariances, "covariances", ndim=3)
-    centres = checks.real_array(means, "means")
+    given, names = in_one_order({"covariances": covariances})
+    stack = checks.positive_definite(given["covariances"], "covariances", ndim=3)
+    centres = checks.real_array(with_columns(means, names, "means"), "means")
     if len(stack) != 2 or centres.shape != stack.shape[:2]:
         raise ValueError(
             f"means and covariances must describe two classes, with shapes (2, d) and (2, d, d), "
@@ -85,9 +87,10 @@ def mean_relative_error(estimate: ArrayLike, truth: ArrayLike, points: ArrayLike
     >>> mrmf.metric_learning.mean_relative_error(4 * np.eye(2), np.eye(2), [[1, 0], [0, 2]])
     1.0
     """
-    exact = checks.positive_definite(truth, "truth", ndim=2)
-    found = checks.positive_definite(estimate, "estimate", ndim=2, d=len(exact))
-    rows = checks.real_array(points, "points")
+    given, names = in_one_order({"truth": truth, "estimate": estimate})
+    exact = checks.positive_definite(given["truth"], "truth", ndim=2)
+    found = checks.positive_definite(given["estimate"], "estimate", ndim=2, d=len(exact))
+    rows = checks.real_array(with_columns(points, names, "points"), "points")
     if rows.ndim != 2 or rows.shape[1] != len(exact) or not len(rows) or not rows.any(axis=1).all():
         raise ValueError(
             f"points must have shape (count, {len(exact)}) and no zero row; its shape is "

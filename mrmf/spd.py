@@ -1,7 +1,8 @@
 """The affine-invariant geometry of symmetric positive definite (SPD) matrices.
 
 Every function takes stacks of shape ``(..., d, d)`` and broadcasts over the leading axes. Points
-are SPD matrices; tangent vectors are symmetric matrices.
+are SPD matrices; tangent vectors are symmetric matrices. Data frames and xarray's arrays are
+matched by their labels, and a result is a plain array in the order of the first that has any.
 """
 
 import math
@@ -20,6 +21,7 @@ from ._base.linalg import (
     symmetrize,
     transpose,
 )
+from ._base.matching import in_one_order
 from ._base.warning import warn
 from ._base.wording import listing
 
@@ -33,6 +35,8 @@ __all__ = [
     "transport",
     "unvectorize",
     "vectorize",
+    "to_tangent",
+    "from_tangent",
 ]
 
 _MEAN_TOLERANCE = 1e-11
@@ -286,6 +290,66 @@ def frechet_mean(points: ArrayLike, weights: ArrayLike | None = None) -> np.ndar
     return symmetrize(factor @ transpose(factor))
 
 
+def to_tangent(base: ArrayLike, points: ArrayLike) -> np.ndarray:
+    r"""Matrices as vectors, on which any Euclidean method can work.
+
+    A point $B$ becomes $\log(A^{-1/2} B A^{-1/2})$, in the layout of `vectorize`. The length of
+    that vector is the distance from $A$ to $B$.
+
+    Parameters
+    ----------
+    base, points : array_like, shape (..., d, d)
+        SPD matrices $A$ and $B$. A good base is the `frechet_mean` of the points.
+
+    Returns
+    -------
+    ndarray, shape (..., d(d+1)/2)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mrmf
+    >>> mrmf.spd.to_tangent(4 * np.eye(2), np.diag([4 * np.e, 4]))
+    array([1., 0., 0.])
+    """
+    base, points = _read({"base": base, "points": points})
+    factor, whitener = factor_pair(base)
+    vectors, roots, _ = svd_of_product(whitener, np.linalg.cholesky(points))
+    return linalg.vec(compose(_polar(factor) @ vectors, 2 * np.log(roots)))
+
+
+def from_tangent(base: ArrayLike, vectors: ArrayLike) -> np.ndarray:
+    """The inverse of `to_tangent`.
+
+    Parameters
+    ----------
+    base : array_like, shape (..., d, d)
+        SPD matrices.
+    vectors : array_like, shape (..., d(d+1)/2)
+
+    Returns
+    -------
+    ndarray, shape (..., d, d)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mrmf
+    >>> mrmf.spd.from_tangent(4 * np.eye(2), [np.log(2), 0, 0])
+    array([[8., 0.],
+           [0., 4.]])
+    """
+    (base,), matrices = _read({"base": base}), unvectorize(vectors)
+    if matrices.shape[-1] != (d := base.shape[-1]):
+        raise ValueError(
+            f"vectors has shape {np.shape(vectors)}, but a base of {d} x {d} needs "
+            f"{linalg.triangle(d)} entries in each."
+        )
+    _check_broadcast("vectors, as matrices,", matrices.shape, [base.shape])
+    factor = np.linalg.cholesky(base)
+    return _exp(factor @ transpose(_polar(factor)), matrices, "vectors")
+
+
 def vectorize(matrix: ArrayLike) -> np.ndarray:
     r"""The upper triangle by rows, with off-diagonal entries times $\sqrt 2$.
 
@@ -334,6 +398,11 @@ def unvectorize(vector: ArrayLike) -> np.ndarray:
     return linalg.unvec(array)
 
 
+def _polar(factor: np.ndarray) -> np.ndarray:
+    """The rotation Q for which a factor of A is the symmetric root of A times Q."""
+    return parallel_rotation(np.eye(factor.shape[-1]), factor)
+
+
 def _exp(factor: np.ndarray, whitened: np.ndarray, name: str) -> np.ndarray:
     values, vectors = np.linalg.eigh(whitened)
     if np.abs(values).max() > 700:
@@ -346,7 +415,7 @@ def _read(
 ) -> list[np.ndarray]:
     """The arguments, by their names, as stacks that broadcast."""
     arrays: list[np.ndarray] = []
-    for name, value in (points | (tangents or {})).items():
+    for name, value in in_one_order(points | (tangents or {}))[0].items():
         check = checks.positive_definite if name in points else checks.symmetric
         arrays.append(check(value, name, d=arrays[0].shape[-1] if arrays else None))
         _check_broadcast(name, arrays[-1].shape, [array.shape for array in arrays[:-1]])

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from riemann import distance, geodesic, mean, tangentspace
 
-from mrmf import spd
+from mrmf import MRMFWarning, spd
 
 
 @pytest.mark.parametrize("d", [1, 2, 6])
@@ -35,6 +35,9 @@ def test_matches_pyriemann(rng, d):
         tangentspace.transport_riemann(tangents, base, stack[0]),
         **close,
     )
+    vectors = tangentspace.tangent_space(stack, base)
+    assert_allclose(spd.to_tangent(base, stack), vectors, **close)
+    assert_allclose(spd.from_tangent(base, vectors), stack, **close)
     weights = rng.random(7)
     expected = mean.mean_riemann(stack, tol=1e-13, maxiter=500, sample_weight=weights)
     assert_allclose(spd.frechet_mean(stack, weights), expected, rtol=1e-6, atol=1e-8)
@@ -111,6 +114,8 @@ def test_matrices_that_scale_their_outputs_differently(smallest, seed):
     for t in (0, 0.3, 0.8, 1):
         expected = at_a.unwhitened(at_a.whitened(b, lambda value, t=t: value**t))
         assert Exact(expected).norm(spd.geodesic(a, b, t), mpmath.log) < 1e-8
+    vector = spd.vectorize(np.array(at_a.whitened(b, mpmath.log).tolist(), float))
+    assert_allclose(spd.to_tangent(a, b), vector, atol=1e-8)
     half = at_a.whitened(b, mpmath.sqrt)
     carried = at_a.unwhitened(half * at_a.whitened(tangent) * half)
     assert Exact(b).norm(spd.transport(a, b, tangent) - carried) < 1e-8
@@ -145,7 +150,22 @@ def test_bad_matrices(bad, message):
 def test_other_bad_input():
     with pytest.raises(ValueError, match="length 4"):
         spd.unvectorize(np.ones(4))
+    with pytest.raises(ValueError, match="needs 3 entries"):
+        spd.from_tangent(np.eye(2), np.ones(6))
+    with pytest.raises(ValueError, match="points has shape .* does not broadcast"):
+        spd.to_tangent([np.eye(2)] * 2, [np.eye(2)] * 3)
     with pytest.raises(ValueError, match="out of range"):
         spd.exp(np.eye(2), 1e4 * np.eye(2))
     with pytest.raises(ValueError, match="weights"):
         spd.frechet_mean([np.eye(2)] * 2, [1, -1])
+
+
+@pytest.mark.parametrize("kind", ["f4", "f8"])
+@pytest.mark.parametrize("d", [3, 8, 30])
+def test_a_matrix_that_only_rounding_makes_definite_does_not_pass(kind, d, rng):
+    for _ in range(40):
+        channels = rng.standard_normal((d, 500)).astype(kind)
+        assert spd.distance(channels @ channels.T, np.eye(d)) > 0
+        channels -= channels.mean(axis=0)
+        with pytest.raises((ValueError, MRMFWarning), match="not positive definite|singular"):
+            spd.distance(channels @ channels.T, np.eye(d))

@@ -9,11 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .linalg import symmetrize, transpose
+from .warning import warn
 from .wording import listing
 
 Seed = int | Sequence[int] | np.random.Generator | None
 
 _ASYMMETRY = 1e-5  # relative; forgives a product formed in single precision
+# In machine epsilons. Rounding gave singular correlation matrices eigenvalues of up to about 6.
+_LEAST_EIGENVALUE = 8
+DEFINITE_CURE = (
+    "A sample covariance needs more rows than columns, and no column that is constant or a "
+    "combination of the others."
+)
 
 
 def real_array(value: ArrayLike, name: str) -> np.ndarray:
@@ -54,21 +61,37 @@ def positive_definite(
 ) -> np.ndarray:
     """As `symmetric`, for positive definite matrices."""
     array = symmetric(value, name, ndim=ndim, d=d)
+    if is_clearly_definite(array, rounding(value)):
+        return array
     if not is_positive_definite(array):
         first = next(i for i in np.ndindex(array.shape[:-2]) if not is_positive_definite(array[i]))
-        raise ValueError(
-            f"{name}{list(first) or ''} is not positive definite. A sample covariance needs more "
-            "rows than columns, and no column that is constant or a combination of the others."
-        )
+        raise ValueError(f"{name}{list(first) or ''} is not positive definite. {DEFINITE_CURE}")
+    warn(
+        f"{name} is singular to within the rounding of its numbers, so its smallest variance, and "
+        f"any result that rests on it, mean nothing. {DEFINITE_CURE}"
+    )
     return array
 
 
 def named_matrices(values: Mapping[str, Any], d: int) -> np.ndarray:
     """A stack of d x d SPD matrices, which are checked singly only to name a bad one."""
-    if not any(map(np.ma.is_masked, values.values())):
+    if all(type(value) is np.ndarray and value.dtype == float for value in values.values()):
         with suppress(ValueError):
-            return positive_definite(list(values.values()), "", ndim=3, d=d)
+            stack = symmetric(list(values.values()), "", ndim=3, d=d)
+            if is_clearly_definite(stack, rounding(stack)):
+                return stack
     return np.array([positive_definite(v, name, ndim=2, d=d) for name, v in values.items()])
+
+
+def rounding(value: ArrayLike) -> float:
+    """The relative rounding error of its numbers, once they are floats."""
+    kind = np.asarray(value).dtype
+    return float(max(np.finfo(kind if kind.kind == "f" else float).eps, np.finfo(float).eps))
+
+
+def is_clearly_definite(a: np.ndarray, epsilon: float) -> bool:
+    """Whether the smallest eigenvalue of the correlations is more than rounding could make it."""
+    return is_positive_definite(a * (1 - _LEAST_EIGENVALUE * epsilon * np.eye(a.shape[-1])))
 
 
 def is_positive_definite(a: np.ndarray, margin: float = 2e-16) -> bool:
@@ -104,6 +127,13 @@ def group_levels(groups: Any, name: str) -> tuple[tuple[int, ...], ...]:
 
 def datum_name(group: int, level: int) -> str:
     return f"groups[{group}][{level}] (group {group}, level {level})"
+
+
+def named_data(groups: Sequence[Mapping[int, Any]]) -> dict[str, Any]:
+    """Each datum under its name, by group and then by level."""
+    return {
+        datum_name(i, level): own[level] for i, own in enumerate(groups) for level in sorted(own)
+    }
 
 
 def by_level(values: Any, name: str, count: int) -> dict[int, Any]:

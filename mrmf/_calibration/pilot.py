@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.checks import Seed
+from .._base.handles import core
 from .._base.linalg import triangle
 from .._base.memory import memory_limit
 from .._base.warning import warn
@@ -132,9 +133,10 @@ def calibrate(
 
     stacks = part(slice(replicates))
     means = {level: design.moments(level)[1] for level in design.levels}
+    noise = NoiseModel.from_replicates([stacks[group] for group in modelled], means)
     untuned = Calibration(
         groups=groups,
-        noise=NoiseModel.from_replicates([stacks[group] for group in modelled], means),
+        noise=NoiseModel(core(noise), noise.shrinkage, design.names),
         penalty=0.0,
         reference=reference,
         fix_coarse=bool(fix_coarse),

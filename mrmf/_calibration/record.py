@@ -148,7 +148,7 @@ class Calibration:
         names = [tuple(n) if isinstance(n, list) else n for n in settings["names"] or ()]
         return cls(
             groups=dict(zip(groups, counts, strict=True)),
-            noise=NoiseModel(gamma, settings["shrinkage"]),
+            noise=NoiseModel(gamma, settings["shrinkage"], tuple(names) or None),
             penalty=checks.number(settings["penalty"], "penalty", 0),
             reference=settings["reference"],
             fix_coarse=bool(settings["fix_coarse"]),

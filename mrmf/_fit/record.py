@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base.matching import in_one_order
 from .._data import Groups, Layout
 from .._draws import Posterior
 from .._regression import Regression
@@ -46,12 +47,13 @@ class Record:
 
 def with_covariances(fields: Mapping[str, Any], covariances: Sequence[ArrayLike]) -> dict[str, Any]:
     """The fields of a fit, with a caller's own matrices in place of its estimates."""
-    matrices = [np.asarray(matrix, dtype=float) for matrix in covariances]
+    given, names = in_one_order({"covariances": covariances}, fields.get("names"))
+    matrices = [np.asarray(matrix, dtype=float) for matrix in given["covariances"]]
     if not matrices or any(m.ndim != 2 or m.shape != m.T.shape for m in matrices):
         raise ValueError("covariances must be a tuple of square matrices, one per level.")
 
     # A level keeps its shape, labels and empty cells if its new matrix has as many outputs.
-    changed, known = dict(fields), fields.get("_layouts", ())
+    changed, known = {**fields, "names": names}, fields.get("_layouts", ())
     layouts = [Layout((len(matrix),)) for matrix in matrices]
     for level, layout in enumerate(known[: len(matrices)]):
         if math.prod(layout.shape) == len(matrices[level]):

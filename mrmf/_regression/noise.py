@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from .._base import checks
 from .._base.linalg import congruence, congruence_matrix, factor_pair, triangle, vec
+from .._base.matching import Names, in_one_order
 from .._base.warning import warn
 from .gamma import DenseGamma, Gamma
 from .geometry import AFFINE, GEOMETRIES, Geometry
@@ -20,9 +21,9 @@ _BATCH = 500  # replicates whose logarithms are taken at once, which bounds the 
 class Noise:
     """A Gamma as users hold it. The default's `fit.regression.noise` is one."""
 
-    def __init__(self, gamma: Gamma) -> None:
+    def __init__(self, gamma: Gamma, names: Names | None = None) -> None:
         self._core, self.levels, self.dimension = gamma, gamma.levels, gamma.dimension
-        self.geometry = gamma.geometry
+        self.geometry, self.names = gamma.geometry, names
 
     def __repr__(self) -> str:
         return f"<pilot-free noise model: d = {self.dimension}, levels {self.levels[0]}>"
@@ -43,16 +44,23 @@ class NoiseModel(Noise):
         That of the logarithms, and so of any `Regression` with this noise.
     means : tuple of ndarray
         For each level, the point at which the logarithms were taken.
+    names : tuple or None
+        The labels of the outputs, if the matrices had any. A `Regression` takes their order.
     shrinkage : tuple of float
         The shrinkage applied to each group's block.
     """
 
     _core: DenseGamma
 
-    def __init__(self, _gamma: DenseGamma | None = None, _shrinkage: Sequence[float] = ()) -> None:
+    def __init__(
+        self,
+        _gamma: DenseGamma | None = None,
+        _shrinkage: Sequence[float] = (),
+        _names: Names | None = None,
+    ) -> None:
         if not isinstance(_gamma, DenseGamma):
             raise TypeError("Build a NoiseModel with NoiseModel.from_replicates(groups).")
-        super().__init__(_gamma)
+        super().__init__(_gamma, _names)
         self.means, self.shrinkage = tuple(_gamma.means), tuple(map(float, _shrinkage))
 
     @classmethod
@@ -111,7 +119,8 @@ class NoiseModel(Noise):
         """
         checks.choice(geometry, "geometry", GEOMETRIES)
         levels, space = checks.group_levels(groups, "groups"), GEOMETRIES[geometry]
-        shape = np.shape(groups[0][levels[0][0]])
+        data, names = in_one_order(checks.named_data(groups))
+        shape = np.shape(next(iter(data.values())))
         if len(shape) != 3:
             raise ValueError(
                 f"{checks.datum_name(0, levels[0][0])} has shape {shape}, but replicates are a "
@@ -121,10 +130,11 @@ class NoiseModel(Noise):
         check_size(d, sum(map(len, levels)))
         if shrinkage is not None:
             shrinkage = checks.number(shrinkage, "shrinkage", 0, 1)
-        stacks = [_checked_stacks(group, index, d) for index, group in enumerate(groups)]
+        stacks = [_checked_stacks(data, index, group, d) for index, group in enumerate(levels)]
         _check_condition(stacks, geometry)
         count = 1 + max(map(max, levels))
-        given = checks.by_level(means, "means", count)
+        named = {f"means[{i}]": own for i, own in checks.by_level(means, "means", count).items()}
+        given, names = in_one_order(named, names)
         centres = np.array([_centre(level, given, stacks, d, space) for level in range(count)])
         blocks, shrinkages = [], []
         for index, group in enumerate(stacks):
@@ -132,7 +142,7 @@ class NoiseModel(Noise):
             block, used = _invertible_moment(np.stack(logs, axis=1), shrinkage, index)
             blocks.append(block)
             shrinkages.append(used)
-        return cls(DenseGamma(levels, centres, blocks, geometry), shrinkages)
+        return cls(DenseGamma(levels, centres, blocks, geometry), shrinkages, names)
 
     def matrix(self, group: int) -> np.ndarray:
         """One group's block of Gamma.
@@ -182,11 +192,13 @@ def check_size(d: int, matrices: int) -> None:
         )
 
 
-def _checked_stacks(group: Mapping[int, ArrayLike], index: int, d: int) -> dict[int, np.ndarray]:
+def _checked_stacks(
+    data: Mapping[str, ArrayLike], index: int, levels: Sequence[int], d: int
+) -> dict[int, np.ndarray]:
     stacks = {}
-    for level, stack in group.items():
+    for level in levels:
         name = checks.datum_name(index, level)
-        stacks[level] = checks.positive_definite(stack, name, ndim=3, d=d)
+        stacks[level] = checks.positive_definite(data[name], name, ndim=3, d=d)
     counts = {level: len(stack) for level, stack in stacks.items()}
     if len(set(counts.values())) > 1 or min(counts.values()) < 2:
         raise ValueError(
@@ -208,13 +220,13 @@ def _check_condition(stacks: Sequence[Mapping[int, np.ndarray]], geometry: str) 
 
 def _centre(
     level: int,
-    given: Mapping[int, ArrayLike],
+    given: Mapping[str, ArrayLike],
     stacks: Sequence[Mapping[int, np.ndarray]],
     d: int,
     space: Geometry,
 ) -> np.ndarray:
-    if level in given:
-        return checks.positive_definite(given[level], f"means[{level}]", ndim=2, d=d)
+    if (name := f"means[{level}]") in given:
+        return checks.positive_definite(given[name], name, ndim=2, d=d)
     return space.mean(np.concatenate([group[level] for group in stacks if level in group]))
 
 

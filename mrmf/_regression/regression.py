@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.handles import core
+from .._base.matching import in_one_order
 from .cost import Cost
 from .geometry import AFFINE
 from .noise import Noise, unusual_geometry
@@ -47,6 +48,8 @@ class Regression:
     ----------
     groups, noise, penalty, reference, fixed
         The arguments, checked and copied. Make a new `Regression` to change one.
+    names : tuple or None
+        The order of the outputs, if any matrix had labels. Labelled matrices are matched by them.
 
     References
     ----------
@@ -81,10 +84,10 @@ class Regression:
 
         references = checks.by_level(reference, "reference", count)
         held = checks.by_level(fixed, "fixed", count)
-        places = [(i, level) for i, group in enumerate(levels) for level in group]
-        named = {checks.datum_name(i, level): groups[i][level] for i, level in places}
+        named = checks.named_data(groups)
         for name, given in (("reference", references), ("fixed", held)):
             named |= {f"{name}[{level}] (level {level})": given[level] for level in given}
+        named, self.names = in_one_order(named, noise.names)
         matrices = iter(checks.named_matrices(named, d))
 
         self.noise = noise
@@ -210,7 +213,7 @@ class Regression:
         if len(covariances) != count or isinstance(covariances, Mapping):
             raise ValueError(f"covariances must be a list of {count} matrices, one per level.")
         named = {f"covariances[{i}] (level {i})": value for i, value in enumerate(covariances)}
-        return checks.named_matrices(named, self.noise.dimension)
+        return checks.named_matrices(in_one_order(named, self.names)[0], self.noise.dimension)
 
 
 def _check_noise(levels: tuple[tuple[int, ...], ...], noise: Noise) -> None:

@@ -133,6 +133,7 @@ def run(
     has_posterior = monitor.status is Status.CONVERGED and 0 not in regression.fixed
     return Fit(
         _covariances=tuple(objective.unpack(monitor.point)),
+        names=regression.names,
         solver=str(solver),
         status=monitor.status,
         message=monitor.message(),

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.handles import core
+from .._base.matching import in_one_order
 from .._data import read_table
 from .._fit import Fit
 from ._common import COLOURS, as_matrices, axes_or_new, by_label, styles
@@ -52,13 +53,14 @@ def ellipses(
     >>> hi, lo = mrmf.datasets.gaussian(d=3, noise=0.1).draw((15, 300), rng=0)
     >>> ax = mrmf.plot.ellipses({"mrmf": mrmf.estimate(hi, lo), "np.cov": np.cov(hi.T)}, hi)
     """
-    matrices = {}
-    for label, value in by_label(estimates, "estimates").items():
-        known = np.nan_to_num(value.covariance) if isinstance(value, Fit) else value
-        matrices[label] = as_matrices(known, label, ndim=2)
-    fits = [value for value in estimates.values() if isinstance(value, Fit)]
+    given = by_label(estimates, "estimates")
+    fits = [value for value in given.values() if isinstance(value, Fit)]
     table = None if samples is None else read_table(samples, "samples")
     names = next((fit.names for fit in fits if fit.names), table.layout.names if table else None)
+    (given, names), matrices = in_one_order(given, names), {}
+    for label, value in given.items():
+        known = np.nan_to_num(value.covariance) if isinstance(value, Fit) else value
+        matrices[label] = as_matrices(known, label, ndim=2)
     pair = _column_pair(columns, names, min(map(len, matrices.values())))
     radius = np.sqrt(-2 * np.log1p(-checks.number(probability, "probability", 0, 1 - 1e-12)))
     ax = axes_or_new(ax)

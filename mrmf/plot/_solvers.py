@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from .. import spd
 from .._base import checks, linalg
 from .._base.handles import core
+from .._base.matching import in_one_order
 from .._fit import Fit
 from ._common import MARKERS, as_matrices, axes_or_new, by_label, styles
 
@@ -60,7 +61,7 @@ def cone(
     steps = np.linspace(0, 1, 50)
     dots = {
         label: as_matrices(value, label)
-        for label, value in by_label(points or {}, "points", 0).items()
+        for label, value in in_one_order(by_label(points or {}, "points", 0))[0].items()
     }
     lines = {label: spd.geodesic(a, b, steps) for label, (a, b) in (geodesics or {}).items()}
     for label, path in (paths or {}).items():
