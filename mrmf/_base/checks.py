@@ -125,6 +125,19 @@ def group_levels(groups: Any, name: str) -> tuple[tuple[int, ...], ...]:
     return levels
 
 
+def group_sizes(sizes: Any, name: str, least: int) -> dict[tuple[int, ...], int]:
+    """The runs of each group, under its sorted levels."""
+    if not isinstance(sizes, Mapping) or not all(isinstance(group, tuple) for group in sizes):
+        raise ValueError(
+            f"{name} must have tuples of levels as its keys, as in {{(0, 1): 15, (1,): 497}}."
+        )
+    levels = group_levels([dict.fromkeys(group) for group in sizes], name)
+    if len(set(levels)) < len(levels):
+        raise ValueError(f"{name} must name each group once.")
+    counts = (integer(count, f"each of {name}", least) for count in sizes.values())
+    return dict(zip(levels, counts, strict=True))
+
+
 def datum_name(group: int, level: int) -> str:
     return f"groups[{group}][{level}] (group {group}, level {level})"
 

@@ -57,6 +57,22 @@ def in_one_order(
     return {name: arranged(name, value) for name, value in matrices.items()}, names
 
 
+def joint_in_one_order(joint: Any, count: int) -> tuple[Any, Names | None]:
+    """The same for a matrix of `count` levels side by side, if each repeats the labels of the
+    first, alone or as the last part of a tuple. Other labels, such as "lift_lo", say nothing."""
+    given, labels = in_one_order({"joint": joint})
+    if not labels or len(labels) % count:
+        return joint, None
+    d = len(labels) // count
+    outputs = tuple(label[-1] if isinstance(label, tuple) else label for label in labels)
+    order: list[int] = []
+    for start in range(0, len(labels), d):
+        if (own := permutation(outputs[start : start + d], outputs[:d])) is None:
+            return given["joint"], None
+        order += list(start + own)
+    return given["joint"][np.ix_(order, order)], outputs[:d]
+
+
 def with_columns(table: Any, names: Names | None, name: str) -> Any:
     """Rows, with their labelled columns in the order of `names`."""
     if isinstance(table, list | tuple):

@@ -19,10 +19,10 @@ def with_chosen_penalty(calibration: Calibration, draws: list[Draw], rule: str) 
     """Solve each draw at each weight, and choose one."""
     minima = np.empty((len(draws), len(calibration.penalties)))
     distances, truth = np.empty_like(minima), calibration.noise.means[0]
-    for row, draw in enumerate(draws):
-        pooled = [_pooled(draw, calibration.groups, i) for i in range(len(calibration.sizes))]
-        data = [draw[group] for group in calibration.noise.levels]
-        for i, penalty in enumerate(calibration.penalties):
+    for i, penalty in enumerate(calibration.penalties):  # one weight's solves share a factorisation
+        for row, draw in enumerate(draws):
+            pooled = [_pooled(draw, calibration.groups, j) for j in range(len(calibration.sizes))]
+            data = [draw[group] for group in calibration.noise.levels]
             regression = calibrated_regression(calibration, data, pooled, float(penalty))
             fit = run(regression, tolerance=1e-3, max_iterations=50)
             minima[row, i], distances[row, i] = fit.mahalanobis, spd.distance(truth, fit.covariance)

@@ -151,13 +151,7 @@ def calibrate(
 
 def _groups(sizes: Sizes, count: int) -> Groups:
     if isinstance(sizes, Mapping):
-        if not all(isinstance(group, tuple) for group in sizes):
-            raise ValueError(
-                "sizes must have tuples of levels as its keys, as in {(0, 1): 15, (1,): 497}."
-            )
-        levels = checks.group_levels([dict.fromkeys(group) for group in sizes], "sizes")
-        counts = [checks.integer(n, "each of sizes", 1) for n in sizes.values()]
-        groups = dict(zip(levels, counts, strict=True))
+        groups = checks.group_sizes(sizes, "sizes", 1)
     else:
         totals = [checks.integer(n, "each of sizes", 1) for n in np.atleast_1d(sizes)]
         if min(totals) < totals[0]:
@@ -165,11 +159,8 @@ def _groups(sizes: Sizes, count: int) -> Groups:
                 f"sizes {tuple(totals)} are probably swapped: the fine model's comes first."
             )
         groups = nested_groups(totals)
-    repeated = isinstance(sizes, Mapping) and len(groups) < len(sizes)
-    if repeated or 1 + max(map(max, groups)) != count:
-        raise ValueError(
-            f"sizes must cover the {count} levels of the pilot, and name each group once."
-        )
+    if 1 + max(map(max, groups)) != count:
+        raise ValueError(f"sizes must cover the {count} levels of the pilot.")
     return groups
 
 

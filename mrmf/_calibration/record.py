@@ -100,7 +100,8 @@ class Calibration:
             "curve": np.array([self.penalties, self.mahalanobis, self.mahalanobis_error]),
         }
         flat = {name: tuple(by_group.values()) for name, by_group in self._core.items()}
-        for name, blocks in {"noise": core(self.noise).blocks, **flat}.items():
+        noise = tuple(map(core(self.noise).block, range(len(self.noise.levels))))
+        for name, blocks in {"noise": noise, **flat}.items():
             arrays.update({f"{name}{index}": block for index, block in enumerate(blocks)})
         write_archive(Path(path), _KIND, _VERSION, arrays)
 

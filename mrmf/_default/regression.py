@@ -70,7 +70,11 @@ def pose_regression(
     control = (predictions.T @ predictions + residuals.T @ residuals + pseudo) / dof
     # The rotation that carries whitened matrices in parallel from one datum to the other.
     rotation = parallel_rotation(factor_pair(fine)[1], np.linalg.cholesky(control))
-    noise = Noise(TransportedGamma(rotation[None], variance, dof, 0))
+    # The fine residual is the coarse one, plus independent noise.
+    precision = np.array([[1, -1], [-1, 1]]) / variance + np.diag([0, dof / 2])
+    noise = Noise(
+        TransportedGamma(((0, 1),), np.array([np.eye(k), rotation]), precision, np.zeros(2))
+    )
 
     # A triangular change of basis alters no residual, and makes the reference level 1.
     change = np.linalg.cholesky(reference) @ factor_pair(covariance)[1]
@@ -97,5 +101,6 @@ def _of_one_datum(
     datum: np.ndarray, variance: float, bias: float, weight: float, reference: np.ndarray
 ) -> Regression:
     """Its logarithm has this variance and bias."""
-    gamma = TransportedGamma(np.empty((0, *datum.shape)), variance, 0, bias)
+    rotations = np.eye(len(datum))[None]
+    gamma = TransportedGamma(((0,),), rotations, np.array([[1 / variance]]), np.array([bias]))
     return Regression([{0: datum}], Noise(gamma), penalty={0: weight}, reference={0: reference})

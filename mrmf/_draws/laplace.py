@@ -1,21 +1,31 @@
 """Draws for a solved regression: Gaussian in the tangent space, with the curvature of its cost."""
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .._base.linalg import compose, factor_pair, symmetrize, triangle, unvec, vec
-from .._regression import Objective, as_stack
+from .._base.linalg import (
+    compose,
+    congruence,
+    factor_pair,
+    parallel_rotation,
+    symmetrize,
+    triangle,
+    unvec,
+    upper,
+    vec,
+)
+from .._regression import DenseGamma, EntrywiseEquations, Objective, as_stack
 from .draw import Draw
 
 
 @dataclass(frozen=True, eq=False)
 class TangentGaussian:
     """The truth is ``factor @ expm(U) @ factor.T``, where the vector of U is standard normal times
-    `root`, a matrix or a number. The error of the mean is standard normal times `mean_root`."""
+    `root`: a matrix, or else entry by entry. The error of the mean is standard normal times
+    `mean_root`."""
 
     factor: np.ndarray
     root: np.ndarray
@@ -23,7 +33,8 @@ class TangentGaussian:
 
     def draws(self, rng: np.random.Generator) -> Iterator[Draw]:
         while True:
-            tangent = np.dot(rng.standard_normal(triangle(len(self.factor))), self.root)
+            normal = rng.standard_normal(triangle(len(self.factor)))
+            tangent = normal @ self.root if self.root.ndim == 2 else normal * self.root
             logs, vectors = np.linalg.eigh(unvec(tangent))
             covariance = symmetrize(compose(self.factor @ vectors, np.exp(logs)))
             shift = rng.standard_normal(len(self.mean_root)) @ self.mean_root
@@ -62,17 +73,29 @@ class Laplace:
     @cached_property
     def _gaussian(self) -> TangentGaussian:
         terms, point = self.objective.terms, as_stack(self.point)
-        (factors, whiteners), q = factor_pair(point), triangle(terms.d)
-        if terms.gamma.precision is None:  # the noise is isotropic
-            root = np.array(np.sqrt(1 / terms.stiffness[0] + self.spare / q))
-        else:
-            objective, rows = copy.copy(self.objective), []  # empty caches: it is built here
-            for direction in unvec(np.eye(q)):
-                tangent = np.zeros_like(point)
-                tangent[0] = factors[0] @ direction @ factors[0].T
-                step = objective.precondition(point, tangent)[0]
-                rows.append(vec(whiteners[0] @ step @ whiteners[0].T))
-            values, vectors = np.linalg.eigh(2 * np.array(rows) + self.spare / q * np.eye(q))
-            root = compose(vectors, np.sqrt(np.maximum(values, 0)))
+        factor, q = terms.scales[0] @ np.linalg.cholesky(point[0]), triangle(terms.d)
         mean_root = np.empty((0, terms.d)) if self.mean_root is None else self.mean_root
-        return TangentGaussian(terms.scales[0] @ factors[0], root, mean_root)
+        if isinstance(terms.gamma, DenseGamma):
+            values, vectors = np.linalg.eigh(self._dense_covariance() + self.spare / q * np.eye(q))
+            root = compose(vectors, np.sqrt(np.maximum(values, 0)))
+            return TangentGaussian(factor, root, mean_root)
+
+        # Any other Gamma gives errors that are independent in some axes, as they are at its means.
+        equations = terms.normal_equations(terms.ridge)
+        assert isinstance(equations, EntrywiseEquations)
+        root = np.array(np.sqrt(equations.inverse[..., 0, 0] + self.spare / q))
+        if equations.axes is None:
+            return TangentGaussian(factor, root, mean_root)
+        whitened = terms.anchor_frames[0] @ np.linalg.cholesky(point[0])
+        rotation = parallel_rotation(whitened.T, equations.axes[0])
+        return TangentGaussian(factor @ rotation, upper(root), mean_root)
+
+    def _dense_covariance(self) -> np.ndarray:
+        """Of level 0's error, whitened by the Cholesky factor of its point."""
+        at, inverse = self.objective.expansion(self.point), self.objective.gauss_newton()
+        (factor, whitener), rows = factor_pair(at.point[0]), []
+        for direction in unvec(np.eye(triangle(len(factor)))):
+            tangent = np.zeros_like(at.point)
+            tangent[0] = congruence(factor, direction)
+            rows.append(vec(congruence(whitener, inverse.apply(at, tangent)[0])))
+        return 2 * np.array(rows)

@@ -7,8 +7,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .. import spd
-from .._base.linalg import congruence, factor_pair, transpose, unvec, vec
+from .._base.linalg import congruence, congruence_matrix, factor_pair, transpose, unvec, vec
 from .geometry import AFFINE
+from .normal_equations import DenseEquations, EntrywiseEquations, NormalEquations
+
+Levels = tuple[tuple[int, ...], ...]  # of each group
 
 
 class Gamma(ABC):
@@ -19,13 +22,12 @@ class Gamma(ABC):
     otherwise -log m.
     """
 
-    levels: tuple[tuple[int, ...], ...]
+    levels: Levels
     dimension: int
     geometry = AFFINE
     ambient: bool
     biases: np.ndarray
     weights: np.ndarray  # the mean precision of each datum's residual
-    precision: np.ndarray | None = None  # the inverse of Gamma, if it is ever formed
 
     @abstractmethod
     def coordinates(self, logs: np.ndarray, means: np.ndarray, data: np.ndarray) -> np.ndarray:
@@ -39,68 +41,156 @@ class Gamma(ABC):
     def frames(self, factors: np.ndarray) -> np.ndarray:
         """E for each datum, given its L."""
 
+    @abstractmethod
+    def normal_equations(self, design: np.ndarray, ridge: np.ndarray) -> NormalEquations:
+        """`design` has a row for each free level, with ones at its data."""
 
-class DenseGamma(Gamma):
+
+class AmbientGamma(Gamma):
     """The paper's: one block per group, whatever the point.
 
-    The `blocks` are whitened by the Cholesky factors of the `means`, which removes the units.
+    The residuals are whitened by the Cholesky factors of the `means`, which removes the units.
     """
 
     ambient = True
-    precision: np.ndarray
 
-    def __init__(
-        self,
-        levels: tuple[tuple[int, ...], ...],
-        means: np.ndarray,
-        blocks: Sequence[np.ndarray],
-        geometry: str = AFFINE,
-    ) -> None:
-        self.levels, self.dimension, self.geometry = levels, means.shape[-1], geometry
-        self.means, self.blocks = means, tuple(blocks)
+    def __init__(self, levels: Levels, means: np.ndarray) -> None:
+        self.levels, self.dimension, self.means = levels, means.shape[-1], means
         self._whiteners = factor_pair(means)[1][[level for group in levels for level in group]]
-        roots = (factor_pair(block)[1] for block in blocks)
-        self.precision = block_diag(*(root.T @ root for root in roots))
         self.biases = np.zeros(len(self._whiteners))
-        self.weights = self.precision.diagonal().reshape(len(self._whiteners), -1).mean(axis=1)
 
     def coordinates(self, logs: np.ndarray, means: np.ndarray, data: np.ndarray) -> np.ndarray:
         return congruence(self._whiteners, logs)
 
-    def solve(self, residuals: np.ndarray) -> np.ndarray:
-        return unvec((self.precision @ vec(residuals).ravel()).reshape(len(residuals), -1))
-
     def frames(self, factors: np.ndarray) -> np.ndarray:
         return self._whiteners @ factors
 
+    @abstractmethod
+    def block(self, group: int) -> np.ndarray:
+        """The covariance of a group's whitened residuals, as vectors."""
+
+
+class DenseGamma(AmbientGamma):
+    def __init__(
+        self,
+        levels: Levels,
+        means: np.ndarray,
+        blocks: Sequence[np.ndarray],
+        geometry: str = AFFINE,
+    ) -> None:
+        super().__init__(levels, means)
+        self._blocks, self.geometry = tuple(blocks), geometry
+        roots = (factor_pair(block)[1] for block in blocks)
+        self.precision = block_diag(*(root.T @ root for root in roots))
+        self.weights = self.precision.diagonal().reshape(len(self._whiteners), -1).mean(axis=1)
+        self._kept: list[tuple[tuple[bytes, bytes], DenseEquations]] = []
+
+    def block(self, group: int) -> np.ndarray:
+        return self._blocks[group]
+
+    def solve(self, residuals: np.ndarray) -> np.ndarray:
+        return unvec((self.precision @ vec(residuals).ravel()).reshape(len(residuals), -1))
+
+    def normal_equations(self, design: np.ndarray, ridge: np.ndarray) -> NormalEquations:
+        """A solve needs two, with and without its penalties. They are kept for the next solve."""
+        key, kept = (design.tobytes(), ridge.tobytes()), dict(self._kept)
+        equations = kept.pop(key, None) or DenseEquations(self.precision, design, ridge)
+        self._kept = [*list(kept.items())[-1:], (key, equations)]
+        return equations
+
+
+class GaussianGamma(AmbientGamma):
+    """That of Gaussian runs in groups of one or two levels. It takes O(d^2) numbers.
+
+    In the axes of a group's canonical correlations rho, entry (i, j) of its two residuals has the
+    correlation rho_i rho_j, and is independent of all the other entries.
+    """
+
+    def __init__(
+        self, levels: Levels, means: np.ndarray, cross: np.ndarray, runs: Sequence[int]
+    ) -> None:
+        """`cross[a, b]` is the covariance of the whitened outputs of levels a and b."""
+        super().__init__(levels, means)
+        self._cross, self._runs = cross, runs
+        self._partners: list[int] = []  # the other datum of each one's group, or else itself
+        axes, own, mutual = [], [], []
+        for group, count in zip(levels, runs, strict=True):
+            left, rho, right = np.linalg.svd(cross[group[0], group[-1]])
+            correlations = np.outer(rho, rho) if len(group) == 2 else np.zeros_like(left)
+            precision = (count - 1) / 2 / (1 - correlations**2)
+            first = len(self._partners)
+            self._partners += [first + 1, first] if len(group) == 2 else [first]
+            axes += [left, right.T][: len(group)]
+            own += [precision] * len(group)
+            mutual += [-correlations * precision] * len(group)
+        self._axes, self._own, self._mutual = np.array(axes), np.array(own), np.array(mutual)
+        self.weights = self._own.mean(axis=(1, 2))
+
+    def block(self, group: int) -> np.ndarray:
+        return wishart_block(self._cross, self.levels[group], self._runs[group])
+
+    def solve(self, residuals: np.ndarray) -> np.ndarray:
+        entries = congruence(transpose(self._axes), residuals)
+        return congruence(self._axes, self._own * entries + self._mutual * entries[self._partners])
+
+    def normal_equations(self, design: np.ndarray, ridge: np.ndarray) -> NormalEquations:
+        """They are exact unless a free level is in two pairs. Each level takes the axes of its most
+        precise pair, and in those the precisions of any other pair are averaged."""
+        slots = {datum: slot for slot, datum in np.argwhere(design)}
+        axes: dict[int, np.ndarray] = {}  # of each free level
+        turns: dict[int, np.ndarray] = {}  # from each datum's own axes to its level's
+        for datum in sorted(slots, key=self._rank):
+            turn = turns.get(self._partners[datum], np.eye(self.dimension))
+            turns[datum] = self._axes[datum].T @ axes.setdefault(
+                slots[datum], self._axes[datum] @ turn
+            )
+        normal = np.zeros((self.dimension, self.dimension, 1, 1)) + np.diag(ridge)
+        for datum, slot in slots.items():
+            normal[..., slot, slot] += congruence(turns[datum].T ** 2, self._own[datum])
+            if (partner := self._partners[datum]) in slots:
+                shares = turns[datum] * turns[partner]
+                normal[..., slot, slots[partner]] += congruence(shares.T, self._mutual[datum])
+        return EntrywiseEquations(normal, np.array([axes[slot] for slot in range(len(design))]))
+
+    def _rank(self, datum: int) -> tuple[bool, float]:
+        """A lone datum has no axes of its own, and so comes last."""
+        return self._partners[datum] == datum, -self.weights[datum]
+
+
+def wishart_block(cross: np.ndarray, group: tuple[int, ...], runs: int) -> np.ndarray:
+    """Cov(S_a, S_b) is 2 / (n - 1) times the symmetric Kronecker square of Cov(a, b)."""
+    return (
+        2 / (runs - 1) * np.block([[congruence_matrix(cross[a, b]) for b in group] for a in group])
+    )
+
 
 class TransportedGamma(Gamma):
-    """The default's: it is carried along with the point, needs no pilot and takes O(d^2) numbers.
+    """It is carried along with the point, needs no pilot and takes O(d^2) numbers.
 
-    There is one group: a fine datum with this `bias`, and for each of the `rotations` a coarse
-    datum with `dof` degrees of freedom. The fine residual is C r C', where r is the coarse residual
-    and C its rotation, plus independent, isotropic noise of this `variance`.
+    Each residual is whitened at its datum, and turned by its rotation into axes that all the data
+    share. There every entry is independent of the others, and has the same `precision` matrix
+    across the data.
     """
 
     ambient = False
 
-    def __init__(self, rotations: np.ndarray, variance: float, dof: float, bias: float) -> None:
-        count = len(rotations)
-        self.levels, self.dimension = (tuple(range(1 + count)),), rotations.shape[-1]
-        self._rotations = rotations
-        self.biases = np.array([bias, *[0] * count])
-        self._own = np.array([1 / variance, *[dof / 2] * count])
-        self.weights = self._own + np.array([0, *[1 / variance] * count])
+    def __init__(
+        self, levels: Levels, rotations: np.ndarray, precision: np.ndarray, biases: np.ndarray
+    ) -> None:
+        self.levels, self.dimension = levels, rotations.shape[-1]
+        self._rotations, self._precision = rotations, precision
+        self.biases, self.weights = biases, precision.diagonal()
 
     def coordinates(self, logs: np.ndarray, means: np.ndarray, data: np.ndarray) -> np.ndarray:
-        whitened = congruence(factor_pair(data)[1], spd.transport(means, data, logs))
+        frames = self._rotations @ factor_pair(data)[1]
+        whitened = congruence(frames, spd.transport(means, data, logs))
         return whitened - self.biases[:, None, None] * np.eye(self.dimension)
 
     def solve(self, residuals: np.ndarray) -> np.ndarray:
-        weighed = self._own[:, None, None] * residuals
-        weighed[0] -= self._own[0] * congruence(self._rotations, residuals[1:]).sum(axis=0)
-        weighed[1:] -= congruence(transpose(self._rotations), weighed[0])
-        return weighed
+        return (self._precision @ residuals.reshape(len(residuals), -1)).reshape(residuals.shape)
 
     def frames(self, factors: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(np.eye(self.dimension), factors.shape)
+        return self._rotations
+
+    def normal_equations(self, design: np.ndarray, ridge: np.ndarray) -> NormalEquations:
+        return EntrywiseEquations(congruence(design, self._precision) + np.diag(ridge), None)

@@ -1,16 +1,16 @@
 """The noise model of a regression: the covariance, Gamma, of its residuals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from .._base import checks
-from .._base.linalg import congruence, congruence_matrix, factor_pair, triangle, vec
-from .._base.matching import Names, in_one_order
+from .._base.linalg import congruence, congruence_matrix, factor_pair, transpose, triangle, vec
+from .._base.matching import Names, in_one_order, joint_in_one_order
 from .._base.warning import warn
-from .gamma import DenseGamma, Gamma
+from .gamma import AmbientGamma, DenseGamma, Gamma, GaussianGamma, wishart_block
 from .geometry import AFFINE, GEOMETRIES, Geometry
 
 # Gamma, its inverse and the preconditioner all have this order squared: 0.3 GB each at the limit.
@@ -26,13 +26,15 @@ class Noise:
         self.geometry, self.names = gamma.geometry, names
 
     def __repr__(self) -> str:
-        return f"<pilot-free noise model: d = {self.dimension}, levels {self.levels[0]}>"
+        return (
+            f"<pilot-free noise model: d = {self.dimension}, groups of levels {list(self.levels)}>"
+        )
 
 
 class NoiseModel(Noise):
     r"""The paper's noise operator $\Gamma_{S,I}$, with one block for each coupling group.
 
-    Build one with `NoiseModel.from_replicates`.
+    Build one with `NoiseModel.from_replicates` or `NoiseModel.from_covariance`.
 
     Attributes
     ----------
@@ -50,16 +52,16 @@ class NoiseModel(Noise):
         The shrinkage applied to each group's block.
     """
 
-    _core: DenseGamma
+    _core: AmbientGamma
 
     def __init__(
         self,
-        _gamma: DenseGamma | None = None,
+        _gamma: AmbientGamma | None = None,
         _shrinkage: Sequence[float] = (),
         _names: Names | None = None,
     ) -> None:
-        if not isinstance(_gamma, DenseGamma):
-            raise TypeError("Build a NoiseModel with NoiseModel.from_replicates(groups).")
+        if not isinstance(_gamma, AmbientGamma):
+            raise TypeError("Build a NoiseModel with from_replicates or from_covariance.")
         super().__init__(_gamma, _names)
         self.means, self.shrinkage = tuple(_gamma.means), tuple(map(float, _shrinkage))
 
@@ -144,6 +146,58 @@ class NoiseModel(Noise):
             shrinkages.append(used)
         return cls(DenseGamma(levels, centres, blocks, geometry), shrinkages, names)
 
+    @classmethod
+    def from_covariance(
+        cls, joint: ArrayLike, sizes: Mapping[tuple[int, ...], int]
+    ) -> "NoiseModel":
+        r"""$\Gamma$ in closed form, for sample covariances of Gaussian runs.
+
+        To first order $\log_\Sigma S = S - \Sigma$. With n runs, the covariance of $S_a$ and
+        $S_b$ is $2 / (n - 1)$ times the symmetric Kronecker square of the cross-covariance of the
+        levels a and b. That understates the noise with heavy tails, or few runs for each output.
+
+        Parameters
+        ----------
+        joint : array_like, shape (levels * d, levels * d)
+            The covariance of all the levels' outputs side by side, the finest first, such as
+            ``np.cov(np.hstack([hi, lo]).T)`` of a pilot.
+        sizes : dict
+            The runs of each coupling group, in the order of the regression's groups, such as
+            ``{(0, 1): 15, (1,): 497}``.
+
+        Returns
+        -------
+        NoiseModel
+            If no group has more than two levels, $\Gamma$ is never formed, and d has no limit.
+
+        Raises
+        ------
+        ValueError
+            For bad input, such as a level that another determines exactly.
+
+        Examples
+        --------
+        >>> import mrmf
+        >>> noise = mrmf.NoiseModel.from_covariance([[1, 0.5], [0.5, 1]], {(0, 1): 21, (1,): 400})
+        >>> noise.matrix(0)
+        array([[0.1  , 0.025],
+               [0.025, 0.1  ]])
+        """
+        groups = checks.group_sizes(sizes, "sizes", 2)
+        blocks, names = _joint_blocks(joint, groups)
+        means = np.einsum("aaij->aij", blocks)
+        whiteners = factor_pair(means)[1]
+        cross, levels = whiteners[:, None] @ blocks @ transpose(whiteners), tuple(groups)
+        gamma: AmbientGamma
+        if max(map(len, levels)) <= 2:
+            gamma = GaussianGamma(levels, means, cross, list(groups.values()))
+        else:
+            check_size(means.shape[-1], sum(map(len, levels)))
+            gamma = DenseGamma(
+                levels, means, [wishart_block(cross, *own) for own in groups.items()]
+            )
+        return cls(gamma, [0] * len(levels), names)
+
     def matrix(self, group: int) -> np.ndarray:
         """One group's block of Gamma.
 
@@ -167,8 +221,9 @@ class NoiseModel(Noise):
         >>> noise.matrix(0)
         array([[0.04]])
         """
+        check_size(self.dimension, len(self.levels[group]))
         factors = np.linalg.cholesky(np.array([self.means[level] for level in self.levels[group]]))
-        return congruence(block_diag(*congruence_matrix(factors)), self._core.blocks[group])
+        return congruence(block_diag(*congruence_matrix(factors)), self._core.block(group))
 
     def __repr__(self) -> str:
         groups = f"groups of levels {list(self.levels)}"
@@ -187,9 +242,32 @@ def check_size(d: int, matrices: int) -> None:
         raise ValueError(
             f"A dense noise model for {matrices} matrices of size {d} x {d} has order {order:,} "
             f"and needs {8 * order**2 / 1e9:,.1f} GB of memory a copy. The limit is order "
-            f"{_LARGEST_ORDER:,} (0.3 GB). Use mrmf.estimate(hi, lo) without a calibration: its "
-            "noise model takes O(d^2) memory."
+            f"{_LARGEST_ORDER:,} (0.3 GB). Use mrmf.estimate(hi, lo) without a calibration, "
+            "mrmf.combine, or NoiseModel.from_covariance with at most two levels in a group."
         )
+
+
+def _joint_blocks(
+    joint: ArrayLike, groups: Collection[tuple[int, ...]]
+) -> tuple[np.ndarray, Names | None]:
+    """The covariance of each pair of levels, shape (levels, levels, d, d), and any names."""
+    count = 1 + max(map(max, groups))
+    joint, names = joint_in_one_order(joint, count)
+    matrix = checks.symmetric(joint, "joint", ndim=2)
+    d, rest = divmod(len(matrix), count)
+    if rest:
+        raise ValueError(
+            f"joint has shape {matrix.shape}, but sizes has {count} levels. It needs the same "
+            "outputs for each, side by side."
+        )
+    for group in groups:
+        outputs = np.arange(len(matrix)).reshape(count, d)[list(group)].ravel()
+        if not checks.is_clearly_definite(matrix[np.ix_(outputs, outputs)], checks.rounding(joint)):
+            raise ValueError(
+                f"joint is not positive definite for the levels {group}, so Gamma has no inverse. "
+                f"{checks.DEFINITE_CURE}"
+            )
+    return matrix.reshape(count, d, count, d).swapaxes(1, 2), names
 
 
 def _checked_stacks(

@@ -12,7 +12,7 @@ from .._base.linalg import symmetrize
 from .autodiff import autograd_cost
 from .derivatives import Expansion
 from .manifold import SPDProduct
-from .preconditioner import Preconditioner
+from .preconditioner import GaussNewton, preconditioner
 from .start import initial_point
 from .terms import Terms
 
@@ -27,7 +27,6 @@ class Objective:
         self.manifold = SPDProduct(terms.d, len(terms.free))
         self._expansions: dict[bytes, Expansion] = {}
         self._traced: tuple[Any, ...] | None = None  # a point, and autograd's derivatives there
-        self._preconditioner = Preconditioner(terms)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Objective, (self.terms, self.extra, self._by_autograd)
@@ -77,6 +76,14 @@ class Objective:
     def precondition(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
         step = self._preconditioner.apply(self.expansion(point), as_stack(tangent))
         return step.reshape(point.shape)
+
+    def gauss_newton(self) -> GaussNewton:
+        """For a dense Gamma."""
+        return GaussNewton(self.terms)
+
+    @cached_property
+    def _preconditioner(self) -> Any:
+        return preconditioner(self.terms)
 
     def problem(self, gradient: Callable[[np.ndarray], np.ndarray]) -> pymanopt.Problem:
         """With the given `gradient`, through which a solver can watch pymanopt's progress."""

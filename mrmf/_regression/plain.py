@@ -6,6 +6,7 @@ SPD manifold as before: its metric sets their path, and has no say in the minimi
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import autograd
@@ -15,17 +16,23 @@ from .._base.linalg import congruence, congruence_matrix, symmetrize, triangle, 
 from .derivatives import Expansion
 from .geometry import GEOMETRIES
 from .objective import ExtraCost, Objective, as_stack
-from .preconditioner import LEAST_SLOPE, Preconditioner
+from .preconditioner import LEAST_SLOPE, GaussNewton
 from .terms import Terms
 
 
 class PlainObjective(Objective):
     def __init__(self, terms: Terms, extra: ExtraCost | None) -> None:
         super().__init__(terms, extra, by_autograd=True)
-        self._preconditioner = _PlainPreconditioner(terms)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PlainObjective, (self.terms, self.extra)
+
+    def gauss_newton(self) -> GaussNewton:
+        return _PlainPreconditioner(self.terms)
+
+    @cached_property
+    def _preconditioner(self) -> GaussNewton:
+        return self.gauss_newton()
 
     def _residuals(self, point: np.ndarray) -> np.ndarray:
         return self.terms.cost.residuals(self.terms.matrices(point))
@@ -49,7 +56,7 @@ class PlainObjective(Objective):
         return terms.membership @ np.concatenate([terms.gamma.weights[terms.moving], penalties])
 
 
-class _PlainPreconditioner(Preconditioner):
+class _PlainPreconditioner(GaussNewton):
     def _jacobians(self, at: Expansion) -> np.ndarray:
         terms, jacobians = self._terms, []
         data = np.array([group[level] for group in terms.cost.groups for level in group])

@@ -1,33 +1,83 @@
-"""An approximate inverse of the Hessian."""
+"""Approximate inverses of the Hessian: that of the Gauss-Newton operator, and cheaper ones."""
 
 import numpy as np
 from scipy.linalg import lapack
 
-from .._base.linalg import congruence, congruence_matrix, factor_pair, triangle, unvec, upper, vec
+from .._base.linalg import (
+    congruence,
+    congruence_matrix,
+    factor_pair,
+    transpose,
+    triangle,
+    unvec,
+    upper,
+    vec,
+)
 from .derivatives import Expansion
+from .gamma import DenseGamma
 from .terms import Terms
 
 # The slope of -m log m vanishes at m = 1/e, and minimisers often sit there. This floor on the
 # slope keeps the Gauss-Newton operator definite.
 LEAST_SLOPE = 0.2
 _REFRESH = 0.1  # the operator is built anew once the point has moved this far
+_MOST_UNKNOWNS = 100  # beyond this, forming the operator costs more than the steps that it saves
 
 
-class Preconditioner:
-    """The inverse of the Gauss-Newton operator if the noise model is dense, or else of its mean."""
+class Isotropic:
+    """For one free level and a transported Gamma, where the Hessian is nearly a number."""
 
     def __init__(self, terms: Terms) -> None:
-        self._terms = terms
+        self._stiffness = terms.stiffness[0]
+
+    def apply(self, at: Expansion, tangent: np.ndarray) -> np.ndarray:
+        return 0.5 * tangent / self._stiffness
+
+
+class Linearised:
+    """The Gauss-Newton operator is J' Gamma^-1 J. Here all the data of a level take the Jacobian J
+    of its most precise datum. J is then inverted by d x d products, and the normal equations that
+    are left between the two do not depend on the point."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._terms, self._equations = terms, terms.normal_equations(terms.ridge)
         self._at: Expansion | None = None
 
     def apply(self, at: Expansion, tangent: np.ndarray) -> np.ndarray:
-        precision = self._terms.gamma.precision
-        if precision is None:
-            return 0.5 * tangent / self._terms.stiffness[:, None, None]
+        if at is not self._at:
+            self._move_to(at)
+        entries = congruence(self._inward, tangent) / self._slopes
+        solved = self._equations.solve(congruence(transpose(self._unframe), entries))
+        entries = congruence(self._unframe, solved) / self._slopes
+        return 0.5 * congruence(self._back, entries)
+
+    def _move_to(self, at: Expansion) -> None:
+        terms, anchors, self._at = self._terms, self._terms.anchors, at
+        roots = np.sqrt(at.values[anchors])[:, None, :]
+        self._inward = at.inward[anchors] / transpose(roots)  # whitened by the point
+        self._back = np.linalg.inv(self._inward)
+        self._unframe = np.linalg.inv(at.outward[anchors] * (roots if terms.ambient else 1))
+        self._slopes = np.ones(1)
+        if terms.ambient:
+            # A penalty has the slope 1, and counts by its share of the level's stiffness.
+            slopes, share = at.slopes[anchors], (terms.ridge / terms.stiffness)[:, None, None]
+            squares = (1 - share) * np.maximum(slopes**2, LEAST_SLOPE**2) + share
+            self._slopes = np.copysign(np.sqrt(squares), slopes)
+
+
+class GaussNewton:
+    """The operator itself, for a dense Gamma."""
+
+    def __init__(self, terms: Terms) -> None:
+        assert isinstance(terms.gamma, DenseGamma)
+        self._terms, self._precision = terms, terms.gamma.precision
+        self._at: Expansion | None = None
+
+    def apply(self, at: Expansion, tangent: np.ndarray) -> np.ndarray:
         if at is not self._at:
             self._factor, self._whitener = factor_pair(at.point)
             if self._at is None or self._distance_moved() > _REFRESH:
-                self._cholesky, self._built_at = self._gauss_newton(at, precision), at.point
+                self._cholesky, self._built_at = self._gauss_newton(at), at.point
             self._at = at
         whitened = vec(congruence(self._whitener, tangent))
         solved = lapack.dpotrs(self._cholesky, whitened.ravel())[0]
@@ -37,14 +87,14 @@ class Preconditioner:
         change = congruence(self._whitener, self._built_at) - np.eye(self._terms.d)
         return float(np.vdot(change, change)) ** 0.5
 
-    def _gauss_newton(self, at: Expansion, precision: np.ndarray) -> np.ndarray:
+    def _gauss_newton(self, at: Expansion) -> np.ndarray:
         """Its Cholesky factor, on tangent vectors whitened by the point."""
         terms = self._terms
         q, data, free = triangle(terms.d), len(terms.moving), len(terms.free)
         jacobian: np.ndarray = np.zeros((len(terms.offsets), q, free, q))
         jacobian[terms.moving, :, terms.slots[:data]] = self._jacobians(at)
         jacobian = jacobian.reshape(-1, free * q)
-        normal = 2 * jacobian.T @ (precision @ jacobian)
+        normal = 2 * jacobian.T @ (self._precision @ jacobian)
         ridge = 1e-13 * normal.diagonal().max()
         for slot, weight in zip(terms.slots[data:], terms.penalties.flat, strict=True):
             own = slice(slot * q, (slot + 1) * q)
@@ -64,3 +114,11 @@ class Preconditioner:
     def metric(self, factor: np.ndarray) -> np.ndarray:
         """The geometry's inner product at FF', on tangent vectors whitened by the factor F."""
         return np.eye(triangle(len(factor)))
+
+
+def preconditioner(terms: Terms) -> Isotropic | Linearised | GaussNewton:
+    if not terms.ambient and len(terms.free) == 1:
+        return Isotropic(terms)
+    is_small = len(terms.free) * triangle(terms.d) <= _MOST_UNKNOWNS
+    is_formed = is_small and isinstance(terms.gamma, DenseGamma)
+    return GaussNewton(terms) if is_formed else Linearised(terms)

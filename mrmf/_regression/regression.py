@@ -218,7 +218,7 @@ class Regression:
 
 def _check_noise(levels: tuple[tuple[int, ...], ...], noise: Noise) -> None:
     if not isinstance(noise, Noise):
-        raise ValueError("noise must be a NoiseModel: build one with NoiseModel.from_replicates.")
+        raise ValueError("noise must be a NoiseModel: see from_replicates and from_covariance.")
     if len(levels) != len(noise.levels):
         raise ValueError(
             f"groups has {len(levels)} groups, but noise was made for {len(noise.levels)}, with "

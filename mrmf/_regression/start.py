@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import lambertw
 
 from .._base import linalg
-from .._base.linalg import congruence, unvec, vec
+from .._base.linalg import congruence
 from .derivatives import Expansion
 from .terms import Terms
 
@@ -15,21 +15,17 @@ from .terms import Terms
 def initial_point(terms: Terms, residuals: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Linearise at each level's most precise datum, solve, and invert that datum's residual."""
     anchors = np.zeros((len(terms.free), 1, 1)) + np.eye(terms.d)
-    precision = terms.gamma.precision
-    if precision is None:
-        step = -0.5 * Expansion(terms, anchors).gradient / terms.stiffness[:, None, None]
+    unframe = np.linalg.inv(terms.anchor_frames)
+    if not terms.ambient:
+        descent = congruence(terms.anchor_frames, -0.5 * Expansion(terms, anchors).gradient)
+        step = congruence(unframe, terms.normal_equations(terms.ridge).solve(descent))
         return linalg.apply(lambda u: np.exp(np.clip(u, -15, 15)), step)
 
     # To first order log_Sigma S = S - Sigma, which leaves generalised least squares. The penalties
     # stay out: linearised at a datum, they would hold back the directions that have far to go.
-    data, free = len(terms.moving), len(terms.free)
-    design = np.zeros((free, len(terms.offsets)))
-    design[:, terms.moving] = terms.membership[:, :data]
-    rows = (design @ precision.reshape(design.shape[1], -1)).reshape(-1, len(precision))
-    normal = (design @ rows.reshape(len(rows), design.shape[1], -1)).reshape(len(rows), -1)
-    change = np.linalg.solve(normal, rows @ vec(residuals(anchors)).ravel())
-    unframe = np.linalg.inv(terms.anchor_frames)
-    return linalg.apply(_lambert, congruence(unframe, unvec(change.reshape(free, -1))))
+    right = np.tensordot(terms.design, terms.gamma.solve(residuals(anchors)), 1)
+    change = terms.normal_equations(0 * terms.ridge).solve(right)
+    return linalg.apply(_lambert, congruence(unframe, change))
 
 
 def _lambert(u: np.ndarray) -> np.ndarray:

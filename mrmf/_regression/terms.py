@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.linalg import compose, congruence, eigh_spd, factor_pair, symmetrize
 from .cost import Cost
+from .normal_equations import NormalEquations
 
 
 class Terms:
@@ -38,6 +39,7 @@ class Terms:
         by_weight = sorted(moving, key=gamma.weights.__getitem__)
         anchor = {self.data_levels[i]: i for i in by_weight}
         anchors = [anchor[level] for level in self.free]
+        self.anchors = [moving.index(datum) for datum in anchors]  # as terms
         self.scales, self._unscales = factors[anchors], whiteners[anchors]
         self.anchor_frames = frames[anchors]
 
@@ -50,6 +52,7 @@ class Terms:
         self.ambient = len(moving) if gamma.ambient else 0  # so many leading terms have -m log m
         weights = np.concatenate([gamma.weights[moving], self.penalties.ravel()])
         self.stiffness = self.membership @ weights  # about half the Hessian, on each free level
+        self.ridge = np.array([penalty.get(level, 0.0) for level in self.free])
 
         # The residuals of fixed levels never change; the others are added to this.
         self.offsets = -gamma.biases[:, None, None] * np.eye(self.d)
@@ -57,6 +60,14 @@ class Terms:
         if held:
             self.offsets[held] += self._held_residuals(held, whiteners, frames)
         self.constant = float(cost.penalty(fixed))
+
+    @property
+    def design(self) -> np.ndarray:
+        """A row for each free level, with ones at its data."""
+        return np.equal.outer(self.free, self.data_levels).astype(float)
+
+    def normal_equations(self, ridge: np.ndarray) -> NormalEquations:
+        return self.gamma.normal_equations(self.design, ridge)
 
     def pack(self, free: np.ndarray) -> np.ndarray:
         return symmetrize(congruence(self._unscales, free))

@@ -48,7 +48,9 @@ def test_a_regression_takes_the_order_of_its_noise_model(shuffled):
     def solved(first, other):
         stack = [first(REPLICATES[0]), *map(other, REPLICATES[1:])]
         noise = mrmf.NoiseModel.from_replicates([{0: stack}], {0: other(mean)})
-        posed = mrmf.Regression([{0: other(mean)}], noise, penalty={0: 1}, reference={0: other(B)})
+        posed = mrmf.Regression(
+            [{0: other(mean)}], noise, penalty={0: 0.05}, reference={0: other(B)}
+        )
         return mrmf.solve(posed, initial=[other(mean)]), posed.cost([other(A)])
 
     (fit, cost), (expected, plain_cost) = solved(frame, shuffled), solved(np.array, np.array)

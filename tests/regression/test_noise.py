@@ -75,7 +75,7 @@ def test_the_shrinkage_is_ledoit_and_wolfs(rng):
 
 
 def test_the_transported_noise_of_a_coarse_datum_is_wisharts(rng):
-    gamma = TransportedGamma(np.eye(3)[None], variance=1e12, dof=200, bias=0)
+    gamma = TransportedGamma(((0, 1),), np.array([np.eye(3)] * 2), np.diag([0, 100]), np.zeros(2))
     truth, data = {0: np.eye(3), 1: np.eye(3)}, cov(rng.standard_normal((200, 201, 3)))
     squares = [Cost([{0: np.eye(3), 1: datum}], gamma, {}, {}).mahalanobis(truth) for datum in data]
     assert np.mean(squares) == pytest.approx(6, rel=0.15)
