@@ -43,23 +43,20 @@ def invert_factor(factor: np.ndarray) -> np.ndarray:
     return np.linalg.inv(factor.swapaxes(-1, -2)).swapaxes(-1, -2)
 
 
-def eigh_spd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenpairs of SPD matrices, with small eigenvalues accurate even when the columns are graded.
+def eigh_spd(a: np.ndarray, factor: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenpairs of SPD matrices, or of ``factor @ a @ factor.T``. The small eigenvalues are
+    accurate even when the columns are graded, or the factor is ill-conditioned.
 
     Raises ``LinAlgError`` if a matrix is not positive definite.
     """
-    values, vectors = np.linalg.eigh(a)
+    values, vectors = np.linalg.eigh(a if factor is None else congruence(factor, a))
     accurate = values[..., 0] > _GRADED * values[..., -1]
     if not accurate.all():
-        for index in np.ndindex(accurate.shape):
-            if not accurate[index]:
-                values[index], vectors[index] = _jacobi_eigh(a[index])
+        for index in map(tuple, np.argwhere(~accurate)):
+            root = np.linalg.cholesky(a[index])
+            _, singular, own = _jacobi_svd((root if factor is None else factor[index] @ root).T)
+            values[index], vectors[index] = singular[::-1] ** 2, own[:, ::-1]
     return values, vectors
-
-
-def _jacobi_eigh(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    _, singular, vectors = _jacobi_svd(np.linalg.cholesky(a).T)
-    return singular[::-1] ** 2, vectors[:, ::-1]
 
 
 def _jacobi_svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -52,6 +52,9 @@ class Fit(Record):
         The start and each accepted step, as named tuples: `cost`, `gradient_norm`, `newton_step`
         (the estimated intrinsic distance to the minimiser), `seconds`, and the manifold `point`,
         which is kept for d up to 50.
+    evaluations : dict
+        How often the optimiser asked for the "cost", the "gradient" and a "hessian" product. Empty
+        for a closed form, and for a fit that an earlier release saved.
     cost, mahalanobis, gradient_norm : float or None
         At the result. None for a closed form.
     regression : Regression or None

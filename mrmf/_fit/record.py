@@ -29,6 +29,7 @@ class Record:
     status: Status = Status.CONVERGED
     message: str = "The estimate has a closed form."
     history: tuple[Iterate, ...] = ()
+    evaluations: dict[str, int] = field(default_factory=dict)
     cost: float | None = None
     mahalanobis: float | None = None
     gradient_norm: float | None = None
@@ -39,6 +40,7 @@ class Record:
     gain: tuple[float, ...] | None = None
     notes: tuple[str, ...] = ()
     effective_runs: float | None = None
+    _work: tuple[int, ...] = ()  # the evaluations up to each entry of the history
     _precision_warning: str | None = None  # why the small variances cannot be trusted
     _core: Posterior | None = None
     _origin: Origin | None = None  # of a draw

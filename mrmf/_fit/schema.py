@@ -12,7 +12,7 @@ from .._data import Grid, Layout
 from .._draws import Bootstrap, Sample, ScaledLowRank, TangentGaussian
 from .origin import Origin
 
-VERSION = 3
+VERSION = 4
 
 FIT = {
     "_covariances": "_covariances",
@@ -38,6 +38,8 @@ FIT = {
     "precision_warning": "_precision_warning",  # since version 2
     "origin": "_origin",  # since version 3
     "seed": "_seed",  # since version 3
+    "evaluations": "evaluations",  # since version 4
+    "work": "_work",  # since version 4
 }
 
 RECORDS: Records = {

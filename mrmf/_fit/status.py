@@ -14,7 +14,7 @@ class Status(Enum):
     MAX_ITERATIONS = "max-iterations"
     """The solver ran out of iterations."""
     STALLED = "stalled"
-    """The solver stopped by itself, short of the tolerance."""
+    """The solver stopped short of the tolerance, or at a point that is no minimiser."""
     COLLAPSED = "collapsed"
     """A level ran toward a singular matrix, where the unpenalised cost vanishes."""
     INDEFINITE = "indefinite"

@@ -24,7 +24,7 @@ class Expansion:
     def __init__(self, terms: Terms, point: np.ndarray) -> None:
         self._terms, self.point = terms, point
         self._at_terms = point[terms.slots]
-        self.values, vectors = eigh_spd(congruence(terms.whiteners, self._at_terms))
+        self.values, vectors = eigh_spd(self._at_terms, terms.whiteners)
         self.logs = np.log(self.values)
         self.inward = transpose(vectors) @ terms.whiteners  # a tangent vector into the basis V
         self.outward = terms.frames @ vectors  # the basis V into a residual

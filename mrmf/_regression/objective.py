@@ -63,6 +63,11 @@ class Objective:
         euclidean = autograd.grad(self.traced_cost)(as_stack(point)).reshape(point.shape)
         return symmetrize(point @ euclidean @ point)
 
+    def cost_and_euclidean_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """By the hand-derived formulas, at a stack."""
+        at, inverse = self.expansion(point), self.manifold.inverse(point)
+        return at.cost, inverse @ at.gradient @ inverse
+
     def hessian(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
         x, u = as_stack(point), as_stack(tangent)
         if not self._by_autograd:
@@ -85,20 +90,22 @@ class Objective:
     def _preconditioner(self) -> Any:
         return preconditioner(self.terms)
 
-    def problem(self, gradient: Callable[[np.ndarray], np.ndarray]) -> pymanopt.Problem:
-        """With the given `gradient`, through which a solver can watch pymanopt's progress."""
+    def problem(
+        self, cost: Callable[..., Any], gradient: Callable[..., Any], hessian: Callable[..., Any]
+    ) -> pymanopt.Problem:
+        """With the given functions, through which a solver can watch pymanopt's progress."""
         wrap = pymanopt.function.numpy(self.manifold)
         return pymanopt.Problem(
             self.manifold,
-            wrap(self.cost),
+            wrap(cost),
             riemannian_gradient=wrap(gradient),
-            riemannian_hessian=wrap(self.hessian),
+            riemannian_hessian=wrap(hessian),
             preconditioner=self.precondition,
         )
 
     @cached_property
     def unwatched_problem(self) -> pymanopt.Problem:
-        return self.problem(self.gradient)
+        return self.problem(self.cost, self.gradient, self.hessian)
 
     @cached_property
     def traced_cost(self) -> Callable[[Any], Any]:

@@ -20,6 +20,7 @@ from .terms import Terms
 # The slope of -m log m vanishes at m = 1/e, and minimisers often sit there. This floor on the
 # slope keeps the Gauss-Newton operator definite.
 LEAST_SLOPE = 0.2
+_LEAST_OF_MANY = 0.05  # with many outputs, many slopes are near zero, and this halves the work
 _REFRESH = 0.1  # the operator is built anew once the point has moved this far
 _MOST_UNKNOWNS = 100  # beyond this, forming the operator costs more than the steps that it saves
 
@@ -61,7 +62,7 @@ class Linearised:
         if terms.ambient:
             # A penalty has the slope 1, and counts by its share of the level's stiffness.
             slopes, share = at.slopes[anchors], (terms.ridge / terms.stiffness)[:, None, None]
-            squares = (1 - share) * np.maximum(slopes**2, LEAST_SLOPE**2) + share
+            squares = (1 - share) * np.maximum(slopes**2, _LEAST_OF_MANY**2) + share
             self._slopes = np.copysign(np.sqrt(squares), slopes)
 
 

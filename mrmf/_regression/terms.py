@@ -86,7 +86,7 @@ class Terms:
     ) -> np.ndarray:
         """Of the data of fixed levels, before their bias is taken off."""
         stack = np.array([self.fixed[self.data_levels[i]] for i in held])
-        values, vectors = eigh_spd(congruence(whiteners[held], stack))
+        values, vectors = eigh_spd(stack, whiteners[held])
         phi = -np.log(values) * (values if self.gamma.ambient else 1)
         return compose(frames[held] @ vectors, phi)
 

@@ -1,6 +1,6 @@
 """Let the two solvers check each other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from .._base import checks
 from .._base.warning import warn
 from .._fit import Fit
 from .._regression import Regression
-from .driver import SOLVERS, run
+from .driver import SOLVERS, doubts, run
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +36,8 @@ class CrossCheck:
             for fit in (self.trust_regions, self.square_root)
         )
         verdict = "agree" if self.agree else "disagree"
-        return f"The solvers {verdict}, at intrinsic distance {self.distance:.1e} ({fits})."
+        summary = f"The solvers {verdict}, at intrinsic distance {self.distance:.1e} ({fits})."
+        return " ".join([summary, *self.trust_regions.notes])
 
 
 def cross_check(regression: Regression, *, tolerance: float = 1e-5) -> CrossCheck:
@@ -58,7 +59,7 @@ def cross_check(regression: Regression, *, tolerance: float = 1e-5) -> CrossChec
     Warns
     -----
     MRMFWarning
-        If they disagree.
+        If they disagree, or agree on a minimum that `solve` would warn of.
 
     Examples
     --------
@@ -73,10 +74,16 @@ def cross_check(regression: Regression, *, tolerance: float = 1e-5) -> CrossChec
             "was loaded from a file have none."
         )
     tolerance = checks.number(tolerance, "tolerance", 0)
-    first, second = (run(regression, solver, tolerance=tolerance / 10) for solver in SOLVERS)
+    fits = [run(regression, solver, tolerance=tolerance / 10) for solver in SOLVERS]
+    found = [doubts(fit) for fit in fits]
+    first, second = (
+        replace(fit, notes=(*fit.notes, *own)) for fit, own in zip(fits, found, strict=True)
+    )
     distance = float(np.linalg.norm(spd.distance(first.covariances, second.covariances)))
     agree = first.converged and second.converged and distance <= tolerance
     result = CrossCheck(first, second, distance, agree)
     if not agree:
         warn(f"{result} The cost may have several minima: prefer the lower, or raise the penalty.")
+    elif found[0]:
+        warn(f"The solvers agree, but on a doubtful minimum. {' '.join(found[0])}")
     return result

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+import autograd
 import numpy as np
 from numpy.typing import ArrayLike
 from pymanopt.optimizers.optimizer import Optimizer
@@ -22,6 +23,8 @@ from .scale import out_of_scale
 from .square_root import SquareRoot
 
 SOLVERS = ("trust-regions", "square-root")
+# For races alone. As a check it would prove nothing, since it shares the hand-derived gradient.
+_RIVAL = "square-root, analytic"
 
 
 def solve(
@@ -96,17 +99,19 @@ def warned(fit: Fit) -> Fit:
 
 def judged(fit: Fit, has_own_start: bool = False) -> Fit:
     """`warned`, and with a warning and a note if the minimum is a doubtful one."""
-    if not fit.converged:
-        return warned(fit)
+    if notes := doubts(warned(fit), has_own_start):
+        warn(" ".join(notes))
+    return replace(fit, notes=(*fit.notes, *notes))
+
+
+def doubts(fit: Fit, has_own_start: bool = False) -> list[str]:
     notes = []
     if finding := far_minimum(fit):
         cure = "Leave out `initial`. If it recurs, penalise" if has_own_start else "Penalise"
         notes.append(f"{finding} {cure} it toward a reference near its data, not a distant one.")
-    if finding := out_of_scale(fit):
+    if fit.converged and (finding := out_of_scale(fit)):
         notes.append(finding)
-    if notes:
-        warn(" ".join(notes))
-    return replace(fit, notes=(*fit.notes, *notes))
+    return notes
 
 
 def run(
@@ -120,15 +125,20 @@ def run(
     if max_iterations is None:
         max_iterations = 500 if solver == "trust-regions" else 10_000
     objective = copy.copy(core(regression))  # empty caches: no earlier solve has a say
+    # Descent from our own start does not come to rest on a hill, but the caller may put it there.
+    may_be_on_a_hill = start is not None or objective.extra is not None
     if start is None:
         start = objective.start()
     monitor = Monitor(objective, tolerance, max_iterations)
     with suppress(Stop):
         if solver == "square-root":
-            SquareRoot(objective, start, monitor).run()
+            differentiate = autograd.value_and_grad(objective.traced_cost)
+            SquareRoot(objective, start, monitor, differentiate).run()
+        elif solver == _RIVAL:
+            SquareRoot(objective, start, monitor, objective.cost_and_euclidean_gradient).run()
         else:
             minimise_on_manifold(objective, solver, start, monitor, max_iterations)
-    monitor.finish()
+    monitor.finish(may_be_on_a_hill)
     last, geometry = monitor.history[-1], regression.noise.geometry
     has_posterior = monitor.status is Status.CONVERGED and 0 not in regression.fixed
     return Fit(
@@ -138,6 +148,8 @@ def run(
         status=monitor.status,
         message=monitor.message(),
         history=tuple(monitor.history),
+        evaluations=monitor.evaluations,
+        _work=tuple(monitor.work),
         cost=last.cost,
         mahalanobis=objective.mahalanobis(monitor.point),
         gradient_norm=last.gradient_norm,

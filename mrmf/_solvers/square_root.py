@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 
-import autograd
 import numpy as np
 from scipy.optimize import minimize
 
@@ -11,6 +10,8 @@ from .._base import linalg
 from .._base.linalg import symmetrize, unvec, vec
 from .._regression import Objective, as_stack
 from .monitor import Monitor
+
+Differentiate = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the cost and Euclidean gradient
 
 # SciPy's first step has length 1. These are its lengths in B, which starts near the identity.
 _UNIT, _POLISH = 0.02, 1e-5
@@ -24,14 +25,20 @@ class _TooFar(Exception):
 
 
 class SquareRoot:
-    """L-BFGS on autograd's gradient, which runs until the monitor stops it or it stalls."""
+    """L-BFGS, which runs until the monitor stops it or it stalls."""
 
-    def __init__(self, objective: Objective, start: np.ndarray, monitor: Monitor) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        start: np.ndarray,
+        monitor: Monitor,
+        differentiate: Differentiate,
+    ) -> None:
         stiffness = objective.stiffness
         self._scales = _UNIT * np.sqrt(stiffness.min() / stiffness)[:, None]
         self._reach = _LONGEST_STEP if objective.terms.ambient else np.inf
         self._monitor, self._shape = monitor, start.shape
-        self._differentiate = autograd.value_and_grad(objective.traced_cost)
+        self._differentiate = monitor.counted("cost", monitor.counted("gradient", differentiate))
         self._x = (vec(linalg.apply(np.sqrt, as_stack(start))) / self._scales).ravel()
 
     def run(self) -> None:

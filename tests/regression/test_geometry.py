@@ -95,6 +95,7 @@ def test_one_dimension_has_a_closed_form():
 @pytest.mark.parametrize(
     "options", [{"penalty": {0: 0.1, 1: 20}}, {"penalty": {0: 1e4}}, {"fixed": {1: 2 * np.eye(3)}}]
 )
+@pytest.mark.filterwarnings("ignore:The solvers agree, but")
 def test_the_solvers_agree(options):
     regression = posed(**options)
     check = mrmf.cross_check(pickle.loads(pickle.dumps(regression)))

@@ -1,3 +1,4 @@
+from collections import Counter
 from functools import partial
 from types import SimpleNamespace
 
@@ -8,14 +9,14 @@ from pymanopt import optimizers
 
 import mrmf
 from mrmf import Regression, Status, spd
-from mrmf._solvers import agreement
+from mrmf._solvers import agreement, run
 
 CASES = [(4, 6), (4, 20), (9, 15), (9, 60)]
 
 
 @pytest.mark.parametrize(("d", "n"), CASES)
 @pytest.mark.parametrize("fixed", [False, True])
-@pytest.mark.filterwarnings("ignore:The solvers disagree")
+@pytest.mark.filterwarnings("ignore:The solvers (disagree|agree, but on a doubtful minimum)")
 def test_trust_regions_converges_and_the_square_root_solver_agrees(d, n, fixed):
     noise, _, draws = three_matrices(d, n, draws=20)
     checks = [
@@ -174,3 +175,68 @@ def test_no_optimiser_fails_or_ends_above_its_start(optimiser):
     fit = mrmf.solve(regression, optimiser)
     assert fit.cost <= fit.history[0].cost
     assert fit.cost == pytest.approx(regression.cost(fit.covariances))
+
+
+SCALAR = mrmf.NoiseModel.from_replicates([{0: np.exp([-0.2, 0.2]).reshape(2, 1, 1)}])
+
+
+def test_a_cross_check_warns_of_what_solve_would():
+    regression = Regression([{0: [[1.0]]}], SCALAR, penalty={0: 2}, reference={0: [[0.01]]})
+    with pytest.warns(mrmf.MRMFWarning, match="agree, but .* far minimum"):
+        check = mrmf.cross_check(regression)
+    assert "far minimum" in repr(check) and "far minimum" in check.square_root.notes[0]
+
+
+@pytest.mark.parametrize("solver", ["trust-regions", "square-root"])
+def test_a_maximum_or_a_saddle_is_no_minimiser(solver):
+    """The residual -m log m is largest at 1 / e."""
+    plane = mrmf.NoiseModel.from_covariance(np.eye(2), {(0,): 50})
+    hill = Regression([{0: [[1.0]]}], SCALAR, extra_cost=lambda s: -99 * (s[0][0, 0] - 1) ** 2)
+    for regression, initial in [
+        (Regression([{0: [[1.0]]}], SCALAR), [[[1 / np.e]]]),
+        (Regression([{0: np.eye(2)}], plane), [np.diag([1 / np.e, 1.2])]),
+        (hill, None),
+    ]:
+        with pytest.warns(mrmf.MRMFWarning, match="maximum or a saddle"):
+            fit = mrmf.solve(regression, solver, initial=initial, tolerance=1e-4)
+        assert fit.status is Status.STALLED
+
+
+def test_a_solve_at_the_rounding_floor_stops_and_says_so(rng):
+    factor = np.linalg.qr(rng.standard_normal((4, 4)))[0] * np.geomspace(1, 1e-6, 4)
+    noise = mrmf.NoiseModel.from_covariance(factor @ factor.T, {(0,): 20})
+    for rows in rng.standard_normal((4, 20, 4)) @ factor.T:
+        regression = Regression([{0: np.cov(rows.T)}], noise, penalty={0: 0.1})
+        assert mrmf.solve(regression).converged
+        with pytest.warns(mrmf.MRMFWarning, match="Rounding error hides"):
+            fit = mrmf.solve(regression, tolerance=0)
+        assert fit.status is Status.STALLED and fit.evaluations["cost"] < 30
+
+
+class Counted(optimizers.TrustRegions):
+    def run(self, problem, *, initial_point):
+        self.calls = Counter()
+
+        def counted(kind, function):
+            return lambda *arguments: self.calls.update([kind]) or function(*arguments)
+
+        own = SimpleNamespace(
+            manifold=problem.manifold,
+            preconditioner=problem.preconditioner,
+            cost=counted("cost", problem.cost),
+            riemannian_gradient=counted("gradient", problem.riemannian_gradient),
+            riemannian_hessian=counted("hessian", problem.riemannian_hessian),
+        )
+        return super().run(own, initial_point=initial_point)
+
+
+def test_evaluations_are_those_that_the_optimiser_asks_for(tmp_path):
+    noise, _, draws = three_matrices(4, 20)
+    regression = penalised(draws[0], noise)
+    fit = mrmf.solve(regression, optimiser := Counted(verbosity=0))
+    assert fit.evaluations == optimiser.calls and fit.evaluations["hessian"] > fit.iterations
+    fit.save(tmp_path / "fit.npz")
+    assert mrmf.Fit.load(tmp_path / "fit.npz").evaluations == fit.evaluations
+    checked, rival = (run(regression, name) for name in ("square-root", "square-root, analytic"))
+    assert checked.evaluations["gradient"] > checked.iterations and not rival.evaluations["hessian"]
+    assert rival.converged and spd.distance(rival.covariance, fit.covariance) < 1e-5
