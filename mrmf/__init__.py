@@ -1,8 +1,8 @@
 """Multifidelity covariance estimation by regression on the manifold of SPD matrices.
 
-Start with `estimate`. The method is that of Maurais, Alsup, Peherstorfer and Marzouk,
-"Multifidelity Covariance Estimation via Regression on the Manifold of Symmetric Positive Definite
-Matrices".
+Start with `estimate` if you have runs, and with `combine` if you have only their covariances. The
+method is that of Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via
+Regression on the Manifold of Symmetric Positive Definite Matrices".
 """
 
 import importlib
@@ -11,6 +11,7 @@ from types import ModuleType
 from . import datasets, metric_learning, spd
 from ._base.warning import MRMFWarning
 from ._calibration import Calibration, calibrate
+from ._combine import combine
 from ._estimate import estimate
 from ._fit import Fit, Status
 from ._planning import Plan, allocate, select
@@ -31,6 +32,7 @@ __all__ = [
     "Status",
     "allocate",
     "calibrate",
+    "combine",
     "cross_check",
     "datasets",
     "estimate",

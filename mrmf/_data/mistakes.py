@@ -1,4 +1,4 @@
-"""Recognise arguments that are swapped, transposed, listed together or too short."""
+"""Recognise arguments that are swapped, transposed, listed together, too short, or no runs."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +11,7 @@ from .design import Design
 from .table import Table
 
 FEWEST_ROWS = 3
+_CORNER = 100  # rows and columns of a square table that are enough to show its symmetry
 # Tables read on their sides are taken to be transposed if their columns then correlate this well,
 # and by this many standard errors.
 _TRANSPOSED_CORRELATION, _TRANSPOSED_SCORE = 0.5, 3
@@ -45,6 +46,19 @@ def check_not_both_transposed(design: Design) -> None:
             f"Every level has {rows} rows, and they have {listing(widths)} columns. They are "
             "probably transposed: rows must be runs, and a coarse level needs more of them."
         )
+
+
+def warn_of_covariances(tables: Sequence[Table]) -> None:
+    for table in tables:
+        rows, width = table.values.shape
+        if 1 < rows == width and (table.values.diagonal() > 0).all():
+            scales = np.sqrt(table.values.diagonal(), dtype=float)
+            corner = table.values[:_CORNER, :_CORNER] / np.outer(*[scales[:_CORNER]] * 2)
+            if np.allclose(corner, corner.T, atol=1e-4):
+                return warn(
+                    f"{table.name} is symmetric, so it looks like a covariance matrix, but its "
+                    "rows are read as runs. If you have only covariance matrices, use mrmf.combine."
+                )
 
 
 def check_not_listed(samples: Sequence[Any]) -> None:

@@ -16,7 +16,7 @@ from .._base.wording import listing, named
 from .design import Design
 from .grid import is_gridded
 from .layout import Layout
-from .mistakes import check_enough_rows, check_not_listed, check_order
+from .mistakes import check_enough_rows, check_not_listed, check_order, warn_of_covariances
 from .pairing import couple
 from .run_dimension import Dimensions, find_dimensions, given_dimensions
 from .table import NotRun, Table, read_table
@@ -129,6 +129,7 @@ def _read_all(arguments: Sequence[tuple[Any, str, int]], run_dim: Any) -> list[T
         table = read_table(data, name, grid, runs if _has(data, runs) else ()).named_like(names)
         tables.append(table)
         grid, names = grid or table.layout.grid, names or table.layout.names
+    warn_of_covariances(tables)
     return tables
 
 

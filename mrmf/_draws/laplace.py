@@ -23,19 +23,20 @@ from .draw import Draw
 
 @dataclass(frozen=True, eq=False)
 class TangentGaussian:
-    """The truth is ``factor @ expm(U) @ factor.T``, where the vector of U is standard normal times
-    `root`: a matrix, or else entry by entry. The error of the mean is standard normal times
-    `mean_root`."""
+    """The truth is ``factor @ expm(U) @ factor.T``. The vector of U is the `centre` plus a standard
+    normal times `root`, which is a matrix or acts entry by entry. The error of the mean is a
+    standard normal times `mean_root`."""
 
     factor: np.ndarray
     root: np.ndarray
     mean_root: np.ndarray
+    centre: np.ndarray | float = 0.0
 
     def draws(self, rng: np.random.Generator) -> Iterator[Draw]:
         while True:
             normal = rng.standard_normal(triangle(len(self.factor)))
             tangent = normal @ self.root if self.root.ndim == 2 else normal * self.root
-            logs, vectors = np.linalg.eigh(unvec(tangent))
+            logs, vectors = np.linalg.eigh(unvec(self.centre + tangent))
             covariance = symmetrize(compose(self.factor @ vectors, np.exp(logs)))
             shift = rng.standard_normal(len(self.mean_root)) @ self.mean_root
             yield Draw(shift, covariance, float(np.linalg.norm(logs)))

@@ -35,8 +35,8 @@ class Fit(Record):
     Attributes
     ----------
     mean : ndarray or None
-        The multifidelity mean of level 0, shaped like one fine run. None from `solve`, which
-        sees no rows.
+        The multifidelity mean of level 0, shaped like one fine run. None from `solve` and
+        `combine`, which see no rows.
     names : tuple or None
         The column names, if the data had any.
     groups : dict
@@ -64,10 +64,10 @@ class Fit(Record):
         For each penalised level, its weight and the matrix toward which it was pulled.
     reference_weights : dict
         For the default, the share in the estimate of the imputed covariance ("completed table"), of
-        the "coarse covariance" and of any "reference" of yours. With a calibration, the name of its
-        reference.
+        the "coarse covariance" and of any "reference" of yours. For `combine`, that of the
+        "coarse covariance". With a calibration, the name of its reference.
     gain : tuple of float or None
-        The scalar gains of a control-variate estimator, one for each coarse level.
+        The scalar gains of a control-variate estimator or of `combine`, one for each coarse level.
     notes : tuple of str
         What the estimator found out about the data.
     effective_runs : float or None

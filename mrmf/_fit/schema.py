@@ -106,6 +106,11 @@ RECORDS: Records = {
     "origin": (Origin, {"covariance": "covariance", "bootstrap": "bootstrap"}),  # since version 3
     "tangent gaussian": (
         TangentGaussian,
-        {"factor": "factor", "root": "root", "mean_root": "mean_root"},
+        {
+            "factor": "factor",
+            "root": "root",  # a vector only since version 4
+            "mean_root": "mean_root",
+            "centre": "centre",  # since version 4
+        },
     ),
 }
