@@ -1,7 +1,8 @@
 """Which solver should one choose, across dimension, sample size, conditioning and penalty weight?
 
 Each factor is varied alone around one base case of the three-matrix problem, which makes 13
-settings. All solvers have one start, one stopping rule and one limit on steps.
+settings. A second table has up to 200 outputs, with the noise model in closed form. All solvers
+have one start, one stopping rule and one limit on steps.
 """
 
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from support import common, figures, three_matrices
 
 import mrmf
+from mrmf._solvers.driver import RACE_SOLVER, run
 
 # To add a solver, add a line: the solver, and the derivatives that its regression gives it.
 SOLVERS: dict[str, tuple[Callable[[], str | Optimizer], str]] = {
@@ -23,7 +25,11 @@ SOLVERS: dict[str, tuple[Callable[[], str | Optimizer], str]] = {
     "conjugate gradient": (lambda: ConjugateGradient(verbosity=0), "analytic"),
     "steepest descent": (lambda: SteepestDescent(verbosity=0), "analytic"),
     "square-root": (lambda: "square-root", "autograd"),
+    "square-root, analytic": (lambda: RACE_SOLVER, "analytic"),
 }
+# With many outputs, autograd's Hessian takes too much memory, and steepest descent always fails.
+ONLY_SMALL = ("trust-regions, autograd", "steepest descent")
+LARGE = (25, 50, 100, 200)
 
 BASE = {"dimension": 4, "rows per output": 5, "condition": 100, "penalty": 0.1}
 FACTORS = {
@@ -34,50 +40,49 @@ FACTORS = {
 }
 STEP_LIMIT = 1000
 
-Race = list[tuple[float, mrmf.Fit]]  # each solver's seconds and fit
+Race = dict[str, tuple[float, mrmf.Fit]]  # each solver's seconds and fit
 
 
 def race(groups: three_matrices.Groups, noise: mrmf.NoiseModel, weight: float) -> Race:
-    results = []
-    for solver, derivatives in SOLVERS.values():
+    results = {}
+    for name, (solver, derivatives) in SOLVERS.items():
+        if name in ONLY_SMALL and noise.dimension >= min(LARGE):
+            continue
         regression = three_matrices.penalised(groups, noise, weight, derivatives)
-        seconds, fit = common.timed(
-            partial(mrmf.solve, regression, solver(), max_iterations=STEP_LIMIT)
-        )
-        results.append(
-            (
-                seconds,
-                replace(fit, history=tuple(step._replace(point=None) for step in fit.history)),
-            )
-        )
+        seconds, fit = common.timed(partial(run, regression, solver(), max_iterations=STEP_LIMIT))
+        history = tuple(step._replace(point=None) for step in fit.history)
+        results[name] = seconds, replace(fit, history=history)
     return results
 
 
 def setting(case: dict[str, float], draws: int, jobs: int) -> list[Race]:
     d = int(case["dimension"])
     n = int(d * case["rows per output"])
-    noise, _, data = three_matrices.setting(d, n, draws, case["condition"])
+    noise, _, data = three_matrices.setting(d, n, draws, case["condition"], d >= min(LARGE))
     return common.in_parallel(race, [(groups, noise, case["penalty"]) for groups in data], jobs)
 
 
 def summarise(factor: str, value: float, races: list[Race]) -> list[common.Row]:
     rows = []
-    for i, solver in enumerate(SOLVERS):
-        fits = [results[i][1] for results in races]
+    our_seconds, ours = zip(*(results["trust-regions"] for results in races), strict=True)
+    for solver in races[0]:
+        seconds, fits = zip(*(results[solver] for results in races), strict=True)
         gaps = [
-            np.linalg.norm(mrmf.spd.distance(r[0][1].covariances, r[i][1].covariances))
-            for r in races
+            np.linalg.norm(mrmf.spd.distance(a.covariances, b.covariances))
+            for a, b in zip(ours, fits, strict=True)
         ]
         rows.append(
             {
                 "factor": factor,
                 "value": value,
                 "solver": solver,
-                "median ms": 1e3 * np.median([results[i][0] for results in races]),
+                "median ms": 1e3 * np.median(seconds),
                 "median steps": np.median([fit.iterations for fit in fits]),
                 "failure rate": np.mean([not fit.converged for fit in fits]),
                 "median distance to trust-regions": np.median(gaps),
                 "largest distance to trust-regions": np.max(gaps),
+                "median evaluations": np.median([sum(fit.evaluations.values()) for fit in fits]),
+                "median time over trust-regions": np.median(np.divide(seconds, our_seconds)),
             }
         )
     return rows
@@ -90,29 +95,18 @@ def draw(
     example: Race,
 ) -> None:
     figure, axes = figures.panels(1, 3)
-    for ax, against in zip(axes, ("iteration", "seconds"), strict=False):
-        mrmf.plot.convergence(
-            dict(zip(SOLVERS, (fit for _, fit in example), strict=True)), against=against, ax=ax
-        )
-        ax.set_xscale("symlog" if against == "iteration" else "log")
-        ax.set_title("one draw of the base case")
+    for ax, against in zip(axes, ("evaluations", "seconds"), strict=False):
+        fits = {solver: fit for solver, (_, fit) in example.items()}
+        mrmf.plot.convergence(fits, against=against, ax=ax)
+        ax.set(xscale="log", title="one draw of the base case")
+    times = {
+        solver: [own[solver][0] if own[solver][1].converged else np.inf for own in races]
+        for solver in SOLVERS
+    }
+    mrmf.plot.performance_profile(times, ax=axes[2])
+    axes[2].set(title="performance profile", xlabel="time, as a multiple of the fastest")
+    for ax in axes:
         ax.get_legend().remove()
-    axes[0].set_xlim(left=0)
-    times = np.array(
-        [[seconds if fit.converged else np.inf for seconds, fit in results] for results in races]
-    )
-    ratios, factors = (
-        times / np.minimum(times.min(axis=1, keepdims=True), 1e9),
-        np.geomspace(1, 1000, 200),
-    )
-    for i, line in enumerate(axes[0].lines):
-        shares = np.mean(ratios[:, [i]] <= factors, axis=0)
-        axes[2].semilogx(factors, shares, color=line.get_color(), linestyle=line.get_linestyle())
-    axes[2].set(
-        title="performance profile",
-        xlabel="time, as a multiple of the fastest",
-        ylabel="share of problems solved",
-    )
     figures.save(figure, out / "solver_convergence.png", axes[0])
 
     quantities = ("median ms", "failure rate", "largest distance to trust-regions")
@@ -133,7 +127,7 @@ def draw(
             ylabel=quantity.removesuffix(" to trust-regions"),
             xscale="log",
         )
-        ax.set_xticks(FACTORS[factor], [f"{value:,.10g}" for value in FACTORS[factor]])
+        ax.set_xticks(FACTORS[factor], [f"{value:,.10g}" for value in FACTORS[factor]], fontsize=7)
         ax.set_xticks([], minor=True)
         ax.set(**({"ylim": (-0.05, 1.05)} if quantity == "failure rate" else {"yscale": "log"}))
     figures.save(figure, out / "solver_factors.png", axes[0])
@@ -153,6 +147,12 @@ def main() -> None:
     common.write_csv(options.out / "solver_comparison.csv", rows)
     common.write_csv(options.out / "solver_summary.csv", summarise("settings", len(by_case), every))
     draw(options.out, rows, every, by_case[tuple(BASE.values())][-1])
+
+    rows = []
+    for d in LARGE[:1] if options.quick else LARGE:
+        races = setting(BASE | {"dimension": d}, 1 if options.quick else 4, options.jobs)
+        rows += summarise("dimension", d, races)
+    common.write_csv(options.out / "solver_large.csv", rows)
 
 
 if __name__ == "__main__":

@@ -78,6 +78,11 @@ FOURTH_RELEASE = {
     "allocate": lambda pilots=None, costs=None, budget=None, *, run_dim=None: 0,
     "calibrate": lambda *pilots, sizes, run_dim=None: 0,
     "Fit.log_likelihood": lambda self, rows, *, run_dim=None: 0,
+    "combine": lambda groups, runs, *, solver="trust-regions": 0,
+    "NoiseModel.from_covariance": lambda joint, sizes: 0,
+    "plot.performance_profile": lambda costs, *, ax=None: 0,
+    "spd.from_tangent": lambda base, vectors: 0,
+    "spd.to_tangent": lambda base, points: 0,
 }
 RELEASES = FIRST_RELEASE, SECOND_RELEASE, THIRD_RELEASE, FOURTH_RELEASE
 METHODS = (
@@ -87,10 +92,10 @@ METHODS = (
 ATTRIBUTES = {
     "fit": "covariances mean names groups method solver status message history cost mahalanobis "
     "gradient_norm regression reference_weights gain notes covariance precision sizes converged "
-    "iterations penalty reference std operator effective_runs",
+    "iterations penalty reference std operator effective_runs evaluations",
     "iterate": "cost gradient_norm newton_step seconds point",
-    "regression": "groups noise penalty reference fixed problem initial_point",
-    "noise": "levels dimension means shrinkage geometry",
+    "regression": "groups noise penalty reference fixed problem initial_point names",
+    "noise": "levels dimension means shrinkage geometry names",
     "calibration": "groups noise penalty reference fix_coarse penalties mahalanobis "
     "mahalanobis_error names dimension sizes target",
     "check": "trust_regions square_root distance agree",

@@ -14,7 +14,7 @@ NOISE, EXTRA, REPLICATES = 0.7, 20, 1000
 
 
 def setting(
-    d: int, n: int, draws: int, condition: float | None = None
+    d: int, n: int, draws: int, condition: float | None = None, closed_form: bool = False
 ) -> tuple[mrmf.NoiseModel, np.ndarray, list[Groups]]:
     """The noise model, the true fine covariance and draws of the data, for n coupled rows.
 
@@ -24,13 +24,17 @@ def setting(
     if condition is not None:
         values, vectors = np.linalg.eigh(truth)
         truth = (vectors * np.geomspace(values[-1] / condition, values[-1], d)) @ vectors.T
-    means, count = {0: truth, 1: truth + NOISE * np.eye(d)}, REPLICATES + draws
+    replicates = 0 if closed_form else REPLICATES
+    means, count = {0: truth, 1: truth + NOISE * np.eye(d)}, replicates + draws
     hi = rng.standard_normal((count, n, d)) @ np.linalg.cholesky(truth).T
     lo = hi + np.sqrt(NOISE) * rng.standard_normal(hi.shape)
     more = rng.standard_normal((count, EXTRA * n, d)) @ np.linalg.cholesky(means[1]).T
     a, b, c = (common.covariance(rows) for rows in (hi, lo, more))
-    pilot = [{0: a[:REPLICATES], 1: b[:REPLICATES]}, {1: c[:REPLICATES]}]
-    data = [[{0: a[i], 1: b[i]}, {1: c[i]}] for i in range(REPLICATES, count)]
+    data = [[{0: a[i], 1: b[i]}, {1: c[i]}] for i in range(replicates, count)]
+    if closed_form:
+        joint = np.block([[truth, truth], [truth, means[1]]])
+        return mrmf.NoiseModel.from_covariance(joint, {(0, 1): n, (1,): EXTRA * n}), truth, data
+    pilot = [{0: a[:replicates], 1: b[:replicates]}, {1: c[:replicates]}]
     return mrmf.NoiseModel.from_replicates(pilot, means), truth, data
 
 

@@ -5,6 +5,7 @@
 """
 
 from .fit import Fit
+from .record import work_by_step
 from .status import Iterate, Status
 
-__all__ = ["Fit", "Iterate", "Status"]
+__all__ = ["Fit", "Iterate", "Status", "work_by_step"]

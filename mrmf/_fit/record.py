@@ -70,3 +70,8 @@ def with_covariances(fields: Mapping[str, Any], covariances: Sequence[ArrayLike]
         changed.setdefault("penalty", dict(regression.penalty))
         changed.setdefault("reference", dict(regression.reference))
     return changed
+
+
+def work_by_step(fit: Record) -> tuple[int, ...]:
+    """`Iterate` is a released tuple, and so cannot take this as a further field."""
+    return fit._work  # noqa: SLF001

@@ -24,7 +24,7 @@ from .square_root import SquareRoot
 
 SOLVERS = ("trust-regions", "square-root")
 # For races alone. As a check it would prove nothing, since it shares the hand-derived gradient.
-_RIVAL = "square-root, analytic"
+RACE_SOLVER = "square-root, analytic"
 
 
 def solve(
@@ -134,7 +134,7 @@ def run(
         if solver == "square-root":
             differentiate = autograd.value_and_grad(objective.traced_cost)
             SquareRoot(objective, start, monitor, differentiate).run()
-        elif solver == _RIVAL:
+        elif solver == RACE_SOLVER:
             SquareRoot(objective, start, monitor, objective.cost_and_euclidean_gradient).run()
         else:
             minimise_on_manifold(objective, solver, start, monitor, max_iterations)

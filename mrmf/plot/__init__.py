@@ -5,7 +5,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes. None call
 
 from ._designs import coupling, penalty_selection
 from ._estimates import correlation, ellipses, modes, std
-from ._solvers import cone, convergence, cost_slice
+from ._solvers import cone, convergence, cost_slice, performance_profile
 
 __all__ = [
     "cone",
@@ -16,5 +16,6 @@ __all__ = [
     "ellipses",
     "modes",
     "penalty_selection",
+    "performance_profile",
     "std",
 ]

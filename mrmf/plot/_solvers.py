@@ -7,14 +7,14 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import ArrayLike
 
 from .. import spd
 from .._base import checks, linalg
 from .._base.handles import core
 from .._base.matching import in_one_order
-from .._fit import Fit
+from .._fit import Fit, work_by_step
 from ._common import MARKERS, as_matrices, axes_or_new, by_label, styles
 
 _QUANTITIES = {
@@ -176,7 +176,7 @@ def convergence(
     quantity : str, default "newton_step"
         Or "gradient_norm" or "cost".
     against : str, default "iteration"
-        Or "seconds".
+        Or "seconds", or "evaluations": those of the cost, the gradient and the Hessian, summed.
     ax : Axes, optional
 
     Returns
@@ -190,17 +190,67 @@ def convergence(
     >>> ax = mrmf.plot.convergence(fit, quantity="cost")
     """
     checks.choice(quantity, "quantity", _QUANTITIES)
-    checks.choice(against, "against", ("iteration", "seconds"))
+    checks.choice(against, "against", ("iteration", "seconds", "evaluations"))
     labelled, ax = _solved(fits), axes_or_new(ax)
     for (label, fit), style in zip(labelled.items(), styles(), strict=False):
         x = [step.seconds if against == "seconds" else i for i, step in enumerate(fit.history)]
+        if against == "evaluations" and not (x := list(work_by_step(fit))):
+            raise ValueError(f"{label!r} was saved without its evaluations. Solve it again.")
         y = [getattr(step, quantity) for step in fit.history]
         ax.plot(x, y, marker="." if len(y) < 40 else "", label=label, **style)
     scale = "linear" if quantity == "cost" else "log"
     ax.set(xlabel=against, ylabel=_QUANTITIES[quantity], yscale=scale)
-    if against == "iteration":
+    if against != "seconds":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()
+    return ax
+
+
+def performance_profile(costs: Mapping[str, ArrayLike], *, ax: Axes | None = None) -> Axes:
+    """For each solver, the share of the problems that it solves within a multiple of the best cost.
+
+    A curve starts at the share on which its solver is best, and ends at the share that it solves.
+
+    Parameters
+    ----------
+    costs : dict
+        From a solver's label to its cost on each problem, such as seconds or evaluations. The
+        problems are the same for all, and ``np.inf`` marks a failure.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    References
+    ----------
+    Dolan and Moré, "Benchmarking optimization software with performance profiles".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mrmf
+    >>> ax = mrmf.plot.performance_profile({"ours": [1, 2, 4], "theirs": [3, 1, np.inf]})
+    """
+    rows = [np.asarray(own, dtype=float) for own in by_label(costs, "costs").values()]
+    if len({row.shape for row in rows}) > 1 or rows[0].ndim != 1 or not rows[0].size:
+        raise ValueError("costs must give every solver one number for each of the same problems.")
+    table = np.array(rows)
+    if not (table > 0).all():
+        raise ValueError("costs must be positive numbers, with np.inf and not NaN for a failure.")
+    solved = np.isfinite(table)
+    ratios = np.divide(table, table.min(axis=0), out=np.full_like(table, np.inf), where=solved)
+    end, ax = 2 * ratios[solved].max(initial=1), axes_or_new(ax)
+    for label, own, style in zip(costs, ratios, styles(), strict=False):
+        factors = np.unique([1, *own[np.isfinite(own)], end])
+        shares = np.mean(own <= factors[:, None], axis=1)
+        ax.plot(factors, shares, drawstyle="steps-post", label=label, **style)
+    ax.set(xscale="log", xlim=(1, end), ylim=(-0.03, 1.03))
+    ax.set(xlabel="cost, as a multiple of the best", ylabel="share of the problems solved")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if end < 300 else (1,)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
+    ax.legend(loc="lower right")
     return ax
 
 

@@ -135,3 +135,19 @@ def test_bad_input(check):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_convergence_against_evaluations():
+    regression = mrmf.estimate(*mrmf.datasets.gaussian().draw((15, 300), 0)).regression
+    fit = mrmf.solve(regression, initial=[np.eye(4)] * 2)
+    work = mrmf.plot.convergence(fit, against="evaluations").lines[0].get_xdata()
+    assert work[-1] == sum(fit.evaluations.values()) and (np.diff(work) >= 3).all()
+
+
+def test_a_performance_profile():
+    ax = mrmf.plot.performance_profile({"a": [1, 6, 4, np.inf], "b": [3, 3, np.inf, np.inf]})
+    first, second = (dict(line.get_xydata()) for line in ax.lines)
+    assert first == {1: 0.5, 2: 0.75, 6: 0.75} and second == {1: 0.25, 3: 0.5, 6: 0.5}
+    for costs in ({"a": [1], "b": [1, 2]}, {"a": [np.nan]}, {"a": [0]}, [1, 2]):
+        with pytest.raises(ValueError, match="costs must"):
+            mrmf.plot.performance_profile(costs)

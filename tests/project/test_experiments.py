@@ -149,7 +149,9 @@ def test_solver_agreement(run):
 def test_solver_comparison(run, tmp_path):
     table = run("solver_comparison", figures=2).groupby("solver").max(numeric_only=True)
     assert set(pd.read_csv(tmp_path / "solver_summary.csv")["value"]) == {2}  # the base case once
-    assert len(table) == 5
+    assert len(table) == 6
+    large = pd.read_csv(tmp_path / "solver_large.csv").set_index("solver")
+    assert large.loc["square-root, analytic", "largest distance to trust-regions"] < 1e-4
     assert table.loc["trust-regions", "failure rate"] == 0
     assert table.loc["trust-regions, autograd", "largest distance to trust-regions"] < 1e-5
     assert (
@@ -171,6 +173,18 @@ def test_headline(run):
     table = run("headline").pivot(index="method", columns="problem")
     assert table.notna().all(axis=None)  # every rival on every problem
     assert table.loc["mrmf", ["intrinsic ratio", "Frobenius ratio"]].max() < 0.5
+
+
+def test_matrices(run, tmp_path):
+    ratios = run("matrices").set_index("method")["intrinsic ratio"]
+    assert ratios[["combine", "mrmf", "LEMF"]].max() < 0.5
+    assert pd.read_csv(tmp_path / "matrices_coverage.csv")["standard deviations"].min() > 0.6
+
+
+def test_benchmark_noise(run, tmp_path):
+    assert run("benchmark_noise")["largest distance"].max() < 1e-5
+    assert pd.read_csv(tmp_path / "benchmark_closed_form.csv")["converged"].all()
+    assert pd.read_csv(tmp_path / "benchmark_calibrate.csv")["d"].tolist() == [3]
 
 
 def test_error_bars(run):
