@@ -33,6 +33,10 @@ def calibrated():
     return estimate(HI, LO, calibration=calibration)
 
 
+MATRICES = [{0: np.cov(HI.T), 1: np.cov(MID[:20].T)}, {1: np.cov(MID[20:].T)}]
+GAUSSIAN = mrmf.NoiseModel.from_covariance(
+    np.cov(np.hstack([HI, MID[:20]]).T), {(0, 1): 20, (1,): 30}
+)
 FITS = {
     "dated": lambda: estimate(*(pd.DataFrame(rows, columns=DATED) for rows in (HI, MID, LO))),
     "odd names": lambda: estimate({datetime.date(2030, 1, 1): HI[:, 0], 1.5: HI[:, 1]}, LO),
@@ -40,6 +44,8 @@ FITS = {
     "ocean": ocean,
     "calibrated": calibrated,
     "solved": lambda: mrmf.solve(estimate(HI, LO).regression),
+    "combined": lambda: mrmf.combine(MATRICES, [20, 30]),
+    "closed form": lambda: mrmf.solve(mrmf.Regression(MATRICES, GAUSSIAN)),
     "rival": lambda: estimate(HI, LO, method="lemf"),
     "draw": lambda: ocean().draws(1, 0)[0],
 }
@@ -52,7 +58,7 @@ def test_a_loaded_fit_is_the_same(kind, tmp_path):
     loaded = Fit.load(tmp_path / "no-suffix")
     assert [path.name for path in tmp_path.iterdir()] == ["no-suffix"]
     assert str(loaded) == str(fit)
-    for name in ("names", "groups", "status", "iterations", "gain", "penalty"):
+    for name in ("names", "groups", "status", "iterations", "gain", "penalty", "evaluations"):
         assert getattr(loaded, name) == getattr(fit, name)
     assert_array_equal(loaded.mean, fit.mean)
     for ours, theirs in zip(loaded.covariances, fit.covariances, strict=True):
@@ -92,6 +98,14 @@ def test_format_version_3_still_opens(kind):
     bars = [] if kind == "draw" else fit.interval(lambda f: f.std)
     assert_allclose([fit.std, *bars], then, rtol=1e-6)
     assert np.isfinite(fit.simulate(2, gaussian=False)[:, np.isfinite(fit.std)]).all()
+
+
+@pytest.mark.parametrize("kind", ["ocean", "combined", "closed-form"])
+def test_format_version_4_still_opens(kind):
+    fit, then = Fit.load(STORED / f"fit-v4-{kind}.npz"), np.load(STORED / f"fit-v4-{kind}-std.npy")
+    assert_allclose([fit.std, *fit.interval(lambda f: f.std)], then, rtol=1e-6)
+    assert fit.evaluations["gradient"] == len(fit.history)
+    assert Fit.load(STORED / "fit-v3-ocean.npz").evaluations == {}
 
 
 def test_the_schema_leaves_out_nothing_but_the_regression():
