@@ -32,6 +32,7 @@ nav:
   - workflow.md
   - recipes.md
   - simulators.md
+  - matrices.md
   - choosing.md
   - mathematics.md
   - limits.md
