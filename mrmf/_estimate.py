@@ -12,11 +12,12 @@ from . import _rivals
 from ._base import checks
 from ._base.handles import core
 from ._calibration import Calibration, check_matches, estimate_calibrated
-from ._data import check_not_both_transposed, read_design, read_reference, weighed
+from ._data import check_not_both_transposed, read_design, read_reference
 from ._default import Settings, estimate_without_pilot
 from ._fit import Fit
 from ._screening import screened
 from ._solvers import check_solver, warned
+from ._weighting import weighed
 
 _METHODS = ("mrmf", *_rivals.SINGLE_LEVEL, *_rivals.CONTROL_VARIATES, *_rivals.REGRESSIONS)
 

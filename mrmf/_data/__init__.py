@@ -11,14 +11,11 @@ from .by_output import read_reference, read_weights
 from .containers import NamedRuns, as_frame, unwrap
 from .design import Design, Groups, level_sizes, nested_groups
 from .grid import Grid, cell_names, is_gridded
-from .interpolation import interpolations
 from .layout import Layout
 from .mistakes import FEWEST_ROWS, check_not_both_transposed
 from .reading import read_design, read_level, read_runs
 from .run_dimension import SINGLE_RUN, first_dimension, plain_dimensions
-from .subspace import Subspace, describe, spectrum, varying_subspace
 from .table import NotRun, chunk_rows, read_table
-from .weighting import lengths, weighed
 
 __all__ = [
     "Design",
@@ -28,7 +25,6 @@ __all__ = [
     "NamedRuns",
     "NotRun",
     "SINGLE_RUN",
-    "Subspace",
     "check_not_both_transposed",
     "as_frame",
     "cell_names",
@@ -36,8 +32,6 @@ __all__ = [
     "first_dimension",
     "plain_dimensions",
     "is_gridded",
-    "describe",
-    "interpolations",
     "level_sizes",
     "Layout",
     "nested_groups",
@@ -47,9 +41,5 @@ __all__ = [
     "read_runs",
     "read_table",
     "read_weights",
-    "spectrum",
-    "lengths",
     "unwrap",
-    "varying_subspace",
-    "weighed",
 ]

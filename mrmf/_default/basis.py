@@ -9,10 +9,11 @@ import numpy as np
 from .._base.factored import COMPONENTS, Factored
 from .._base.linalg import ROUNDING, factor_pair, symmetrize
 from .._base.product import product
-from .._data import Design, Subspace, describe, spectrum, varying_subspace
+from .._data import Design
 from .._draws import Sample
 from .effective import total_variance
 from .standardise import Standardised
+from .subspace import Subspace, describe, spectrum, varying_subspace
 
 ROWS_PER_DIRECTION = 4  # the fewest with which a sample covariance is worth regressing on
 

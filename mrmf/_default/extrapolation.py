@@ -11,8 +11,9 @@ from scipy.special import chdtr
 
 from .._base.linalg import TINY
 from .._base.wording import named
-from .._data import Design, lengths
+from .._data import Design
 from .._draws import Sample
+from .._weighting import lengths
 from .imputation import Imputed
 from .strata import Stratum
 from .surrogate import predict_rows

@@ -12,8 +12,9 @@ from scipy.sparse import csc_array
 from .._base.factored import COMPONENTS, Factored
 from .._base.linalg import ROUNDING, TINY
 from .._base.sparse import column_sums, from_sources, rescaled
-from .._data import FEWEST_ROWS, interpolations
+from .._data import FEWEST_ROWS
 from .coarse import Tables
+from .interpolation import interpolations
 from .settings import Settings
 
 _UNRELATED = 1e50  # outputs whose spreads differ by more are no match, and their ratios overflow

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.checks import Seed
-from .._data import lengths, read_level
+from .._data import read_level
 from .._screening import without_faults
+from .._weighting import lengths
 
 # Of the inclusion probabilities. It bounds the weight of any run, and so what choosing can cost if
 # the coarse model is useless. This is Hesterberg's defensive mixture.

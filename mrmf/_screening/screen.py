@@ -4,7 +4,8 @@ import numpy as np
 
 from .._base.warning import warn
 from .._base.wording import named
-from .._data import Design, weighed
+from .._data import Design
+from .._weighting import weighed
 from .alignment import find_misalignment
 from .batches import find_change
 from .choice import were_chosen

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mrmf
 from mrmf import estimate, select
-from mrmf._data import read_design, weighed
+from mrmf._data import read_design
+from mrmf._weighting import weighed
 
 
 def skewed(seed, count=600):

@@ -7,7 +7,7 @@ from scipy.linalg import qr
 
 from .._base.linalg import congruence, symmetrize
 from .._base.wording import listing
-from .design import Design
+from .._data import Design
 
 _NULL = 1e-13  # an eigenvalue of a correlation matrix below this, times the largest, is zero
 _SOLE = 0.99  # a run with this share of an output's variation outweighs all the others

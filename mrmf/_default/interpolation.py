@@ -12,8 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.sparse import column_sums, from_sources, rescaled
-from .grid import Grid
-from .layout import Layout
+from .._data import Grid, Layout
 
 Shape = tuple[int, ...]
 

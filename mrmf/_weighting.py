@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.linalg import ROUNDING, TINY
-from .._base.weights import effective_count, weighted_mean
-from .design import Design
+from ._base.linalg import ROUNDING, TINY
+from ._base.weights import effective_count, weighted_mean
+from ._data import Design
 
 # A coarse run is shared among the fine runs within this many times the distance of the nearest. So
 # one run never stands alone for many that are far from it.
