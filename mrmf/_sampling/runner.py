@@ -2,25 +2,19 @@
 
 import os
 from collections.abc import Sequence
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
-import joblib
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.progress import is_watched
 from .._base.warning import warn
-from .borrowed import Borrowed
 from .checkpoint import Checkpoint
 from .contents import find_generator
 from .inputs import MIXED, call_on_objects, read_inputs
-from .lanes import Lanes
 from .ledger import Ledger, arrays
-from .pools import Outage, Pool, Waves
-from .schedule import Level, Options, run_levels
 from .worker import Model
 
 
@@ -99,7 +93,11 @@ def sample(
     >>> hi.shape, lo.shape
     ((10, 10), (200, 10))
     """
-    from tqdm.auto import tqdm  # deferred: `import mrmf` should not pay for it
+    from tqdm.auto import tqdm  # deferred: `import mrmf` should not pay for the parallel machinery
+
+    from .backends import open_pool
+    from .pools import Outage
+    from .schedule import Level, Options, run_levels
 
     if callable(models) or not len(models) or not all(map(callable, models)):
         raise ValueError("models must be a list of functions, the finest first: [fine, coarse].")
@@ -109,7 +107,7 @@ def sample(
     wanted = _wanted_rows(sizes, len(models), len(rows))
     if timeout is not None and not checks.number(timeout, "timeout", 0):
         raise ValueError("timeout must be a positive number of seconds, or None.")
-    pool = _open_pool(executor, n_jobs, must_kill=timeout is not None)
+    pool = open_pool(executor, n_jobs, must_kill=timeout is not None)
     store = None if checkpoint is None else Checkpoint(checkpoint, rows, models, retry_failed)
     ledgers = [Ledger(i, own, store.batches if store else []) for i, own in enumerate(wanted)]
     rows, callables = store.inputs if store else rows, models
@@ -168,21 +166,3 @@ def _wanted_rows(sizes: Any, models: int, count: int) -> list[np.ndarray]:
         else:
             wanted.append(np.arange(size))
     return wanted
-
-
-def _open_pool(executor: Any, n_jobs: int | None, must_kill: bool) -> Pool:
-    """From the arguments of `sample`, and from `joblib.parallel_config`."""
-    if executor is not None:
-        return Borrowed(executor, n_jobs)
-    backend, configured = joblib.parallel.get_active_backend()
-    workers = joblib.effective_n_jobs(n_jobs or configured or -1)
-    options = getattr(backend, "backend_kwargs", {})
-    if hasattr(backend, "client") and n_jobs != 1:
-        return Borrowed(backend.client, n_jobs)
-    if isinstance(backend, joblib.parallel.LokyBackend) and (workers > 1 or must_kill):
-        return Lanes(workers, backend.inner_max_num_threads, options)
-    if isinstance(backend, joblib.parallel.MultiprocessingBackend) and workers > 1:
-        # Its own pool would wait for good for a worker that has crashed.
-        start = {key: options[key] for key in ("initializer", "initargs") if key in options}
-        return Borrowed(ProcessPoolExecutor(workers, **start), workers, is_ours=True)
-    return Waves(workers) if workers > 1 else Pool()
