@@ -12,7 +12,7 @@ from .product import WideRows, column_blocks, gram, product, scaled_columns, sta
 SQUARE = 1000  # the largest order of a matrix that is formed and decomposed unasked: 8 MB, 0.2 s
 # The axes that are kept of a table too wide to decompose whole. Each takes as much memory as a run.
 COMPONENTS = 200
-_LARGEST_DENSE = 10_000  # the largest order of one that is formed on request: 0.8 GB
+LARGEST_DENSE = 10_000  # the largest order of one that is formed on request: 0.8 GB
 
 
 @dataclass(frozen=True)
@@ -82,10 +82,10 @@ class Factored:
 
 
 def check_dense(d: int) -> None:
-    if d > _LARGEST_DENSE:
+    if d > LARGEST_DENSE:
         raise ValueError(
             f"A {d:,} x {d:,} matrix needs {8e-9 * d * d:,.1f} GB, and the limit is "
-            f"{_LARGEST_DENSE:,} outputs. Use fit.std, fit.modes(k) or fit.operator."
+            f"{LARGEST_DENSE:,} outputs. Use fit.std, fit.modes(k) or fit.operator."
         )
 
 

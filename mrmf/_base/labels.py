@@ -3,7 +3,7 @@
 import datetime
 import decimal
 import importlib.util
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -30,7 +30,6 @@ _READERS: dict[str, Callable[[str], Any]] = {
     "datetime64": np.datetime64,
     "Decimal": decimal.Decimal,
 }
-_LARGEST_SINGLE = float(np.finfo(np.float32).max)
 _CALENDAR_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
 
@@ -88,30 +87,3 @@ def _calendar_date(date: list[int], calendar: str, has_year_zero: bool) -> Any:
     # xarray indexes only the subclass for each calendar, which `num2date` returns.
     first = cftime.num2date(0, "days since 2000-01-01", calendar, has_year_zero=has_year_zero)
     return first.replace(**dict(zip(_CALENDAR_FIELDS, date, strict=True)))
-
-
-def label_text(label: Any) -> Any:
-    """The same for a label and for its text, so that they can be matched."""
-    return tuple(map(label_text, label)) if isinstance(label, tuple) else str(label)
-
-
-def snapped(labels: Sequence[Any], known: Sequence[Any]) -> tuple[Any, ...]:
-    """Each label, or the `known` one from which it differs only by rounding to single precision."""
-    exact = set(known)
-    if exact.issuperset(labels) or not any(map(_has_float, labels)):
-        return tuple(labels)
-    by_rounded = {_single(label): label for label in known}
-    result = tuple(own if own in exact else by_rounded.get(_single(own), own) for own in labels)
-    is_one_to_one = len(by_rounded) == len(exact) and len(set(result)) == len(result)
-    return result if is_one_to_one else tuple(labels)
-
-
-def _has_float(label: Any) -> bool:
-    return any(map(_has_float, label)) if isinstance(label, tuple) else isinstance(label, float)
-
-
-def _single(label: Any) -> Any:
-    if isinstance(label, tuple):
-        return tuple(map(_single, label))
-    is_in_range = isinstance(label, float) and abs(label) < _LARGEST_SINGLE
-    return float(np.float32(label)) if is_in_range else label

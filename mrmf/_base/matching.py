@@ -1,28 +1,43 @@
-"""Match labelled things by their labels, and never by position in silence."""
+"""The one matcher. Labelled things go by their labels, and never by position in silence."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .labels import label_text, snapped
 from .warning import warn
 from .wording import listing
 
 Names = tuple[Any, ...]
 
+_FIRST_FEW = 1000
+_LARGEST_SINGLE = float(np.finfo(np.float32).max)
+
 
 def positions(labels: Sequence[Any], wanted: Sequence[Any]) -> np.ndarray:
     """Where each `wanted` label is among the `labels`, or -1.
 
-    A label also matches its rounding to single precision, and its text, which is all that a file
-    may have kept of it.
+    A label that has no equal may match once both are rounded to single precision, or as text, which
+    is all that a file may have kept of it.
     """
-    places = {label: place for place, label in enumerate(snapped(labels, wanted))}
-    if not places.keys() >= set(wanted):
-        places = {label_text(label): place for label, place in places.items()} | places
-        wanted = [label if label in places else label_text(label) for label in wanted]
-    return np.array([places.get(label, -1) for label in wanted], int)
+    places = {label: place for place, label in enumerate(labels)}
+    found = np.array([places.get(label, -1) for label in wanted], int)
+    ours, theirs = _types(labels), _types(wanted)
+    forms = [_single] * (float in ours & theirs) + [_text] * (
+        ours != theirs and str in ours | theirs
+    )
+    for form in forms:
+        if (found < 0).any():
+            places = {form(label): place for place, label in enumerate(labels)}
+            loose = found.copy()
+            loose[found < 0] = [
+                places.get(form(wanted[i]), -1) for i in np.flatnonzero(found < 0).tolist()
+            ]
+            matched = loose[loose >= 0]
+            if len(places) == len(labels) and len(np.unique(matched)) == len(matched):
+                found = loose
+    return found
 
 
 def permutation(labels: Sequence[Any], wanted: Sequence[Any]) -> np.ndarray | None:
@@ -43,9 +58,9 @@ def in_one_order(
 
     def arranged(name: str, value: Any) -> Any:
         nonlocal names
-        if isinstance(value, list | tuple) and any(any(_axis_labels(item)) for item in value):
+        if isinstance(value, list | tuple) and any(any(axis_labels(item)) for item in value):
             return [arranged(f"{name}[{i}]", item) for i, item in enumerate(value)]
-        rows, columns = _axis_labels(value)
+        rows, columns = axis_labels(value)
         if not (columns := columns or rows) or np.shape(value)[-2:] != (len(columns),) * 2:
             return value
         names, array = names or columns, np.asarray(value)
@@ -77,7 +92,7 @@ def with_columns(table: Any, names: Names | None, name: str) -> Any:
     """Rows, with their labelled columns in the order of `names`."""
     if isinstance(table, list | tuple):
         return [with_columns(row, names, name) for row in table]
-    columns = _axis_labels(table)[1]
+    columns = axis_labels(table)[1]
     return np.asarray(table)[..., _order(columns, names, name)] if columns and names else table
 
 
@@ -91,12 +106,12 @@ def _order(labels: Names, names: Names, name: str) -> np.ndarray:
     return np.arange(len(labels)) if order is None else order
 
 
-def _axis_labels(value: Any) -> tuple[Names, Names]:
+def axis_labels(value: Any) -> tuple[Names, Names]:
     """Of the rows and of the columns, in a data frame or a DataArray. Either may be empty."""
     if isinstance(value, np.ndarray):
         return (), ()
-    if hasattr(value, "indexes") and getattr(value, "ndim", 0) >= 2:
-        rows, columns = (tuple(value.indexes.get(dim, ())) for dim in value.dims[-2:])
+    if hasattr(value, "xindexes") and hasattr(value, "ndim"):
+        rows, columns = [(), (), *(tuple(ticks(value, own) or ()) for own in value.dims)][-2:]
         return rows, columns
     if hasattr(value, "iat") and value.ndim == 1:
         return (), tuple(value.index)
@@ -104,3 +119,25 @@ def _axis_labels(value: Any) -> tuple[Names, Names]:
         columns = getattr(value, "column_names", value.columns)  # Arrow's `columns` are the data
         return tuple(getattr(value, "index", ())), tuple(columns)
     return (), ()
+
+
+def ticks(data: Any, dimension: Any) -> list[Any] | None:
+    """The coordinate along a dimension of an xarray object, if it has one."""
+    return data.get_index(dimension).tolist() if dimension in data.xindexes else None
+
+
+def _types(labels: Sequence[Any]) -> set[type]:
+    """Of the parts of the first few. Any kind of float counts as Python's."""
+    parts = (own if isinstance(own, tuple) else (own,) for own in labels[:_FIRST_FEW])
+    return {float if isinstance(own, float) else type(own) for own in itertools.chain(*parts)}
+
+
+def _single(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_single, label))
+    is_in_range = isinstance(label, float) and abs(label) < _LARGEST_SINGLE
+    return float(np.float32(label)) if is_in_range else label
+
+
+def _text(label: Any) -> Any:
+    return tuple(map(_text, label)) if isinstance(label, tuple) else str(label)

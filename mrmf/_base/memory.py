@@ -6,6 +6,15 @@ from contextlib import suppress
 from pathlib import Path
 
 
+def check_memory(needed: float, request: str, cure: str) -> None:
+    """Refuse a request for so many bytes, before any is allocated."""
+    if needed > (limit := memory_limit()):
+        raise ValueError(
+            f"{request} needs about {needed / 1e9:,.1f} GB of memory, and the limit here is "
+            f"{limit / 1e9:,.1f} GB. {cure}"
+        )
+
+
 def memory_limit() -> float:
     """In bytes: the least of the machine's, a container's and the process's own limit."""
     limits = [math.inf]

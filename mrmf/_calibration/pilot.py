@@ -10,7 +10,7 @@ from .._base import checks
 from .._base.checks import Seed
 from .._base.handles import core
 from .._base.linalg import triangle
-from .._base.memory import memory_limit
+from .._base.memory import check_memory
 from .._base.warning import warn
 from .._data import Design, Groups, nested_groups, read_design
 from .._regression import NoiseModel, check_size
@@ -116,7 +116,7 @@ def calibrate(
     if replicates is None:
         replicates = max(1000, 10 * order)
     replicates = checks.integer(replicates, "replicates", 2)
-    _check_memory(design.d, sum(map(len, groups)), replicates + trials)
+    _check_memory(design.d, groups, replicates + trials)
     _check_counts(design, groups, order)
     screened(design)
 
@@ -164,13 +164,18 @@ def _groups(sizes: Sizes, count: int) -> Groups:
     return groups
 
 
-def _check_memory(d: int, matrices: int, replicates: int) -> None:
-    needed, limit = _COPIES * 8 * replicates * matrices * d * d, memory_limit()
-    if needed > limit:
-        raise ValueError(
-            f"{replicates:,} resamples of {matrices} matrices of size {d} x {d} need about "
-            f"{needed / 1e9:.1f} GB of memory, and the limit here is {limit / 1e9:.1f} GB. Use "
-            "mrmf.estimate(hi, lo) without a calibration, or pass fewer replicates."
+def _check_memory(d: int, groups: Groups, replicates: int) -> None:
+    matrices = sum(map(len, groups))
+    check_memory(
+        _COPIES * 8 * replicates * matrices * d * d,
+        f"Holding {replicates:,} resamples of {matrices} matrices of size {d} x {d}",
+        "Use mrmf.estimate(hi, lo) without a calibration, or pass fewer replicates.",
+    )
+    for group, count in groups.items():
+        check_memory(
+            2 * 8 * count * (len(group) * d + 1),  # the rows and their positions, and a copy
+            f"Resampling {count:,} runs of the levels {group}",
+            "Use mrmf.estimate(hi, lo) without a calibration, or calibrate for fewer runs.",
         )
 
 

@@ -5,23 +5,31 @@ from typing import Any
 
 import numpy as np
 
-from .._base.labels import snapped
+from .._base.checks import is_positive_definite
+from .._base.factored import LARGEST_DENSE
 from .._base.linalg import symmetrize
+from .._base.matching import axis_labels, positions
+from .._base.warning import warn
 from .._base.wording import listing
+from .containers import real_numbers, without_units
+from .grid import is_gridded
 from .layout import Layout
 
-_SLACK = 1e-5  # in correlations: forgives a matrix that was stored in single precision
+_SLACK = 1e-5  # in correlations and in weights: forgives numbers made in single precision
 
 
 def read_reference(reference: Any, layout: Layout) -> np.ndarray:
     """A matrix or a vector, for the layout's columns and in their order."""
-    try:
-        values: np.ndarray = np.ma.asarray(_in_order(reference, layout), float).filled(np.nan)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            "reference must be an array of numbers. For an earlier fit, pass fit.covariance."
-        ) from error
     d = math.prod(layout.shape)
+    if d > LARGEST_DENSE and getattr(reference, "shape", None) == (d, d):
+        raise ValueError(
+            f"reference is a {d:,} x {d:,} matrix, and the limit is {LARGEST_DENSE:,} outputs, "
+            "since its time grows as their cube. Pass its diagonal, or fewer outputs."
+        )
+    if hasattr(reference, "covariance"):
+        raise ValueError("reference must be an array. For an earlier fit, pass fit.covariance.")
+    reference = without_units(reference, layout.units and f"({layout.units}) ** 2")[0]
+    values = _by_cell(reference, layout, "reference")
     if values.shape == (d, d):
         values = values[np.ix_(layout.cells, layout.cells)]
     elif values.shape in ((d,), layout.shape) or values.size == d == 1:
@@ -42,7 +50,8 @@ def read_reference(reference: Any, layout: Layout) -> np.ndarray:
         return values
     scale = np.sqrt(np.where(variances > 0, variances, 1))
     unit = values / scale / scale[:, None]
-    if not np.abs(unit - unit.T).max() < _SLACK or np.linalg.eigvalsh(unit)[0] < -_SLACK:
+    is_symmetric = np.abs(unit - unit.T).max() < _SLACK
+    if not (is_symmetric and is_positive_definite(unit + _SLACK * np.eye(len(unit)), 0)):
         raise ValueError(
             "reference is no covariance: it must be finite, symmetric and positive semidefinite. "
             "If only its variances are known, pass its diagonal."
@@ -52,32 +61,49 @@ def read_reference(reference: Any, layout: Layout) -> np.ndarray:
 
 def read_weights(weights: Any, layout: Layout, constant: np.ndarray) -> np.ndarray:
     """For the layout's columns. A `constant` one may have an infinite weight, which counts as 0."""
+    values = _by_cell(weights, layout, "weights")
     try:
-        values: np.ndarray = np.ma.asarray(_in_order(weights, layout), float).filled(np.nan)
         is_flat = values.shape == (math.prod(layout.shape),)
         values = values if is_flat else np.broadcast_to(values, layout.shape).ravel()
-    except (TypeError, ValueError) as error:
+    except ValueError as error:
         raise ValueError(
             f"weights must be numbers, one for each output, but a fine run has {layout}."
         ) from error
     values = layout.columns_of(values)
     values = np.where(constant & ~np.isfinite(values), 0, values)
-    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+    least = -_SLACK * values[np.isfinite(values)].max(initial=0)
+    if (bad := ~(np.isfinite(values) & (values >= least))).any():
         raise ValueError(
             f"weights is negative, missing or infinite for {listing(layout.labels(bad))}. Give "
             "every output a weight of 0 or more."
         )
+    return np.maximum(values, 0)
+
+
+def _by_cell(given: Any, layout: Layout, name: str) -> np.ndarray:
+    """Labelled outputs are matched by name or coordinate, and one that is lacking becomes NaN."""
+    if layout.grid and is_gridded(given) and (flat := layout.grid.flatten(given, name)) is not None:
+        return flat
+    values = np.ma.filled(real_numbers(given, name).astype(float, copy=False), np.nan)
+    rows, columns = axis_labels(given)
+    labels = columns or rows
+    if layout.names and (places := positions(labels, layout.names)).max() >= 0:
+        if values.ndim == 1:
+            return np.append(values, np.nan)[places]
+        by_row = positions(rows, layout.names)
+        by_row = by_row if by_row.max() >= 0 else places  # they are then in the columns' order
+        if values.ndim == 2 and by_row.max() < len(values):
+            return np.pad(values, (0, 1), constant_values=np.nan)[np.ix_(by_row, places)]
+
+    is_numbered = labels == tuple(range(len(labels)))  # as a frame is by default
+    if not is_numbered or is_gridded(given) and len(layout.shape) > 1:
+        own = (
+            f"dimensions {listing(given.dims)}"
+            if is_gridded(given)
+            else f"labels {listing(labels)}"
+        )
+        warn(
+            f"{name} has the {own}, which cannot be matched with a fine run of {layout}. So it is "
+            "read by position. Give both the same names and labels, or pass a plain array."
+        )
     return values
-
-
-def _in_order(given: Any, layout: Layout) -> Any:
-    """Labelled outputs are matched by name or coordinate. One that is lacking becomes NaN."""
-    if layout.grid and hasattr(given, "dims"):
-        return layout.grid.flatten(given)
-    if layout.names and hasattr(given, "reindex") and hasattr(given, "axes"):
-        for axis in range(given.ndim):
-            given = given.set_axis(
-                list(snapped(given.axes[axis].tolist(), layout.names)), axis=axis
-            )
-            given = given.reindex(list(layout.names), axis=axis)
-    return given

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.matching import positions
 from .layout import Layout
 from .table import Table, chunk_rows
 
@@ -47,10 +48,7 @@ class Rows:
         return Rows(self.table, picked)
 
     def blocks(self, step: int) -> Iterator[np.ndarray]:
-        for start in range(0, len(self.index), step):
-            part = self.index[start : start + step]
-            rows = slice(part.start, part.stop) if isinstance(part, range) else part
-            yield np.asarray(self.table.layout.columns_of(self.table.values[rows]), dtype=float)
+        return map(self.table.layout.columns_of, self.table.blocks(self.index, step))
 
 
 def split_group(group: Mapping[int, Rows], kept: np.ndarray) -> list[Mapping[int, Rows]]:
@@ -96,8 +94,7 @@ class Design:
         """For each output of level `of`, the column of `level` that is the same output, or -1."""
         ours, theirs = self.layouts[of], self.layouts[level]
         if ours.names and theirs.names:
-            columns = {theirs.names[cell]: column for column, cell in enumerate(theirs.cells)}
-            return np.array([columns.get(ours.names[cell], -1) for cell in ours.cells])
+            return positions(theirs.labels(slice(None)), ours.labels(slice(None)))
         flat = (math.prod(ours.shape),), (math.prod(theirs.shape),)
         if ours.shape not in (theirs.shape, flat[1]) and theirs.shape != flat[0]:
             return np.full(ours.width, -1)

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.labels import snapped
-from .run_dimension import Dimensions, variables_of
+from .._base.matching import positions, ticks
+from .._base.warning import warn
+from .run_dimension import Dimensions, stacked_dimension, variables_of
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Grid:
     stacked: Mapping[Any, Sequence[Any]]  # the coordinates that make up each MultiIndex
     attributes: Mapping[Any, Mapping[Any, Any]] = field(default_factory=dict)  # by variable
     global_attributes: Mapping[Any, Any] = field(default_factory=dict)  # of a Dataset
+    zones: Mapping[Any, str] = field(default_factory=dict)  # of coordinates, which are held in UTC
 
     def label(self, rows: np.ndarray, leading: Sequence[Any]) -> Any:
         """The last axis of `rows` holds the outputs, and `leading` names the others."""
@@ -42,30 +44,53 @@ class Grid:
             ((name, (dimensions, values)),) = arrays.items()
             result = xarray.DataArray(values, self.coordinates, dimensions, name)
         result = result.set_index(self.stacked) if self.stacked else result
+        for name, zone in self.zones.items():
+            times = result.indexes[name].tz_localize("UTC").tz_convert(zone)
+            result = result.assign_coords({name: times})
         variables = {**result.coords, **(result if self.is_dataset else {result.name: result})}
         for name in variables.keys() & self.attributes.keys():
             variables[name].attrs.update(self.attributes[name])
         result.attrs.update(self.global_attributes)
         return result
 
-    def flatten(self, given: Any) -> Any:
+    def flatten(self, given: Any, name: str) -> np.ndarray | None:
         """A value for each output, from an xarray object that has all or some of one run's
-        dimensions. It is NaN where a coordinate is lacking. Any other is returned as it is."""
+        dimensions. It is NaN where a coordinate is lacking. Any other object gives None."""
         run = self.label(np.zeros(sum(math.prod(own.values()) for own in self.sizes.values())), [])
-        if not set(given.dims) <= set(run.dims):
-            return given
-        parts = []
-        for name, like in run.items() if self.is_dataset else [(run.name, run)]:
-            own = given.get(name, like + np.nan) if hasattr(given, "data_vars") else given
-            for dimension in set(own.indexes) & set(like.indexes):
-                if own.indexes[dimension].dtype.kind == "f":
-                    labels = snapped(
-                        own.indexes[dimension].tolist(), like.indexes[dimension].tolist()
-                    )
-                    own = own.assign_coords({dimension: list(labels)})
-            own = own.reindex_like(like).broadcast_like(like).transpose(*like.dims)
-            parts.append(own.to_numpy().ravel())
-        return np.concatenate(parts)
+        ours = {dimension: _same_dimension(given, dimension, run) for dimension in given.dims}
+        if None in ours.values() or len(set(ours.values())) < len(given.dims):
+            return None
+        places = {}
+        for dimension, own in ours.items():
+            if (labels := ticks(given, dimension)) and (wanted := ticks(run, own)):
+                places[dimension] = positions(labels, wanted)
+            elif labels:
+                warn(
+                    f"{name} has the coordinate {dimension!r}, and the runs have none. So it is "
+                    "read by position. Give the runs that coordinate, or drop it."
+                )
+        xarray, parts = sys.modules["xarray"], []
+        for variable, sizes in self.sizes.items():
+            own = given.get(variable) if hasattr(given, "data_vars") else given
+            values, dimensions = (np.nan, ()) if own is None else (own.to_numpy(), own.dims)
+            for axis, dimension in enumerate(dimensions):
+                if dimension in places:  # the place -1 takes the NaN at the end
+                    padded = np.insert(np.asarray(values, float), own.shape[axis], np.nan, axis)
+                    values = padded.take(places[dimension], axis)
+            dimensions = [ours[dimension] for dimension in dimensions]
+            if np.shape(values) != tuple(map(sizes.get, dimensions)):
+                return None
+            parts.append(xarray.Variable(dimensions, values).set_dims(sizes).to_numpy().ravel())
+        return np.concatenate(parts).astype(float)
+
+
+def _same_dimension(given: Any, dimension: Any, run: Any) -> Any:
+    """The run's dimension of that name, or else the only one whose labels it has."""
+    if dimension in run.dims:
+        return dimension
+    labels = ticks(given, dimension) or []
+    same = [own for own in run.dims if positions(labels, ticks(run, own) or [None]).min() >= 0]
+    return same[0] if len(same) == 1 else None
 
 
 def is_gridded(data: Any) -> bool:
@@ -75,38 +100,45 @@ def is_gridded(data: Any) -> bool:
 
 def read_grid(
     data: Any, dimensions: Dimensions, like: Grid | None
-) -> tuple[Grid, dict[Any, Any], list[Any] | None]:
-    """With each variable's runs, which these `dimensions` count, and the runs' labels. Dimensions
-    that an earlier table has too take its order."""
-    is_dataset = hasattr(data, "data_vars")
-    runs = dimensions[0] if len(dimensions) == 1 else "_".join(map(str, ("stacked", *dimensions)))
-    data = data if len(dimensions) == 1 else data.stack({runs: dimensions})
-    variables = variables_of(data)
+) -> tuple[Grid, dict[Any, Any], list[Any] | None, dict[Any, list[Any]]]:
+    """With each variable's runs, which these `dimensions` count, the runs' labels, and the ticks or
+    else the length of each variable's other axes. Dimensions that an earlier table has too take
+    its order."""
+    is_dataset, keys = hasattr(data, "data_vars"), list(variables_of(data))
+    if len(dimensions) > 1 and set(dimensions) <= set(data.dims):
+        data = data.stack({"_".join(map(str, ("stacked", *dimensions))): dimensions})
+    runs = stacked_dimension(data, dimensions)
+    labels = ticks(data, runs)
+    if (runs,) != dimensions:
+        labels = list(zip(*(data[own].to_numpy().tolist() for own in dimensions), strict=True))
 
-    sizes, arrays = {}, {}
-    for key, variable in variables.items():
-        if runs in variable.dims:
+    sizes, arrays, attributes = {}, {}, {}
+    for key in keys:
+        if runs in (variable := (data[key] if is_dataset else data).variable).dims:
             earlier = like.sizes.get(key, next(iter(like.sizes.values()))) if like else ()
             shared = [dimension for dimension in earlier if dimension in variable.dims]
             variable = variable.transpose(runs, *(d for d in shared if d != runs), ...)
             sizes[key] = dict(zip(variable.dims[1:], variable.shape[1:], strict=True))
-            arrays[key] = variable.data if variable.chunks else variable.to_numpy()
+            arrays[key], attributes[key] = (
+                variable.data if variable.chunks else variable,
+                variable.attrs,
+            )
     used = set().union(*sizes.values())
-    indexes = {key: data.indexes[key] for key in used if key in data.indexes}
+    indexes = {key: data.get_index(key) for key in used if ticks(data, key)}
     stacked = {key: list(index.names) for key, index in indexes.items() if index.nlevels > 1}
+    zones = {key: str(index.tz) for key, index in indexes.items() if getattr(index, "tz", None)}
     kept = {k: c for k, c in data.coords.items() if set(c.dims) <= used and k not in stacked}
-    coordinates = {key: (c.dims, np.array(c)) for key, c in kept.items()}
-    described = kept | {key: variables[key] for key in sizes}
-    attributes = {key: dict(own.attrs) for key, own in described.items() if own.attrs}
+    coordinates = {
+        key: (own.dims, np.array(indexes[key].tz_convert(None) if key in zones else own))
+        for key, own in kept.items()
+    }
+    attributes = {key: own.attrs for key, own in kept.items()} | attributes
+    attributes = {key: dict(own) for key, own in attributes.items() if own}
     overall = dict(data.attrs) if is_dataset else {}
-    counted = runs if len(dimensions) == 1 else dimensions
-    grid = Grid(counted, sizes, is_dataset, coordinates, stacked, attributes, overall)
-    return grid, arrays, ticks(data, runs)
-
-
-def ticks(data: Any, dimension: Any) -> list[Any] | None:
-    """The coordinate along a dimension, if it has one."""
-    return data.indexes[dimension].tolist() if dimension in data.indexes else None
+    counted = dimensions[0] if len(dimensions) == 1 else dimensions
+    grid = Grid(counted, sizes, is_dataset, coordinates, stacked, attributes, overall, zones)
+    axes = {key: [ticks(data, d) or n for d, n in own.items()] for key, own in sizes.items()}
+    return grid, arrays, labels, axes
 
 
 def cell_names(prefix: tuple[Any, ...], axes: Sequence[list[Any] | int]) -> list[Any]:

@@ -21,6 +21,7 @@ class Layout:
     epsilon: float | np.ndarray = 0.0  # the relative rounding error, or that of each cell
     grid: Grid | None = None
     present: np.ndarray | None = None  # the cell of each column, unless every cell is one
+    units: str | None = None  # of a pint quantity
 
     @property
     def cells(self) -> np.ndarray:

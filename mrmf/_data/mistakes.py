@@ -1,6 +1,7 @@
 """Recognise arguments that are swapped, transposed, listed together, too short, or no runs."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from .._base.warning import warn
 from .._base.wording import listing
 from .design import Design
+from .grid import is_gridded
 from .table import Table
 
 FEWEST_ROWS = 3
@@ -17,8 +19,34 @@ _CORNER = 100  # rows and columns of a square table that are enough to show its 
 _TRANSPOSED_CORRELATION, _TRANSPOSED_SCORE = 0.5, 3
 
 
+def check_is_one_level(data: Any, name: str) -> None:
+    first = data[0] if isinstance(data, list | tuple) and data else None
+    if isinstance(first, Mapping) or is_gridded(first):
+        raise ValueError(
+            f"{name} is a list of {type(first).__name__}. Join single runs with pandas.DataFrame "
+            "or xarray.concat. Coupling groups go in the keyword argument groups=."
+        )
+    if data is None or isinstance(data, str):
+        raise ValueError(
+            f"{name} must be an array or a data frame of shape (runs, outputs), not "
+            f"{type(data).__name__}."
+        )
+    for key, column in data.items() if isinstance(data, dict) else ():
+        check_is_one_level(column, f"{name}[{key!r}]")
+        if isinstance(key, int) and np.ndim(column) > 1:
+            raise ValueError(
+                f"{name} looks like a dict of levels. Pass them as separate arguments, or in "
+                "groups=."
+            )
+
+
+def check_unique(labels: Iterable[Any], name: str, what: str, cure: str) -> None:
+    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+        raise ValueError(f"{name} has duplicate {what}: {listing(repeated)}. {cure}")
+
+
 def check_enough_rows(name: str, usable: int, tables: Sequence[Table]) -> None:
-    given = sum(len(table.values) for table in tables)
+    given = sum(len(table) for table in tables)
     if usable >= max(FEWEST_ROWS, given / 2):
         return
     cause = "Its shape must be (runs, outputs); is the array transposed?"
@@ -50,10 +78,10 @@ def check_not_both_transposed(design: Design) -> None:
 
 def warn_of_covariances(tables: Sequence[Table]) -> None:
     for table in tables:
-        rows, width = table.values.shape
-        if 1 < rows == width and (table.values.diagonal() > 0).all():
-            scales = np.sqrt(table.values.diagonal(), dtype=float)
-            corner = table.values[:_CORNER, :_CORNER] / np.outer(*[scales[:_CORNER]] * 2)
+        if 1 < len(table) == table.values.shape[1]:
+            corner = table.cells(slice(_CORNER))[:, :_CORNER]
+            with np.errstate(all="ignore"):
+                corner = corner / np.outer(*[np.sqrt(corner.diagonal())] * 2)
             if np.allclose(corner, corner.T, atol=1e-4):
                 return warn(
                     f"{table.name} is symmetric, so it looks like a covariance matrix, but its "
@@ -75,33 +103,37 @@ def check_not_listed(samples: Sequence[Any]) -> None:
 def check_order(tables: list[Table]) -> None:
     fine = tables[0]
     for table in tables[1:]:
-        if _is_transposed(fine.values, table.values):
+        if _is_transposed(fine, table):
             raise ValueError(
                 f"{fine.name} has shape {fine.values.shape}, but {table.name} has shape "
                 f"{table.values.shape}. They are probably transposed: rows must be runs, and "
                 "columns outputs."
             )
-        if len(table.values) < len(fine.values):
+        if len(table) < len(fine):
             raise ValueError(
-                f"{table.name} has {len(table.values)} rows, fewer than the {len(fine.values)} of "
+                f"{table.name} has {len(table)} rows, fewer than the {len(fine)} of "
                 f"{fine.name}. The arguments are probably swapped, or transposed: the expensive "
                 "model comes first, and rows are runs. If it really has more runs, describe the "
                 "coupling with groups=."
             )
 
 
-def _is_transposed(fine: np.ndarray, coarse: np.ndarray) -> bool:
+def _is_transposed(fine: Table, coarse: Table) -> bool:
     """Whether turning one of two tables on its side gives them the same outputs, correlated.
 
     Widths may differ, so shapes alone prove nothing: 10 fine runs may meet 10 coarse outputs.
     """
-    if fine.shape[1] == coarse.shape[1]:
-        return False
-    for y, x in ((fine.T, coarse), (fine, coarse.T)):
-        if y.shape[1] == x.shape[1] and len(y) <= len(x):
-            with np.errstate(all="ignore"):
-                y, x = ((t - t.mean(axis=0)) / t.std(axis=0) for t in (y, x[: len(y)]))
-                correlation = np.nan_to_num((y * x).mean(axis=0), posinf=0, neginf=0).mean()
-            if correlation > max(_TRANSPOSED_CORRELATION, _TRANSPOSED_SCORE / np.sqrt(y.size)):
-                return True
+    (n, d), (count, width) = fine.values.shape, coarse.values.shape
+    pairs = []
+    if d != width == n and d <= count:
+        pairs.append((fine.cells(slice(None)).T, coarse.cells(slice(d))))
+    if width != d == count and n <= width:
+        first = np.vstack([block[:, :n].copy() for block in coarse.blocks(range(count))])
+        pairs.append((fine.cells(slice(None)), first.T))
+    for pair in pairs:
+        with np.errstate(all="ignore"):
+            y, x = ((own - own.mean(axis=0)) / own.std(axis=0) for own in pair)
+            correlation = np.nan_to_num((y * x).mean(axis=0), posinf=0, neginf=0).mean()
+        if correlation > max(_TRANSPOSED_CORRELATION, _TRANSPOSED_SCORE / np.sqrt(y.size)):
+            return True
     return False

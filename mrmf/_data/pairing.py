@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
-from .._base.labels import snapped
+from .._base.matching import positions
+from .._base.warning import warn
 from .._base.wording import listing
 from .design import Rows, nested_groups, split_group
 from .table import Table
@@ -19,13 +20,11 @@ def couple(
 ) -> list[Mapping[int, Rows]]:
     """Split the rows by which levels have a good run of the same input."""
     crashed = {level: _crashed(table, omit) for level, table in tables.items()}
-    lengths = {level: len(table.values) for level, table in tables.items()}
+    lengths = {level: len(table) for level, table in tables.items()}
     inputs = _inputs_by_label(tables) if rows is None else _inputs_by_choice(tables, rows)
     if inputs is None:
         if not nested and len(set(lengths.values())) > 1:
-            found = " and ".join(
-                f"{table.name} has {len(table.values)} rows" for table in tables.values()
-            )
+            found = " and ".join(f"{table.name} has {len(table)} rows" for table in tables.values())
             raise ValueError(f"{found}. The levels of a group share their inputs, row by row.")
         if not any(map(len, crashed.values())):
             nests = nested_groups([lengths.get(level, 0) for level in range(max(tables) + 1)])
@@ -57,20 +56,14 @@ def _inputs_by_choice(tables: dict[int, Table], rows: ArrayLike) -> dict[int, np
     fine, coarse = tables[0], {level: table for level, table in tables.items() if level}
     if not coarse:
         raise ValueError("rows are positions in a coarse level. Pass it too, as in (hi, lo).")
-    chosen = checks.positions(rows, "rows", len(coarse[1].values), coarse[1].name)
-    if len(chosen) != len(fine.values):
+    chosen = checks.positions(rows, "rows", len(coarse[1]), coarse[1].name)
+    if len(chosen) != len(fine):
         raise ValueError(
-            f"rows has {len(chosen)} positions, but {fine.name} has {len(fine.values)} runs. Give "
+            f"rows has {len(chosen)} positions, but {fine.name} has {len(fine)} runs. Give "
             "one for each, in the same order. A crashed run keeps its place as a row of NaN."
         )
-    ours, theirs = fine.labels or [], [coarse[1].label(row) for row in chosen]
-    if set(ours) == set(theirs) and ours not in (theirs, list(range(len(ours)))):
-        raise ValueError(
-            f"{fine.name} has the index labels of those rows of {coarse[1].name}, but in another "
-            "order. Was one of them sorted? Fine run i must be on the input of row rows[i]."
-        )
-
-    inputs = _inputs_by_label(coarse) or {i: np.arange(len(t.values)) for i, t in coarse.items()}
+    _check_labels_of_choice(fine, coarse[1], chosen)
+    inputs = _inputs_by_label(coarse) or {i: np.arange(len(t)) for i, t in coarse.items()}
     for level, own in inputs.items():
         if (lacking := chosen[~np.isin(inputs[1][chosen], own)]).size:
             raise ValueError(
@@ -79,6 +72,25 @@ def _inputs_by_choice(tables: dict[int, Table], rows: ArrayLike) -> dict[int, np
                 "choose among those of the shortest."
             )
     return {0: inputs[1][chosen], **inputs}
+
+
+def _check_labels_of_choice(fine: Table, coarse: Table, chosen: np.ndarray) -> None:
+    """The labels 0, 1, 2, ... say nothing, and neither do labels that the coarse level lacks."""
+    if not fine.labels or fine.labels == list(range(len(fine))):
+        return
+    labelled = positions(coarse.labels or range(len(coarse)), fine.labels)
+    if not (wrong := np.flatnonzero((labelled >= 0) & (labelled != chosen))).size:
+        return
+    if set(labelled) == set(chosen):
+        raise ValueError(
+            f"{fine.name} has the index labels of those rows of {coarse.name}, but in another "
+            "order. Was one of them sorted? Fine run i must be on the input of row rows[i]."
+        )
+    warn(
+        f"rows contradicts {len(wrong)} index labels: it pairs run {fine.label(wrong[0])!r} of "
+        f"{fine.name} with run {coarse.label(chosen[wrong[0]])!r} of {coarse.name}, and it is "
+        "followed. Were rows dropped after they were chosen? If the labels mean nothing, drop them."
+    )
 
 
 def _inputs_by_label(tables: dict[int, Table]) -> dict[int, np.ndarray] | None:
@@ -93,15 +105,17 @@ def _inputs_by_label(tables: dict[int, Table]) -> dict[int, np.ndarray] | None:
                     "every level as an array whose rows are in the same order."
                 )
         return None
-    numbers: dict[Any, int] = {}
+    known: list[Any] = []
     inputs = {}
     for level, labels in labelled.items():
-        known, labels = len(numbers), list(snapped(labels, list(numbers)) if numbers else labels)
-        inputs[level] = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
-        if known and inputs[level].min() >= known:
+        inputs[level] = positions(known, labels)
+        is_new = inputs[level] < 0
+        if known and is_new.all():
             raise ValueError(
                 f"{tables[level].name} shares no index label with the finer levels: it has "
-                f"{listing(labels[:3])}, ... and they have {listing(list(numbers)[:3])}, .... "
+                f"{listing(labels[:3])}, ... and they have {listing(known[:3])}, .... "
                 "Label runs by their input, or pass arrays to pair rows by position."
             )
+        inputs[level][is_new] = len(known) + np.arange(is_new.sum())
+        known += itertools.compress(labels, is_new)
     return inputs

@@ -10,16 +10,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
-from .._base.labels import label_text, snapped
+from .._base.matching import permutation
 from .._base.warning import warn
 from .._base.wording import listing, named
+from .containers import read_table
 from .design import Design
 from .grid import is_gridded
 from .layout import Layout
 from .mistakes import check_enough_rows, check_not_listed, check_order, warn_of_covariances
+from .named_runs import NotRun
 from .pairing import couple
-from .run_dimension import Dimensions, find_dimensions, given_dimensions
-from .table import NotRun, Table, read_table
+from .run_dimension import (
+    Dimensions,
+    find_dimensions,
+    given_dimensions,
+    has_runs,
+    warn_if_not_the_longest,
+    warn_if_select_differs,
+)
+from .table import Table
 
 
 def read_design(
@@ -44,9 +53,18 @@ def read_design(
             "which runs pair, and each must be a random sample."
         )
     tables = _read_samples(samples, run_dim) if groups is None else _read_groups(groups, run_dim)
+    if rows is not None and run_dim is None and len(samples) > 1 and is_gridded(samples[1]):
+        lo = tables[0][1]
+        warn_if_select_differs(samples[1], lo.name, _run_dimensions(lo.layout))
     by_level = [[g[i] for g in tables if i in g] for i in range(1 + max(map(max, tables)))]
     model = _model_layout([table for parts in by_level for table in parts], columns)
     layouts = [_layout(parts, model) for parts in by_level]
+    if layouts[0].names and not any(table.layout.names for table in by_level[0]):
+        warn(
+            f"{by_level[0][0].name} has no names for its outputs, so it takes those of a coarse "
+            f"level by position: {listing(layouts[0].names)}. If its order may differ, name them, "
+            "as in a data frame. To say that it does not, pass the coarse level as a plain array."
+        )
     if nan_policy == "omit":
         layouts = _without_empty_cells(by_level, layouts)
 
@@ -54,7 +72,7 @@ def read_design(
     for group in tables:
         arranged = {level: table.arranged(layouts[level]) for level, table in group.items()}
         coupled += couple(arranged, nested=groups is None, omit=nan_policy == "omit", rows=rows)
-    weights = None if rows is None else np.ones(len(by_level[0][0].values))
+    weights = None if rows is None else np.ones(len(by_level[0][0]))
     design = Design(tuple(coupled), tuple(layouts), weights)
     for level, size in enumerate(design.sizes):
         check_enough_rows(
@@ -66,31 +84,34 @@ def read_design(
 def read_level(data: Any, name: str, run_dim: Any) -> tuple[Design, int]:
     """One table by itself, without its crashed runs and empty cells, and its length with them."""
     (table,) = _read_all([(data, name, 0)], run_dim)
+    if run_dim is None and is_gridded(data):
+        warn_if_not_the_longest(data, _run_dimensions(table.layout))
     layout = _with_values([table], table.layout)
     groups = couple({0: table.arranged(layout)}, nested=True, omit=True, rows=None)
     design = Design(tuple(groups), (layout,))
     check_enough_rows(name, design.size, [table.arranged(layout)])
-    return design, len(table.values)
+    return design, len(table)
 
 
 def read_runs(data: Any, layout: Layout, run_dim: Any) -> tuple[np.ndarray, np.ndarray]:
     """Further runs of a level that has been read: their columns, and their rounding error."""
-    runs = given_dimensions(layout.grid.run_dimension) if layout.grid else ()
+    runs = _run_dimensions(layout)
     if run_dim is not None:
         runs = given_dimensions(run_dim)
         _check_run_dim(runs, [(data, "rows", 0)] if is_gridded(data) else [])
-    table = read_table(data, "rows", layout.grid, runs if _has(data, runs) else ())
-    table = table.named_like(layout.names)
+    table = read_table(data, "rows", layout, runs if _has(data, runs) else ())
     ours, flat = table.layout, (math.prod(layout.shape),)
     by_name = ours.names and layout.names
     if not (_has_cells_of(ours, layout) if by_name else ours.shape in (layout.shape, flat)):
         raise ValueError(
             f"rows has runs with {ours}, but the fit has {layout}. Pass one run as [run]."
         )
+    if ours.units and layout.units and ours.units != layout.units:
+        raise ValueError(f"rows is in {ours.units}, but the fit is in {layout.units}.")
     table = table.arranged(replace(layout, epsilon=table.epsilon(layout)))
     if len(crashed := table.crashed_rows()):
         raise ValueError(f"rows is not finite: {table.crash(crashed[0])}. Drop such runs.")
-    return layout.columns_of(table.values).astype(float), table.layout.rounding
+    return layout.columns_of(table.cells(slice(None))), table.layout.rounding
 
 
 def _read_samples(samples: Sequence[Any], run_dim: Any) -> list[dict[int, Table]]:
@@ -124,17 +145,20 @@ def _read_all(arguments: Sequence[tuple[Any, str, int]], run_dim: Any) -> list[T
         first, name, finest = gridded[0]
         runs = find_dimensions(first, name, [data.sizes for data, _, i in gridded if i > finest])
 
-    tables, grid, names = [], None, None
+    tables: list[Table] = []
     for data, name, _ in arguments:
-        table = read_table(data, name, grid, runs if _has(data, runs) else ()).named_like(names)
-        tables.append(table)
-        grid, names = grid or table.layout.grid, names or table.layout.names
+        like = next((t.layout for t in tables if t.layout.grid or t.layout.units), None)
+        tables.append(read_table(data, name, like, runs if _has(data, runs) else ()))
     warn_of_covariances(tables)
     return tables
 
 
 def _has(data: Any, dimensions: Dimensions) -> bool:
-    return is_gridded(data) and set(dimensions) <= set(data.dims)
+    return is_gridded(data) and has_runs(data, dimensions)
+
+
+def _run_dimensions(layout: Layout) -> Dimensions:
+    return given_dimensions(layout.grid.run_dimension) if layout.grid else ()
 
 
 def _check_run_dim(runs: Dimensions, gridded: Sequence[tuple[Any, str, int]]) -> None:
@@ -156,14 +180,12 @@ def _model_layout(tables: list[Table], columns: tuple[Any, ...] | None) -> Layou
     model = next((table.layout for table in tables if table.layout.names), None)
     if not (model and model.names and columns):
         return model
-    columns = snapped(columns, model.names)
-    by_text = {label_text(name): name for name in model.names}  # a stored name may have become text
-    if set(by_text) != set(map(label_text, columns)):
+    if (order := permutation(model.names, columns)) is None:
         raise ValueError(
             f"calibration is for the columns {listing(columns)}, but the data have "
             f"{listing(model.names)}."
         )
-    names = tuple(by_text[label_text(column)] for column in columns)
+    names = tuple(model.names[cell] for cell in order)
     if names != model.names and model.grid:
         raise ValueError(
             "calibration has the same coordinates as the data, in another order. Use "
@@ -190,7 +212,7 @@ def _layout(tables: list[Table], model: Layout | None) -> Layout:
 def _has_cells_of(layout: Layout, other: Layout) -> bool:
     """The same names in any order, or no names and the same shape."""
     if layout.names:
-        return set(layout.names) == set(other.names or ())
+        return permutation(layout.names, other.names or ()) is not None
     return layout.shape == other.shape
 
 

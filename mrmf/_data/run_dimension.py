@@ -40,6 +40,18 @@ def given_dimensions(run_dim: Any) -> Dimensions:
     return tuple(run_dim) if isinstance(run_dim, list | tuple) else (run_dim,)
 
 
+def stacked_dimension(data: Any, runs: Dimensions) -> Any:
+    """The one dimension along which these lie, as after `stack` or a choice of points, or None."""
+    if not all(own in data.dims or own in data.coords for own in runs):
+        return None
+    along = {dimension for own in runs for dimension in data[own].dims}
+    return along.pop() if len(along) == 1 else None
+
+
+def has_runs(data: Any, runs: Dimensions) -> bool:
+    return set(runs) <= set(data.dims) or stacked_dimension(data, runs) is not None
+
+
 def find_dimensions(data: Any, name: str, coarser: Sequence[Mapping[Any, int]]) -> Dimensions:
     """`coarser` has the sizes of the further levels that are from xarray."""
     if found := plain_dimensions(data, coarser):
@@ -50,6 +62,27 @@ def find_dimensions(data: Any, name: str, coarser: Sequence[Mapping[Any, int]]) 
         f"runs. The first, {first!r}, was taken. Say which with run_dim=, or call it 'run'."
     )
     return (first,)
+
+
+def warn_if_select_differs(lo: Any, name: str, runs: Dimensions) -> None:
+    """`select` sees the coarse level alone, and so may count another dimension than these."""
+    alone = plain_dimensions(lo, []) or (first_dimension(lo, name),)
+    if alone != runs:
+        warn(
+            f"rows is taken to count along {listing(runs)}, but mrmf.select would count {name} "
+            f"along {listing(alone)}. Give both the same run_dim=."
+        )
+
+
+def warn_if_not_the_longest(lo: Any, runs: Dimensions) -> None:
+    """For `select`, which has no other level to show what a coarse one has more of."""
+    others = [own for own in lo.dims if own not in runs and not _called([own], _PLACES)]
+    longest = max(others, key=lo.sizes.get, default=runs[0])
+    if not _called(runs, _RUNS) and lo.sizes[longest] > lo.sizes[runs[0]]:
+        warn(
+            f"The runs of lo are counted along {runs[0]!r}, but {longest!r} is longer. Say which "
+            "counts them with run_dim=."
+        )
 
 
 def first_dimension(data: Any, name: str) -> Any:

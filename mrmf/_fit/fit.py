@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._base import checks
 from .._base.checks import Seed
+from .._base.memory import check_memory
 from .._base.warning import warn
 from .._data import Layout, level_sizes, read_runs, read_weights
 from .._draws import Bootstrap, Draw, Posterior
@@ -26,6 +27,9 @@ from .origin import Origin
 from .record import Record, with_covariances
 from .status import Iterate, Status
 from .summary import summary
+
+_COPIES = 3  # of the simulated runs are in memory at the peak
+_BYTES_OF_A_FIT = 1000  # apart from its numbers
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -248,6 +252,10 @@ class Fit(Record):
         [(3,), (3,)]
         """
         count = checks.integer(count, "count", 0)
+        matrix = self._covariances[0]
+        numbers = matrix.size if isinstance(matrix, np.ndarray) else 3 * len(matrix)
+        needed = count * (8 * numbers + _BYTES_OF_A_FIT)
+        check_memory(needed, f"Making {count:,} draws", "Ask for them in batches, from one rng.")
         for message in self._posterior.warnings(of_radius=False):
             warn(message)
         return list(map(self._as_fit, take(self._posterior, count, np.random.default_rng(rng))))
@@ -356,6 +364,8 @@ class Fit(Record):
         (1000, 3)
         """
         count, mean = checks.integer(count, "count", 0), self._gaussian_mean()
+        needed = _COPIES * 8 * count * math.prod(self._layout.shape)
+        check_memory(needed, f"Simulating {count:,} runs", "Ask for them in batches, from one rng.")
         matrix, generator = self._covariances[0], np.random.default_rng(rng)
         if gaussian:
             return self._layout.to_runs(mean + gaussian_runs(matrix, count, generator))

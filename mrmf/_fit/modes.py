@@ -12,6 +12,8 @@ from .._base.linalg import ROUNDING, TINY
 from .._base.progress import progress_bar
 from .matrices import Matrix, dense
 
+_LIGHT = 1e-8  # an output's weighted variance, as a share of a mode's
+
 
 def leading_modes(matrix: Matrix, k: int, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The largest eigenvalues of ``matrix * weights``, and their eigenvectors as rows. Those are
@@ -22,9 +24,14 @@ def leading_modes(matrix: Matrix, k: int, weights: np.ndarray) -> tuple[np.ndarr
     values, vectors = _eigenpairs(matrix, k, counted, np.sqrt(weights[counted]))
     modes = np.zeros((k, len(weights)))
     modes[:, counted] = vectors / np.sqrt(weights[counted])
-    if len(counted) < len(weights):  # an output with no weight follows the others by regression
+    # That division magnifies rounding error where an output has little weight, or none. Such an
+    # output follows the others by regression, which is the equation of the eigenvector.
+    is_light = weights * matrix.diagonal() < _LIGHT * values[:, None]
+    if is_light.any():
         inverses = np.divide(1, values, out=np.zeros(k), where=values > ROUNDING * values[0])
-        modes = np.where(weights > 0, modes, (matrix @ (modes * weights).T * inverses).T)
+        modes = np.where(
+            is_light & (inverses > 0)[:, None], (matrix @ (modes * weights).T * inverses).T, modes
+        )
     signs = np.sign(modes[np.arange(k), np.abs(modes).argmax(axis=1)])
     return values, signs[:, None] * modes
 

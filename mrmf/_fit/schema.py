@@ -60,6 +60,7 @@ RECORDS: Records = {
             "epsilon": "epsilon",
             "grid": "grid",
             "present": "present",
+            "units": "units",  # since version 4
         },
     ),
     "grid": (
@@ -72,6 +73,7 @@ RECORDS: Records = {
             "stacked": "stacked",
             "attributes": "attributes",  # since version 3
             "global_attributes": "global_attributes",  # since version 3
+            "zones": "zones",  # since version 4
         },
     ),
     "evidence": (

@@ -1,13 +1,13 @@
 """The table of inputs, whose integers, booleans and text reach the models as they are."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from .._data import as_frame
+from .._data import read_frame
 
 MIXED = (
     "inputs has columns of different types, so the models get an array of Python objects, and not "
@@ -42,25 +42,10 @@ def read_inputs(inputs: Any) -> tuple[np.ndarray, bool]:
 
 def _columns(inputs: Any) -> list[np.ndarray]:
     """Of a table that may keep a type for each."""
-    if isinstance(inputs, Mapping):
-        return list(map(np.asarray, inputs.values()))
-    if isinstance(inputs, np.ndarray):
-        return [inputs[field] for field in inputs.dtype.names or ()]
     if isinstance(inputs, list | tuple) and (table := np.array(inputs, object)).ndim == 2:
         return [np.array(column.tolist()) for column in table.T]
-    if hasattr(inputs, "iat") and inputs.ndim == 2:  # pandas, whose labels may repeat
-        return [_exactly(column) for _, column in inputs.items()]
-    with suppress(AttributeError, ValueError):  # it is no frame, or its labels repeat
-        return [_exactly(column) for column in as_frame(inputs, "inputs").iter_columns()]
-    return []
-
-
-def _exactly(column: Any) -> np.ndarray:
-    """With one missing entry, `to_numpy` would turn a column of seeds into floats."""
-    array = column.to_numpy()
-    has_gaps = array.dtype.kind == "f" and np.isnan(array).any()
-    is_float = "float" in str(column.dtype).lower()
-    return np.array(column.to_list(), object) if has_gaps and not is_float else array
+    columns, _ = read_frame(inputs, "inputs") or ([], None)
+    return [np.asarray(column) for key, column in columns if key is not None]
 
 
 def _as_objects(column: np.ndarray) -> np.ndarray:

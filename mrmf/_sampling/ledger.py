@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .._base.labels import label_text
 from .._base.warning import warn
 from .._data import NamedRuns, NotRun
 from .outputs import Batch, aligned, with_labels
@@ -101,7 +100,7 @@ def _of_the_usual_form(batches: list[Batch], errors: dict[int, str]) -> list[Bat
     forms: dict[Any, list[Batch]] = {}
     for batch in batches:
         batch = aligned(with_labels(batch, labelled), labelled)
-        names = frozenset(map(label_text, batch.names or ()))
+        names = frozenset(batch.names or ())
         forms.setdefault((batch.shape, names), []).append(batch)
     usual, *others = sorted(forms.values(), key=lambda own: -sum(len(b.rows) for b in own))
     for batch in itertools.chain(*others):

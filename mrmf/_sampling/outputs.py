@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.labels import label_text
+from .._base.matching import positions, ticks
 from .._data import (
     SINGLE_RUN,
     Grid,
@@ -55,9 +55,9 @@ def read_batch(returned: Any, count: int) -> tuple[np.ndarray, Layout]:
         runs = (first_dimension(returned, "its output"),)
     if _repeats_a_label(returned):
         returned = np.asarray(returned)
-    values, _, names, _, grid = unwrap(returned, "its output", None, runs)
-    outputs = np.array(np.ma.filled(values.astype(float), np.nan))
-    return outputs, Layout(outputs.shape[1:], names, grid=grid)
+    table = unwrap(returned, "its output", None, runs)
+    outputs = np.array(table.cells(slice(None))).reshape(len(table), *table.layout.shape)
+    return outputs, table.layout
 
 
 def read_run(returned: Any) -> tuple[np.ndarray, Layout]:
@@ -92,10 +92,11 @@ def aligned(batch: Batch, like: Batch) -> Batch:
     """With its dimensions in the order of the other's, and its cells too if it has the same."""
     if batch.grid and like.grid and _dimensions(batch.grid) != _dimensions(like.grid):
         labelled = batch.grid.label(batch.outputs.reshape(len(batch.rows), -1), [SINGLE_RUN])
-        outputs, _, names, _, grid = unwrap(labelled, "its output", like.grid, (SINGLE_RUN,))
-        assert grid
-        grid = replace(grid, run_dimension=batch.grid.run_dimension)
-        batch = replace(batch, outputs=outputs, names=names, grid=grid)
+        table = unwrap(labelled, "its output", Layout((), grid=like.grid), (SINGLE_RUN,))
+        assert table.layout.grid
+        grid = replace(table.layout.grid, run_dimension=batch.grid.run_dimension)
+        outputs = table.cells(slice(None)).reshape(-1, *table.layout.shape)
+        batch = replace(batch, outputs=outputs, names=table.layout.names, grid=grid)
     if batch.names == like.names or len(batch.names or ()) != len(like.names or ()):
         return batch
     return _with_cells(batch, like.names or (), like) or batch
@@ -110,19 +111,17 @@ def with_labels(batch: Batch, like: Batch) -> Batch:
         return replace(batch, names=like.names, grid=like.grid)
     if not (like.grid and like.grid.is_dataset):
         return batch
-    ticks, names = like.grid.label(like.outputs[0].ravel(), []).indexes, []
+    run, names = like.grid.label(like.outputs[0].ravel(), []), []
     for variable, sizes in like.grid.sizes.items():
-        axes = [ticks[key].tolist() if key in ticks else size for key, size in sizes.items()]
+        axes = [ticks(run, key) or size for key, size in sizes.items()]
         names += cell_names((variable,), axes)
     return _with_cells(batch, names, like) or batch
 
 
 def _with_cells(batch: Batch, names: Sequence[Any], like: Batch) -> Batch | None:
     """Its cells of these names, if it has them all, in the form of the other batch."""
-    # A stored name may have become text.
-    cells = {label_text(name): cell for cell, name in enumerate(batch.names or ())}
-    order = [cells.get(label_text(name), -1) for name in names]
-    if -1 in order:
+    order = positions(batch.names or (), names)
+    if order.min() < 0:
         return None
     outputs = batch.outputs.reshape(len(batch.rows), -1)[:, order].reshape(-1, *like.shape)
     return replace(batch, outputs=outputs, names=like.names, grid=like.grid)

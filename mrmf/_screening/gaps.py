@@ -24,11 +24,14 @@ def find_bias(design: Design, level: int) -> Bias | None:
     parts = [group[level] for group in design.having(level).groups]
     for table in {id(rows.table): rows.table for rows in parts}.values():
         own = [rows for rows in parts if rows.table is table]
-        if sum(map(len, own)) == len(table.values):
+        if sum(map(len, own)) == len(table):
             continue
         kept = np.sort(np.concatenate([rows.index for rows in own]))
-        dropped = np.delete(np.arange(len(table.values)), kept)
-        ours, theirs = (table.filled(rows[evenly(len(rows), SAMPLE)]) for rows in (dropped, kept))
+        dropped = np.delete(np.arange(len(table)), kept)
+        ours, theirs = (
+            table.layout.columns_of(table.cells(rows[evenly(len(rows), SAMPLE)]))
+            for rows in (dropped, kept)
+        )
         columns = np.flatnonzero(np.isfinite(ours).any(axis=0))
         columns = columns[evenly(len(columns), MOST_TESTED)]
         scores = [_score(ours[:, column], theirs[:, column]) for column in columns]

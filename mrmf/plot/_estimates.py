@@ -66,7 +66,7 @@ def ellipses(
     ax = axes_or_new(ax)
     centre: np.ndarray = np.zeros(2)
     if table:
-        points = table.arranged(replace(table.layout, names=names)).values[:, pair]
+        points = table.arranged(replace(table.layout, names=names)).cells(slice(None))[:, pair]
         centre = np.nanmean(points, axis=0)
         ax.scatter(points[:, 0], points[:, 1], s=14, color="0.45", linewidths=0, label="samples")
     centre = next((fit.mean.ravel()[pair] for fit in fits if fit.mean is not None), centre)

@@ -1,0 +1,149 @@
+"""Tables that are not in memory give the same answer, in one pass and in little memory."""
+
+import os
+import shutil
+import sys
+import tracemalloc
+from types import SimpleNamespace
+
+import dask.array as da
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mrmf
+from mrmf._data import read_table
+from mrmf._data.lazy import OnDisk
+
+HI, LO = (rows.astype("f4") for rows in mrmf.datasets.gaussian(6, 0.05).draw((30, 3000), 0))
+EXPECTED = mrmf.estimate(HI, LO)
+
+
+@pytest.fixture(autouse=True)
+def every_table_is_large(monkeypatch):
+    monkeypatch.setattr("mrmf._data.lazy._SMALL", 0)
+
+
+class Sliced:
+    """It has nothing but a shape and slices, and remembers those."""
+
+    def __init__(self, rows, chunk=None):
+        self._rows, self.shape, self.reads = rows, rows.shape, []
+        self.chunks = chunk and (chunk, *rows.shape[1:])
+
+    def __getitem__(self, rows):
+        self.reads.append((rows.start, rows.stop))
+        return self._rows[rows].copy()
+
+
+def in_hdf5(folder):
+    return h5py.File(folder / "lo.h5", "w").create_dataset("lo", data=LO, chunks=(70, 2))
+
+
+def in_zarr(folder):
+    store = zarr.open(
+        str(folder / "lo.zarr"), mode="w", shape=LO.shape, chunks=(3000, 1), dtype="f4"
+    )
+    store[:] = LO
+    return store
+
+
+def in_netcdf(folder):
+    xr.DataArray(LO.T, dims=("x", "run")).to_netcdf(folder / "lo.nc", engine="scipy")
+    return xr.open_dataarray(folder / "lo.nc", engine="scipy")
+
+
+CHUNKED = da.from_array(LO, chunks=((100, 7, 893, 2000), 4))
+LAZY = {
+    "dask": lambda _: CHUNKED,
+    "xarray over dask": lambda _: xr.DataArray(CHUNKED.T, dims=("x", "run")),
+    "dataset": lambda _: xr.Dataset(
+        {k: (("run", "x"), CHUNKED[:, 3 * k :][:, :3]) for k in (0, 1)}
+    ),
+    "dict": lambda _: {"a": CHUNKED[:, 0], "b": LO[:, 1], "c": Sliced(LO[:, 2:])},
+    "hdf5": in_hdf5,
+    "zarr": in_zarr,
+    "netcdf": in_netcdf,
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*has no names for its outputs")
+@pytest.mark.parametrize("kind", LAZY)
+def test_the_answer_is_that_of_the_table_in_memory(kind, tmp_path):
+    lazy = LAZY[kind](tmp_path)
+    assert isinstance(read_table(lazy, "lo").values, OnDisk)
+    assert_array_equal(mrmf.select(lazy, 9, rng=0), mrmf.select(LO, 9, rng=0))
+    assert_allclose(mrmf.estimate(HI, lazy).covariance, EXPECTED.covariance, rtol=1e-10)
+
+
+@pytest.mark.parametrize("chunk", [None, 40, 300])
+def test_each_chunk_is_read_once_and_whole(chunk):
+    mrmf.estimate(HI, lazy := Sliced(LO, chunk))
+    starts, stops = np.transpose(lazy.reads)
+    assert starts.tolist() == [0, *stops[:-1]] and stops[-1] == len(LO)
+    assert not (starts % (chunk or 1)).any() and (stops - starts).max() <= len(LO) / 8
+
+
+def test_crashed_faulty_and_chosen_runs():
+    lo, rows = np.ma.array(LO.copy()), np.arange(7, 3000, 100)
+    lo[[3, 1500], 2], lo[2000, 1] = np.ma.masked, -9999
+    hi = LO[rows] + 0.2 * HI
+    with pytest.raises(ValueError, match="row 3, column 2 is NaN"):
+        mrmf.estimate(hi, Sliced(lo), rows=rows)
+    with pytest.warns(mrmf.MRMFWarning, match="fill value"):
+        fits = [mrmf.estimate(hi, own, rows=rows, nan_policy="omit") for own in (lo, Sliced(lo))]
+    assert fits[1].sizes == (30, 2997)
+    assert_array_equal(fits[0].covariance, fits[1].covariance)
+
+
+def test_memory_is_a_small_part_of_the_table(rng):
+    lo = rng.standard_normal((100_000, 3)) @ rng.standard_normal((3, 120))
+    lo += rng.standard_normal(lo.shape)
+    tracemalloc.start()
+    rows = mrmf.select(Sliced(lo), 20, rng=0)
+    mrmf.estimate(lo[rows] + rng.standard_normal((20, 120)), Sliced(lo), rows=rows)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < lo.nbytes / 4
+
+
+def test_chunks_are_computed_on_the_cluster():
+    caller = os.getpid()
+
+    def elsewhere(block):
+        assert os.getpid() != caller
+        return block
+
+    lazy = CHUNKED.map_blocks(elsewhere, meta=LO[:0])
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster):
+        for table in (lazy.persist(), xr.DataArray(lazy, dims=("run", "x"))):
+            assert_array_equal(mrmf.estimate(HI, table).covariance, EXPECTED.covariance)
+
+
+def test_a_failure_in_the_callers_graph_keeps_its_message(monkeypatch):
+    def read(block):
+        raise ValueError("file 7 is corrupt")
+
+    for small in (0, np.inf):
+        monkeypatch.setattr("mrmf._data.lazy._SMALL", small)
+        with pytest.raises(ValueError, match="file 7 is corrupt"):
+            mrmf.estimate(HI, CHUNKED.map_blocks(read, meta=LO[:0]))
+
+
+def test_without_room_on_disk_it_must_fit_in_memory(monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
+    assert_array_equal(mrmf.estimate(HI, CHUNKED).covariance, EXPECTED.covariance)
+    with pytest.raises(ValueError, match="Loading level 1 .* Set TMPDIR"):
+        mrmf.estimate(HI, Sliced(np.broadcast_to(1.0, (10**12, 6))))
+
+
+def test_reading_shows_its_progress(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr("mrmf._base.progress._PATIENCE", 0)
+    mrmf.select(CHUNKED, 5)
+    assert "reading lo" in capsys.readouterr().err
