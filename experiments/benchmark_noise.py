@@ -95,7 +95,7 @@ def main() -> None:
         "noise": (dense, [(4,), (9,), (20,), (36,)]),
         "closed_form": (
             closed_form,
-            [(200, k, fixed) for fixed in (True, False) for k in (3, 5, 10)],
+            [(200, 3, True), *((200, k, fixed) for fixed in (True, False) for k in (5, 10))],
         ),
         "calibrate": (calibrated, [(d, 32) for d in (10, 20, 40, 60)]),
     }

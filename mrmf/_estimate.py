@@ -46,6 +46,7 @@ def estimate(
         data are paired by index label or coordinate, and their outputs matched by name or
         coordinate. The default takes levels of any shapes, such as fields on different grids, or
         the inputs themselves. The rivals and a calibration need the same outputs at every level.
+        A large lazy table, as of Dask, zarr or HDF5, is read once into a temporary file.
     groups : sequence of dict, optional
         In place of `samples`, any coupling: ``{level: rows}`` for each group of shared inputs.
     method : str, default "mrmf"
@@ -69,7 +70,7 @@ def estimate(
     reference : array_like, optional
         A covariance of the fine outputs from theory or an earlier study, shape ``(d, d)``, or only
         its variances, shaped like one fine run. The default pulls its estimate toward it, as far as
-        the data agree with it. It needs no coarse level.
+        the data agree with it. It needs no coarse level. A matrix may have up to 10,000 outputs.
     rows : array_like of int, optional
         If the fine runs were chosen, by `select` or by any rule that looks only at the coarse runs:
         their positions in the first coarse level. ``hi[i]`` then pairs with ``lo[rows[i]]``, and

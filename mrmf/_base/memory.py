@@ -10,7 +10,7 @@ def check_memory(needed: float, request: str, cure: str) -> None:
     """Refuse a request for so many bytes, before any is allocated."""
     if needed > (limit := memory_limit()):
         raise ValueError(
-            f"{request} needs about {needed / 1e9:,.1f} GB of memory, and the limit here is "
+            f"{request} would need about {needed / 1e9:,.1f} GB of memory, and the limit here is "
             f"{limit / 1e9:,.1f} GB. {cure}"
         )
 

@@ -26,8 +26,10 @@ def read_reference(reference: Any, layout: Layout) -> np.ndarray:
             f"reference is a {d:,} x {d:,} matrix, and the limit is {LARGEST_DENSE:,} outputs, "
             "since its time grows as their cube. Pass its diagonal, or fewer outputs."
         )
-    if hasattr(reference, "covariance"):
-        raise ValueError("reference must be an array. For an earlier fit, pass fit.covariance.")
+    if isinstance(reference, str) or hasattr(type(reference), "covariance"):
+        raise ValueError(
+            "reference must be an array of numbers. For an earlier fit, pass fit.covariance."
+        )
     reference = without_units(reference, layout.units and f"({layout.units}) ** 2")[0]
     values = _by_cell(reference, layout, "reference")
     if values.shape == (d, d):

@@ -59,7 +59,8 @@ def read_design(
     by_level = [[g[i] for g in tables if i in g] for i in range(1 + max(map(max, tables)))]
     model = _model_layout([table for parts in by_level for table in parts], columns)
     layouts = [_layout(parts, model) for parts in by_level]
-    if layouts[0].names and not any(table.layout.names for table in by_level[0]):
+    is_named = layouts[0].names and layouts[0].names != tuple(range(layouts[0].width))
+    if is_named and not any(table.layout.names for table in by_level[0]):
         warn(
             f"{by_level[0][0].name} has no names for its outputs, so it takes those of a coarse "
             f"level by position: {listing(layouts[0].names)}. If its order may differ, name them, "

@@ -117,8 +117,8 @@ def _quantiles(values: np.ndarray, probabilities: Any) -> np.ndarray:
 def _numbers(results: list[Any]) -> np.ndarray:
     if results[0] is None:
         raise ValueError(
-            "The function returned None. If it reads fit.mean: a fit from solve or combine has "
-            "none, since it never saw the runs."
+            "The function returned None. If it reads fit.mean: a fit from combine or from solve "
+            "has none, since it never saw the runs."
         )
     try:
         array = np.array(results)

@@ -289,6 +289,12 @@ def test_the_benchmark_times_the_real_rival_and_keeps_the_two_apart(monkeypatch)
     assert_allclose([row["ours ms"], row["lemf ms"], row["ratio"]], [2, 5, 0.4])
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="It caps the address space.")
+def test_benchmark_lazy(run):
+    passes = run("benchmark_lazy").set_index("step")["passes over the copy"]
+    assert 1 < passes["select"] < passes["estimate"] < 25
+
+
 def test_benchmark_sample(run):
     """A run takes 50 ms of processor time, so no machine can beat this bound."""
     table = run("benchmark_sample")
