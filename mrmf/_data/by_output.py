@@ -1,6 +1,7 @@
 """Read what a caller gives for each fine output: a reference covariance, or weights for modes."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -86,6 +87,9 @@ def _by_cell(given: Any, layout: Layout, name: str) -> np.ndarray:
     """Labelled outputs are matched by name or coordinate, and one that is lacking becomes NaN."""
     if layout.grid and is_gridded(given) and (flat := layout.grid.flatten(given, name)) is not None:
         return flat
+    if isinstance(given, np.ndarray | list | tuple):
+        with suppress(ValueError):  # numbers as text, as the csv module reads them
+            given = np.asarray(given, float) if np.asarray(given).dtype.kind == "U" else given
     values = np.ma.filled(real_numbers(given, name).astype(float, copy=False), np.nan)
     rows, columns = axis_labels(given)
     labels = columns or rows

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.matching import permutation
+from .._base.matching import positions
 from .._base.progress import with_progress
 from .layout import Layout
 from .lazy import OnDisk
@@ -44,7 +44,11 @@ class Table:
 
     def _order(self, layout: Layout) -> np.ndarray | None:
         ours, theirs = self.layout.names, layout.names
-        return permutation(ours, theirs) if ours and theirs and ours != theirs else None
+        if not (ours and theirs) or ours == theirs:
+            return None
+        if (order := positions(ours, theirs)).min() < 0:
+            raise ValueError(f"{self.name} lacks the column {theirs[order.argmin()]!r}.")
+        return order
 
     def cells(self, rows: slice | np.ndarray) -> np.ndarray:
         """These runs as floats, with NaN for a masked entry."""

@@ -39,8 +39,9 @@ def by_name(rows):
         pl.from_pandas(TRUTH.iloc[::-1, ::-1]),
         TRUTH.reindex(index=["z", *NAMES], columns=[*NAMES, "z"]),
         sparse.coo_array(EXAMPLE.covariance),
+        EXAMPLE.covariance.astype(str).tolist(),
     ],
-    ids=["pandas", "xarray", "lazy", "polars", "with more", "sparse"],
+    ids=["pandas", "xarray", "lazy", "polars", "with more", "sparse", "text"],
 )
 def test_a_reference_is_matched_by_label(runs, reference):
     fit = estimate(runs(HI), runs(COARSE), reference=reference)

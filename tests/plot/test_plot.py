@@ -151,3 +151,14 @@ def test_a_performance_profile():
     for costs in ({"a": [1], "b": [1, 2]}, {"a": [np.nan]}, {"a": [0]}, [1, 2]):
         with pytest.raises(ValueError, match="costs must"):
             mrmf.plot.performance_profile(costs)
+
+
+def test_ellipses_take_samples_and_matrices_by_their_labels():
+    hi = pd.DataFrame(mrmf.datasets.gaussian(3).draw((30, 30), 0)[0], columns=list("abc"))
+    fit = mrmf.estimate(hi[["c", "a"]])
+    ax = mrmf.plot.ellipses({"fit": fit}, hi)
+    assert np.array_equal(ax.collections[0].get_offsets(), hi[["c", "a"]])
+    with pytest.raises(ValueError, match="samples lacks the column 'c'"):
+        mrmf.plot.ellipses({"fit": fit}, hi[["a", "b"]])
+    ax = mrmf.plot.ellipses({"one": hi.cov(), "other": hi.cov().iloc[::-1, ::-1]})
+    assert np.allclose(*(line.get_xydata() for line in ax.lines))
