@@ -10,12 +10,12 @@ from .by_output import read_reference, read_weights
 from .containers import read_table, unwrap
 from .design import Design, Groups, level_sizes, nested_groups
 from .frames import read_frame
-from .grid import Grid, cell_names, is_gridded
+from .grid import Grid, cell_names
 from .layout import Layout
 from .mistakes import FEWEST_ROWS, check_not_both_transposed
 from .named_runs import NamedRuns, NotRun
 from .reading import read_design, read_level, read_runs
-from .run_dimension import SINGLE_RUN, first_dimension, plain_dimensions
+from .run_dimension import SINGLE_RUN, first_dimension, is_gridded, plain_dimensions
 from .table import chunk_rows
 
 __all__ = [

@@ -13,8 +13,8 @@ from .._base.matching import axis_labels, positions
 from .._base.warning import warn
 from .._base.wording import listing
 from .containers import real_numbers, without_units
-from .grid import is_gridded
 from .layout import Layout
+from .run_dimension import is_gridded
 
 _SLACK = 1e-5  # in correlations and in weights: forgives numbers made in single precision
 

@@ -15,12 +15,12 @@ from .._base.checks import rounding
 from .._base.handles import core
 from .._base.wording import listing
 from .frames import Columns, read_frame
-from .grid import cell_names, is_gridded, read_grid
+from .grid import cell_names, read_grid
 from .layout import Layout
 from .lazy import OnDisk, fits_on_disk, is_lazy, lazy_bytes
 from .mistakes import check_is_one_level, check_unique
 from .named_runs import NamedRuns
-from .run_dimension import Dimensions, find_dimensions
+from .run_dimension import Dimensions, find_dimensions, is_gridded
 from .table import Table
 
 _LARGEST_SPARSE = 2**27  # entries in a sparse matrix that is made dense unasked: 1 GB

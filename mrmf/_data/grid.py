@@ -7,6 +7,7 @@ import itertools
 import math
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -45,7 +46,9 @@ class Grid:
             result = xarray.DataArray(values, self.coordinates, dimensions, name)
         result = result.set_index(self.stacked) if self.stacked else result
         for name, zone in self.zones.items():
-            times = result.indexes[name].tz_localize("UTC").tz_convert(zone)
+            times = result.get_index(name).tz_localize("UTC")
+            with suppress(LookupError, ValueError):  # a zone of dateutil's has no name
+                times = times.tz_convert(zone)
             result = result.assign_coords({name: times})
         variables = {**result.coords, **(result if self.is_dataset else {result.name: result})}
         for name in variables.keys() & self.attributes.keys():
@@ -93,11 +96,6 @@ def _same_dimension(given: Any, dimension: Any, run: Any) -> Any:
     return same[0] if len(same) == 1 else None
 
 
-def is_gridded(data: Any) -> bool:
-    xarray = sys.modules.get("xarray")
-    return xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset)
-
-
 def read_grid(
     data: Any, dimensions: Dimensions, like: Grid | None
 ) -> tuple[Grid, dict[Any, Any], list[Any] | None, dict[Any, list[Any]]]:
@@ -110,7 +108,8 @@ def read_grid(
     runs = stacked_dimension(data, dimensions)
     labels = ticks(data, runs)
     if (runs,) != dimensions:
-        labels = list(zip(*(data[own].to_numpy().tolist() for own in dimensions), strict=True))
+        parts = [data[own].to_numpy() for own in dimensions]
+        labels = sys.modules["pandas"].MultiIndex.from_arrays(parts).tolist()
 
     sizes, arrays, attributes = {}, {}, {}
     for key in keys:
@@ -119,10 +118,8 @@ def read_grid(
             shared = [dimension for dimension in earlier if dimension in variable.dims]
             variable = variable.transpose(runs, *(d for d in shared if d != runs), ...)
             sizes[key] = dict(zip(variable.dims[1:], variable.shape[1:], strict=True))
-            arrays[key], attributes[key] = (
-                variable.data if variable.chunks else variable,
-                variable.attrs,
-            )
+            arrays[key] = variable.data if variable.chunks else variable
+            attributes[key] = variable.attrs
     used = set().union(*sizes.values())
     indexes = {key: data.get_index(key) for key in used if ticks(data, key)}
     stacked = {key: list(index.names) for key, index in indexes.items() if index.nlevels > 1}

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.warning import warn
 from .._base.wording import listing
 from .design import Design
-from .grid import is_gridded
+from .run_dimension import is_gridded
 from .table import Table
 
 FEWEST_ROWS = 3

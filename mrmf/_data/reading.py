@@ -15,7 +15,6 @@ from .._base.warning import warn
 from .._base.wording import listing, named
 from .containers import read_table
 from .design import Design
-from .grid import is_gridded
 from .layout import Layout
 from .mistakes import check_enough_rows, check_not_listed, check_order, warn_of_covariances
 from .named_runs import NotRun
@@ -25,6 +24,7 @@ from .run_dimension import (
     find_dimensions,
     given_dimensions,
     has_runs,
+    is_gridded,
     warn_if_not_the_longest,
     warn_if_select_differs,
 )
@@ -100,7 +100,7 @@ def read_runs(data: Any, layout: Layout, run_dim: Any) -> tuple[np.ndarray, np.n
     if run_dim is not None:
         runs = given_dimensions(run_dim)
         _check_run_dim(runs, [(data, "rows", 0)] if is_gridded(data) else [])
-    table = read_table(data, "rows", layout, runs if _has(data, runs) else ())
+    table = read_table(data, "rows", layout, runs if has_runs(data, runs) else ())
     ours, flat = table.layout, (math.prod(layout.shape),)
     by_name = ours.names and layout.names
     if not (_has_cells_of(ours, layout) if by_name else ours.shape in (layout.shape, flat)):
@@ -149,13 +149,9 @@ def _read_all(arguments: Sequence[tuple[Any, str, int]], run_dim: Any) -> list[T
     tables: list[Table] = []
     for data, name, _ in arguments:
         like = next((t.layout for t in tables if t.layout.grid or t.layout.units), None)
-        tables.append(read_table(data, name, like, runs if _has(data, runs) else ()))
+        tables.append(read_table(data, name, like, runs if has_runs(data, runs) else ()))
     warn_of_covariances(tables)
     return tables
-
-
-def _has(data: Any, dimensions: Dimensions) -> bool:
-    return is_gridded(data) and has_runs(data, dimensions)
 
 
 def _run_dimensions(layout: Layout) -> Dimensions:
@@ -169,7 +165,7 @@ def _check_run_dim(runs: Dimensions, gridded: Sequence[tuple[Any, str, int]]) ->
             "runs, so use np.moveaxis."
         )
     for data, name, _ in gridded:
-        if not (runs and _has(data, runs)):
+        if not (runs and has_runs(data, runs)):
             raise ValueError(
                 f"run_dim is {listing(runs) or 'empty'}, but {name} has the dimensions "
                 f"{listing(data.dims)}. Give the runs' dimension one name at every level."

@@ -1,6 +1,7 @@
 """Decide which dimension of an xarray object counts the runs."""
 
 import re
+import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -26,6 +27,11 @@ SINGLE_RUN = "__run__"  # the dimension that `sample` adds to the output of one 
 Dimensions = tuple[Any, ...]
 
 
+def is_gridded(data: Any) -> bool:
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset)
+
+
 def variables_of(data: Any) -> dict[Any, Any]:
     """Without the cell bounds of the CF conventions, which describe a coordinate."""
     if not hasattr(data, "data_vars"):
@@ -49,7 +55,7 @@ def stacked_dimension(data: Any, runs: Dimensions) -> Any:
 
 
 def has_runs(data: Any, runs: Dimensions) -> bool:
-    return set(runs) <= set(data.dims) or stacked_dimension(data, runs) is not None
+    return is_gridded(data) and bool(set(runs) <= set(data.dims) or stacked_dimension(data, runs))
 
 
 def find_dimensions(data: Any, name: str, coarser: Sequence[Mapping[Any, int]]) -> Dimensions:

@@ -145,7 +145,10 @@ def test_coordinates_with_a_time_zone_or_an_index_of_their_own(tmp_path):
     estimate(hi, reference=hi.var("run")[::-1]).save(tmp_path / "fit.npz")
     fit = mrmf.Fit.load(tmp_path / "fit.npz")
     assert_allclose(fit.std, estimate(HI, reference=HI.var(axis=0)).std)
-    pd.testing.assert_index_equal(fit.labelled(fit.std).get_index("time"), hi.get_index("time"))
+    assert list(map(str, fit.labelled(fit.std).get_index("time"))) == list(map(str, times))
+
+    hi = hi.assign_coords(time=times.tz_convert("dateutil/Asia/Tokyo"))
+    assert_allclose(estimate(hi, reference=hi.var("run")).std, fit.std)
 
     if hasattr(xr.indexes, "NDPointIndex"):
         mesh = by_site(HI).assign_coords(x=("site", np.arange(4.0)), y=("site", np.ones(4)))

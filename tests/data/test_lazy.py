@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+import tempfile
 import tracemalloc
 from types import SimpleNamespace
 
@@ -147,3 +148,10 @@ def test_reading_shows_its_progress(capsys, monkeypatch):
     monkeypatch.setattr("mrmf._base.progress._PATIENCE", 0)
     mrmf.select(CHUNKED, 5)
     assert "reading lo" in capsys.readouterr().err
+
+
+def test_the_copy_goes_when_the_call_ends(monkeypatch):
+    files, make = [], tempfile.TemporaryFile
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda: files.append(make()) or files[-1])
+    assert mrmf.estimate(HI, CHUNKED).converged
+    assert [file.closed for file in files] == [True]
