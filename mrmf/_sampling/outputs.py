@@ -50,6 +50,8 @@ class Batch:
 
 def read_batch(returned: Any, count: int) -> tuple[np.ndarray, Layout]:
     """The outputs of `count` runs, with NaN for a masked entry."""
+    if type(returned) is np.ndarray and returned.dtype == float and returned.ndim > 1:
+        return returned.copy(), Layout(returned.shape[1:])  # which may come a million times
     runs = plain_dimensions(returned, []) if is_gridded(returned) else ()
     if is_gridded(returned) and not (runs and returned.sizes[runs[0]] == count):
         runs = (first_dimension(returned, "its output"),)
@@ -62,6 +64,8 @@ def read_batch(returned: Any, count: int) -> tuple[np.ndarray, Layout]:
 
 def read_run(returned: Any) -> tuple[np.ndarray, Layout]:
     """The same for one run, as a table of one row."""
+    if type(returned) is np.ndarray and returned.dtype == float:
+        return read_batch(returned[None], 1)
     if isinstance(returned, Mapping) and any(map(is_gridded, returned.values())):
         returned = sys.modules["xarray"].Dataset(returned) if not is_gridded(returned) else returned
     if is_gridded(returned):
