@@ -16,6 +16,7 @@ from . import spd
 from ._base import checks
 from ._base.linalg import factor_pair, log_ratios, parallel_rotation, triangle, vec
 from ._base.matching import Names, in_one_order
+from ._base.warning import warn
 from ._data import Groups
 from ._default import wishart
 from ._draws import TangentGaussian
@@ -26,6 +27,8 @@ from ._solvers import check_solver, run, warned
 # The values on which the two posteriors are computed. Each is finest where a small change matters.
 _ANGLES = np.linspace(0, np.pi / 2, 2001)[1:-1]  # a gain is the cosine of one
 _SHARES = 1 / (1 + np.geomspace(1e-6, 1e9, 2000))
+# Two variances of one level contradict each other if they differ by more than both of these.
+_LARGEST_FACTOR, _STANDARD_ERRORS = 10, 6
 
 
 class _Datum(NamedTuple):
@@ -74,6 +77,11 @@ def combine(
     ValueError
         If a matrix is singular, or its number of runs could not have given it.
 
+    Warns
+    -----
+    MRMFWarning
+        If two matrices of one level contradict each other, or the solver does not converge.
+
     References
     ----------
     Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
@@ -92,6 +100,7 @@ def combine(
     check_solver(solver)
     data, names = _read(groups, runs)
     matrices = [{own.level: own.matrix for own in data if own.group == i} for i in range(len(runs))]
+    notes = _contradictions(data)
     pooled = [_pooled(data, level) for level in range(1 + max(own.level for own in data))]
     gains = _gains(data, pooled)
     noise, errors = _noise(data, pooled, gains, names)
@@ -110,6 +119,7 @@ def combine(
     return replace(
         fit,
         groups=sizes,
+        notes=tuple(notes),
         gain=_gains_on_level_0(gains, len(pooled)),
         reference_weights={"coarse covariance": share} if share else {},
         _core=posterior if fit.converged else None,
@@ -126,11 +136,15 @@ def _read(
             "n fine runs among N coarse ones, that is [n, N - n]."
         )
     given, names = in_one_order(checks.named_data(groups))
+    given = {
+        name: [[own]] if getattr(own, "shape", None) == () else own for name, own in given.items()
+    }
+    counts = [int(n) if isinstance(n, float | np.floating) and n % 1 == 0 else n for n in runs]
     data: list[_Datum] = []
     for group, level in ((i, level) for i, own in enumerate(levels) for level in own):
         name, count = (
             checks.datum_name(group, level),
-            checks.integer(runs[group], "each of runs", 2),
+            checks.integer(counts[group], "each of runs", 2),
         )
         matrix = checks.symmetric(
             given[name], name, ndim=2, d=len(data[0].matrix) if data else None
@@ -148,6 +162,22 @@ def _read(
             )
         data.append(_Datum(group, level, matrix, count - 1))
     return data, names
+
+
+def _contradictions(data: list[_Datum]) -> list[str]:
+    """Warn of two matrices of one level that cannot both be right."""
+    for a, b in itertools.combinations(data, 2):
+        gaps = np.abs(np.log(a.matrix.diagonal()) - np.log(b.matrix.diagonal()))
+        limit = max(np.log(_LARGEST_FACTOR), _STANDARD_ERRORS * np.sqrt(2 / a.dof + 2 / b.dof))
+        if a.level == b.level and gaps.max() > limit:
+            warn(
+                note := f"In the groups {a.group} and {b.group}, the variances of output "
+                f"{gaps.argmax()} of level {a.level} differ by a factor of {np.exp(gaps.max()):.3g}"
+                ", so the estimate may be far off. Check their units and the order of the outputs. "
+                "If those are right, the tails are too heavy for these error bars."
+            )
+            return [note]
+    return []
 
 
 def _pooled(data: list[_Datum], level: int) -> np.ndarray:

@@ -153,3 +153,14 @@ def test_estimate_points_here_when_it_is_given_matrices():
         texts = warned(*given.pop("samples"), **given)[1]
         assert sum("mrmf.combine" in text for text in texts) == 1
     assert not any("combine" in text for text in warned(1 + GROUPS[0][0] @ GROUPS[1][1])[1])
+
+
+def test_one_output_as_numpy_gives_it():
+    groups = [{level: own[0, 0] for level, own in group.items()} for group in GROUPS]
+    matrices = [{level: own[:1, :1] for level, own in group.items()} for group in GROUPS]
+    assert combine(groups, [20.0, 300.0]).std == combine(matrices, [20, 300]).std
+
+
+def test_a_batch_in_other_units_is_warned_of():
+    with pytest.warns(mrmf.MRMFWarning, match="groups 0 and 1, .* of level 1 differ by a factor"):
+        assert combine([GROUPS[0], {1: 100 * GROUPS[1][1]}], [20, 300]).notes

@@ -74,15 +74,20 @@ def in_one_order(
 
 def joint_in_one_order(joint: Any, count: int) -> tuple[Any, Names | None]:
     """The same for a matrix of `count` levels side by side, if each repeats the labels of the
-    first, alone or as the last part of a tuple. Other labels, such as "lift_lo", say nothing."""
+    first, alone or as the last part of a tuple. Any other labels are warned of."""
     given, labels = in_one_order({"joint": joint})
-    if not labels or len(labels) % count:
+    if not labels or len(labels) % count or labels == tuple(range(len(labels))):
         return joint, None
     d = len(labels) // count
     outputs = tuple(label[-1] if isinstance(label, tuple) else label for label in labels)
     order: list[int] = []
     for start in range(0, len(labels), d):
         if (own := permutation(outputs[start : start + d], outputs[:d])) is None:
+            warn(
+                f"joint has the labels {listing(labels)}, which do not repeat for each level. So "
+                "it is read by position: all the outputs of level 0, and then those of each "
+                "further level in the same order. Pass a plain array to say that this is right."
+            )
             return given["joint"], None
         order += list(start + own)
     return given["joint"][np.ix_(order, order)], outputs[:d]

@@ -2,18 +2,17 @@
 
 `reading` runs the steps: take each `table` out of its `containers`, match the columns to one
 `layout` per level, look for common `mistakes`, and leave the rows to `pairing`. A container may be
-one of the `frames`, a `lazy` array, the `named_runs` of `sample`, or an xarray object, which has a
-`grid` and a `run_dimension`. References and weights are read `by_output`.
+one of the `frames`, a `lazy` array, or an xarray object with its `grid` and `run_dimension`.
+References and weights are read `by_output`.
 """
 
 from .by_output import read_reference, read_weights
-from .containers import read_table, unwrap
+from .containers import NamedRuns, NotRun, read_table, unwrap
 from .design import Design, Groups, level_sizes, nested_groups
 from .frames import read_frame
 from .grid import Grid, cell_names
 from .layout import Layout
 from .mistakes import FEWEST_ROWS, check_not_both_transposed
-from .named_runs import NamedRuns, NotRun
 from .reading import read_design, read_level, read_runs
 from .run_dimension import SINGLE_RUN, first_dimension, is_gridded, plain_dimensions
 from .table import chunk_rows

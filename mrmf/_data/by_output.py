@@ -1,7 +1,9 @@
 """Read what a caller gives for each fine output: a reference covariance, or weights for modes."""
 
 import math
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -27,11 +29,10 @@ def read_reference(reference: Any, layout: Layout) -> np.ndarray:
             f"reference is a {d:,} x {d:,} matrix, and the limit is {LARGEST_DENSE:,} outputs, "
             "since its time grows as their cube. Pass its diagonal, or fewer outputs."
         )
-    if isinstance(reference, str) or hasattr(type(reference), "covariance"):
-        raise ValueError(
-            "reference must be an array of numbers. For an earlier fit, pass fit.covariance."
-        )
-    reference = without_units(reference, layout.units and f"({layout.units}) ** 2")[0]
+    squared = layout.units and f"({layout.units}) ** 2"
+    reference, units = without_units(reference, squared)
+    if squared and units and units != squared:
+        raise ValueError(f"reference is in {units}, but must be in the square of {layout.units}.")
     values = _by_cell(reference, layout, "reference")
     if values.shape == (d, d):
         values = values[np.ix_(layout.cells, layout.cells)]
@@ -85,16 +86,19 @@ def read_weights(weights: Any, layout: Layout, constant: np.ndarray) -> np.ndarr
 
 def _by_cell(given: Any, layout: Layout, name: str) -> np.ndarray:
     """Labelled outputs are matched by name or coordinate, and one that is lacking becomes NaN."""
-    if layout.grid and is_gridded(given) and (flat := layout.grid.flatten(given, name)) is not None:
-        return flat
-    if isinstance(given, np.ndarray | list | tuple):
-        with suppress(ValueError):  # numbers as text, as the csv module reads them
-            given = np.asarray(given, float) if np.asarray(given).dtype.kind == "U" else given
-    values = np.ma.filled(real_numbers(given, name).astype(float, copy=False), np.nan)
+    if layout.grid and (is_gridded(given) or hasattr(given, "iat")):
+        for field in _as_fields(given):
+            if (flat := layout.grid.flatten(field, name)) is not None:
+                return flat
+    if isinstance(given, str | Mapping) or hasattr(type(given), "covariance"):
+        raise ValueError(f"{name} must be an array of numbers. For a fit, pass fit.covariance.")
+    is_text = isinstance(given, np.ndarray | list | tuple) and np.asarray(given).dtype.kind == "U"
+    values = np.array(given, float) if is_text else real_numbers(given, name)
+    values = np.ma.filled(values.astype(float, copy=False), np.nan)
     rows, columns = axis_labels(given)
     labels = columns or rows
     if layout.names and (places := positions(labels, layout.names)).max() >= 0:
-        if values.ndim == 1:
+        if values.size == len(labels):  # a series, or a frame of one row
             return np.append(values, np.nan)[places]
         by_row = positions(rows, layout.names)
         by_row = by_row if by_row.max() >= 0 else places  # they are then in the columns' order
@@ -103,13 +107,17 @@ def _by_cell(given: Any, layout: Layout, name: str) -> np.ndarray:
 
     is_numbered = labels == tuple(range(len(labels)))  # as a frame is by default
     if not is_numbered or is_gridded(given) and len(layout.shape) > 1:
-        own = (
-            f"dimensions {listing(given.dims)}"
-            if is_gridded(given)
-            else f"labels {listing(labels)}"
-        )
+        kind, own = ("dimensions", given.dims) if is_gridded(given) else ("labels", labels)
         warn(
-            f"{name} has the {own}, which cannot be matched with a fine run of {layout}. So it is "
-            "read by position. Give both the same names and labels, or pass a plain array."
+            f"{name} has the {kind} {listing(own)}, unlike a fine run of {layout}. So it is read by "
+            "position. Give both the same names and labels, or pass a plain array."
         )
     return values
+
+
+def _as_fields(given: Any) -> Iterator[Any]:
+    """As an xarray object, and then with each level of its indexes as a dimension."""
+    with suppress(ImportError, ValueError):  # a matrix may have the same names on both its axes
+        field = given if is_gridded(given) else import_module("xarray").DataArray(given)
+        yield field
+        yield field.unstack()

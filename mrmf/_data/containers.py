@@ -13,17 +13,61 @@ from scipy import sparse
 
 from .._base.checks import rounding
 from .._base.handles import core
+from .._base.matching import permutation
 from .._base.wording import listing
 from .frames import Columns, read_frame
-from .grid import cell_names, read_grid
+from .grid import Grid, cell_names, read_grid
 from .layout import Layout
 from .lazy import OnDisk, fits_on_disk, is_lazy, lazy_bytes
 from .mistakes import check_is_one_level, check_unique
-from .named_runs import NamedRuns
 from .run_dimension import Dimensions, find_dimensions, is_gridded
 from .table import Table
 
 _LARGEST_SPARSE = 2**27  # entries in a sparse matrix that is made dense unasked: 1 GB
+
+
+class NotRun(np.ndarray):
+    """What `sample` returns for a model given no runs. Unlike other empty input, it is skipped."""
+
+
+class NamedRuns(np.ndarray):
+    """What `sample` returns for a model that names its outputs. Choosing rows and joining them keep
+    the names. Anything else might move the columns, and forgets them."""
+
+    output_names: tuple[Any, ...] | None = None
+    _core: Grid | None = None
+
+    def __new__(
+        cls, runs: np.ndarray, names: tuple[Any, ...] | None, grid: Grid | None
+    ) -> "NamedRuns":
+        self = runs.view(cls)
+        self.output_names, self._core = names, grid
+        return self
+
+    def __array_wrap__(self, array: Any, *_: Any, **__: Any) -> Any:
+        """A result is a plain array, or a plain number."""
+        return array if array is self else np.asarray(array)[()]
+
+    def __getitem__(self, key: Any) -> Any:
+        result = super().__getitem__(key)
+        are_rows = not isinstance(key, tuple) and np.shape(result)[1:] == self.shape[1:]
+        if are_rows and isinstance(result, NamedRuns):
+            return NamedRuns(result, self.output_names, self._core)
+        return result
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        result = super().__array_function__(function, types, args, kwargs)
+        if function is not np.concatenate or result.shape[1:] != self.shape[1:]:
+            return result
+        names, start = self.output_names or (), 0
+        for part in args[0]:
+            order = permutation(getattr(part, "output_names", None) or (), names)
+            if order is None:
+                return result
+            if names:
+                rows = np.asarray(part).reshape(len(part), len(names))[:, order]
+                result[start : (start := start + len(part))] = rows.reshape(-1, *self.shape[1:])
+        return NamedRuns(result, self.output_names, self._core)
 
 
 def read_table(data: Any, name: str, like: Layout | None = None, runs: Dimensions = ()) -> Table:

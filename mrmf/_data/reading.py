@@ -13,11 +13,10 @@ from .._base import checks
 from .._base.matching import permutation
 from .._base.warning import warn
 from .._base.wording import listing, named
-from .containers import read_table
+from .containers import NotRun, read_table
 from .design import Design
 from .layout import Layout
 from .mistakes import check_enough_rows, check_not_listed, check_order, warn_of_covariances
-from .named_runs import NotRun
 from .pairing import couple
 from .run_dimension import (
     Dimensions,
@@ -59,11 +58,11 @@ def read_design(
     by_level = [[g[i] for g in tables if i in g] for i in range(1 + max(map(max, tables)))]
     model = _model_layout([table for parts in by_level for table in parts], columns)
     layouts = [_layout(parts, model) for parts in by_level]
-    is_named = layouts[0].names and layouts[0].names != tuple(range(layouts[0].width))
-    if is_named and not any(table.layout.names for table in by_level[0]):
+    names = layouts[0].names or ()
+    if names != tuple(range(len(names))) and not any(table.layout.names for table in by_level[0]):
         warn(
             f"{by_level[0][0].name} has no names for its outputs, so it takes those of a coarse "
-            f"level by position: {listing(layouts[0].names)}. If its order may differ, name them, "
+            f"level by position: {listing(names)}. If its order may differ, name them, "
             "as in a data frame. To say that it does not, pass the coarse level as a plain array."
         )
     if nan_policy == "omit":

@@ -83,6 +83,16 @@ def test_weights_go_along_their_own_dimension():
             other.modes(1, weights)
 
 
+def test_variances_in_any_labelled_form():
+    fit = globe(lat=LATITUDES, lon=np.arange(5))
+    field = fit.labelled(np.arange(1.0, 26).reshape(5, 5))
+    for weights in (field.T.to_pandas(), field.T.to_series(), field.stack(cell=("lon", "lat"))):
+        assert_allclose(fit.modes(1, weights)[0], fit.modes(1, field.to_numpy())[0])
+    row = pl.from_pandas(by_name(COARSE)[NAMES[::-1]]).var()
+    expected = estimate(HI, reference=COARSE.var(axis=0, ddof=1))
+    assert_allclose(estimate(by_name(HI), reference=row).std, expected.std)
+
+
 def test_a_window_that_tapers_to_nearly_zero():
     fit, window = globe(), np.geomspace(1, 1e-60, 25)
     variances, modes = fit.modes(2, window)
@@ -163,6 +173,8 @@ def test_quantities_take_the_units_of_the_fine_runs():
     assert_allclose(fit.log_likelihood(HI * units.m), fit.log_likelihood(100 * HI))
     with pytest.raises(ValueError, match="rows is in second, but the fit is in centimeter"):
         fit.log_likelihood(HI * units.s)
+    with pytest.raises(ValueError, match="reference is in meter, but .* square of meter"):
+        estimate(HI * units.m, reference=INFORMED.std * units.m)
     assert estimate({"a": HI[:, 0] * units.m, "b": HI[:, 1] * units.s}).sizes == (20,)
 
 

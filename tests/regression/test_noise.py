@@ -187,6 +187,8 @@ def test_a_joint_covariance_with_labels(rng):
     noise = NoiseModel.from_covariance(frame, sizes)
     assert noise.names == ("lift", "drag")
     assert_allclose(noise.matrix(0), NoiseModel.from_covariance(joint, sizes).matrix(0))
+    with pytest.warns(mrmf.MRMFWarning, match="do not repeat for each level"):
+        NoiseModel.from_covariance(frame.iloc[[0, 3, 1, 2], [0, 3, 1, 2]], sizes)
 
 
 @pytest.mark.parametrize(
