@@ -109,8 +109,8 @@ def _by_cell(given: Any, layout: Layout, name: str) -> np.ndarray:
     if not is_numbered or is_gridded(given) and len(layout.shape) > 1:
         kind, own = ("dimensions", given.dims) if is_gridded(given) else ("labels", labels)
         warn(
-            f"{name} has the {kind} {listing(own)}, unlike a fine run of {layout}. So it is read by "
-            "position. Give both the same names and labels, or pass a plain array."
+            f"{name} has the {kind} {listing(own)}, unlike a fine run of {layout}. So it is read "
+            "by position. Give both the same names and labels, or pass a plain array."
         )
     return values
 
