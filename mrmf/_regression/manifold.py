@@ -34,7 +34,8 @@ class SPDProduct(SymmetricPositiveDefinite):  # type: ignore[misc]
         return float(np.vdot(inverse @ tangent_vector_a, tangent_vector_b @ inverse))
 
     def norm(self, point: np.ndarray, tangent_vector: np.ndarray) -> float:
-        return math.sqrt(max(self.inner_product(point, tangent_vector, tangent_vector), 0.0))
+        whitened = self.inverse(point) @ tangent_vector
+        return math.sqrt(max(np.vdot(whitened, whitened.swapaxes(-1, -2)), 0.0))
 
     def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return symmetrize(vector)

@@ -23,7 +23,7 @@ def initial_point(terms: Terms, residuals: Callable[[np.ndarray], np.ndarray]) -
 
     # To first order log_Sigma S = S - Sigma, which leaves generalised least squares. The penalties
     # stay out: linearised at a datum, they would hold back the directions that have far to go.
-    right = np.tensordot(terms.design, terms.gamma.solve(residuals(anchors)), 1)
+    right = np.einsum("ld,dij->lij", terms.design, terms.gamma.solve(residuals(anchors)))
     change = terms.normal_equations(0 * terms.ridge).solve(right)
     return linalg.apply(_lambert, congruence(unframe, change))
 

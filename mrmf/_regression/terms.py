@@ -52,6 +52,7 @@ class Terms:
         self.ambient = len(moving) if gamma.ambient else 0  # so many leading terms have -m log m
         weights = np.concatenate([gamma.weights[moving], self.penalties.ravel()])
         self.stiffness = self.membership @ weights  # about half the Hessian, on each free level
+        self.design = np.equal.outer(self.free, self.data_levels).astype(float)  # levels by data
         self.ridge = np.array([penalty.get(level, 0.0) for level in self.free])
 
         # The residuals of fixed levels never change; the others are added to this.
@@ -60,11 +61,6 @@ class Terms:
         if held:
             self.offsets[held] += self._held_residuals(held, whiteners, frames)
         self.constant = float(cost.penalty(fixed))
-
-    @property
-    def design(self) -> np.ndarray:
-        """A row for each free level, with ones at its data."""
-        return np.equal.outer(self.free, self.data_levels).astype(float)
 
     def normal_equations(self, ridge: np.ndarray) -> NormalEquations:
         return self.gamma.normal_equations(self.design, ridge)

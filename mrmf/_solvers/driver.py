@@ -101,7 +101,8 @@ def judged(fit: Fit, has_own_start: bool = False) -> Fit:
     """`warned`, and with a warning and a note if the minimum is a doubtful one."""
     if notes := doubts(warned(fit), has_own_start):
         warn(" ".join(notes))
-    return replace(fit, notes=(*fit.notes, *notes))
+        return replace(fit, notes=(*fit.notes, *notes))
+    return fit
 
 
 def doubts(fit: Fit, has_own_start: bool = False) -> list[str]:
