@@ -6,6 +6,7 @@ import pint
 import polars as pl
 import pytest
 import xarray as xr
+from dateutil.tz import tzoffset
 from helpers import warned
 from numpy.testing import assert_allclose
 from scipy import sparse
@@ -157,7 +158,7 @@ def test_coordinates_with_a_time_zone_or_an_index_of_their_own(tmp_path):
     assert_allclose(fit.std, estimate(HI, reference=HI.var(axis=0)).std)
     assert list(map(str, fit.labelled(fit.std).get_index("time"))) == list(map(str, times))
 
-    hi = hi.assign_coords(time=times.tz_convert("dateutil/Asia/Tokyo"))
+    hi = hi.assign_coords(time=times.tz_convert(tzoffset("unnamed", 3600)))
     assert_allclose(estimate(hi, reference=hi.var("run")).std, fit.std)
 
     if hasattr(xr.indexes, "NDPointIndex"):

@@ -68,7 +68,7 @@ def test_a_label_comes_back_equal_or_as_text_with_a_warning(label, data, tmp_pat
 @pytest.mark.parametrize(
     "ticks",
     [
-        np.array(["a", "b"], getattr(np.dtypes, "StringDType", np.str_)()),
+        np.array(["a", "b"], np.dtypes.StringDType() if np.__version__ >= "2" else str),
         np.array([b"a", b"b"]),
         [cftime.Datetime360Day(2000, 2, day) for day in (29, 30)],
         [cftime.DatetimeNoLeap(1, 1, day) for day in (1, 2)],

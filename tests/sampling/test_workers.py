@@ -139,6 +139,7 @@ def test_the_copy_of_a_broken_pool_keeps_its_arguments():
         assert failed_rows([model], [3], "died", executor=pool) == [0]
 
 
+@pytest.mark.skipif(joblib.__version__.startswith("1.4"), reason="It has no initializer.")
 def test_the_initializer_of_joblib_runs_and_a_memmap_stays_shared(tmp_path):
     shared = np.memmap(tmp_path / "shared", float, "w+", shape=(3, 4))
 

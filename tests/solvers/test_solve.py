@@ -194,7 +194,7 @@ def test_a_maximum_or_a_saddle_is_no_minimiser(solver):
     hill = Regression([{0: [[1.0]]}], SCALAR, extra_cost=lambda s: -99 * (s[0][0, 0] - 1) ** 2)
     for regression, initial in [
         (Regression([{0: [[1.0]]}], SCALAR), [[[1 / np.e]]]),
-        (Regression([{0: np.eye(2)}], plane), [np.diag([1 / np.e, 1.2])]),
+        (Regression([{0: np.eye(2)}], plane), [np.diag([1 / np.e, 1])]),
         (hill, None),
     ]:
         with pytest.warns(mrmf.MRMFWarning, match="maximum or a saddle"):
