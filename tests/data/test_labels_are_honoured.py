@@ -161,7 +161,7 @@ def test_coordinates_with_a_time_zone_or_an_index_of_their_own(tmp_path):
     hi = hi.assign_coords(time=times.tz_convert(tzoffset("unnamed", 3600)))
     assert_allclose(estimate(hi, reference=hi.var("run")).std, fit.std)
 
-    if hasattr(xr.indexes, "NDPointIndex"):
+    if hasattr(getattr(xr, "indexes", None), "NDPointIndex"):
         mesh = by_site(HI).assign_coords(x=("site", np.arange(4.0)), y=("site", np.ones(4)))
         assert estimate(mesh.set_xindex(("x", "y"), xr.indexes.NDPointIndex)).names == tuple(NAMES)
 
