@@ -19,11 +19,12 @@ def with_chosen_penalty(calibration: Calibration, draws: list[Draw], rule: str) 
     """Solve each draw at each weight, and choose one."""
     minima = np.empty((len(draws), len(calibration.penalties)))
     distances, truth = np.empty_like(minima), calibration.noise.means[0]
+    levels = range(len(calibration.sizes))
+    pooled = [[_pooled(draw, calibration.groups, level) for level in levels] for draw in draws]
+    data = [[draw[group] for group in calibration.noise.levels] for draw in draws]
     for i, penalty in enumerate(calibration.penalties):  # one weight's solves share a factorisation
-        for row, draw in enumerate(draws):
-            pooled = [_pooled(draw, calibration.groups, j) for j in range(len(calibration.sizes))]
-            data = [draw[group] for group in calibration.noise.levels]
-            regression = calibrated_regression(calibration, data, pooled, float(penalty))
+        for row in range(len(draws)):
+            regression = calibrated_regression(calibration, data[row], pooled[row], float(penalty))
             fit = run(regression, tolerance=1e-3, max_iterations=50)
             minima[row, i], distances[row, i] = fit.mahalanobis, spd.distance(truth, fit.covariance)
     means, errors = minima.mean(axis=0), minima.std(axis=0, ddof=1) / np.sqrt(len(draws))
