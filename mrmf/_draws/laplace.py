@@ -74,7 +74,8 @@ class Laplace:
     @cached_property
     def _gaussian(self) -> TangentGaussian:
         terms, point = self.objective.terms, as_stack(self.point)
-        factor, q = terms.scales[0] @ np.linalg.cholesky(point[0]), triangle(terms.d)
+        cholesky, q = np.linalg.cholesky(point[0]), triangle(terms.d)
+        factor = terms.scales[0] @ cholesky
         mean_root = np.empty((0, terms.d)) if self.mean_root is None else self.mean_root
         if isinstance(terms.gamma, DenseGamma):
             values, vectors = np.linalg.eigh(self._dense_covariance() + self.spare / q * np.eye(q))
@@ -87,7 +88,7 @@ class Laplace:
         root = np.array(np.sqrt(equations.inverse[..., 0, 0] + self.spare / q))
         if equations.axes is None:
             return TangentGaussian(factor, root, mean_root)
-        whitened = terms.anchor_frames[0] @ np.linalg.cholesky(point[0])
+        whitened = terms.anchor_frames[0] @ cholesky
         rotation = parallel_rotation(whitened.T, equations.axes[0])
         return TangentGaussian(factor @ rotation, upper(root), mean_root)
 
