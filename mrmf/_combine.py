@@ -142,13 +142,10 @@ def _read(
     counts = [int(n) if isinstance(n, float | np.floating) and n % 1 == 0 else n for n in runs]
     data: list[_Datum] = []
     for group, level in ((i, level) for i, own in enumerate(levels) for level in own):
-        name, count = (
-            checks.datum_name(group, level),
-            checks.integer(counts[group], "each of runs", 2),
-        )
-        matrix = checks.symmetric(
-            given[name], name, ndim=2, d=len(data[0].matrix) if data else None
-        )
+        name = checks.datum_name(group, level)
+        count = checks.integer(counts[group], "each of runs", 2)
+        d = len(data[0].matrix) if data else None
+        matrix = checks.symmetric(given[name], name, ndim=2, d=d)
         if not checks.is_clearly_definite(matrix, checks.rounding(given[name])):
             raise ValueError(
                 f"{name} is singular, or not positive definite. {checks.DEFINITE_CURE} If you have "

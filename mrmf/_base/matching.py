@@ -11,7 +11,7 @@ from .wording import listing
 
 Names = tuple[Any, ...]
 
-_FIRST_FEW = 1000
+_FIRST_FEW = 1000  # enough labels to tell their types, where a field has millions
 _LARGEST_SINGLE = float(np.finfo(np.float32).max)
 
 
@@ -24,9 +24,11 @@ def positions(labels: Sequence[Any], wanted: Sequence[Any]) -> np.ndarray:
     places = {label: place for place, label in enumerate(labels)}
     found = np.array([places.get(label, -1) for label in wanted], int)
     ours, theirs = _types(labels), _types(wanted)
-    forms = [_single] * (float in ours & theirs) + [_text] * (
-        ours != theirs and str in ours | theirs
-    )
+    forms = []
+    if float in ours & theirs:
+        forms.append(_single)
+    if ours != theirs and str in ours | theirs:
+        forms.append(_text)
     for form in forms:
         if (found < 0).any():
             places = {form(label): place for place, label in enumerate(labels)}
