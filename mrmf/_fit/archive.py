@@ -4,8 +4,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .._base.storage import read_archive, write_archive
-from .._base.tree import from_arrays, to_arrays
+from .._base.storage import from_arrays, read_archive, to_arrays, write_archive
 from .._base.warning import warn
 from .schema import FIT, RECORDS, VERSION
 

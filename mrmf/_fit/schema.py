@@ -7,7 +7,7 @@ always did.
 
 from .._base.factored import Factored
 from .._base.product import Product
-from .._base.tree import Records
+from .._base.storage import Records
 from .._data import Grid, Layout
 from .._draws import Bootstrap, Sample, ScaledLowRank, TangentGaussian
 from .origin import Origin

@@ -12,9 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from .._base.labels import decode_label, encode_label
-from .._base.storage import read_archive, write_archive
-from .._base.tree import Records, from_arrays, to_arrays
+from .._base.storage import (
+    Records,
+    decode_label,
+    encode_label,
+    from_arrays,
+    read_archive,
+    to_arrays,
+    write_archive,
+)
 from .._base.warning import warn
 from .._data import Grid
 from .identity import Identity, check_lineup, identify
