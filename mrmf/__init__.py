@@ -9,7 +9,7 @@ import importlib
 from types import ModuleType
 
 from . import datasets, metric_learning, spd
-from ._base.warning import MRMFWarning
+from ._base.messages import MRMFWarning
 from ._calibration import Calibration, calibrate
 from ._combine import combine
 from ._estimate import estimate

@@ -22,8 +22,7 @@ from ._base.linalg import (
     transpose,
 )
 from ._base.matching import in_one_order
-from ._base.warning import warn
-from ._base.wording import listing
+from ._base.messages import listing, warn
 
 __all__ = [
     "distance",

@@ -10,13 +10,12 @@ from . import (
     linalg,
     matching,
     memory,
+    messages,
     product,
     progress,
     sparse,
     storage,
-    warning,
     weights,
-    wording,
 )
 
 __all__ = [
@@ -26,11 +25,10 @@ __all__ = [
     "linalg",
     "matching",
     "memory",
+    "messages",
     "product",
     "progress",
     "sparse",
     "storage",
-    "warning",
     "weights",
-    "wording",
 ]

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .linalg import symmetrize, transpose
-from .warning import warn
-from .wording import listing
+from .messages import listing, warn
 
 Seed = int | Sequence[int] | np.random.Generator | None
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .warning import warn
-from .wording import listing
+from .messages import listing, warn
 
 Names = tuple[Any, ...]
 

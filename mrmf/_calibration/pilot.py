@@ -11,7 +11,7 @@ from .._base.checks import Seed
 from .._base.handles import core
 from .._base.linalg import triangle
 from .._base.memory import check_memory
-from .._base.warning import warn
+from .._base.messages import warn
 from .._data import Design, Groups, nested_groups, read_design
 from .._regression import NoiseModel, check_size
 from .._rivals import FLAT_GEOMETRIES

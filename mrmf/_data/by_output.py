@@ -12,8 +12,7 @@ from .._base.checks import is_positive_definite
 from .._base.factored import LARGEST_DENSE
 from .._base.linalg import symmetrize
 from .._base.matching import axis_labels, positions
-from .._base.warning import warn
-from .._base.wording import listing
+from .._base.messages import listing, warn
 from .containers import real_numbers, without_units
 from .layout import Layout
 from .run_dimension import is_gridded

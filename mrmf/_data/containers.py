@@ -14,7 +14,7 @@ from scipy import sparse
 from .._base.checks import rounding
 from .._base.handles import core
 from .._base.matching import permutation
-from .._base.wording import listing
+from .._base.messages import listing
 from .frames import Columns, read_frame
 from .grid import Grid, cell_names, read_grid
 from .layout import Layout

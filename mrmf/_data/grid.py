@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._base.matching import positions, ticks
-from .._base.warning import warn
+from .._base.messages import warn
 from .run_dimension import Dimensions, stacked_dimension, variables_of
 
 

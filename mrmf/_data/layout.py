@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base.factored import check_dense
-from .._base.wording import listing
+from .._base.messages import listing
 from .grid import Grid
 
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.warning import warn
-from .._base.wording import listing
+from .._base.messages import listing, warn
 from .design import Design
 from .run_dimension import is_gridded
 from .table import Table

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.matching import positions
-from .._base.warning import warn
-from .._base.wording import listing
+from .._base.messages import listing, warn
 from .design import Rows, nested_groups, split_group
 from .table import Table
 

@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.matching import permutation
-from .._base.warning import warn
-from .._base.wording import listing, named
+from .._base.messages import listing, named, warn
 from .containers import NotRun, read_table
 from .design import Design
 from .layout import Layout

@@ -6,8 +6,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._base.warning import warn
-from .._base.wording import listing
+from .._base.messages import listing, warn
 
 _RUNS = re.compile(
     "((ens|ensemble|model)[_ ])?"

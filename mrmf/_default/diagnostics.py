@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.warning import warn
-from .._base.wording import listing
+from .._base.messages import listing, warn
 from .._data import Design
 from .._screening import show_no_relation
 from .extrapolation import TOLERATED, held_back

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtr
 
 from .._base.linalg import TINY
-from .._base.wording import named
+from .._base.messages import named
 from .._data import Design
 from .._draws import Sample
 from .._weighting import lengths

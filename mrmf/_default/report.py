@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.factored import Factored
 from .._base.linalg import TINY
-from .._base.warning import warn
+from .._base.messages import warn
 from .._base.weights import effective_count
 from .._data import Design
 from .._draws import Bootstrap, find_bounds

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from .._base.linalg import congruence, symmetrize
-from .._base.wording import listing
+from .._base.messages import listing
 from .._data import Design
 
 _NULL = 1e-13  # an eigenvalue of a correlation matrix below this, times the largest, is zero

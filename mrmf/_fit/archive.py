@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+from .._base.messages import warn
 from .._base.storage import from_arrays, read_archive, to_arrays, write_archive
-from .._base.warning import warn
 from .schema import FIT, RECORDS, VERSION
 
 _Result = TypeVar("_Result")

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._base import checks
+from .._base.messages import warn
 from .._base.progress import with_progress
-from .._base.warning import warn
 from .._draws import Draw, Posterior, average
 from .matrices import dense
 

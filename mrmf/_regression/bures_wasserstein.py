@@ -12,7 +12,7 @@ import autograd.numpy as anp
 import numpy as np
 
 from .._base.linalg import symmetrize, transpose
-from .._base.warning import warn
+from .._base.messages import warn
 from .primitives import nearest_rotation
 
 CONDITION_LIMIT = 1e14  # here rounding has left two digits of the smallest variance's residual

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from .._base import checks
 from .._base.linalg import congruence, congruence_matrix, factor_pair, transpose, triangle, vec
 from .._base.matching import Names, in_one_order, joint_in_one_order
-from .._base.warning import warn
+from .._base.messages import warn
 from .gamma import AmbientGamma, DenseGamma, Gamma, GaussianGamma, wishart_block
 from .geometry import AFFINE, GEOMETRIES, Geometry
 

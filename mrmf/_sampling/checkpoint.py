@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.messages import warn
 from .._base.storage import (
     Records,
     decode_label,
@@ -21,7 +22,6 @@ from .._base.storage import (
     to_arrays,
     write_archive,
 )
-from .._base.warning import warn
 from .._data import Grid
 from .identity import Identity, check_lineup, identify
 from .inputs import are_exact_as_floats

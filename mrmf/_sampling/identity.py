@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.warning import warn
+from .._base.messages import warn
 from .contents import PLAIN, contents, is_plain_array
 
 

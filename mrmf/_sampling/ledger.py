@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.warning import warn
+from .._base.messages import warn
 from .._data import NamedRuns, NotRun
 from .outputs import Batch, aligned, with_labels
 from .worker import NOT_FINITE

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
+from .._base.messages import warn
 from .._base.progress import is_watched
-from .._base.warning import warn
 from .checkpoint import Checkpoint
 from .contents import find_generator
 from .inputs import MIXED, call_on_objects, read_inputs

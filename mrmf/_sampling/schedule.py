@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from .._base.linalg import evenly
-from .._base.warning import warn
+from .._base.messages import warn
 from .checkpoint import Checkpoint
 from .ledger import Ledger
 from .outputs import Batch

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .._base.warning import warn
-from .._base.wording import named
+from .._base.messages import named, warn
 from .._data import Design
 from .._weighting import weighed
 from .alignment import find_misalignment

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.linalg import TINY, evenly
-from .._base.wording import named
+from .._base.messages import named
 from .._data import FEWEST_ROWS
 from .faults import Fault, worst_column
 from .regimes import in_a_regime

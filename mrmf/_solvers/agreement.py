@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import spd
 from .._base import checks
-from .._base.warning import warn
+from .._base.messages import warn
 from .._fit import Fit
 from .._regression import Regression
 from .driver import SOLVERS, doubts, run

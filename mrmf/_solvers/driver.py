@@ -12,7 +12,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from .._base import checks
 from .._base.handles import core
-from .._base.warning import warn
+from .._base.messages import warn
 from .._draws import Laplace
 from .._fit import Fit, Status
 from .._regression import AFFINE, Regression
