@@ -1,8 +1,11 @@
-"""Checks of the matrices, groups and numbers that callers pass in."""
+"""Checks of the matrices, groups and numbers that callers pass in, and of the memory they need."""
 
+import math
 import numbers
+import os
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -209,3 +212,26 @@ def positions(value: Any, name: str, count: int, table: str) -> np.ndarray:
 def choice(value: Any, name: str, options: Collection[str]) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"unknown {name} {value!r}. Choose from {', '.join(map(repr, options))}.")
+
+
+def check_memory(needed: float, request: str, cure: str) -> None:
+    """Refuse a request for so many bytes, before any is allocated."""
+    if needed > (limit := memory_limit()):
+        raise ValueError(
+            f"{request} would need about {needed / 1e9:,.1f} GB of memory, and the limit here is "
+            f"{limit / 1e9:,.1f} GB. {cure}"
+        )
+
+
+def memory_limit() -> float:
+    """In bytes: the least of the machine's, a container's and the process's own limit."""
+    limits = [math.inf]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)

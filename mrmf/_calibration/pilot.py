@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
-from .._base.checks import Seed
+from .._base.checks import Seed, check_memory
 from .._base.handles import core
 from .._base.linalg import triangle
-from .._base.memory import check_memory
 from .._base.messages import warn
 from .._data import Design, Groups, nested_groups, read_design
 from .._regression import NoiseModel, check_size

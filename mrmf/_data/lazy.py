@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.memory import check_memory
+from .._base.checks import check_memory
 from .._base.progress import with_progress
 
 # In bytes. A table up to the first size is simply loaded. A larger one is read in about 32 pieces

@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from .._base import checks
-from .._base.checks import Seed
-from .._base.memory import check_memory
+from .._base.checks import Seed, check_memory
 from .._base.messages import warn
 from .._data import Layout, level_sizes, read_runs, read_weights
 from .._draws import Bootstrap, Draw, Posterior
