@@ -5,12 +5,11 @@ Unlike the other subpackages, it exports its modules whole.
 
 from . import (
     checks,
-    factored,
     handles,
     linalg,
+    low_rank,
     matching,
     messages,
-    product,
     progress,
     sparse,
     storage,
@@ -19,12 +18,11 @@ from . import (
 
 __all__ = [
     "checks",
-    "factored",
     "handles",
     "linalg",
+    "low_rank",
     "matching",
     "messages",
-    "product",
     "progress",
     "sparse",
     "storage",

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.factored import check_dense
+from .._base.low_rank import check_dense
 from .._base.messages import listing
 from .grid import Grid
 

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import softmax
 
 from .._base.checks import is_positive_definite
-from .._base.factored import COMPONENTS, principal_axes
 from .._base.linalg import ROUNDING, TINY
+from .._base.low_rank import COMPONENTS, principal_axes
 from .coarse import Coarse
 from .kernels import Ridge
 from .trends import FOLDS, Trend, checked

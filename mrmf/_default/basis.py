@@ -6,9 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.factored import COMPONENTS, Factored
 from .._base.linalg import ROUNDING, factor_pair, symmetrize
-from .._base.product import product
+from .._base.low_rank import COMPONENTS, Factored, product
 from .._data import Design
 from .._draws import Sample
 from .effective import total_variance

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._base.factored import COMPONENTS, SQUARE, Factored, principal_axes
+from .._base.low_rank import COMPONENTS, SQUARE, Factored, principal_axes
 from .._data import Design
 
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
-from .._base.factored import Factored
 from .._base.linalg import TINY
+from .._base.low_rank import Factored
 from .._draws import Sample
 
 

@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.factored import Factored
 from .._base.linalg import TINY, evenly
-from .._base.product import WideRows, product, stacked
+from .._base.low_rank import Factored, WideRows, product, stacked
 from .._base.weights import weighted_mean
 from .._data import FEWEST_ROWS, Design
 from .._draws import Sample, kept_rows, pooled_covariance

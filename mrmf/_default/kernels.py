@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._base.factored import COMPONENTS
 from .._base.linalg import evenly
+from .._base.low_rank import COMPONENTS
 
 
 class Kernel(NamedTuple):

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csc_array
 
-from .._base.factored import COMPONENTS, Factored
 from .._base.linalg import ROUNDING, TINY
+from .._base.low_rank import COMPONENTS, Factored
 from .._base.sparse import column_sums, from_sources, rescaled
 from .._data import FEWEST_ROWS
 from .coarse import Tables

@@ -17,8 +17,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.checks import is_positive_definite
-from .._base.factored import Factored
 from .._base.linalg import ROUNDING, compose, congruence, factor_pair, symmetrize
+from .._base.low_rank import Factored
 from .._base.weights import root_weights, weighted_mean
 from .._data import Design
 from . import wishart

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.factored import Factored
 from .._base.linalg import TINY
+from .._base.low_rank import Factored
 from .._base.messages import warn
 from .._base.weights import effective_count
 from .._data import Design

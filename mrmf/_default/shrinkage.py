@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from .._base.factored import SQUARE, Factored, principal_axes
 from .._base.linalg import ROUNDING, evenly
+from .._base.low_rank import SQUARE, Factored, principal_axes
 from .._data import FEWEST_ROWS
 from .._draws import Sample
 from .coarse import Tables

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.factored import SQUARE, principal_axes
 from .._base.linalg import ROUNDING
-from .._base.product import WideRows, product
+from .._base.low_rank import SQUARE, WideRows, principal_axes, product
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.factored import SQUARE, Factored
 from .._base.linalg import ROUNDING
+from .._base.low_rank import SQUARE, Factored
 from .._base.weights import weighted_mean
 from .._data import FEWEST_ROWS, Design
 from .coarse import Tables

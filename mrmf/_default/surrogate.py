@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.factored import COMPONENTS, row_space
 from .._base.linalg import TINY
-from .._base.product import WideRows, product, stacked
+from .._base.low_rank import COMPONENTS, WideRows, product, row_space, stacked
 from .._data import Design, chunk_rows
 from .averaging import Detrended, averaged_errors, candidates, model_weights
 from .coarse import Coarse, Tables

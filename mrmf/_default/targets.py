@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.factored import Factored, principal_axes
 from .._base.linalg import ROUNDING, TINY
+from .._base.low_rank import Factored, principal_axes
 
 # For m rows of white noise in d >> m outputs, the log ratio of the quartiles of their eigenvalues
 # is 1.6 sqrt(m / d). Rows count as white up to this multiple, which allows for chance.

@@ -10,9 +10,8 @@ from typing import TypeVar
 import numpy as np
 from scipy.sparse import csc_array, vstack
 
-from .._base.factored import COMPONENTS
 from .._base.linalg import ROUNDING, TINY, evenly
-from .._base.product import WideRows, product
+from .._base.low_rank import COMPONENTS, WideRows, product
 from .._base.sparse import from_sources, rescaled
 from .coarse import Coarse
 from .kernels import RIDGES

@@ -7,9 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.factored import COMPONENTS, Factored
 from .._base.linalg import compose, symmetrize, triangle
-from .._base.product import Product
+from .._base.low_rank import COMPONENTS, Factored, Product
 from .draw import Draw, ScaledLowRank
 from .resampling import Axes, Resampler, resample
 from .runs import resampled_runs

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._base.factored import Factored
-from .._base.product import column_slices
+from .._base.low_rank import Factored, column_slices
 
 
 @dataclass(frozen=True, eq=False)

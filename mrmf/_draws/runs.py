@@ -9,9 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import log_ndtr
 
-from .._base.factored import COMPONENTS
 from .._base.linalg import ROUNDING, TINY, evenly
-from .._base.product import stacked
+from .._base.low_rank import COMPONENTS, stacked
 from .._data import FEWEST_ROWS, chunk_rows
 from .sample import Sample
 

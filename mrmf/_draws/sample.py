@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.factored import COMPONENTS, Factored
 from .._base.linalg import TINY, evenly
-from .._base.product import WideRows
+from .._base.low_rank import COMPONENTS, Factored, WideRows
 from .._base.weights import effective_count, root_weights
 
 _KEPT_ROWS, _KEPT_NUMBERS = 2000, 2**16  # of a long table: enough to show its tails

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.factored import Factored
+from .._base.low_rank import Factored
 from .._draws import ScaledLowRank
 from .matrices import Matrix, dense
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import pinvh
 
 from .._base import checks
-from .._base.factored import Factored
 from .._base.linalg import factor_pair, symmetrize
+from .._base.low_rank import Factored
 from .._draws import ScaledLowRank
 
 Matrix = np.ndarray | Factored | ScaledLowRank

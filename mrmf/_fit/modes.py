@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from .._base.factored import COMPONENTS
 from .._base.linalg import ROUNDING, TINY
+from .._base.low_rank import COMPONENTS
 from .._base.progress import progress_bar
 from .matrices import Matrix, dense
 

@@ -5,8 +5,7 @@ entry needs a new `VERSION`, and a default for its attribute under which older f
 always did.
 """
 
-from .._base.factored import Factored
-from .._base.product import Product
+from .._base.low_rank import Factored, Product
 from .._base.storage import Records
 from .._data import Grid, Layout
 from .._draws import Bootstrap, Sample, ScaledLowRank, TangentGaussian

@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._base.factored import Factored
 from .._base.linalg import factor_pair, log_ratios
+from .._base.low_rank import Factored
 from .._data import FEWEST_ROWS, Design
 from .._default import (
     Settings,

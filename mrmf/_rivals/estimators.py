@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._base import checks, linalg
-from .._base.factored import SQUARE, Factored
 from .._base.linalg import symmetrize
+from .._base.low_rank import SQUARE, Factored
 from .._data import FEWEST_ROWS, Design
 from .._fit import Fit, Status
 from .geometries import (

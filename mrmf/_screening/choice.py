@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import gammaincc
 
-from .._base.factored import COMPONENTS
 from .._base.linalg import TINY, evenly
+from .._base.low_rank import COMPONENTS
 from .runs import SAMPLE, Runs
 
 _FALSE_ALARM = 2e-4  # for each of the two directions

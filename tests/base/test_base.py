@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mrmf
-from mrmf._base.factored import principal_axes
+from mrmf._base.low_rank import principal_axes
 
 
 def test_only_rounding_excuses_asymmetry():

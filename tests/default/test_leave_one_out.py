@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 from sklearn.gaussian_process.kernels import Matern
 
-from mrmf._base.factored import Factored
+from mrmf._base.low_rank import Factored
 from mrmf._default.kernels import KERNELS, RIDGES, decompose
 from mrmf._default.targets import gaussian_likelihood, whiten
 
