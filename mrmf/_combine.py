@@ -14,8 +14,8 @@ from scipy.special import softmax
 
 from . import spd
 from ._base import checks
+from ._base.labels import Names, in_one_order
 from ._base.linalg import factor_pair, log_ratios, parallel_rotation, triangle, vec
-from ._base.matching import Names, in_one_order
 from ._base.messages import warn
 from ._data import Groups
 from ._default import wishart

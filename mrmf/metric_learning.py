@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from . import spd
 from ._base import checks
+from ._base.labels import in_one_order, with_columns
 from ._base.linalg import factor_pair
-from ._base.matching import in_one_order, with_columns
 
 __all__ = ["geometric_mean_metric", "mean_relative_error"]
 

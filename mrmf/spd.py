@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._base import checks, linalg
+from ._base.labels import in_one_order
 from ._base.linalg import (
     compose,
     congruence,
@@ -21,7 +22,6 @@ from ._base.linalg import (
     symmetrize,
     transpose,
 )
-from ._base.matching import in_one_order
 from ._base.messages import listing, warn
 
 __all__ = [

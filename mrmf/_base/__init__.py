@@ -6,9 +6,9 @@ Unlike the other subpackages, it exports its modules whole.
 from . import (
     checks,
     handles,
+    labels,
     linalg,
     low_rank,
-    matching,
     messages,
     progress,
     sparse,
@@ -19,9 +19,9 @@ from . import (
 __all__ = [
     "checks",
     "handles",
+    "labels",
     "linalg",
     "low_rank",
-    "matching",
     "messages",
     "progress",
     "sparse",

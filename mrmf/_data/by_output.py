@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import is_positive_definite
+from .._base.labels import axis_labels, positions
 from .._base.linalg import symmetrize
 from .._base.low_rank import LARGEST_DENSE
-from .._base.matching import axis_labels, positions
 from .._base.messages import listing, warn
 from .containers import real_numbers, without_units
 from .layout import Layout

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from .._base.checks import rounding
 from .._base.handles import core
-from .._base.matching import permutation
+from .._base.labels import permutation
 from .._base.messages import listing
 from .frames import Columns, read_frame
 from .grid import Grid, cell_names, read_grid

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.matching import positions
+from .._base.labels import positions
 from .layout import Layout
 from .table import Table, chunk_rows
 

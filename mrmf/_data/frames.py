@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.matching import ticks
+from .._base.labels import ticks
 
 Columns = list[tuple[Any, Any]]  # names may repeat
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.matching import positions, ticks
+from .._base.labels import positions, ticks
 from .._base.messages import warn
 from .run_dimension import Dimensions, stacked_dimension, variables_of
 

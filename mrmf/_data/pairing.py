@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
-from .._base.matching import positions
+from .._base.labels import positions
 from .._base.messages import listing, warn
 from .design import Rows, nested_groups, split_group
 from .table import Table

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
-from .._base.matching import permutation
+from .._base.labels import permutation
 from .._base.messages import listing, named, warn
 from .containers import NotRun, read_table
 from .design import Design

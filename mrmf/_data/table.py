@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.matching import positions
+from .._base.labels import positions
 from .._base.progress import with_progress
 from .layout import Layout
 from .lazy import OnDisk

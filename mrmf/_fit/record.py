@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.matching import in_one_order
+from .._base.labels import in_one_order
 from .._data import Groups, Layout
 from .._draws import Posterior
 from .._regression import Regression

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from .._base import checks
+from .._base.labels import Names, in_one_order, joint_in_one_order
 from .._base.linalg import congruence, congruence_matrix, factor_pair, transpose, triangle, vec
-from .._base.matching import Names, in_one_order, joint_in_one_order
 from .._base.messages import warn
 from .gamma import AmbientGamma, DenseGamma, Gamma, GaussianGamma, wishart_block
 from .geometry import AFFINE, GEOMETRIES, Geometry

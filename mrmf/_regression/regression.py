@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.handles import core
-from .._base.matching import in_one_order
+from .._base.labels import in_one_order
 from .cost import Cost
 from .geometry import AFFINE
 from .noise import Noise, unusual_geometry

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.matching import positions, ticks
+from .._base.labels import positions, ticks
 from .._data import (
     SINGLE_RUN,
     Grid,

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.handles import core
-from .._base.matching import in_one_order
+from .._base.labels import in_one_order
 from .._data import read_table
 from .._fit import Fit
 from ._common import COLOURS, as_matrices, axes_or_new, by_label, styles

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .. import spd
 from .._base import checks, linalg
 from .._base.handles import core
-from .._base.matching import in_one_order
+from .._base.labels import in_one_order
 from .._fit import Fit, work_by_step
 from ._common import MARKERS, as_matrices, axes_or_new, by_label, styles
 
