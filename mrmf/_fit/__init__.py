@@ -5,7 +5,6 @@
 """
 
 from .fit import Fit
-from .record import work_by_step
-from .status import Iterate, Status
+from .record import Iterate, Status, work_by_step
 
 __all__ = ["Fit", "Iterate", "Status", "work_by_step"]

@@ -23,8 +23,7 @@ from .intervals import ErrorBars, take
 from .matrices import dense, inverse
 from .modes import leading_modes
 from .origin import Origin
-from .record import Record, with_covariances
-from .status import Iterate, Status
+from .record import Iterate, Record, Status, with_covariances
 from .summary import summary
 
 _COPIES = 3  # of the simulated runs are in memory at the peak

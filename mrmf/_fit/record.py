@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from enum import Enum
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +15,33 @@ from .._draws import Posterior
 from .._regression import Regression
 from .matrices import Matrix
 from .origin import Origin
-from .status import Iterate, Status
+
+
+class Status(Enum):
+    """How a fit ended. `Fit.message` says what to try."""
+
+    CONVERGED = "converged"
+    """The solver reached a minimiser, or the estimator has a closed form."""
+    MAX_ITERATIONS = "max-iterations"
+    """The solver ran out of iterations."""
+    STALLED = "stalled"
+    """The solver stopped short of the tolerance, or at a point that is no minimiser."""
+    COLLAPSED = "collapsed"
+    """A level ran toward a singular matrix, where the unpenalised cost vanishes."""
+    INDEFINITE = "indefinite"
+    """The result has a negative eigenvalue, so it is not a covariance."""
+    SINGULAR = "singular"
+    """The result is a sample covariance with no inverse."""
+
+
+class Iterate(NamedTuple):
+    """One entry of `Fit.history`."""
+
+    cost: float
+    gradient_norm: float
+    newton_step: float
+    seconds: float
+    point: np.ndarray | None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
