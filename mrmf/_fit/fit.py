@@ -21,8 +21,7 @@ from . import archive
 from .gaussian import gaussian_runs, log_density
 from .intervals import ErrorBars, take
 from .matrices import dense, inverse
-from .modes import leading_modes
-from .origin import Origin
+from .modes import Origin, leading_modes
 from .record import Iterate, Record, Status, with_covariances
 from .summary import summary
 

@@ -1,7 +1,8 @@
 """The leading eigenpairs of a covariance, in an inner product with a weight for each output."""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import eigh
@@ -10,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from .._base.linalg import ROUNDING, TINY
 from .._base.low_rank import COMPONENTS
 from .._base.progress import progress_bar
+from .._draws import Bootstrap
 from .matrices import Matrix, dense
 
 _LIGHT = 1e-8  # an output's weighted variance, as a share of a mode's
@@ -60,3 +62,25 @@ def _eigenpairs(
             operator = LinearOperator((d, d), partial(product, advance=advance), dtype=float)
             values, vectors = eigsh(operator, k, which="LA", v0=start)
     return values[::-1] * (largest + TINY), vectors.T[::-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """All the draws of a fit share one."""
+
+    covariance: Matrix
+    bootstrap: Bootstrap | None  # if the fit keeps rows
+
+    def aligned(self, modes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """A draw's modes, each with the sign that agrees with the same mode of the fit."""
+        key = len(modes), weights.tobytes()
+        if key not in self._modes:
+            if len(self._modes) > 3:  # weights that differ from draw to draw must not pile up
+                self._modes.clear()
+            self._modes[key] = leading_modes(self.covariance, len(modes), weights)[1]
+        overlaps = np.einsum("kj,j,kj->k", modes, weights, self._modes[key])
+        return np.where(overlaps < 0, -1, 1)[:, None] * modes
+
+    @cached_property
+    def _modes(self) -> dict[tuple[int, bytes], np.ndarray]:
+        return {}

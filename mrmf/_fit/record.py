@@ -14,7 +14,7 @@ from .._data import Groups, Layout
 from .._draws import Posterior
 from .._regression import Regression
 from .matrices import Matrix
-from .origin import Origin
+from .modes import Origin
 
 
 class Status(Enum):

@@ -9,7 +9,7 @@ from .._base.low_rank import Factored, Product
 from .._base.storage import Records
 from .._data import Grid, Layout
 from .._draws import Bootstrap, Sample, ScaledLowRank, TangentGaussian
-from .origin import Origin
+from .modes import Origin
 
 VERSION = 4
 
