@@ -1,13 +1,125 @@
-"""The file of a fit: a tree of the records that `schema` lists."""
+"""The file of a fit. Each table maps a name in the file to the attribute that it fills.
+
+The names on the left are the format, and never change. Those on the right follow the code. A new
+entry needs a new `VERSION`, and a default for its attribute under which older files behave as they
+always did.
+"""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+from .._base.low_rank import Factored, Product
 from .._base.messages import warn
-from .._base.storage import from_arrays, read_archive, to_arrays, write_archive
-from .schema import FIT, RECORDS, VERSION
+from .._base.storage import Records, from_arrays, read_archive, to_arrays, write_archive
+from .._data import Grid, Layout
+from .._draws import Bootstrap, Sample, ScaledLowRank, TangentGaussian
+from .modes import Origin
 
+VERSION = 4
+
+FIT = {
+    "_covariances": "_covariances",
+    "_layouts": "_layouts",
+    "mean": "mean",
+    "names": "names",
+    "groups": "groups",
+    "method": "method",
+    "solver": "solver",
+    "status": "status",  # its value
+    "message": "message",
+    "history": "history",  # each step's cost, gradient norm, Newton step and seconds
+    "cost": "cost",
+    "mahalanobis": "mahalanobis",
+    "gradient_norm": "gradient_norm",
+    "penalty": "penalty",
+    "reference": "reference",
+    "reference_weights": "reference_weights",
+    "gain": "gain",
+    "notes": "notes",
+    "_worth": "effective_runs",
+    "_core": "_core",
+    "precision_warning": "_precision_warning",  # since version 2
+    "origin": "_origin",  # since version 3
+    "seed": "_seed",  # since version 3
+    "evaluations": "evaluations",  # since version 4
+    "work": "_work",  # since version 4
+}
+
+RECORDS: Records = {
+    "factored": (Factored, {"rows": "rows", "weights": "weights", "floor": "floor"}),
+    "product": (  # since version 3
+        Product,
+        {"left": "left", "rights": "rights", "columns": "columns", "scale": "scale"},
+    ),
+    "drawn": (
+        ScaledLowRank,
+        {"basis": "basis", "core": "core", "floor": "floor", "scale": "scale"},
+    ),
+    "layout": (
+        Layout,
+        {
+            "shape": "shape",
+            "names": "names",
+            "epsilon": "epsilon",
+            "grid": "grid",
+            "present": "present",
+            "units": "units",  # since version 4
+        },
+    ),
+    "grid": (
+        Grid,
+        {
+            "run_dimension": "run_dimension",
+            "sizes": "sizes",
+            "is_dataset": "is_dataset",
+            "coordinates": "coordinates",
+            "stacked": "stacked",
+            "attributes": "attributes",  # since version 3
+            "global_attributes": "global_attributes",  # since version 3
+            "zones": "zones",  # since version 4
+        },
+    ),
+    "evidence": (
+        Bootstrap,
+        {
+            "estimate": "estimate",
+            "scale": "scale",
+            "sources": "samples",
+            "directions": "directions",
+            "runs": "runs",
+            "lean": "shrinkage",
+            "extrapolates": "extrapolates",  # since version 2
+            "doubts": "doubts",  # since version 2
+            "bounds": "bounds",  # since version 3
+        },
+    ),
+    "source": (
+        Sample,
+        {
+            "scores": "scores",
+            "covariance": "covariance",
+            "count": "count",
+            "share": "share",
+            "loadings": "loadings",
+            "stretches": "overshoots",
+            "excesses": "excesses",  # since version 2
+            "predictions": "predictions",
+            "inner": "inner",
+            "weights": "weights",  # since version 3
+        },
+    ),
+    "origin": (Origin, {"covariance": "covariance", "bootstrap": "bootstrap"}),  # since version 3
+    "tangent gaussian": (
+        TangentGaussian,
+        {
+            "factor": "factor",
+            "root": "root",  # a vector only since version 4
+            "mean_root": "mean_root",
+            "centre": "centre",  # since version 4
+        },
+    ),
+}
 _Result = TypeVar("_Result")
 
 _KIND = "fit"

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mrmf
 from mrmf import Fit, datasets, estimate
-from mrmf._fit import schema
+from mrmf._fit import archive
 
 EXAMPLE, STORED = datasets.gaussian(2, [0.05, 0.2]), Path(__file__).parents[1] / "stored"
 HI, MID, LO = EXAMPLE.draw((20, 50, 200), 0)
@@ -109,7 +109,7 @@ def test_format_version_4_still_opens(kind):
 
 
 def test_the_schema_leaves_out_nothing_but_the_regression():
-    for record, names in [(Fit, schema.FIT), *schema.RECORDS.values()]:
+    for record, names in [(Fit, archive.FIT), *archive.RECORDS.values()]:
         attributes = {field.name for field in dataclasses.fields(record)} - {"regression"}
         assert sorted(names.values()) == sorted(attributes)
 
@@ -121,7 +121,7 @@ def test_a_new_file_has_the_names_of_the_stored_one(tmp_path):
         return set().union(*map(names, node)) if isinstance(node, list) else set()
 
     ocean().save(tmp_path / "fit.npz")
-    paths = tmp_path / "fit.npz", STORED / f"fit-v{schema.VERSION}-ocean.npz"
+    paths = tmp_path / "fit.npz", STORED / f"fit-v{archive.VERSION}-ocean.npz"
     new, old = (json.loads(np.load(path)["tree"].tobytes()) for path in paths)
     assert names(new) == names(old)
     assert dict(new[1]).keys() == dict(old[1]).keys()
