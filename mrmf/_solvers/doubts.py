@@ -1,7 +1,12 @@
-"""Recognise the minima that the paper's cost has away from its data.
+"""Recognise the minima of the paper's cost that should not be trusted.
 
-The residual sigma log(s / sigma) turns at sigma = s / e and then falls back to zero. So beyond the
-turn, a variance that is far too small seems to fit, and a weak penalty is enough to hold it there.
+A *far* one lies away from the data. The residual sigma log(s / sigma) turns at sigma = s / e and
+then falls back to zero. So beyond the turn, a variance that is far too small seems to fit, and a
+weak penalty is enough to hold it there.
+
+One that is *out of scale* lies away from the noise model. The paper's Gamma is in the outputs' own
+units, and holds near the means where it was learnt. Data in other units, a wrong fixed level and a
+penalty that outweighs the data all lead away from there.
 """
 
 import math
@@ -18,6 +23,9 @@ _TURN = 1 / math.e
 # On the paper's example, sound minimisers keep over 0.7 of every variance of the start, and the far
 # ones mostly under 0.3.
 _KEPT = 0.5
+# A variance from ten Gaussian runs is this far out in 4 samples of 10,000. A unit that is ten times
+# larger or smaller gives 100.
+_LARGEST_FACTOR = 10
 
 
 def far_minimum(fit: Fit) -> str | None:
@@ -61,3 +69,22 @@ def _kept(found: np.ndarray, start: np.ndarray, learnt: np.ndarray) -> float:
     shares, directions = eigh(found, start)
     of_learnt = shares / np.einsum("ij,ik,kj->j", directions, learnt, directions)
     return float(np.where(of_learnt < _KEPT, shares, 1).min())
+
+
+def out_of_scale(fit: Fit) -> str | None:
+    """What is wrong, if a fit from `run` has an output's variance far from the noise model's."""
+    if fit.regression is None or not isinstance(noise := fit.regression.noise, NoiseModel):
+        return None
+    fitted, learnt = (
+        np.einsum("lii->li", np.array(matrices)) for matrices in (fit.covariances, noise.means)
+    )
+    logs = np.log(fitted) - np.log(learnt)
+    level, output = np.unravel_index(np.abs(logs).argmax(), logs.shape)
+    if abs(logs[level, output]) <= np.log(_LARGEST_FACTOR):
+        return None
+    return (
+        f"Output {output} of level {level} has a variance of {fitted[level, output]:.3g}, but the "
+        f"noise model was learnt at {learnt[level, output]:.3g}, so the estimate and its error "
+        "bars may be far off. Check that the data, any fixed level and the reference (by default "
+        "the identity) have the units of the pilot, and that no penalty outweighs the data."
+    )
