@@ -2,14 +2,13 @@
 
 `regression` and `noise` are what users build, and `objective` and `gamma` are their workings. The
 rest makes solving fast: `terms`, its `derivatives`, and the `preconditioner` and the `start`, which
-both solve `normal_equations`. `autodiff` checks those derivatives. `geometry` lists the geometries,
+both solve normal equations. `autodiff` checks those derivatives. `geometry` lists the geometries,
 and `plain` solves in any of them, with autograd and its `primitives`.
 """
 
-from .gamma import DenseGamma, TransportedGamma
+from .gamma import DenseGamma, EntrywiseEquations, TransportedGamma
 from .geometry import AFFINE
 from .noise import Noise, NoiseModel, check_size
-from .normal_equations import EntrywiseEquations
 from .objective import Objective, as_stack
 from .regression import Regression
 

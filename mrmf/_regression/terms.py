@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.linalg import compose, congruence, eigh_spd, factor_pair, symmetrize
 from .cost import Cost
-from .normal_equations import NormalEquations
+from .gamma import NormalEquations
 
 
 class Terms:
