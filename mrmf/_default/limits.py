@@ -57,17 +57,12 @@ class Limits:
 
 
 def find_limits(
-    y: np.ndarray, x: np.ndarray, corrections: np.ndarray, overall: np.ndarray, unexplained: float
+    y: np.ndarray, x: np.ndarray, corrections: np.ndarray, unexplained: float
 ) -> Limits:
-    """From the centred, coupled rows, and the `corrections` of the trend that they show.
-
-    `overall` is the standard deviation of the correction's linear part over all the coarse rows.
-    Where that is about what the coupled rows show, nothing explodes, and it needs no limit.
-    """
-    explodes = overall > _MARGIN * corrections.std(axis=0)
-    largest = np.where(explodes, np.abs(corrections).max(axis=0), np.inf)
+    """From the centred, coupled rows, and the `corrections` of the trend that they show."""
     longest, farthest = (float(_lengths(rows).max()) + ROUNDING for rows in (y, x))
-    return Limits(largest, longest, farthest, max(_REACH / (unexplained + ROUNDING), 1))
+    reach = max(_REACH / (unexplained + ROUNDING), 1)
+    return Limits(np.abs(corrections).max(axis=0), longest, farthest, reach)
 
 
 def _lengths(rows: np.ndarray) -> np.ndarray:

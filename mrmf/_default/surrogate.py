@@ -75,8 +75,7 @@ def fit_surrogate(
     fitted = predictor.correction(x)
     offset = fitted.mean(axis=0)
     corrections = np.vstack([fitted - offset, (predictor.loadings @ y.T).T - x @ predictor.trend])
-    overall = np.sqrt(coarse.variances @ (coarse.axes @ predictor.slopes) ** 2)
-    limits = find_limits(y, x, corrections, overall, _linear_error(options, ridges) / total)
+    limits = find_limits(y, x, corrections, _linear_error(options, ridges) / total)
 
     errors, missed = averaged_errors(options, ridges, weights), _missed(options, weights, coarse)
     if settings.calibrate_outside and (span := calibrate_outside(y, errors)):

@@ -123,8 +123,8 @@ def test_a_limit_that_holds_back_much_warns_in_the_intervals(rng):
         fit.draws(1)
 
 
-def test_a_correction_is_clipped_only_where_it_explodes_and_the_trend_is_not():
-    seen = np.array([[1.0, 1], [-1, -1]])
-    limits = find_limits(100 * seen, seen, seen, overall=np.array([1.2, 50]), unexplained=0)
+def test_a_correction_is_clipped_and_the_trend_is_not():
+    seen = np.array([[1.0, 50], [-1, -50]])
+    limits = find_limits(100 * seen, seen, seen, unexplained=0)
     trend, correction = np.full((1, 2), 20.0), np.full((1, 2), 30.0)
-    assert limits.apply(trend, correction, seen[:1]).coordinates.tolist() == [[50, 22.25]]
+    assert limits.apply(trend, correction, seen[:1]).coordinates.tolist() == [[22.25, 50]]
