@@ -24,17 +24,10 @@ def denoised(trend: Trend, y: np.ndarray, x: np.ndarray, coarse: Coarse) -> Tren
     if not len(ranks) or not trend.matrix.nnz:
         return trend
     noise = np.minimum(coarse.variances[ranks.astype(int), None] / coarse.variances, 1)
-    scores, y = x @ coarse.axes.T, checked(y)
-
-    # A trend with many fitted slopes is judged on rows that it has not seen.
-    folds = trend.folds or [checked(trend.matrix)]
-    crosses, squares = np.zeros((2, len(noise)))
-    for k, matrix in enumerate(folds):
-        rows = slice(k, None, len(folds))
-        predicted, slopes = x[rows] @ matrix, coarse.axes @ matrix
-        from_noise = predicted - (scores[rows] * (1 - noise[:, None])) @ slopes
-        crosses += np.einsum("sij,ij->s", from_noise, predicted - y[rows])
-        squares += np.einsum("sij,sij->s", from_noise, from_noise)
+    predicted, slopes = x @ checked(trend.matrix), coarse.axes @ checked(trend.matrix)
+    from_noise = predicted - (x @ coarse.axes.T * (1 - noise[:, None])) @ slopes
+    crosses = np.einsum("sij,ij->s", from_noise, predicted - checked(y))
+    squares = np.einsum("sij,sij->s", from_noise, from_noise)
 
     removed = np.clip(crosses / (squares + TINY), 0, 1)
     savings = 2 * removed * crosses - removed**2 * squares
