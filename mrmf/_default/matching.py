@@ -60,10 +60,8 @@ def find_match(
             options = [option[:, columns] for option in options]
         if len(ours.shape) == len(theirs.shape) == 1 and not (ours.names or theirs.names):
             options += _alignments(y, x)
-        scores = [_agreement(y, x, option) for option in options]
-        # The best must correlate by more than a standard error of one correlation.
-        if options and max(scores) > 1 / np.sqrt(len(y)):
-            matrix, certain = options[np.argmax(scores)], False
+        if options:
+            matrix, certain = max(options, key=lambda option: _agreement(y, x, option)), False
 
     spreads = units @ matrix
     too_large = spreads / _UNRELATED > deviations

@@ -72,8 +72,10 @@ def test_missing_and_extra_columns_are_found(rng):
     assert_array_equal(matched(fewer[:10], power), np.delete(power, [7, 30, 31], axis=1))
 
 
-def test_an_unrelated_grid_is_rejected(rng):
-    assert not matched(rng.standard_normal((10, 12, 12)), rng.standard_normal((99, 6, 6))).any()
+def test_an_unrelated_grid_does_no_harm(rng):
+    hi, lo = rng.standard_normal((10, 12, 12)), rng.standard_normal((99, 6, 6))
+    ours, alone = (np.sum((c - np.eye(144)) ** 2) for c in (default(hi, lo), default(hi)))
+    assert ours < 1.2 * alone
 
 
 @pytest.mark.parametrize("n", [5, 10])
