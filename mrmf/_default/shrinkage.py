@@ -80,10 +80,7 @@ def _targets(
     n = len(residuals)
     own = np.einsum("ij,ij->j", residuals, residuals) / (n - 1) + ROUNDING**2
     variances = np.maximum(variances, own)
-    # Each output's share is itself an estimate: James and Stein's rule pulls them together.
-    logs, noise = np.log(own / variances), 2 / (n - 1)
-    logs -= noise / max(logs.var(), noise) * (logs - logs.mean())
-    diagonal = Factored.of(residuals[:0], 0, variances * np.exp(logs))
+    diagonal = Factored.of(residuals[:0], 0, own)
 
     total = np.sum(own / variances)
     scaled = [
