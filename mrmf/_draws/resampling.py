@@ -16,7 +16,6 @@ from .tails import may_lack_a_variance, row_sizes, tail_inflation
 
 _ROWS_PER_SLOPE = 4  # residuals are regressed on one leading component for this many rows
 _MOST_LEVERAGE = 0.5  # the slopes' noise stands for at most this share of the residuals' variance
-_STEEPEST = 2  # residuals grow at most as the square of the prediction, as a Taylor remainder does
 
 
 class Axes(NamedTuple):
@@ -69,7 +68,6 @@ class Resampler:
         self.centre: np.ndarray = self._own
         self.residual: np.ndarray = self._squares.mean(axis=0)
         self.variances = self.residual if sample.loadings is None else sample.covariance.diagonal()
-        self.population = self._rows
         if sample.predictions is not None:
             self._regress(sample.predictions, axes)
         for part in self._inner:
@@ -92,12 +90,7 @@ class Resampler:
         leading = np.flatnonzero(values > 1e-12 * axes.roots.max() ** 2)[::-1]
         leading = leading[: len(fitted) // _ROWS_PER_SLOPE]
         self._whitener = axes.roots[:, None] * vectors[:, leading] / np.sqrt(values[leading])
-        self.population = fitted + self._rows
-
-        components, everywhere = (r @ self._whitener for r in (fitted, self._inner[0].population))
-        squares = (np.sum(c * c, axis=1) / max(len(leading), 1) for c in (components, everywhere))
-        self._log_sizes = [np.log1p(square) / 2 for square in squares]
-        components = self._weighted(components)
+        components = self._weighted(fitted @ self._whitener)
         gram = components.T @ components + np.eye(len(leading))
         self._solver = np.linalg.solve(gram, components.T)
         self._leverage = min(float(np.vdot(self._solver, self._solver)), _MOST_LEVERAGE)
@@ -131,8 +124,6 @@ class Resampler:
             core = self._rows.T * (weights * inflation * overshoots**2) @ self._rows
             return Population(shift, core + pseudo * self._estimated, *np.zeros((2, 1)))
 
-        if self._inner:
-            inflation *= self._growth(weights, rng)
         core = self._rows.T * (weights * inflation) @ self._rows + pseudo * self._estimated
         core = self._own + noise * (core - self._own)
         residual = weights * inflation @ self._squares / (1 - pseudo)
@@ -147,19 +138,6 @@ class Resampler:
         core = mixing.T @ inner.core @ mixing + (1 - noise**2 * self._leverage) * core
         cross = inner.cross + (signs + bias) @ self._products / n
         return Population(inner.shift + shift, core, inner.residual + residual, cross)
-
-    def _growth(self, weights: np.ndarray, rng: np.random.Generator) -> float:
-        """The factor on the residuals' variance, if they grow with the size of the prediction and
-        these rows are smaller or larger than most. The power is drawn from its own regression."""
-        here, everywhere = self._log_sizes
-        logs = np.log(self._sizes / self._roots[:, 0])
-        x, y = here - here.mean(), logs - logs.mean()
-        spread = x @ x + 1e-12
-        slope = x @ y / spread
-        error = np.sqrt(np.sum((y - slope * x) ** 2) / max(len(x) - 2, 1) / spread)
-        power = 2 * np.clip(slope + error * rng.standard_normal(), 0, _STEEPEST)
-        seen = np.average(np.exp(power * here), weights=weights * self._roots[:, 0] ** 2)
-        return float(np.exp(power * everywhere).mean() / seen)
 
 
 def _colouring(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
