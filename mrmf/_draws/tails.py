@@ -14,16 +14,15 @@ def row_sizes(rows: np.ndarray) -> np.ndarray:
 def tail_inflation(
     sizes: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Factors on the rows' squares, which spread the largest of them over the tail.
+    """Factors on the rows' squares, by which one of the largest also stands for the tail.
 
-    n runs cut the sizes into n + 1 intervals of equal chance. So each of the largest moves into the
-    interval below it, and one also stands for the interval beyond them all. That is a Pareto tail,
-    whose index is drawn from the posterior of Hill's estimate on the largest square root of n.
+    n runs cut the sizes into n + 1 intervals of equal chance, and the last lies beyond them all. It
+    is a Pareto tail, whose index is drawn from the posterior of Hill's estimate on the largest
+    square root of n.
     """
     inflation, top = np.ones(len(sizes)), _largest(sizes)
     if k := len(top) - 1:
         logs = np.log(sizes[top])
-        inflation[top[1:]] = np.exp(-2 * np.diff(logs) * rng.random(k))
         index = min(np.sum(logs - logs[0]) / rng.gamma(k), _HEAVIEST)
         row, beyond = top[1 + rng.integers(k)], np.exp(logs[-1] + index * rng.exponential())
         inflation[row] += rng.exponential() / count / weights[row] * (beyond / sizes[row]) ** 2
