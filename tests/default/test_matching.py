@@ -74,8 +74,10 @@ def test_missing_and_extra_columns_are_found(rng):
 
 def test_an_unrelated_grid_does_no_harm(rng):
     hi, lo = rng.standard_normal((10, 12, 12)), rng.standard_normal((99, 6, 6))
-    ours, alone = (np.sum((c - np.eye(144)) ** 2) for c in (default(hi, lo), default(hi)))
-    assert ours < 1.2 * alone
+    ours, alone = (
+        np.sum((c - np.eye(144)) ** 2) for c in (default(hi, lo), cov(hi.reshape(10, -1)))
+    )
+    assert ours < 0.4 * alone
 
 
 @pytest.mark.parametrize("n", [5, 10])

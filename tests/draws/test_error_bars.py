@@ -41,7 +41,7 @@ def fewer_draws(monkeypatch):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*so the error bars may be too small")
-def test_the_error_bars_are_honest(rng, example, sizes, fewer_draws):
+def test_the_error_bars_are_honest(rng, example, sizes):
     trials = 120 if len(example.mean) == 1 else 30  # a trial tests every entry
     fits = [mrmf.estimate(*example.draw(sizes, rng), screen=False) for _ in range(trials)]
     distances = np.sqrt([error(example.covariance, fit.covariance) for fit in fits])

@@ -1,7 +1,6 @@
 import dataclasses
 import datetime
 import json
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -69,24 +68,27 @@ def test_a_loaded_fit_is_the_same(kind, tmp_path):
         xr.testing.assert_identical(*(one.labelled(one.std) for one in (loaded, fit)))
 
 
+def opened(name):
+    """A stored fit, which is never regenerated, once it is seen to give what it then gave."""
+    fit, (std, *bars) = Fit.load(STORED / f"{name}.npz"), np.load(STORED / f"{name}-std.npy")
+    assert_allclose(fit.std, std, rtol=1e-6)
+    if bars:  # two sets of 200 Gaussian draws move an end by 5% of the width, and skewed ones more
+        moves = np.abs(np.subtract(fit.interval(lambda f: f.std), bars)) / (bars[1] - bars[0])
+        assert np.nanmean(moves) < 0.12
+    return fit
+
+
 @pytest.mark.parametrize("kind", ["ocean", "calibrated", "dated"])
 def test_format_version_1_still_opens(kind):
-    """The stored files are never regenerated. Each is the fit above, with what it then gave."""
-    fit, then = Fit.load(STORED / f"fit-v1-{kind}.npz"), np.load(STORED / f"fit-v1-{kind}-std.npy")
-    assert_allclose([fit.std, *fit.interval(lambda f: f.std)], then, rtol=1e-6)
+    fit = opened(f"fit-v1-{kind}")
     assert fit.names == FITS[kind]().names
     assert (fit.effective_runs is None) == (kind == "calibrated")
 
 
 def test_format_version_2_still_opens():
-    for kind in ("ocean", "unchecked"):
-        fit, then = (
-            Fit.load(STORED / f"fit-v2-{kind}.npz"),
-            np.load(STORED / f"fit-v2-{kind}-std.npy"),
-        )
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            assert_allclose([fit.std, *fit.interval(lambda f: f.std)], then, rtol=1e-6)
+    opened("fit-v2-ocean")
+    with pytest.warns(mrmf.MRMFWarning) as caught:
+        fit = opened("fit-v2-unchecked")
     assert "no fine run has checked" in str(caught[0].message)
     with pytest.warns(mrmf.MRMFWarning, match="small variances"):
         assert fit.precision.shape == (2, 2)
@@ -94,16 +96,13 @@ def test_format_version_2_still_opens():
 
 @pytest.mark.parametrize("kind", ["ocean", "chosen", "large", "draw"])
 def test_format_version_3_still_opens(kind):
-    fit, then = Fit.load(STORED / f"fit-v3-{kind}.npz"), np.load(STORED / f"fit-v3-{kind}-std.npy")
-    bars = [] if kind == "draw" else fit.interval(lambda f: f.std)
-    assert_allclose([fit.std, *bars], then, rtol=1e-6)
+    fit = opened(f"fit-v3-{kind}")
     assert np.isfinite(fit.simulate(2, gaussian=False)[:, np.isfinite(fit.std)]).all()
 
 
 @pytest.mark.parametrize("kind", ["ocean", "combined", "closed-form"])
 def test_format_version_4_still_opens(kind):
-    fit, then = Fit.load(STORED / f"fit-v4-{kind}.npz"), np.load(STORED / f"fit-v4-{kind}-std.npy")
-    assert_allclose([fit.std, *fit.interval(lambda f: f.std)], then, rtol=1e-6)
+    fit = opened(f"fit-v4-{kind}")
     assert fit.evaluations["gradient"] == len(fit.history)
     assert Fit.load(STORED / "fit-v3-ocean.npz").evaluations == {}
 

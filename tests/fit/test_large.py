@@ -10,7 +10,7 @@ from helpers import warned
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mrmf
-from mrmf._base import product, progress
+from mrmf._base import low_rank, progress
 
 HI, LO = mrmf.datasets.plume((20, 10)).draw((20, 300), 0)
 
@@ -28,10 +28,10 @@ def test_a_product_gives_the_answers_of_the_formed_rows(coarse, monkeypatch, tmp
     hi[:, 0, 0] = 1
     levels = {"grid": [LO], "same grid": [fine**1.1], "chain": [LO[:99], LO[:, ::2]], "none": []}
     formed = warned(hi, *levels[coarse])[0]
-    monkeypatch.setattr(product, "_LARGEST_FORMED", 0)
-    monkeypatch.setattr(product, "_BLOCK", 5000)
+    monkeypatch.setattr(low_rank, "_LARGEST_FORMED", 0)
+    monkeypatch.setattr(low_rank, "_BLOCK", 5000)
     fit = warned(hi, *levels[coarse])[0]
-    assert isinstance(fit._covariances[0].rows, product.Product)
+    assert isinstance(fit._covariances[0].rows, low_rank.Product)
     fit.save(tmp_path / "fit.npz")
     loaded = mrmf.Fit.load(tmp_path / "fit.npz")
     for ours, again, theirs in zip(*map(results, (fit, loaded, formed)), strict=True):
