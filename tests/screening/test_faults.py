@@ -143,3 +143,16 @@ def test_a_fine_run_is_judged_by_its_partner(rng):
     lo[0] = 60  # far beyond these twenty runs, but within the tail of the rest
     assert "row 0" in warned(lo[:20])[1][0]
     assert not any("far beyond" in text for text in warned(lo[:20], lo)[1])
+
+
+def test_noise_in_every_cell_of_a_field_is_found_though_no_cell_stands_out(rng):
+    hi, lo = EXAMPLES["wide"].draw((20, 600), 0)
+    lo[100:106] += 5 * lo.std(axis=0) * rng.standard_normal(lo[:6].shape)
+    assert warned(hi, lo)[0].sizes == (20, 594)
+
+
+def test_a_zero_whose_fine_partner_is_near_zero_is_kept(rng):
+    lo = 100 + 25 * rng.standard_normal((600, 4))
+    hi = lo[:20] + rng.standard_normal((20, 4))
+    lo[[3, 200, 400]], hi[3] = 0, 5 * rng.random(4)
+    assert warned(hi, lo)[0].sizes == (20, 600)

@@ -73,8 +73,9 @@ def test_a_regime_that_several_fine_runs_deny_is_left_out(kind):
         (np.arange(900, 1000), 0),
         ([50, 300, 700], 0),
         ([50, 99], 30),
+        ([50, 99, 300], 100),
     ],
-    ids=["absurd", "never written", "a few zeros", "isolated"],
+    ids=["absurd", "never written", "a few zeros", "isolated", "three in other units"],
 )
 def test_runs_that_agree_are_still_left_out_if_they_cannot_be_physics(rows, factor):
     lo = 100 + 5 * Z
@@ -91,6 +92,25 @@ def test_events_in_an_output_that_is_otherwise_all_but_zero_are_chosen_and_kept(
     lo = fine * (1 + 0.1 * Z[::-1])
     rows = mrmf.select(lo, 30, rng=0)
     assert_allclose(estimate(fine[rows], lo, rows=rows).std, fine.std(axis=0), rtol=0.1)
+
+
+def test_a_regime_keeps_its_own_tails(rng):
+    for _ in range(10):
+        lo = rng.standard_normal((1000, 4))
+        lo[40::20] += 30 * np.exp(0.4 * rng.standard_normal((48, 1)))
+        assert warned(1.1 * lo[:20], lo)[0].sizes == (20, 1000)
+
+
+def test_a_tail_that_bends_upward_is_no_fault(rng):
+    runs = np.exp(rng.standard_normal((20, 600)))
+    runs *= np.where(runs > 8, 2, 1)
+    assert sum(bool(findings(lo[:20], lo)) for lo in runs) <= 1
+
+
+def test_runs_just_beyond_a_sharp_edge_are_no_fault(rng):
+    lo = rng.uniform(-1, 1, 5000)
+    lo[[100, 900, 2000, 3000]] = 1.45
+    assert findings(lo[:20], lo) == []
 
 
 def test_three_alike_are_a_regime_unless_others_have_failed_too():

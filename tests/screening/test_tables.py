@@ -38,6 +38,23 @@ def test_the_column_that_changed_is_named():
     assert "changes at about row 20, most in column 2" in warned(HI, lo)[1][0]
 
 
+def test_a_small_change_is_found_where_the_coupled_runs_end(rng):
+    found = []
+    for _ in range(20):
+        hi, lo = EXAMPLES["narrow"].draw((20, 600), rng)
+        lo[20:] *= 1.5
+        found.append("changes at about row 20" in " ".join(warned(hi, lo)[1]))
+    assert np.mean(found) >= 0.5
+
+
+def test_swapped_columns_of_one_spread_show_in_the_correlations(rng):
+    lo = rng.standard_normal((600, 6))
+    lo[:, 1] = 0.9 * lo[:, 0] + 0.19**0.5 * lo[:, 1]
+    lo[:, 3] = 0.5 * lo[:, 2] + 0.75**0.5 * lo[:, 3]
+    lo[300:] = lo[300:, [2, 3, 0, 1, 4, 5]]
+    assert "changes at about row" in warned(1.1 * lo[:20], lo)[1][0]
+
+
 def test_repeats(rng):
     stuck = [np.repeat(rows[: len(rows) // 4], 4, axis=0) for rows in (HI, LO)]
     fine, coarse = warned(*stuck)[1]
@@ -84,3 +101,9 @@ def test_no_relation_warns_if_the_rows_are_enough_to_tell(rng):
     assert np.mean(["level 1 shows no relation" in text for text in said]) >= 0.8
     assert not any("slipped" in text for text in said)
     assert "did not help" in estimate(HI[:7], rng.permutation(LO)).notes[0]
+
+
+def test_a_weak_relation_in_many_outputs_is_not_called_none(rng):
+    for _ in range(10):
+        lo = rng.standard_normal((600, 30))
+        assert warned(lo[:12] + 2 * rng.standard_normal((12, 30)), lo)[1] == []
