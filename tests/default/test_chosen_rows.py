@@ -138,12 +138,12 @@ def test_the_weights_correct_a_mean_that_the_surrogate_cannot(rng):
     assert ours < 0.04 < 0.2 < unweighted
 
 
-def test_one_run_that_makes_all_of_a_variance_is_followed(rng):
+def test_one_run_that_makes_all_of_a_variance_counts_half(rng):
     lo = rng.standard_normal((400, 2)) * [1, 0.01]
     lo[77] = 0, 10
     rows = select(lo, 20, rng=0, after=[77]).tolist() + [77]
     fit = estimate(2 * lo[rows], lo, rows=rows, screen=False)
-    assert_allclose(fit.std**2, 4 * lo.var(axis=0, ddof=1), rtol=0.02)
+    assert_allclose(fit.std**2, [4, 2] * lo.var(axis=0, ddof=1), rtol=0.02)
 
 
 def test_the_order_of_the_rows_and_the_containers_change_nothing(rng):
