@@ -135,7 +135,7 @@ def column_slices(height: int, width: int) -> Iterator[slice]:
 
 
 @dataclass(frozen=True)
-class Factored:
+class LowRank:
     """The symmetric matrix ``rows.T @ diag(weights) @ rows + diag(floor)``."""
 
     rows: WideRows
@@ -145,18 +145,18 @@ class Factored:
     @classmethod
     def of(
         cls, rows: WideRows, weights: np.ndarray | float, floor: np.ndarray | float = 0.0
-    ) -> "Factored":
+    ) -> "LowRank":
         return cls(rows, np.full(len(rows), weights, float), np.full(rows.shape[1], floor, float))
 
     def __len__(self) -> int:
         return len(self.floor)
 
-    def __add__(self, other: "Factored") -> "Factored":
+    def __add__(self, other: "LowRank") -> "LowRank":
         weights = np.concatenate([self.weights, other.weights])
-        return Factored(stacked(self.rows, other.rows), weights, self.floor + other.floor)
+        return LowRank(stacked(self.rows, other.rows), weights, self.floor + other.floor)
 
-    def __mul__(self, number: float) -> "Factored":
-        return Factored(self.rows, number * self.weights, number * self.floor)
+    def __mul__(self, number: float) -> "LowRank":
+        return LowRank(self.rows, number * self.weights, number * self.floor)
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         """The product with one vector, or with the columns of a matrix."""
@@ -170,10 +170,10 @@ class Factored:
         blocks = column_blocks(self.rows)
         return np.concatenate([np.einsum("k,kj,kj->j", self.weights, b, b) for b in blocks])
 
-    def take(self, columns: np.ndarray, scale: np.ndarray) -> "Factored":
+    def take(self, columns: np.ndarray, scale: np.ndarray) -> "LowRank":
         """The covariance of these outputs, each multiplied by its scale."""
         rows = scaled_columns(self.rows, columns, scale)
-        return Factored(rows, self.weights, self.floor[columns] * scale**2)
+        return LowRank(rows, self.weights, self.floor[columns] * scale**2)
 
     def dense(self) -> np.ndarray:
         check_dense(len(self))

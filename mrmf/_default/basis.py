@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._base.linalg import ROUNDING, factor_pair, symmetrize
-from .._base.low_rank import COMPONENTS, Factored, product
+from .._base.low_rank import COMPONENTS, LowRank, product
 from .._data import Design
 from .._draws import Sample
 from .effective import total_variance
@@ -21,10 +21,10 @@ ROWS_PER_DIRECTION = 4  # the fewest with which a sample covariance is worth reg
 class Basis(ABC):
     fine: Standardised
     projection: np.ndarray  # standardised rows times this are in the basis
-    imputed: Factored  # the imputed covariance, in standardised outputs
+    imputed: LowRank  # the imputed covariance, in standardised outputs
     note: str | None  # what a user should be told of constant and dependent outputs
 
-    def restrict(self, covariance: Factored | np.ndarray) -> np.ndarray:
+    def restrict(self, covariance: LowRank | np.ndarray) -> np.ndarray:
         """With a ridge at the level of rounding error, so that it is definite."""
         matrix = symmetrize(self.projection.T @ (covariance @ self.projection))
         return matrix + ROUNDING * len(matrix) * np.diag(matrix.diagonal())
@@ -35,7 +35,7 @@ class Basis(ABC):
         return self.restrict(self.imputed)
 
     @abstractmethod
-    def variance(self, covariance: Factored) -> float:
+    def variance(self, covariance: LowRank) -> float:
         """One number for the size of a covariance of the standardised outputs."""
 
     @abstractmethod
@@ -43,7 +43,7 @@ class Basis(ABC):
         """The squared length of each row, in the norm of `variance`."""
 
     @abstractmethod
-    def covariance(self, regressed: np.ndarray) -> np.ndarray | Factored:
+    def covariance(self, regressed: np.ndarray) -> np.ndarray | LowRank:
         """From the basis to all the outputs, in their own units."""
 
     @abstractmethod
@@ -57,7 +57,7 @@ class Outputs(Basis):
 
     subspace: Subspace
 
-    def variance(self, covariance: Factored) -> float:
+    def variance(self, covariance: LowRank) -> float:
         """Relative to the imputed covariance, so that every direction counts alike."""
         rows = covariance.rows @ self._whitener
         squares = covariance.weights @ rows**2 + covariance.floor @ self._whitener**2
@@ -82,19 +82,19 @@ class Outputs(Basis):
 class LeadingAxes(Basis):
     """For wide data: the leading principal axes of the imputed covariance."""
 
-    def variance(self, covariance: Factored) -> float:
+    def variance(self, covariance: LowRank) -> float:
         return total_variance(covariance)
 
     def squares(self, sample: Sample) -> np.ndarray:
         return np.einsum("ij,ij->i", *[sample.weighted_scores] * 2)
 
-    def covariance(self, regressed: np.ndarray) -> Factored:
+    def covariance(self, regressed: np.ndarray) -> LowRank:
         """Beyond the axes it is the imputed covariance."""
         imputed, axes = self.imputed, self.projection
         change = np.linalg.cholesky(regressed) @ factor_pair(self.matrix)[1]
         shift = imputed.rows @ axes @ (change.T - np.eye(len(change)))
         rows = product(np.hstack([np.eye(len(shift)), shift]), imputed.rows, axes.T)
-        return self.fine.in_outputs(Factored(rows, imputed.weights, imputed.floor))
+        return self.fine.in_outputs(LowRank(rows, imputed.weights, imputed.floor))
 
     def mean(self, standardised: np.ndarray) -> np.ndarray:
         mean = self.fine.centre.copy()
@@ -102,7 +102,7 @@ class LeadingAxes(Basis):
         return mean
 
 
-def choose_basis(design: Design, fine: Standardised, imputed: Factored) -> Basis:
+def choose_basis(design: Design, fine: Standardised, imputed: LowRank) -> Basis:
     constant = np.setdiff1d(np.arange(design.d), fine.columns)
     if not fine.narrow:
         count = max(design.sizes[0] // ROWS_PER_DIRECTION, 1)

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._base.low_rank import COMPONENTS, SQUARE, Factored, principal_axes
+from .._base.low_rank import COMPONENTS, SQUARE, LowRank, principal_axes
 from .._data import Design
 
 
@@ -29,9 +29,9 @@ class Coarse:
         return _standardised(part, self.levels, self.mean, self.units)
 
     @cached_property
-    def covariance(self) -> Factored:
+    def covariance(self) -> LowRank:
         """In the levels' own units."""
-        return Factored(self.axes * self.units, self.variances, self.missed * self.units**2)
+        return LowRank(self.axes * self.units, self.variances, self.missed * self.units**2)
 
 
 class Tables(dict[tuple[int, ...], Coarse]):

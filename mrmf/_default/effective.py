@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from .._base.linalg import TINY
-from .._base.low_rank import Factored
+from .._base.low_rank import LowRank
 from .._draws import Sample
 
 
@@ -23,13 +23,13 @@ def control_variate_runs(n: int, unexplained: float, predicted: float, runs: flo
     return 1 / ((1 - explained) / runs + explained / predicted)
 
 
-def total_variance(covariance: Factored) -> float:
+def total_variance(covariance: LowRank) -> float:
     return float(covariance.diagonal().sum())
 
 
 def effective_runs(
     samples: Sequence[Sample],
-    variance: Callable[[Factored], float] = total_variance,
+    variance: Callable[[LowRank], float] = total_variance,
     inflation: float = 1.0,
 ) -> float:
     """Of independent samples, pooled. `variance` gives the size of a covariance, and `inflation`
@@ -38,7 +38,7 @@ def effective_runs(
     for sample in samples:
         runs = sample.effective_count
         if sample.inner:
-            residual = variance(Factored.of(sample.weighted_scores, 1 / (sample.count - 1)))
+            residual = variance(LowRank.of(sample.weighted_scores, 1 / (sample.count - 1)))
             predicted = sum(inner.share * variance(inner.total()) for inner in sample.inner)
             unexplained = residual / (residual + predicted + TINY)
             runs = control_variate_runs(

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base.linalg import TINY, evenly
-from .._base.low_rank import Factored, WideRows, product, stacked
+from .._base.low_rank import LowRank, WideRows, product, stacked
 from .._base.weights import weighted_mean
 from .._data import FEWEST_ROWS, Design
 from .._draws import Sample, kept_rows, pooled_covariance
@@ -42,7 +42,7 @@ class Imputed:
         """Leave-one-out. Rows that nothing predicts are their own residuals."""
         return stacked(*(sample.scores for sample in self.samples))
 
-    def covariance(self) -> Factored:
+    def covariance(self) -> LowRank:
         return pooled_covariance(self.samples)
 
 
@@ -100,9 +100,9 @@ def predicted_table(
     return total / count @ loadings, sample
 
 
-def _in_outputs(matrix: np.ndarray, loadings: WideRows) -> Factored:
+def _in_outputs(matrix: np.ndarray, loadings: WideRows) -> LowRank:
     values, vectors = np.linalg.eigh(matrix)
-    return Factored.of(product(vectors.T, loadings), np.maximum(values, 0))
+    return LowRank.of(product(vectors.T, loadings), np.maximum(values, 0))
 
 
 def _dominant_part(rows: np.ndarray, scatter: np.ndarray, loadings: WideRows) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from .._base.linalg import ROUNDING, TINY
-from .._base.low_rank import COMPONENTS, Factored
+from .._base.low_rank import COMPONENTS, LowRank
 from .._base.sparse import column_sums, from_sources, rescaled
 from .._data import FEWEST_ROWS
 from .coarse import Tables
@@ -31,11 +31,11 @@ class Match:
     def matched(self) -> np.ndarray:
         return column_sums(self.matrix) > 0
 
-    def covariance(self, coarse: Factored, scale: np.ndarray) -> Factored:
+    def covariance(self, coarse: LowRank, scale: np.ndarray) -> LowRank:
         """Of that version of the outputs, each divided by its scale."""
         rows = coarse.rows[:, :] @ self.matrix
         rows /= scale
-        return Factored(rows, coarse.weights, coarse.floor @ self.matrix.power(2) / scale**2)
+        return LowRank(rows, coarse.weights, coarse.floor @ self.matrix.power(2) / scale**2)
 
 
 def find_match(

@@ -18,7 +18,7 @@ import numpy as np
 
 from .._base.checks import is_positive_definite
 from .._base.linalg import ROUNDING, compose, congruence, factor_pair, symmetrize
-from .._base.low_rank import Factored
+from .._base.low_rank import LowRank
 from .._base.weights import root_weights, weighted_mean
 from .._data import Design
 from . import wishart
@@ -38,7 +38,7 @@ _SWAPS = 64  # random ones, which fix the mean of the test's statistic to within
 
 @dataclass(frozen=True)
 class CoarseCovariance:
-    covariance: Factored  # in the level's own outputs
+    covariance: LowRank  # in the level's own outputs
     runs: float  # its effective sample size
 
 
@@ -127,7 +127,7 @@ def toward_given(given: np.ndarray | None, basis: Basis, n: int, runs: float) ->
     ]
 
 
-def matched_covariance(basis: Basis, level: int, covariance: Factored) -> np.ndarray | None:
+def matched_covariance(basis: Basis, level: int, covariance: LowRank) -> np.ndarray | None:
     """A coarse level's covariance in the basis, if it has every output and is definite there."""
     match = basis.fine.matches[level]
     if not basis.fine.narrow or not match.matched.all():

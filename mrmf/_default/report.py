@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.linalg import TINY
-from .._base.low_rank import Factored
+from .._base.low_rank import LowRank
 from .._base.messages import warn
 from .._base.weights import effective_count
 from .._data import Design
@@ -121,7 +121,7 @@ def _inflation(imputed: Imputed, basis: Basis) -> float:
 
 def constant_fit(design: Design, fine: Standardised, coarse: Mapping[int, CoarseCovariance]) -> Fit:
     warn(note := "In the fine runs, all columns are constant. The estimate is zero.")
-    zero = Factored.of(np.empty((0, design.d)), 0)
+    zero = LowRank.of(np.empty((0, design.d)), 0)
     return Fit(
         _covariances=(zero, *(level.covariance for level in coarse.values())),
         mean=fine.centre,

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from .._base.linalg import ROUNDING, evenly
-from .._base.low_rank import SQUARE, Factored, principal_axes
+from .._base.low_rank import SQUARE, LowRank, principal_axes
 from .._data import FEWEST_ROWS
 from .._draws import Sample
 from .coarse import Tables
@@ -23,7 +23,7 @@ _JITTER = 1e-9  # of the diagonal target, added to each other one so that it has
 
 
 class _Shrunk(NamedTuple):
-    covariance: Factored
+    covariance: LowRank
     shares: np.ndarray  # of the targets
     whiteness: float
 
@@ -50,7 +50,7 @@ def shrink_residuals(
     has_given = given is not None and given.ndim == 2 and given.any() and not fine.narrow
     if given is not None and has_given:
         values, vectors = np.linalg.eigh(given)
-        shapes.append(Factored.of(vectors.T, np.maximum(values, 0)))
+        shapes.append(LowRank.of(vectors.T, np.maximum(values, 0)))
 
     def shrink(sample: Sample) -> tuple[Sample, _Shrunk | None]:
         if sample.loadings is not None or sample.count < FEWEST_ROWS:
@@ -74,13 +74,13 @@ def shrink_residuals(
 
 
 def _targets(
-    residuals: np.ndarray, variances: np.ndarray, shapes: Sequence[Factored]
-) -> list[Factored]:
+    residuals: np.ndarray, variances: np.ndarray, shapes: Sequence[LowRank]
+) -> list[LowRank]:
     """Each scaled to the residuals' total share of the outputs' whole `variances`."""
     n = len(residuals)
     own = np.einsum("ij,ij->j", residuals, residuals) / (n - 1) + ROUNDING**2
     variances = np.maximum(variances, own)
-    diagonal = Factored.of(residuals[:0], 0, own)
+    diagonal = LowRank.of(residuals[:0], 0, own)
 
     total = np.sum(own / variances)
     scaled = [
@@ -89,13 +89,13 @@ def _targets(
     return [target + scaled[0] * _JITTER for target in scaled]
 
 
-def _shrunk(residuals: np.ndarray, targets: Sequence[Factored], narrow: bool) -> _Shrunk:
+def _shrunk(residuals: np.ndarray, targets: Sequence[LowRank], narrow: bool) -> _Shrunk:
     n, d = residuals.shape
     # The weight of a target is a number of pseudo-rows, which a subset of the rows can tell.
     rows = residuals[evenly(n, SQUARE)]
     counts = (len(rows) - 1) * _SHARES / (1 - _SHARES)
     tried = counts / (counts + n - 1)
-    sample = Factored.of(residuals, 1 / (n - 1))
+    sample = LowRank.of(residuals, 1 / (n - 1))
 
     if narrow and n > d + 1:
         # The rows span every direction, so only the shape is in question. Judging directions alone
@@ -105,7 +105,7 @@ def _shrunk(residuals: np.ndarray, targets: Sequence[Factored], narrow: bool) ->
         if n > 2 * d:  # Stein: each eigenvalue has lost a row to every larger one
             squares, axes = principal_axes(lambda: [residuals], (n, d), d)
             lost = np.arange(len(squares)) * (1 - shares.sum())
-            sample = Factored.of(axes, squares / (n - 1 - lost))
+            sample = LowRank.of(axes, squares / (n - 1 - lost))
     else:
         # The target alone sets the variance of the directions that the rows miss. Residuals of one
         # fit depend on each other, and would seem to span them; those in each half hardly do.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.linalg import ROUNDING
-from .._base.low_rank import SQUARE, Factored
+from .._base.low_rank import SQUARE, LowRank
 from .._base.weights import weighted_mean
 from .._data import FEWEST_ROWS, Design
 from .coarse import Tables
@@ -40,7 +40,7 @@ class Standardised:
             return covariance[self.columns] / self.scale**2
         return covariance[np.ix_(self.columns, self.columns)] / self.scale / self.scale[:, None]
 
-    def in_outputs(self, covariance: Factored) -> Factored:
+    def in_outputs(self, covariance: LowRank) -> LowRank:
         """A covariance of the standardised rows, in all the outputs and their own units."""
         positions, scale = np.zeros(len(self.centre), int), np.zeros(len(self.centre))
         positions[self.columns], scale[self.columns] = np.arange(len(self.columns)), self.scale

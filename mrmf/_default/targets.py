@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.linalg import ROUNDING, TINY
-from .._base.low_rank import Factored, principal_axes
+from .._base.low_rank import LowRank, principal_axes
 
 # For m rows of white noise in d >> m outputs, the log ratio of the quartiles of their eigenvalues
 # is 1.6 sqrt(m / d). Rows count as white up to this multiple, which allows for chance.
@@ -22,7 +22,7 @@ class Whitened(NamedTuple):
     log_determinant: float  # of the target
 
 
-def whiten(rows: np.ndarray, target: Factored) -> Whitened:
+def whiten(rows: np.ndarray, target: LowRank) -> Whitened:
     (n, d), root = rows.shape, np.sqrt(target.floor)
     rows, log_determinant = (rows - rows.mean(axis=0)) / root, 2 * np.log(root).sum()
     if len(target.rows):

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._base.linalg import compose, symmetrize, triangle
-from .._base.low_rank import COMPONENTS, Factored, Product
+from .._base.low_rank import COMPONENTS, LowRank, Product
 from .draw import Draw, ScaledLowRank
 from .resampling import Axes, Resampler, resample
 from .runs import resampled_runs
@@ -23,7 +23,7 @@ _AXES_OF_A_PRODUCT = 48  # for a large field. The time of a draw grows as the sq
 class Bootstrap:
     """The work is done on first use, so a bare estimate does not pay for it."""
 
-    estimate: np.ndarray | Factored  # the latter for wide data
+    estimate: np.ndarray | LowRank  # the latter for wide data
     scale: np.ndarray  # an output is a standardised one times this, which is 0 if it is constant
     samples: tuple[Sample, ...]
     directions: int  # of the regression
@@ -59,7 +59,7 @@ class Bootstrap:
         found = list(self.doubts) if self.runs >= _FEWEST_RUNS else []
         if not self.directions:
             return found
-        wide = isinstance(self.estimate, Factored)
+        wide = isinstance(self.estimate, LowRank)
         if self.runs < _FEWEST_RUNS or of_radius and self.runs < _RUNS_PER_OUTPUT * self.directions:
             found.append(
                 f"With {self.runs} fine runs, the error bars may be far too small. They need about "
@@ -145,7 +145,7 @@ def _axes(bootstrap: Bootstrap, columns: np.ndarray) -> Axes:
     """The principal axes of the estimate's correlations, the largest first."""
     estimate, deviations = bootstrap.estimate, np.sqrt(bootstrap.estimate.diagonal()[columns])
     deviations = np.maximum(deviations, 1e-8 * bootstrap.scale[columns])
-    if isinstance(estimate, Factored):
+    if isinstance(estimate, LowRank):
         count = (
             max(_AXES_OF_A_PRODUCT, bootstrap.directions)
             if isinstance(estimate.rows, Product)
@@ -157,5 +157,5 @@ def _axes(bootstrap: Bootstrap, columns: np.ndarray) -> Axes:
         values, vectors = np.linalg.eigh(block / deviations / deviations[:, None])
         values, axes = values[::-1][: bootstrap.directions], vectors.T[::-1][: bootstrap.directions]
     roots = np.sqrt(np.maximum(values, 1e-15 * values[0]))
-    units, wide = deviations / bootstrap.scale[columns], isinstance(estimate, Factored)
+    units, wide = deviations / bootstrap.scale[columns], isinstance(estimate, LowRank)
     return Axes((axes / units).T / roots, roots[:, None] * axes * units, roots, wide)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._base.low_rank import Factored, column_slices
+from .._base.low_rank import LowRank, column_slices
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +38,10 @@ class ScaledLowRank:
         inside = np.concatenate([np.einsum("kj,kj->j", self.core @ b, b) for b in blocks])
         return (np.maximum(inside, 0) + self.floor) * self.scale**2
 
-    def factored(self) -> Factored:
+    def factored(self) -> LowRank:
         values, vectors = np.linalg.eigh(self.core)
         rows = vectors.T @ self.basis * self.scale
-        return Factored(rows, np.maximum(values, 0), self.floor * self.scale**2)
+        return LowRank(rows, np.maximum(values, 0), self.floor * self.scale**2)
 
     def dense(self) -> np.ndarray:
         return self.factored().dense()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.linalg import TINY, evenly
-from .._base.low_rank import COMPONENTS, Factored, WideRows
+from .._base.low_rank import COMPONENTS, LowRank, WideRows
 from .._base.weights import effective_count, root_weights
 
 _KEPT_ROWS, _KEPT_NUMBERS = 2000, 2**16  # of a long table: enough to show its tails
@@ -22,7 +22,7 @@ class Sample:
     """
 
     scores: np.ndarray  # the centred rows, or their coordinates if there are `loadings`
-    covariance: Factored  # what the estimator made of them
+    covariance: LowRank  # what the estimator made of them
     count: int  # of the rows; of a long table, `scores` has only some
     share: float = 1.0
     loadings: WideRows | None = None
@@ -37,7 +37,7 @@ class Sample:
         cls, rows: np.ndarray, weights: np.ndarray, dof: int, floor: np.ndarray | float = 0.0
     ) -> "Sample":
         """Of centred rows, with their weighted covariance."""
-        covariance = Factored.of(rows, weights / weights.mean() / dof, floor)
+        covariance = LowRank.of(rows, weights / weights.mean() / dof, floor)
         return cls(rows, covariance, len(rows), weights=weights if (weights != 1).any() else None)
 
     @property
@@ -53,7 +53,7 @@ class Sample:
         """Their plain covariance is the weighted one of the `scores`."""
         return self.scores if self.weights is None else self.scores * root_weights(self.weights)
 
-    def total(self) -> Factored:
+    def total(self) -> LowRank:
         """Its covariance plus that of its inner samples."""
         return self.covariance + pooled_covariance(self.inner) if self.inner else self.covariance
 
@@ -63,7 +63,7 @@ class Sample:
         return self.covariance.diagonal() + inner
 
 
-def pooled_covariance(samples: Sequence[Sample]) -> Factored:
+def pooled_covariance(samples: Sequence[Sample]) -> LowRank:
     first, *others = (sample.total() * sample.share for sample in samples)
     return sum(others, first)
 

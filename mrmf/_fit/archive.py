@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .._base.low_rank import Factored, Product
+from .._base.low_rank import LowRank, Product
 from .._base.messages import warn
 from .._base.storage import Records, from_arrays, read_archive, to_arrays, write_archive
 from .._data import Grid, Layout
@@ -47,7 +47,7 @@ FIT = {
 }
 
 RECORDS: Records = {
-    "factored": (Factored, {"rows": "rows", "weights": "weights", "floor": "floor"}),
+    "factored": (LowRank, {"rows": "rows", "weights": "weights", "floor": "floor"}),
     "product": (  # since version 3
         Product,
         {"left": "left", "rights": "rights", "columns": "columns", "scale": "scale"},

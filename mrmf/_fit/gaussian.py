@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.low_rank import Factored
+from .._base.low_rank import LowRank
 from .._draws import ScaledLowRank
 from .matrices import Matrix, dense
 
@@ -45,10 +45,10 @@ def log_density(matrix: Matrix, rows: np.ndarray, rounding: np.ndarray) -> np.nd
     return np.where(outside, -np.inf, -(squares + log_determinant + rank * np.log(2 * np.pi)) / 2)
 
 
-def _parts(matrix: Matrix) -> Factored | None:
+def _parts(matrix: Matrix) -> LowRank | None:
     """Rows and a diagonal, if the matrix is held so and no part of it is negative."""
     parts = matrix.factored() if isinstance(matrix, ScaledLowRank) else matrix
-    return parts if isinstance(parts, Factored) and parts.weights.min(initial=0) >= 0 else None
+    return parts if isinstance(parts, LowRank) and parts.weights.min(initial=0) >= 0 else None
 
 
 def _correlation_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -5,10 +5,10 @@ from scipy.linalg import pinvh
 
 from .._base import checks
 from .._base.linalg import factor_pair, symmetrize
-from .._base.low_rank import Factored
+from .._base.low_rank import LowRank
 from .._draws import ScaledLowRank
 
-Matrix = np.ndarray | Factored | ScaledLowRank
+Matrix = np.ndarray | LowRank | ScaledLowRank
 
 
 def dense(matrix: Matrix) -> np.ndarray:

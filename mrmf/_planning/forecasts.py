@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._base.linalg import factor_pair, log_ratios
-from .._base.low_rank import Factored
+from .._base.low_rank import LowRank
 from .._data import FEWEST_ROWS, Design
 from .._default import (
     Settings,
@@ -92,7 +92,7 @@ class Intrinsic:
         if not len(fine.columns):
             raise ValueError("pilots[0] is constant, so there is no covariance to plan for.")
         rows = np.vstack(list(fine.rows.values()))
-        self._basis = choose_basis(design, fine, Factored.of(rows, 1 / (len(rows) - 1)))
+        self._basis = choose_basis(design, fine, LowRank.of(rows, 1 / (len(rows) - 1)))
         self._n, self._d = len(rows), self._basis.projection.shape[1]
         whitener = factor_pair(self._basis.matrix)[1]
         coarse = (self._tables.kurtosis(level, self._d) for level in design.levels[1:])
@@ -144,7 +144,7 @@ class Intrinsic:
         if not is_significant(surrogate.unexplained, n):
             return _Trial(1, 0, np.inf)
         predicted = predicted_table(surrogate, self._design.having(*levels))[1].covariance
-        residual = Factored.of(surrogate.residuals, 1 / (n - 1))
+        residual = LowRank.of(surrogate.residuals, 1 / (n - 1))
         basis = replace(self._basis, imputed=predicted + residual)
         # Wide data are judged by all their variance, and not only where a pilot can resolve it.
         unexplained = surrogate.unexplained * small_sample_correction(n)

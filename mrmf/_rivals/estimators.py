@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import checks, linalg
 from .._base.linalg import symmetrize
-from .._base.low_rank import SQUARE, Factored
+from .._base.low_rank import SQUARE, LowRank
 from .._data import FEWEST_ROWS, Design
 from .._fit import Fit, Status
 from .geometries import (
@@ -50,7 +50,7 @@ def control_variate(
     for finer, level in itertools.pairwise(order):
         weight: Any = _operator_gain(noise[name], level) if noise else scalars[level - 1]
         terms += [(weight, design, level), (-weight, design.having(finer), level)]
-    estimate: np.ndarray | Factored
+    estimate: np.ndarray | LowRank
     if name == "euclidean" and _is_wide(design):
         estimate = _factored_sum(terms)
     else:
@@ -86,7 +86,7 @@ def regression(design: Design, method: str, noise: FlatNoise | None) -> Fit:
         rows = best_linear_unbiased(levels, data, covariances)
         if wide:
             sums = [[(w, *part) for w, part in zip(row, parts, strict=True)] for row in rows]
-            estimates: Sequence[np.ndarray | Factored] = list(map(_factored_sum, sums))
+            estimates: Sequence[np.ndarray | LowRank] = list(map(_factored_sum, sums))
         else:
             estimates = [FLAT_GEOMETRIES[name].to_matrix(row) for row in rows]
     return _checked(estimates, multifidelity_mean(design), None, method)
@@ -97,25 +97,25 @@ def _is_wide(design: Design) -> bool:
     return design.d > max(SQUARE, design.size)
 
 
-def _sample_covariance(design: Design, level: int) -> np.ndarray | Factored:
+def _sample_covariance(design: Design, level: int) -> np.ndarray | LowRank:
     wide = design.layouts[level].width > max(SQUARE, design.having(level).size)
     return _factored_sum([(1.0, design, level)]) if wide else design.moments(level)[1]
 
 
-def _factored_sum(terms: Sequence[tuple[float, Design, int]]) -> Factored:
+def _factored_sum(terms: Sequence[tuple[float, Design, int]]) -> LowRank:
     """A weighted sum of sample covariances, each of one level in one part of a design."""
     rows = np.vstack([block for _, part, level in terms for block in part.blocks(level)])
     sizes = np.array([part.having(level).size for _, part, level in terms])
     for own, (_, part, level) in zip(np.split(rows, sizes.cumsum()[:-1]), terms, strict=True):
         own -= part.spread(level)[0]
-    return Factored.of(rows, np.repeat(np.array([term[0] for term in terms]) / (sizes - 1), sizes))
+    return LowRank.of(rows, np.repeat(np.array([term[0] for term in terms]) / (sizes - 1), sizes))
 
 
-def _truncated(estimate: np.ndarray | Factored) -> np.ndarray | Factored:
-    if isinstance(estimate, Factored):
+def _truncated(estimate: np.ndarray | LowRank) -> np.ndarray | LowRank:
+    if isinstance(estimate, LowRank):
         values, vectors = estimate.eigenpairs()
         floor = _FLOOR * np.abs(values).max(initial=0)
-        return Factored.of(vectors[values > floor], values[values > floor] - floor, floor)
+        return LowRank.of(vectors[values > floor], values[values > floor] - floor, floor)
     if checks.is_positive_definite(estimate):
         return estimate
     return symmetrize(linalg.apply(lambda w: np.maximum(w, _FLOOR * np.abs(w).max()), estimate))
@@ -194,7 +194,7 @@ def _scalar_noise(design: Design, group: tuple[int, ...]) -> np.ndarray:
 
 
 def _checked(
-    covariances: Sequence[np.ndarray | Factored],
+    covariances: Sequence[np.ndarray | LowRank],
     mean: np.ndarray,
     gain: tuple[float, ...] | None,
     method: str,
@@ -213,10 +213,10 @@ def _checked(
     )
 
 
-def _status(estimate: np.ndarray | Factored) -> Status:
+def _status(estimate: np.ndarray | LowRank) -> Status:
     scale = np.sqrt(np.abs(estimate.diagonal()))
     scale = np.where(scale > 0, scale, 1)
-    if isinstance(estimate, Factored):
+    if isinstance(estimate, LowRank):
         if estimate.weights.min(initial=0) >= 0:
             return Status.CONVERGED if estimate.floor.all() else Status.SINGULAR
         values = estimate.take(np.arange(len(scale)), 1 / scale).eigenpairs()[0]

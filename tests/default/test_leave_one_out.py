@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 from sklearn.gaussian_process.kernels import Matern
 
-from mrmf._base.low_rank import Factored
+from mrmf._base.low_rank import LowRank
 from mrmf._default.kernels import KERNELS, RIDGES, decompose
 from mrmf._default.targets import gaussian_likelihood, whiten
 
@@ -40,7 +40,7 @@ def test_kernel_errors_and_predictions(rng, kernel):
 def test_likelihood_of_a_target(rng, d):
     n, counts = 8, np.array([0.5, 20])
     rows = rng.standard_normal((n, d))
-    target = Factored.of(rng.standard_normal((2, d)), 0.7, rng.uniform(0.5, 2, d))
+    target = LowRank.of(rng.standard_normal((2, d)), 0.7, rng.uniform(0.5, 2, d))
 
     def left_out(i, count):
         others = np.delete(rows, i, axis=0)
