@@ -1,47 +1,21 @@
 """What does each part of the default estimator gain? Each is switched off in turn.
 
 A figure is the error without the part over the error with it, on the same draws: the geometric mean
-over a family of cases, and the largest. The switches are the fields of an internal record.
+over a family of cases, and the largest. `support/parts.py` has the switches.
 """
 
 from functools import partial
 from typing import Any
 
 import numpy as np
-from support import common, random_problems, sources, wide_problems
+from support import common, parts, random_problems, sources, wide_problems
 from support.streams import stream
 
-from mrmf._data import read_design
-from mrmf._default.estimator import estimate_without_pilot
-from mrmf._default.kernels import KERNELS
-from mrmf._default.settings import Settings
+import mrmf
 
 Case = tuple[str, Any, int]  # a family, a problem and the number of fine runs
 
 FIRST_PROBLEM = 30_000  # of the random ones; apart from those of the other scripts
-
-
-def _without_kernel(index: int) -> Settings:
-    return Settings(kernels=KERNELS[:index] + KERNELS[index + 1 :])
-
-
-PARTS = {
-    "interpolation and alignment": Settings(interpolate=False),
-    "denoising the trends": Settings(denoise_trends=False),
-    "shrinking predictions outside the span": Settings(calibrate_outside=False),
-    "neighbours": Settings(neighbours_trend=False),
-    "matched outputs": Settings(same_units_trend=False, own_units_trend=False),
-    "matched outputs in the same units": Settings(same_units_trend=False),
-    "matched outputs in their own units": Settings(own_units_trend=False),
-    "the Matern kernel": _without_kernel(2),
-    "the plain linear kernel": _without_kernel(0),
-    "the whitened linear kernel": _without_kernel(1),
-    "the limits on predictions": Settings(limit_predictions=False),
-    "the scale of near-constant outputs": Settings(rescale_near_constant=False),
-    "shrinking the residuals": Settings(shrink_residuals=False),
-    "the penalty toward the coarse covariance": Settings(penalise=False),
-    "the regression (the imputed covariance alone)": Settings(regress=False),
-}
 
 
 def sensors(name: str) -> wide_problems.Tables:
@@ -70,10 +44,14 @@ def measure(case: Case, trials: int) -> np.ndarray:
             draws = [random_problems.draw(hi, lo, n, 30 * n, rng) for _ in range(trials)]
         errors = partial(common.raw_errors, truth)
 
-    designs, found = [read_design(samples, None, "raise") for samples in draws], []
-    for settings in (Settings(), *PARTS.values()):
-        fits = (estimate_without_pilot(d, "trust-regions", False, None, settings) for d in designs)
-        found.append(np.mean([errors(fit.covariance) for fit in fits], axis=0))
+    def mean_errors() -> np.ndarray:
+        fits = (mrmf.estimate(*samples, screen=False) for samples in draws)
+        return np.mean([errors(fit.covariance) for fit in fits], axis=0)
+
+    found = [mean_errors()]
+    for part in parts.PARTS:
+        with parts.without(part):
+            found.append(mean_errors())
     return np.array(found)
 
 
@@ -108,7 +86,7 @@ def main() -> None:
         "wide Frobenius": ratios[families == "wide", :, 1],
     }
     rows = []
-    for i, part in enumerate(PARTS):
+    for i, part in enumerate(parts.PARTS):
         row: common.Row = {"without": part}
         for name, values in columns.items():
             row |= {

@@ -13,7 +13,7 @@ from ._base import checks
 from ._base.handles import core
 from ._calibration import Calibration, check_matches, estimate_calibrated
 from ._data import check_not_both_transposed, read_design, read_reference
-from ._default import Settings, estimate_without_pilot
+from ._default import estimate_without_pilot
 from ._fit import Fit
 from ._screening import screened
 from ._solvers import check_solver, warned
@@ -150,7 +150,7 @@ def estimate(
     if method == "mrmf" and calibration:
         fit = estimate_calibrated(design, calibration, solver)
     elif method == "mrmf":
-        fit = estimate_without_pilot(design, solver, screen, given, Settings())
+        fit = estimate_without_pilot(design, solver, screen, given)
     elif method in _rivals.SINGLE_LEVEL:
         fit = warned(_rivals.single_level(design, method))
     elif method in _rivals.CONTROL_VARIATES:

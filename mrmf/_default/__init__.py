@@ -22,13 +22,11 @@ from .effective import small_sample_correction
 from .estimator import estimate_without_pilot
 from .imputation import predicted_table
 from .penalty import matched_covariance
-from .settings import Settings
-from .standardise import standardise
+from .standardise import standardise_level
 from .strata import improves, is_significant
 from .surrogate import fit_surrogate
 
 __all__ = [
-    "Settings",
     "Tables",
     "choose_basis",
     "estimate_without_pilot",
@@ -38,6 +36,6 @@ __all__ = [
     "matched_covariance",
     "predicted_table",
     "small_sample_correction",
-    "standardise",
+    "standardise_level",
     "wishart",
 ]

@@ -15,9 +15,8 @@ from .imputation import impute
 from .penalty import CoarseCovariance, toward_coarse, toward_given
 from .regression import pose_regression
 from .report import constant_fit, report
-from .settings import Settings
 from .shrinkage import shrink_residuals
-from .standardise import standardise
+from .standardise import standardise_level
 from .strata import LARGEST_TABLE, fit_surrogates
 
 
@@ -26,32 +25,31 @@ def estimate_without_pilot(
     solver: str | Optimizer,
     screen: bool,
     reference: np.ndarray | None,
-    settings: Settings,
 ) -> Fit:
     """`reference` is a user's covariance of the fine outputs, or its diagonal."""
     with progress_bar("estimate", 5, "step") as advance:
         tables = Tables(design)
-        coarse = {i: _coarse_covariance(i, tables, settings) for i in design.levels[1:]}
-        fine = standardise(tables, 0, design.levels[1:], settings)
+        coarse = {i: _coarse_covariance(i, tables) for i in design.levels[1:]}
+        fine = standardise_level(tables, 0, design.levels[1:])
         if not len(fine.columns):
             return constant_fit(design, fine, coarse)
         given = None if reference is None else fine.of_outputs(reference)
         advance()
 
-        strata = fit_surrogates(fine, tables, settings)
+        strata = fit_surrogates(fine, tables)
         advance()
 
         imputed = impute(strata, design)
         advance()
 
-        imputed = shrink_residuals(imputed, fine, tables, given, settings)
+        imputed = shrink_residuals(imputed, fine, tables, given)
         advance()
 
         basis = choose_basis(design, fine, imputed.covariance())
         runs = effective_runs(imputed.samples, basis.variance)
-        penalties = toward_coarse(design, strata, basis, coarse, runs, settings)
+        penalties = toward_coarse(design, strata, basis, coarse, runs)
         penalties += toward_given(given, basis, design.sizes[0], runs)
-        regression = pose_regression(design, imputed, basis, penalties, runs, settings)
+        regression = pose_regression(design, imputed, basis, penalties, runs)
         solved = warned(run(regression, solver))
 
     if screen:
@@ -59,17 +57,17 @@ def estimate_without_pilot(
     return report(solved, design, strata, imputed, basis, penalties, coarse)
 
 
-def _coarse_covariance(level: int, tables: Tables, settings: Settings) -> CoarseCovariance:
+def _coarse_covariance(level: int, tables: Tables) -> CoarseCovariance:
     """A coarse level is imputed, as the fine one is, from the levels that have more runs."""
     design = tables.design
     size, width = design.sizes[level], design.layouts[level].width
     longer = [i for i in design.levels[1:] if design.sizes[i] > size]
     predictors = [i for i in longer if design.having(level, i).size]
     if predictors and size * width <= LARGEST_TABLE:
-        own = standardise(tables, level, predictors, settings)
+        own = standardise_level(tables, level, predictors)
         if len(own.columns):
-            imputed = impute(fit_surrogates(own, tables, settings), design.unweighted())
-            imputed = shrink_residuals(imputed, own, tables, None, settings)
+            imputed = impute(fit_surrogates(own, tables), design.unweighted())
+            imputed = shrink_residuals(imputed, own, tables, None)
             return CoarseCovariance(
                 own.in_outputs(imputed.covariance()), effective_runs(imputed.samples)
             )

@@ -12,10 +12,8 @@ from scipy.sparse import csc_array
 from .._base.linalg import ROUNDING, TINY
 from .._base.low_rank import COMPONENTS, LowRank
 from .._base.sparse import column_sums, from_sources, rescaled
-from .._data import FEWEST_ROWS
-from .coarse import Tables
+from .._data import FEWEST_ROWS, Design
 from .interpolation import interpolations
-from .settings import Settings
 
 _UNRELATED = 1e50  # outputs whose spreads differ by more are no match, and their ratios overflow
 
@@ -39,22 +37,21 @@ class Match:
 
 
 def find_match(
-    tables: Tables,
+    coupled: Design,
     level: int,
     predictor: int,
     columns: np.ndarray,
     deviations: np.ndarray,
-    settings: Settings,
+    units: np.ndarray,
 ) -> Match:
-    """For these `columns` of the level, which have these standard `deviations`."""
-    design, units = tables.design, tables[predictor,].units
-    same = design.matches(predictor, of=level)[columns]
+    """For these `columns` of the level, which have these standard `deviations`. Those of the
+    predictor's columns are its `units`."""
+    same = coupled.matches(predictor, of=level)[columns]
     matrix, certain = _selection(same, len(units)), True
-    coupled = design.having(level, predictor)
-    if settings.interpolate and (same < 0).any() and coupled.size >= FEWEST_ROWS:
+    if (same < 0).any() and coupled.size >= FEWEST_ROWS:
         y, x = coupled.rows(level)[:, columns], coupled.rows(predictor)
         y, x = unit_columns(y - y.mean(axis=0)), x - x.mean(axis=0)
-        ours, theirs = design.layouts[level], design.layouts[predictor]
+        ours, theirs = coupled.layouts[level], coupled.layouts[predictor]
         options = list(interpolations(theirs, ours))
         if len(columns) < ours.width:
             options = [option[:, columns] for option in options]

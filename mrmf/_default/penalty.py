@@ -23,7 +23,6 @@ from .._base.weights import root_weights, weighted_mean
 from .._data import Design
 from . import wishart
 from .basis import Basis
-from .settings import Settings
 from .strata import Stratum
 
 # Against the coarse covariance, the imputed one's error is taken as this many times what Gaussian
@@ -83,12 +82,11 @@ def toward_coarse(
     basis: Basis,
     coarse: Mapping[int, CoarseCovariance],
     runs: float,
-    settings: Settings,
 ) -> list[Penalty]:
     """One, toward the first level that predicts the fine runs and has a `matched_covariance`, or
     none. `runs` is the effective sample size of the imputed covariance."""
     fine, surrogate = basis.fine, strata[0].surrogate
-    for level in surrogate.coarse.levels if surrogate and settings.penalise else ():
+    for level in surrogate.coarse.levels if surrogate else ():
         reference = matched_covariance(basis, level, coarse[level].covariance)
         if reference is None:
             continue

@@ -28,7 +28,6 @@ from . import wishart
 from .basis import ROWS_PER_DIRECTION, Basis
 from .imputation import Imputed
 from .penalty import Penalty
-from .settings import Settings
 
 
 def pose_regression(
@@ -37,7 +36,6 @@ def pose_regression(
     basis: Basis,
     penalties: Sequence[Penalty],
     runs: float,
-    settings: Settings,
 ) -> Regression:
     """`runs` is the effective sample size of the imputed covariance."""
     covariance = basis.matrix
@@ -47,8 +45,6 @@ def pose_regression(
     )
     (n, k), predictions = rows.shape, rows - residuals
     variance = 2 / runs  # of the logarithm of a variance from so many Gaussian runs
-    if not settings.regress:
-        return _of_one_datum(covariance, variance, 0, 0, covariance)
     if (
         len(design.levels) == 1
         and not penalties

@@ -13,7 +13,6 @@ from .._data import FEWEST_ROWS
 from .._draws import Sample
 from .coarse import Tables
 from .imputation import Imputed
-from .settings import Settings
 from .standardise import Standardised
 from .targets import angular_likelihood, gaussian_likelihood, whiten, whiteness_of
 
@@ -33,14 +32,11 @@ def shrink_residuals(
     fine: Standardised,
     tables: Tables,
     given: np.ndarray | None,
-    settings: Settings,
 ) -> Imputed:
     """The targets are a diagonal, and the covariance of each level that has the same outputs.
 
     For wide data a user's `given` covariance is one too, since the penalty cannot reach them all.
     """
-    if not settings.shrink_residuals:
-        return imputed
     shapes = [
         match.covariance(tables[level,].covariance, fine.scale)
         for level, match in fine.matches.items()

@@ -11,7 +11,6 @@ from .._base.weights import weighted_mean
 from .._data import FEWEST_ROWS, Design
 from .coarse import Tables
 from .matching import Match, find_match
-from .settings import Settings
 
 Group = tuple[int, ...]  # the levels that were run on an input
 Rows = Mapping[Group, np.ndarray]
@@ -47,16 +46,16 @@ class Standardised:
         return covariance.take(positions, scale)
 
 
-def standardise(
-    tables: Tables, level: int, predictors: Sequence[int], settings: Settings
-) -> Standardised:
+def standardise_level(tables: Tables, level: int, predictors: Sequence[int]) -> Standardised:
     design = tables.design
     centre, deviations = _spread(design, level)
     columns = np.flatnonzero(deviations)
     scale = deviations[columns]
-    matches = {i: find_match(tables, level, i, columns, scale, settings) for i in predictors}
-    if settings.rescale_near_constant:
-        scale = scale * _understatement(tables, level, matches, scale)
+    matches = {
+        i: find_match(design.having(level, i), level, i, columns, scale, tables[i,].units)
+        for i in predictors
+    }
+    scale = scale * _understatement(tables, level, matches, scale)
     near_constant = bool((scale > deviations[columns]).any())
 
     rows = {}

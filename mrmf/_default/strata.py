@@ -15,7 +15,6 @@ from .._base.linalg import ROUNDING
 from .._data import FEWEST_ROWS
 from .coarse import Tables
 from .effective import control_variate_runs
-from .settings import Settings
 from .standardise import Group, Rows, Standardised
 from .surrogate import Surrogate, fit_surrogate, predict
 
@@ -44,9 +43,9 @@ class Stratum:
     inner: Sequence["Stratum"] = ()  # of its centred predictions, if others predict those
 
 
-def fit_surrogates(fine: Standardised, tables: Tables, settings: Settings) -> list[Stratum]:
+def fit_surrogates(fine: Standardised, tables: Tables) -> list[Stratum]:
     unused = frozenset(tables.design.patterns()) - set(fine.rows)
-    return _stratify(fine.rows, unused, fine, tables, settings)
+    return _stratify(fine.rows, unused, fine, tables)
 
 
 def is_significant(unexplained: float, rows: int) -> bool:
@@ -70,12 +69,12 @@ def walk(
 
 
 def _stratify(
-    rows: Rows, unused: frozenset[Group], fine: Standardised, tables: Tables, settings: Settings
+    rows: Rows, unused: frozenset[Group], fine: Standardised, tables: Tables
 ) -> list[Stratum]:
     """`unused` holds the groups that nothing predicts yet, so that no input counts twice."""
     if not rows:
         return []
-    surrogate, trials = _select_levels(rows, unused, fine, tables, settings)
+    surrogate, trials = _select_levels(rows, unused, fine, tables)
     if surrogate is None:
         return [Stratum(rows, trials)]
 
@@ -90,16 +89,16 @@ def _stratify(
         for group in groups:
             batches = [batch.coordinates for batch in predict(surrogate, design.exactly(*group))]
             predictions[group] = np.vstack(batches) @ surrogate.predictor.loadings
-        inner = _stratify(predictions, unused, fine, tables, settings)
+        inner = _stratify(predictions, unused, fine, tables)
         unused -= {group for stratum, _ in walk(inner) for group in stratum.groups}
 
     rest = {group: part for group, part in rows.items() if group not in own}
     first = Stratum(own, trials, surrogate, groups, inner)
-    return [first, *_stratify(rest, unused, fine, tables, settings)]
+    return [first, *_stratify(rest, unused, fine, tables)]
 
 
 def _select_levels(
-    rows: Rows, unused: frozenset[Group], fine: Standardised, tables: Tables, settings: Settings
+    rows: Rows, unused: frozenset[Group], fine: Standardised, tables: Tables
 ) -> tuple[Surrogate | None, list[Trial]]:
     """Forward selection: the level that adds most, and others for as long as each improves it."""
 
@@ -111,7 +110,7 @@ def _select_levels(
     best: Surrogate | None = None
     trials = []
     while options := _additions(best.coarse.levels if best else (), sizes, unused, fine):
-        fits = [fit_surrogate(_having(rows, o), o, fine, tables, settings) for o in options]
+        fits = [fit_surrogate(_having(rows, o), o, fine, tables) for o in options]
         trials += [Trial(fit.coarse.levels, len(fit.residuals), fit.unexplained) for fit in fits]
         leader = max(fits, key=runs_gained)
         if best and not improves(leader.unexplained, best.unexplained, len(leader.residuals)):

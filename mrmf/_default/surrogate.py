@@ -11,9 +11,8 @@ from .._data import Design, chunk_rows
 from .averaging import Detrended, averaged_errors, candidates, model_weights
 from .coarse import Coarse, Tables
 from .denoising import denoised
-from .kernels import KernelBasis, Ridge, decompose
+from .kernels import KERNELS, KernelBasis, Ridge, decompose
 from .limits import Limits, Predictions, find_limits
-from .settings import Settings
 from .span import calibrate_outside
 from .standardise import Rows, Standardised
 from .trends import fit_trends
@@ -42,7 +41,6 @@ class Surrogate:
     coarse: Coarse
     predictor: Predictor
     limits: Limits
-    limited: bool  # whether the limits are applied
     mean: np.ndarray  # of the coupled fine rows
     centre: np.ndarray  # of the coupled coarse rows
     offset: np.ndarray  # the mean of the correction there
@@ -53,7 +51,7 @@ class Surrogate:
 
 
 def fit_surrogate(
-    rows: Rows, levels: tuple[int, ...], fine: Standardised, tables: Tables, settings: Settings
+    rows: Rows, levels: tuple[int, ...], fine: Standardised, tables: Tables
 ) -> Surrogate:
     """From these `levels`, which every group of the `rows` must have."""
     coarse = tables[levels]
@@ -64,10 +62,8 @@ def fit_surrogate(
     order = np.argsort(np.einsum("ij,ij->i", y, y))  # so that the order given has no say
     y, x, total = y[order], x[order] - centre, float(np.vdot(y, y)) + TINY
 
-    trends = fit_trends(y, x, fine, coarse, settings)
-    if settings.denoise_trends:
-        trends = [denoised(trend, y, x, coarse) for trend in trends]
-    ridges = [decompose(kernel, x @ coarse.axes.T, coarse.variances) for kernel in settings.kernels]
+    trends = [denoised(trend, y, x, coarse) for trend in fit_trends(y, x, fine, coarse)]
+    ridges = [decompose(kernel, x @ coarse.axes.T, coarse.variances) for kernel in KERNELS]
     options = candidates(y, x, coarse, trends, ridges, fine.narrow)
     weights = model_weights(options, ridges, total)
     predictor = _predictor(options, ridges, weights, coarse)
@@ -78,7 +74,7 @@ def fit_surrogate(
     limits = find_limits(y, x, corrections, _linear_error(options, ridges) / total)
 
     errors, missed = averaged_errors(options, ridges, weights), _missed(options, weights, coarse)
-    if settings.calibrate_outside and (span := calibrate_outside(y, errors)):
+    if span := calibrate_outside(y, errors):
         predictor = replace(predictor, loadings=span.shrink(predictor.loadings))
         errors, missed = span.errors, missed * span.slope**2
     residuals = errors[np.argsort(order)]
@@ -89,7 +85,6 @@ def fit_surrogate(
         coarse=coarse,
         predictor=predictor,
         limits=limits,
-        limited=settings.limit_predictions,
         mean=mean,
         centre=centre,
         offset=offset,
@@ -112,8 +107,6 @@ def predict_rows(surrogate: Surrogate, rows: np.ndarray) -> Predictions:
     """For some rows of its coarse table."""
     x, predictor = rows - surrogate.centre, surrogate.predictor
     trend, correction = x @ predictor.trend, predictor.correction(x) - surrogate.offset
-    if not surrogate.limited:
-        return Predictions(trend + correction, *np.ones((2, len(x))))
     return surrogate.limits.apply(trend, correction, x)
 
 

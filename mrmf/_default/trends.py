@@ -16,7 +16,6 @@ from .._base.sparse import from_sources, rescaled
 from .coarse import Coarse
 from .kernels import RIDGES
 from .matching import Match, unit_columns
-from .settings import Settings
 from .standardise import Standardised
 
 _Columns = TypeVar("_Columns", np.ndarray, csc_array)
@@ -60,14 +59,12 @@ def checked(columns: _Columns) -> _Columns:
     return columns if d <= COMPONENTS else columns[:, evenly(d, COMPONENTS)]
 
 
-def fit_trends(
-    y: np.ndarray, x: np.ndarray, fine: Standardised, coarse: Coarse, settings: Settings
-) -> list[Trend]:
+def fit_trends(y: np.ndarray, x: np.ndarray, fine: Standardised, coarse: Coarse) -> list[Trend]:
     """Those that apply to these centred, coupled rows, and last the zero trend."""
     matches = [fine.matches[level] for level in coarse.levels]
-    trends = _from_matches(y, x, matches, fine.scale, coarse, settings)
+    trends = _from_matches(y, x, matches, fine.scale, coarse)
     known = np.any([match.matched & match.certain for match in matches], axis=0)
-    if settings.neighbours_trend and not known.all():
+    if not known.all():
         errors = [np.sum((checked(y) - x @ checked(trend.matrix)) ** 2) for trend in trends]
         trends += _from_neighbours(y, x, coarse, min(errors, default=np.inf))
     return [*trends, Trend(csc_array((x.shape[1], y.shape[1])))]
@@ -79,7 +76,6 @@ def _from_matches(
     matches: Sequence[Match],
     scale: np.ndarray,
     coarse: Coarse,
-    settings: Settings,
 ) -> list[Trend]:
     """Each output from its matches: as if they had its units, and after giving them its spread."""
     if not any(match.matched.any() for match in matches):
@@ -91,12 +87,10 @@ def _from_matches(
         same_units.append(rescaled(match.matrix, coarse.units[columns], 1 / scale))
         own_units.append(_to_own_units(y, parts[-1], coarse.weights[columns], same_units[-1]))
 
-    trends = []
-    if settings.same_units_trend:
-        trends.append(Trend(_stacked(y, parts, same_units)))
-    if settings.own_units_trend:
-        trends.append(Trend(_stacked(y, parts, own_units), slopes_by_output=True))
-    return trends
+    return [
+        Trend(_stacked(y, parts, same_units)),
+        Trend(_stacked(y, parts, own_units), slopes_by_output=True),
+    ]
 
 
 def _to_own_units(

@@ -10,7 +10,6 @@ from .._base.linalg import factor_pair, log_ratios
 from .._base.low_rank import LowRank
 from .._data import FEWEST_ROWS, Design
 from .._default import (
-    Settings,
     Tables,
     choose_basis,
     fit_surrogate,
@@ -19,7 +18,7 @@ from .._default import (
     matched_covariance,
     predicted_table,
     small_sample_correction,
-    standardise,
+    standardise_level,
     wishart,
 )
 from .._rivals import generalised_covariance
@@ -88,7 +87,7 @@ class Intrinsic:
 
     def __init__(self, design: Design) -> None:
         self._design, self._tables = design, Tables(design)
-        self._fine = fine = standardise(self._tables, 0, design.levels[1:], Settings())
+        self._fine = fine = standardise_level(self._tables, 0, design.levels[1:])
         if not len(fine.columns):
             raise ValueError("pilots[0] is constant, so there is no covariance to plan for.")
         rows = np.vstack(list(fine.rows.values()))
@@ -140,7 +139,7 @@ class Intrinsic:
         if n < FEWEST_ROWS:
             return _Trial(1, 0, np.inf)
         coupled = {group: rows for group, rows in fine.rows.items() if set(levels) <= set(group)}
-        surrogate = fit_surrogate(coupled, levels, fine, tables, Settings())
+        surrogate = fit_surrogate(coupled, levels, fine, tables)
         if not is_significant(surrogate.unexplained, n):
             return _Trial(1, 0, np.inf)
         predicted = predicted_table(surrogate, self._design.having(*levels))[1].covariance

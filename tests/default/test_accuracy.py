@@ -8,10 +8,10 @@ from helpers import UNCHECKED, cov, default, error, fine_alone, mean_errors
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import chi2
 from sklearn.covariance import ledoit_wolf
+from support import parts
 
 import mrmf
 from mrmf import datasets, spd
-from mrmf._default import Settings
 
 HEAT, GAUSSIAN = datasets.heat(), datasets.gaussian()
 
@@ -49,12 +49,12 @@ def test_is_a_penalised_regression_that_both_solvers_solve():
     assert all(word in str(fit) for word in ("Effective", "Reference", "20 at level 0", "explains"))
 
 
-def test_without_its_penalty_it_is_the_control_variate_closed_form(monkeypatch):
+def test_without_its_penalty_it_is_the_control_variate_closed_form():
     """With exact correlation the gain is a rotation, and the coarse covariance carries over."""
-    monkeypatch.setattr("mrmf._estimate.Settings", lambda: Settings(limit_predictions=False))
     lo = GAUSSIAN.draw((0, 4000), 0)[1]
     mix = np.random.default_rng(1).standard_normal((4, 4))
-    given = mrmf.estimate(lo[:12] @ mix, lo).regression
+    with parts.without("the limits on predictions"):
+        given = mrmf.estimate(lo[:12] @ mix, lo).regression
     fit = mrmf.solve(mrmf.Regression(given.groups, given.noise, fixed=given.fixed))
     assert spd.distance(fit.covariance, mix.T @ cov(lo) @ mix) < 2e-3
 

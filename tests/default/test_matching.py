@@ -11,13 +11,13 @@ from support import hard_problems
 
 import mrmf
 from mrmf._data import read_design
-from mrmf._default import Settings, Tables, standardise
+from mrmf._default import Tables, standardise_level
 
 
 def matched(hi, lo, nan_policy="raise"):
     """The coarse rows as the default carries them to the fine outputs."""
     design = read_design((hi, lo), None, nan_policy)
-    match = standardise(Tables(design), 0, [1], Settings()).matches[1]
+    match = standardise_level(Tables(design), 0, [1]).matches[1]
     return design.rows(1) @ match.matrix
 
 

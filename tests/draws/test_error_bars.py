@@ -6,11 +6,10 @@ import pytest
 from helpers import UNCHECKED, error
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from support import awkward_problems
+from support import awkward_problems, parts
 
 import mrmf
 from mrmf import MRMFWarning, datasets
-from mrmf._default import Settings
 from mrmf._fit import intervals
 
 FIT = mrmf.estimate(*datasets.gaussian(3, 0.1).draw((20, 400), 0))
@@ -65,11 +64,11 @@ def test_the_readmes_field_is_covered(fewer_draws):
     assert np.mean(held, axis=(0, 2)).min() >= 0.8
 
 
-def test_a_bias_of_the_estimator_is_counted(fewer_draws, monkeypatch):
+def test_a_bias_of_the_estimator_is_counted(fewer_draws):
     """Here each output's slope is fitted, and with no filter its noise inflates the variance."""
-    monkeypatch.setattr("mrmf._estimate.Settings", lambda: Settings(denoise_trends=False))
     hi, lo = awkward_problems.tables()["spectrum"]
-    fit, truth = mrmf.estimate(hi[:60], lo[:1800]), hi.std(axis=0)
+    with parts.without("denoising the trends"):
+        fit, truth = mrmf.estimate(hi[:60], lo[:1800]), hi.std(axis=0)
     middle = np.mean([draw.std for draw in fit.draws(100, 0)], axis=0)
     assert np.abs(middle / truth - 1).mean() < 0.8 * np.abs(fit.std / truth - 1).mean()
 

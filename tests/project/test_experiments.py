@@ -219,7 +219,7 @@ def test_reference_weights(run):
 
 def test_ablation(run):
     table = run("ablation").set_index("without")
-    assert table.loc["interpolation and alignment", "largest wide Frobenius"] > 1.3
+    assert table.loc["interpolation", "largest wide Frobenius"] > 1.3
     assert table.loc["neighbours", "narrow intrinsic"] == 1
     assert table.loc["the limits on predictions", "largest wide Frobenius"] > 3
     assert table.loc["the regression (the imputed covariance alone)", "narrow intrinsic"] > 1

@@ -1,0 +1,56 @@
+"""The parts of the default estimator, and a stand-in for each that does without it."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from mrmf._default import kernels, limits, regression, trends
+
+_from_matches = trends._from_matches  # noqa: SLF001
+
+
+def _nothing(*_: Any) -> list[Any]:
+    return []
+
+
+def _unchanged(first: Any, *_: Any) -> Any:
+    return first
+
+
+def _unlimited(_: Any, trend: np.ndarray, correction: np.ndarray, x: np.ndarray) -> Any:
+    return limits.Predictions(trend + correction, *np.ones((2, len(x))))
+
+
+def _imputed_alone(_: Any, __: Any, basis: Any, *___: Any) -> Any:
+    return regression._of_one_datum(basis.matrix, 1, 0, 0, basis.matrix)  # noqa: SLF001
+
+
+# By part: a name in `mrmf._default`, and what takes its place.
+PARTS: dict[str, tuple[str, Any]] = {
+    "interpolation": ("matching.interpolations", _nothing),
+    "alignment": ("matching._alignments", _nothing),
+    "denoising the trends": ("surrogate.denoised", _unchanged),
+    "shrinking predictions outside the span": ("surrogate.calibrate_outside", _nothing),
+    "neighbours": ("trends._from_neighbours", _nothing),
+    "matched outputs": ("trends._from_matches", _nothing),
+    "matched outputs in the same units": ("trends._from_matches", lambda *a: _from_matches(*a)[1:]),
+    "matched outputs in their own units": (
+        "trends._from_matches",
+        lambda *a: _from_matches(*a)[:1],
+    ),
+    "the Matern kernel": ("surrogate.KERNELS", kernels.KERNELS[:2]),
+    "the plain linear kernel": ("surrogate.KERNELS", kernels.KERNELS[1:]),
+    "the whitened linear kernel": ("surrogate.KERNELS", kernels.KERNELS[::2]),
+    "the limits on predictions": ("limits.Limits.apply", _unlimited),
+    "the scale of near-constant outputs": ("standardise._NEAR_CONSTANT", np.inf),
+    "shrinking the residuals": ("estimator.shrink_residuals", _unchanged),
+    "the penalty toward the coarse covariance": ("estimator.toward_coarse", _nothing),
+    "the regression (the imputed covariance alone)": ("estimator.pose_regression", _imputed_alone),
+}
+
+
+def without(part: str) -> AbstractContextManager[Any]:
+    name, stand_in = PARTS[part]
+    return patch(f"mrmf._default.{name}", stand_in)
