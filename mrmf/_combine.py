@@ -13,12 +13,11 @@ from scipy.linalg import block_diag
 from scipy.special import softmax
 
 from . import spd
-from ._base import checks
+from ._base import checks, wishart
 from ._base.labels import Names, in_one_order
 from ._base.linalg import factor_pair, log_ratios, parallel_rotation, triangle, vec
 from ._base.messages import warn
 from ._data import Groups
-from ._default import wishart
 from ._draws import TangentGaussian
 from ._fit import Fit
 from ._regression import Noise, Regression, TransportedGamma

@@ -14,6 +14,7 @@ from . import (
     sparse,
     storage,
     weights,
+    wishart,
 )
 
 __all__ = [
@@ -27,4 +28,5 @@ __all__ = [
     "sparse",
     "storage",
     "weights",
+    "wishart",
 ]

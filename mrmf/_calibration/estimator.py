@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
-from .._base import checks
+from .._base import checks, wishart
 from .._base.handles import core
 from .._data import Design
-from .._default import Tables, wishart
+from .._default import Tables
 from .._draws import Laplace
 from .._fit import Fit
 from .._regression import Regression

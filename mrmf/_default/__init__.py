@@ -15,7 +15,6 @@ Start at `estimator`, which calls five steps. Each is a function from records to
 `report`, `diagnostics`, `extrapolation` and the `effective` sample size only read the records.
 """
 
-from . import wishart
 from .basis import choose_basis
 from .coarse import Tables
 from .effective import small_sample_correction
@@ -37,5 +36,4 @@ __all__ = [
     "predicted_table",
     "small_sample_correction",
     "standardise_level",
-    "wishart",
 ]

@@ -16,12 +16,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base import wishart
 from .._base.checks import is_positive_definite
 from .._base.linalg import ROUNDING, compose, congruence, factor_pair, symmetrize
 from .._base.low_rank import LowRank
 from .._base.weights import root_weights, weighted_mean
 from .._data import Design
-from . import wishart
 from .basis import Basis
 from .strata import Stratum
 

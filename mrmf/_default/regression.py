@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._base import wishart
 from .._base.checks import is_positive_definite
 from .._base.linalg import (
     ROUNDING,
@@ -24,7 +25,6 @@ from .._base.linalg import (
 from .._base.weights import root_weights
 from .._data import Design
 from .._regression import Noise, Regression, TransportedGamma
-from . import wishart
 from .basis import ROWS_PER_DIRECTION, Basis
 from .imputation import Imputed
 from .penalty import Penalty

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._base import wishart
 from .._base.linalg import factor_pair, log_ratios
 from .._base.low_rank import LowRank
 from .._data import FEWEST_ROWS, Design
@@ -19,7 +20,6 @@ from .._default import (
     predicted_table,
     small_sample_correction,
     standardise_level,
-    wishart,
 )
 from .._rivals import generalised_covariance
 
