@@ -16,12 +16,11 @@ Start at `estimator`, which calls five steps. Each is a function from records to
 """
 
 from .basis import choose_basis
-from .coarse import Tables
 from .effective import small_sample_correction
 from .estimator import estimate_without_pilot
 from .imputation import predicted_table
 from .penalty import matched_covariance
-from .standardise import standardise_level
+from .standardise import Tables, standardise_level
 from .strata import improves, is_significant
 from .surrogate import fit_surrogate
 

@@ -14,8 +14,8 @@ from scipy.special import softmax
 from .._base.checks import is_positive_definite
 from .._base.linalg import ROUNDING, TINY
 from .._base.low_rank import COMPONENTS, principal_axes
-from .coarse import Coarse
 from .kernels import Ridge
+from .standardise import Coarse
 from .trends import FOLDS, Trend, checked
 
 _NEGLIGIBLE = 1e-3  # a model with less weight in every direction is not worth its time

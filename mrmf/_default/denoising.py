@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.linalg import TINY
-from .coarse import Coarse
+from .standardise import Coarse
 from .trends import Trend, checked
 
 

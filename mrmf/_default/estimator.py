@@ -8,7 +8,6 @@ from .._data import Design
 from .._fit import Fit
 from .._solvers import run, warned
 from .basis import choose_basis
-from .coarse import Tables
 from .diagnostics import warn_of_unrelated_levels
 from .effective import effective_runs
 from .imputation import impute
@@ -16,7 +15,7 @@ from .penalty import CoarseCovariance, toward_coarse, toward_given
 from .regression import pose_regression
 from .report import constant_fit, report
 from .shrinkage import shrink_residuals
-from .standardise import standardise_level
+from .standardise import Tables, standardise_level
 from .strata import LARGEST_TABLE, fit_surrogates
 
 

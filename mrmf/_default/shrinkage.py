@@ -11,9 +11,8 @@ from .._base.linalg import ROUNDING, evenly
 from .._base.low_rank import SQUARE, LowRank, principal_axes
 from .._data import FEWEST_ROWS
 from .._draws import Sample
-from .coarse import Tables
 from .imputation import Imputed
-from .standardise import Standardised
+from .standardise import Standardised, Tables
 from .targets import angular_likelihood, gaussian_likelihood, whiten, whiteness_of
 
 # The shares that are tried for a target: dense near 0, where the likelihood changes fastest.

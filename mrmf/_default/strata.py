@@ -13,9 +13,8 @@ import numpy as np
 
 from .._base.linalg import ROUNDING
 from .._data import FEWEST_ROWS
-from .coarse import Tables
 from .effective import control_variate_runs
-from .standardise import Group, Rows, Standardised
+from .standardise import Group, Rows, Standardised, Tables
 from .surrogate import Surrogate, fit_surrogate, predict
 
 LARGEST_TABLE = 2**24  # numbers in a table that is held whole to be predicted in turn: 130 MB

@@ -12,10 +12,9 @@ from scipy.sparse import csc_array, vstack
 
 from .._base.linalg import ROUNDING, TINY, evenly
 from .._base.low_rank import COMPONENTS, WideRows, product
-from .coarse import Coarse
 from .kernels import RIDGES
 from .matching import Match, from_sources, rescaled, unit_columns
-from .standardise import Standardised
+from .standardise import Coarse, Standardised
 
 _Columns = TypeVar("_Columns", np.ndarray, csc_array)
 
