@@ -9,12 +9,11 @@ from .._base.linalg import TINY
 from .._base.low_rank import COMPONENTS, WideRows, product, row_space, stacked
 from .._data import Design, chunk_rows
 from .averaging import Detrended, averaged_errors, candidates, model_weights
-from .denoising import denoised
 from .kernels import KERNELS, KernelBasis, Ridge, decompose
 from .limits import Limits, Predictions, find_limits
 from .span import calibrate_outside
 from .standardise import Coarse, Rows, Standardised, Tables
-from .trends import fit_trends
+from .trends import denoised, fit_trends
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ A regression on n rows can reach only n directions of the fine outputs. A trend 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -12,7 +12,6 @@ from scipy.sparse import csc_array, vstack
 
 from .._base.linalg import ROUNDING, TINY, evenly
 from .._base.low_rank import COMPONENTS, WideRows, product
-from .kernels import RIDGES
 from .matching import Match, from_sources, rescaled, unit_columns
 from .standardise import Coarse, Standardised
 
@@ -20,6 +19,8 @@ _Columns = TypeVar("_Columns", np.ndarray, csc_array)
 
 FOLDS = 10  # the usual number for cross-validation. Fold k is rows k, k + 10, ...
 _NEIGHBOURS = 6  # the corners of a cell in two dimensions, and two more for its curvature
+# For each row. So few neighbours, fitted for so many outputs, need no extreme ridge.
+_RIDGES = np.geomspace(1e-7, 30, 9)[3:-1]
 _CANDIDATES = 4096  # the most coarse columns that are searched, so that time stays linear
 
 
@@ -115,7 +116,7 @@ def _from_neighbours(y: np.ndarray, x: np.ndarray, coarse: Coarse, to_beat: floa
     """Each output from the few coarse columns that follow it most closely. Between irregular meshes
     this finds the interpolation, with no coordinates. It is offered only if its cross-validated
     error is below `to_beat`."""
-    ridges = RIDGES[3:-2]  # so few columns, fitted for so many outputs, need no extreme one
+    ridges = _RIDGES
     candidates, n = evenly(x.shape[1], _CANDIDATES), len(y)
     unit, some = x[:, candidates] / coarse.weights[candidates], checked(y)
 
@@ -164,3 +165,27 @@ def _local_fit(y: np.ndarray, x: np.ndarray, ridges: np.ndarray) -> tuple[np.nda
         columns @ columns.swapaxes(1, 2) + penalties, (columns @ y.T[..., None])[None]
     )
     return near, slopes[..., 0] * weights
+
+
+def denoised(trend: Trend, y: np.ndarray, x: np.ndarray, coarse: Coarse) -> Trend:
+    """With the Wiener filter of least squared error, if any lowers it. y and x are centred.
+
+    Noise that a trend passes on would enter the estimate twice: in the predictions, and with the
+    other sign in the residuals. It lies mostly in the minor principal components.
+
+    A component of variance v gets the gain 1 - b min(s / v, 1). The noise level s is tried at the
+    variances of components about a factor 1.4 apart in rank, and b, from 0 to 1, is fitted.
+    """
+    ranks = np.unique(np.sqrt(2) ** np.arange(2 * np.log2(len(coarse.variances) or 1)) // 1)
+    if not len(ranks) or not trend.matrix.nnz:
+        return trend
+    noise = np.minimum(coarse.variances[ranks.astype(int), None] / coarse.variances, 1)
+    predicted, slopes = x @ checked(trend.matrix), coarse.axes @ checked(trend.matrix)
+    from_noise = predicted - (x @ coarse.axes.T * (1 - noise[:, None])) @ slopes
+    crosses = np.einsum("sij,ij->s", from_noise, predicted - checked(y))
+    squares = np.einsum("sij,sij->s", from_noise, from_noise)
+
+    removed = np.clip(crosses / (squares + TINY), 0, 1)
+    savings = 2 * removed * crosses - removed**2 * squares
+    best = savings.argmax()
+    return replace(trend, gains=1 - removed[best] * noise[best]) if savings[best] > 0 else trend
