@@ -8,8 +8,16 @@ import numpy as np
 from .._base.linalg import TINY
 from .._base.low_rank import COMPONENTS, WideRows, product, row_space, stacked
 from .._data import Design, chunk_rows
-from .averaging import Detrended, averaged_errors, candidates, model_weights
-from .kernels import KERNELS, KernelBasis, Ridge, decompose
+from .averaging import (
+    KERNELS,
+    Detrended,
+    KernelBasis,
+    Ridge,
+    averaged_errors,
+    candidates,
+    decompose,
+    model_weights,
+)
 from .limits import Limits, Predictions, find_limits
 from .span import calibrate_outside
 from .standardise import Coarse, Rows, Standardised, Tables
