@@ -14,9 +14,8 @@ from .._base.weights import weighted_mean
 from .._data import FEWEST_ROWS, Design
 from .._draws import Sample, kept_rows, pooled_covariance
 from .effective import effective_runs
-from .limits import Predictions
 from .strata import Stratum
-from .surrogate import Surrogate, predict
+from .surrogate import Predictions, Surrogate, predict
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._base.linalg import TINY
-from .._base.low_rank import COMPONENTS, WideRows, product, row_space, stacked
+from .._base.linalg import ROUNDING, TINY
+from .._base.low_rank import (
+    COMPONENTS,
+    SQUARE,
+    WideRows,
+    principal_axes,
+    product,
+    row_space,
+    stacked,
+)
 from .._data import Design, chunk_rows
 from .averaging import (
     KERNELS,
@@ -18,10 +27,71 @@ from .averaging import (
     decompose,
     model_weights,
 )
-from .limits import Limits, Predictions, find_limits
-from .span import calibrate_outside
 from .standardise import Coarse, Rows, Standardised, Tables
 from .trends import denoised, fit_trends
+
+_MARGIN = 1.5  # a new Gaussian run exceeds the largest of ten by this factor about once in fifty
+# A prediction may be longer than any fine run only as far as a straight line has earned: by this
+# over the share of variance that the best linear model leaves unexplained.
+_REACH = 0.125
+
+
+class Predictions(NamedTuple):
+    """A prediction is the surrogate's mean, plus its coordinates times the loadings."""
+
+    coordinates: np.ndarray
+    overshoots: np.ndarray  # the factor by which the limits shortened each
+    excesses: np.ndarray  # the factor by which it and its coarse row lie beyond the coupled rows
+
+
+@dataclass(frozen=True)
+class Limits:
+    """They hold predictions back where no fine run has checked them.
+
+    A kernel regression that fits the coupled rows almost exactly can still explode just beyond
+    them, so its correction may hardly exceed those that were seen. The trend is free to follow the
+    coarse model. But the fine model may level off where the coarse one does not, so the whole
+    prediction has a limit too. Neither limit clips single outputs, so a smooth field stays smooth.
+    """
+
+    corrections: np.ndarray  # the largest that was seen along each direction
+    longest: float  # of the centred fine rows
+    farthest: float  # of their centred coarse rows
+    reach: float  # the factor by which a prediction may exceed the longest
+
+    def distances(self, x: np.ndarray) -> np.ndarray:
+        """Of centred coarse rows. Above 1, a row lies beyond any that a fine run has checked."""
+        return _lengths(x) / self.farthest
+
+    def apply(self, trend: np.ndarray, correction: np.ndarray, x: np.ndarray) -> Predictions:
+        """For these centred coarse rows."""
+        bound = _MARGIN**2 * self.corrections  # a wider margin, since the directions are many
+        predictions = np.clip(correction, -bound, bound)
+        predictions += trend
+
+        # A prediction may grow no faster than its coarse row does.
+        distances = np.maximum(self.distances(x), 1)
+        lengths = _lengths(predictions) / self.longest
+        shortening = np.maximum(lengths / np.minimum(_MARGIN * distances, self.reach), 1)
+        predictions /= shortening[:, None]
+
+        # Of what the first limit took, no more than the coarse row's own growth can be real.
+        clipped = _lengths(trend + correction) / (self.longest * lengths + ROUNDING)
+        overshoots = shortening * np.clip(clipped, 1, _MARGIN * distances)
+        return Predictions(predictions, overshoots, np.clip(lengths / shortening, 1, distances))
+
+
+def find_limits(
+    y: np.ndarray, x: np.ndarray, corrections: np.ndarray, unexplained: float
+) -> Limits:
+    """From the centred, coupled rows, and the `corrections` of the trend that they show."""
+    longest, farthest = (float(_lengths(rows).max()) + ROUNDING for rows in (y, x))
+    reach = max(_REACH / (unexplained + ROUNDING), 1)
+    return Limits(np.abs(corrections).max(axis=0), longest, farthest, reach)
+
+
+def _lengths(rows: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
 
 
 @dataclass(frozen=True)
@@ -158,3 +228,46 @@ def _linear_error(options: Sequence[Detrended], ridges: Sequence[Ridge]) -> floa
     """The least sum of squared residuals of any linear model."""
     linear, n = np.array([ridge.basis is None for ridge in ridges]), len(options[0].targets)
     return float(min(option.totals[linear].min() for option in options) * (1 - 1 / n) ** 2)
+
+
+@dataclass(frozen=True)
+class Span:
+    axes: np.ndarray  # orthonormal rows
+    slope: float  # of the fine rows on their predictions, outside the span: from 0 to 1
+    errors: np.ndarray  # leave-one-out, of the predictions once they are shrunk
+
+    def shrink(self, rows: WideRows) -> WideRows:
+        shares = self.slope * np.eye(len(rows)), (1 - self.slope) * (rows @ self.axes.T)
+        return product(np.hstack(shares), rows, self.axes)
+
+
+def calibrate_outside(y: np.ndarray, errors: np.ndarray) -> Span | None:
+    """How to shrink the part of the predictions that lies outside the span of the centred rows.
+
+    With fewer runs than outputs, only a trend can predict there. That part may be real structure
+    that the fine runs have yet to show, or the coarse model's noise. Each fine row in turn can
+    tell, by its leave-one-out error, since it has a part outside the span of the others.
+    """
+    n, d = y.shape
+    if n > min(d, SQUARE):
+        return None
+    squares, axes = principal_axes(lambda: [y], (n, d), n - 1)
+    scores = y @ axes.T
+    # Within the span, one direction is orthogonal to all the other rows, if this row adds one.
+    duals = scores / squares
+    adds = np.einsum("ij,ij->i", duals, scores) > 1 - 1 / n - np.sqrt(ROUNDING)
+    duals *= adds[:, None] / (np.linalg.norm(duals, axis=1, keepdims=True) + ROUNDING)
+
+    # In place, since each of these arrays is as large as the data.
+    gain = n / (n - 1)  # from a centred row to the same less the mean of the others
+    outside = gain * y
+    outside -= errors  # so far, the whole of each prediction
+    inside = outside @ axes.T
+    inside -= duals * np.einsum("ij,ij->i", duals, inside)[:, None]
+    outside -= inside @ axes
+    size = np.vdot(outside, outside)
+    if size <= ROUNDING * np.vdot(y, y) or (slope := gain * np.vdot(outside, y) / size) >= 1:
+        return None
+    slope = max(float(slope), 0)
+    outside *= 1 - slope
+    return Span(axes, slope, errors + outside)
