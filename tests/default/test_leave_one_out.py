@@ -8,7 +8,7 @@ from sklearn.gaussian_process.kernels import Matern
 
 from mrmf._base.low_rank import LowRank
 from mrmf._default.averaging import KERNELS, RIDGES, decompose
-from mrmf._default.targets import gaussian_likelihood, whiten
+from mrmf._default.shrinkage import gaussian_likelihood, whiten
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)
