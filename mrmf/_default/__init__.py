@@ -19,7 +19,7 @@ from .basis import choose_basis
 from .effective import small_sample_correction
 from .estimator import estimate_without_pilot
 from .imputation import predicted_table
-from .penalty import matched_covariance
+from .regression import matched_covariance
 from .standardise import Tables, standardise_level
 from .strata import improves, is_significant
 from .surrogate import fit_surrogate

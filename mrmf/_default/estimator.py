@@ -11,8 +11,7 @@ from .basis import choose_basis
 from .diagnostics import warn_of_unrelated_levels
 from .effective import effective_runs
 from .imputation import impute
-from .penalty import CoarseCovariance, toward_coarse, toward_given
-from .regression import pose_regression
+from .regression import CoarseCovariance, pose_regression, toward_coarse, toward_given
 from .report import constant_fit, report
 from .shrinkage import shrink_residuals
 from .standardise import Tables, standardise_level

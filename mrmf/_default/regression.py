@@ -3,11 +3,17 @@
 Its data are the fine runs and the imputed table. The imputed covariance leaves out the covariance
 between predictions and residuals, which is zero only if the surrogate is well calibrated. The
 paper's control variate puts it back: level 0's datum is the covariance of the fine runs, level 1's
-is the same without that term, and level 1 is fixed at the imputed covariance. The penalty then
-pulls the result toward its reference.
+is the same without that term, and level 1 is fixed at the imputed covariance.
+
+Its penalty pulls toward a reference. The coarse covariance has seen the rare, extreme runs that a
+few fine runs miss, and a user's reference may be better still. But each is biased, unless it
+describes the fine model. If the imputed covariance has the mean squared error V and the bias has
+the squared length D, the best point on the geodesic between them lies V / (V + D) of the way along.
+D is the amount by which an observed squared distance exceeds what chance would give.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,12 +28,174 @@ from .._base.linalg import (
     parallel_rotation,
     symmetrize,
 )
-from .._base.weights import root_weights
+from .._base.low_rank import LowRank
+from .._base.weights import root_weights, weighted_mean
 from .._data import Design
 from .._regression import Noise, Regression, TransportedGamma
 from .basis import ROWS_PER_DIRECTION, Basis
 from .imputation import Imputed
-from .penalty import Penalty
+from .strata import Stratum
+
+# Against the coarse covariance, the imputed one's error is taken as this many times what Gaussian
+# theory gives, since that leaves out the rare runs and the surrogate's own error. It was chosen by
+# simulation; from 2 to 8 it changes the mean error by a few percent.
+_EXCESS_ERROR = 4
+# A reference's variances are held within a factor e^8 of the imputed ones. Ratios that span much
+# more lose half the digits of the cost, and the solver stalls.
+_LARGEST_LOG_RATIO = 8
+_SWAPS = 64  # random ones, which fix the mean of the test's statistic to within about a tenth
+
+
+@dataclass(frozen=True)
+class CoarseCovariance:
+    covariance: LowRank  # in the level's own outputs
+    runs: float  # its effective sample size
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Its weight is `odds` times that of the regression's data."""
+
+    name: str  # the key in `Fit.reference_weights`
+    reference: np.ndarray  # in the basis
+    odds: float
+    runs: float  # the reference's own effective sample size
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """Along the columns of `factor`, the imputed covariance is the identity, and the reference is
+    diagonal with these `logs`."""
+
+    reference: np.ndarray
+    factor: np.ndarray
+    logs: np.ndarray
+
+    def norms(self, logs: np.ndarray) -> np.ndarray:
+        """The squared intrinsic and Frobenius norms of such logarithms, on the first axis.
+
+        The intrinsic norm counts every direction alike. The Frobenius norm, in standardised
+        outputs, sees a bias in the few large variances that would be lost among many small ones.
+        """
+        loadings = self._loadings()
+        frobenius = np.sum(logs @ (loadings.T @ loadings) ** 2 * logs, axis=-1)
+        return np.array([np.sum(logs**2, axis=-1), frobenius]) + ROUNDING
+
+    def errors_of_one_run(self, n: int) -> np.ndarray:
+        """In both norms: n times the mean squared error of the covariance of n Gaussian runs."""
+        loadings, k = self._loadings(), len(self.logs)
+        frobenius = np.sum((loadings @ loadings.T) ** 2) + k**2
+        return np.array([n * wishart.continued_mean_square(n, k), frobenius])
+
+    def _loadings(self) -> np.ndarray:
+        return self.factor / np.linalg.norm(self.factor, axis=1, keepdims=True)
+
+
+def toward_coarse(
+    design: Design,
+    strata: Sequence[Stratum],
+    basis: Basis,
+    coarse: Mapping[int, CoarseCovariance],
+    runs: float,
+) -> list[Penalty]:
+    """One, toward the first level that predicts the fine runs and has a `matched_covariance`, or
+    none. `runs` is the effective sample size of the imputed covariance."""
+    fine, surrogate = basis.fine, strata[0].surrogate
+    for level in surrogate.coarse.levels if surrogate else ():
+        reference = matched_covariance(basis, level, coarse[level].covariance)
+        if reference is None:
+            continue
+        comparison, coupled = _compare(basis, reference), design.having(0, level)
+        y, x = coupled.rows(0)[:, fine.columns], coupled.rows(level) @ fine.matches[level].matrix
+        y, x = ((rows - rows[0]) / fine.scale @ basis.projection for rows in (y, x))
+        observed, by_chance = _permutation_test(y, x, coupled.weights(), comparison)
+
+        # The two covariances share the coarse runs' own error, so that part does not count.
+        own_runs = coarse[level].runs
+        errors = comparison.errors_of_one_run(design.sizes[0]) * max(1 / runs - 1 / own_runs, 0)
+        odds = min(_odds(_EXCESS_ERROR * errors, observed, by_chance, len(y)), own_runs)
+        return [Penalty("coarse covariance", comparison.reference, odds, own_runs)]
+    return []
+
+
+def toward_given(given: np.ndarray | None, basis: Basis, n: int, runs: float) -> list[Penalty]:
+    """One, toward a user's standardised covariance or variances, or none. No rows lie behind it, so
+    what chance would give is the error of the imputed covariance itself."""
+    if given is None:
+        return []
+    imputed = basis.imputed
+    if given.ndim == 1:  # it borrows the imputed correlations, so only the variances are tested
+        ratios = _held(given / imputed.diagonal())
+        rescaled = imputed.take(np.arange(len(given)), np.sqrt(ratios))
+        comparison = _compare(basis, basis.restrict(rescaled))
+        observed = np.array([np.sum(np.log(ratios) ** 2) + ROUNDING])
+        errors = np.array([2 * len(given) / runs])
+    else:
+        comparison = _compare(basis, basis.restrict(given))
+        observed, errors = comparison.norms(comparison.logs), comparison.errors_of_one_run(n) / runs
+    # The test cannot see a bias of under about 2 / k of the error, so that much is assumed.
+    own_runs = runs * (1 + len(comparison.logs) / 2)
+    return [
+        Penalty("reference", comparison.reference, _odds(errors, observed, errors, n), own_runs)
+    ]
+
+
+def matched_covariance(basis: Basis, level: int, covariance: LowRank) -> np.ndarray | None:
+    """A coarse level's covariance in the basis, if it has every output and is definite there."""
+    match = basis.fine.matches[level]
+    if not basis.fine.narrow or not match.matched.all():
+        return None
+    matrix = basis.restrict(match.covariance(covariance, basis.fine.scale))
+    return matrix if is_positive_definite(matrix, 2 * ROUNDING) else None  # twice the ridge
+
+
+def _odds(errors: np.ndarray, observed: np.ndarray, by_chance: np.ndarray, n: int) -> float:
+    """V / D, in the norm where it is least.
+
+    No test can show that the bias is zero, so one row's share of its noise stays. A reference that
+    plainly differs in these rows tends to differ more in the rare runs that they missed, so the
+    excess is scaled by the ratio to chance.
+    """
+    excess = np.maximum(observed - by_chance, 0) + by_chance / n
+    return float(np.min(errors / (excess * observed / by_chance)))
+
+
+def _held(ratios: np.ndarray) -> np.ndarray:
+    return np.clip(ratios, np.exp(-_LARGEST_LOG_RATIO), np.exp(_LARGEST_LOG_RATIO))
+
+
+def _compare(basis: Basis, reference: np.ndarray) -> _Comparison:
+    root, whitener = factor_pair(basis.matrix)
+    ratios, vectors = np.linalg.eigh(congruence(whitener, reference))
+    factor, held = root @ vectors, _held(ratios)
+    if (held != ratios).any():
+        reference = symmetrize(compose(factor, held))
+    return _Comparison(reference, factor, np.log(held))
+
+
+def _permutation_test(
+    y: np.ndarray, x: np.ndarray, weights: np.ndarray, comparison: _Comparison
+) -> tuple[np.ndarray, np.ndarray]:
+    """The squared norms of the log ratios of the two levels' variances in the coupled rows: as they
+    are, and on average with the levels swapped in random rows.
+
+    If the levels are alike, swapping leaves them about as large, whatever the tails.
+    """
+    y, x = (root_weights(weights) * (t - weighted_mean(t, weights)) for t in (y, x))
+    y, x = (np.linalg.solve(comparison.factor, t.T).T for t in (y, x))
+    n, order = len(y), np.argsort(np.sum(y * y, axis=1))  # so that the order given has no say
+    y, x, roots = y[order], x[order], root_weights(weights)[order]
+    swapped = np.random.default_rng(0).integers(2, size=(1 + _SWAPS, n))
+    swapped[0] = 0  # the rows as they are
+    pseudo_row = np.exp(comparison.logs / 2)  # halfway between the two, so that no variance is zero
+
+    def scatter(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+        sums = (1 - swapped) @ (roots * own) + swapped @ (roots * other)
+        squares = (1 - swapped) @ own**2 + swapped @ other**2 - sums**2 / n
+        return np.maximum(squares, 0) + pseudo_row
+
+    norms = comparison.norms(np.log(scatter(y, x) / scatter(x, y)))
+    return norms[:, 0], norms[:, 1:].mean(axis=1)
 
 
 def pose_regression(

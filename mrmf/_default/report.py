@@ -24,7 +24,7 @@ from .extrapolation import (
     held_back,
 )
 from .imputation import Imputed
-from .penalty import CoarseCovariance, Penalty
+from .regression import CoarseCovariance, Penalty
 from .standardise import Standardised
 from .strata import Stratum
 
