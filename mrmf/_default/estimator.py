@@ -8,11 +8,10 @@ from .._data import Design
 from .._fit import Fit
 from .._solvers import run, warned
 from .basis import choose_basis
-from .diagnostics import warn_of_unrelated_levels
 from .effective import effective_runs
 from .imputation import impute
 from .regression import CoarseCovariance, pose_regression, toward_coarse, toward_given
-from .report import constant_fit, report
+from .report import constant_fit, report, warn_of_unrelated_levels
 from .shrinkage import shrink_residuals
 from .standardise import Tables, standardise_level
 from .strata import LARGEST_TABLE, fit_surrogates

@@ -1,32 +1,34 @@
-"""From the records of the five steps to the `Fit` that a user gets."""
+"""From the records of the five steps to the `Fit` that a user gets, with its notes and warnings."""
 
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.linalg import TINY
 from .._base.low_rank import LowRank
-from .._base.messages import warn
+from .._base.messages import listing, warn
 from .._base.weights import effective_count
 from .._data import Design
 from .._draws import Bootstrap, find_bounds
 from .._fit import Fit
+from .._screening import show_no_relation
 from .basis import Basis
-from .diagnostics import interval_warnings, level_notes, precision_warning
 from .effective import effective_runs
-from .extrapolation import (
+from .imputation import Imputed
+from .regression import CoarseCovariance, Penalty
+from .standardise import Standardised
+from .strata import Stratum, is_significant, walk
+from .unchecked import (
+    TOLERATED,
     Extrapolation,
     doubtful_extrapolation,
     doubtful_pull,
     gap_warning,
     held_back,
 )
-from .imputation import Imputed
-from .regression import CoarseCovariance, Penalty
-from .standardise import Standardised
-from .strata import Stratum
 
 
 def report(
@@ -128,3 +130,117 @@ def constant_fit(design: Design, fine: Standardised, coarse: Mapping[int, Coarse
         notes=(note,),
         _core=Bootstrap(zero, np.zeros(design.d), (), 0, design.sizes[0]),
     )
+
+
+class _Trial(NamedTuple):
+    """One surrogate that was fitted, with its place among the strata."""
+
+    levels: tuple[int, ...]
+    rows: int
+    unexplained: float
+    after: tuple[int, ...]  # the levels whose predictions it predicts; none for the runs
+    used: bool
+
+
+def level_notes(design: Design, strata: Sequence[Stratum]) -> list[str]:
+    trials = _trials(strata)
+    notes = [f"Level {level} {_diagnostic(level, trials)}" for level in design.levels[1:]]
+    for level in design.levels[1:]:
+        ours, theirs = design.layouts[0], design.layouts[level]
+        # Two grids are expected to differ; two lists of columns may hide a misspelling.
+        if ours.names and theirs.names and ours.names != theirs.names and len(ours.shape) == 1:
+            unshared = {
+                0: ours.labels(design.matches(level) < 0),
+                level: theirs.labels(design.matches(0, of=level) < 0),
+            }
+            only = [
+                f"only level {i} has {listing(names)}" for i, names in unshared.items() if names
+            ]
+            notes.append(f"Columns of one name are taken as one output; {' and '.join(only)}.")
+    return notes
+
+
+def warn_of_unrelated_levels(design: Design, strata: Sequence[Stratum]) -> None:
+    """Those that had rows enough to show a relation to the fine runs, and showed none."""
+    trials = _trials(strata)
+    tried = {trial.levels[0] for trial in trials if len(trial.levels) == 1 and not trial.after}
+    credited = [trial for trial in trials if trial.used or len(trial.levels) == 1]
+    significant = {i for t in credited if is_significant(t.unexplained, t.rows) for i in t.levels}
+    for level in sorted(tried - significant):
+        if show_no_relation(design, level):
+            warn(
+                f"level {level} shows no relation to level 0, so it did not help. That is usually "
+                "a slip in the pairing: equal rows must share an input, so no table may be sorted "
+                "or filtered alone, and runs on chosen inputs need rows=. "
+                "If the model really is unrelated, leave it out."
+            )
+
+
+def precision_warning(fine: Standardised, imputed: Imputed, is_unchecked: bool) -> str | None:
+    """Why new runs may lie far outside the estimate in the directions of its small variances."""
+    if is_unchecked or fine.near_constant:
+        cause = "The fine runs miss much of what the coarse runs show"
+    elif imputed.whiteness < 1 / 2:
+        cause = f"{len(imputed.rows)} fine runs cannot show how all {len(fine.scale)} outputs vary"
+    else:
+        return None
+    return (
+        f"{cause}, so the small variances may be far off, and ordinary runs can look impossible "
+        "under the precision or the likelihood. Test only the leading modes, or make more runs."
+    )
+
+
+def interval_warnings(imputed: Imputed, is_unchecked: bool) -> tuple[str, ...]:
+    """Why the error bars may be too small, beyond what the draws can tell for themselves."""
+    sample, cause = imputed.samples[0], None
+    if is_unchecked:
+        cause = "Much of the variance comes from coarse runs that no fine run has checked"
+    elif sample.inner:
+        squares = np.sum(sample.weighted_scores**2, axis=1)
+        if squares.max() > squares.sum() / 2:
+            cause = "One fine run makes most of the surrogate's error, and others may be worse"
+        elif held_back(sample) > TOLERATED:
+            cause = "The coarse runs reach much further than the fine runs could confirm"
+    return (f"{cause}, so the error bars may be too small. Make more fine runs.",) if cause else ()
+
+
+def _trials(strata: Sequence[Stratum]) -> list[_Trial]:
+    trials = []
+    for stratum, after in walk(strata):
+        used = stratum.surrogate.coarse.levels if stratum.surrogate else ()
+        trials += [_Trial(*trial, after, trial.levels == used) for trial in stratum.trials]
+    return trials
+
+
+def _diagnostic(level: int, trials: Sequence[_Trial]) -> str:
+    alone = [trial for trial in trials if trial.levels == (level,)]
+    if not alone:
+        return (
+            "did not help: it has too few rows in common with a finer level, or none beyond them."
+        )
+    used = next((trial for trial in trials if trial.used and level in trial.levels), None)
+    trial = next(trial for trial in alone if not used or trial.after == used.after)
+    subject = f"what {_named(trial.after)} predicts" if trial.after else "level 0"
+    tested = f"by leave-one-out on {trial.rows:,} rows"
+    finding = f"explains {_share(trial)} of the variance of {subject}, {tested}"
+    if used and used != trial:
+        others = _named([other for other in used.levels if other != level])
+        return f"{finding}, and {_share(used)} together with {others}."
+    if not is_significant(trial.unexplained, trial.rows):
+        return (
+            f"did not help clearly: it {finding}, which chance could do. Check that equal rows "
+            "share an input."
+        )
+    return f"{finding}." if used else f"{finding}, but adds nothing to the other levels."
+
+
+def _share(trial: _Trial) -> str:
+    """With enough digits to show what is left."""
+    explained = max(1 - trial.unexplained, 0)
+    if explained > 0.9999:
+        return "over 99.99%"
+    return f"{explained:.{(explained > 0.99) + (explained > 0.999)}%}"
+
+
+def _named(levels: Sequence[int]) -> str:
+    return f"level {' with '.join(map(str, levels))}"
