@@ -11,13 +11,26 @@ from dataclasses import replace
 import numpy as np
 
 from ._base.linalg import ROUNDING, TINY
-from ._base.weights import effective_count, weighted_mean
 from ._data import Design
 
 # A coarse run is shared among the fine runs within this many times the distance of the nearest. So
 # one run never stands alone for many that are far from it.
 _WINDOW = 2
 _LARGEST = 1e140  # the screen needs weights too, so the square of a diverged run must be finite
+
+
+def effective_count(weights: np.ndarray) -> float:
+    """Kish's effective sample size, but no more than the random rows that these stand for."""
+    return float(min(weights.sum() ** 2 / (weights @ weights), weights.sum()))
+
+
+def weighted_mean(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return weights @ rows / weights.sum()
+
+
+def root_weights(weights: np.ndarray) -> np.ndarray:
+    """A column of factors for centred rows, after which the formulas for a random sample hold."""
+    return np.sqrt(weights / weights.mean())[:, None]
 
 
 def lengths(design: Design, level: int) -> np.ndarray:

@@ -3,18 +3,7 @@
 Unlike the other subpackages, it exports its modules whole.
 """
 
-from . import (
-    checks,
-    handles,
-    labels,
-    linalg,
-    low_rank,
-    messages,
-    progress,
-    storage,
-    weights,
-    wishart,
-)
+from . import checks, handles, labels, linalg, low_rank, messages, progress, storage, wishart
 
 __all__ = [
     "checks",
@@ -25,6 +14,5 @@ __all__ = [
     "messages",
     "progress",
     "storage",
-    "weights",
     "wishart",
 ]

@@ -29,9 +29,9 @@ from .._base.linalg import (
     symmetrize,
 )
 from .._base.low_rank import LowRank
-from .._base.weights import root_weights, weighted_mean
 from .._data import Design
 from .._regression import Noise, Regression, TransportedGamma
+from .._weighting import root_weights, weighted_mean
 from .basis import ROWS_PER_DIRECTION, Basis
 from .imputation import Imputed
 from .strata import Stratum

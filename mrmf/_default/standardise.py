@@ -12,8 +12,8 @@ import numpy as np
 
 from .._base.linalg import ROUNDING
 from .._base.low_rank import COMPONENTS, SQUARE, LowRank, principal_axes
-from .._base.weights import weighted_mean
 from .._data import FEWEST_ROWS, Design
+from .._weighting import weighted_mean
 from .matching import Match, find_match
 
 Group = tuple[int, ...]  # the levels that were run on an input

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import linalg
-from .._base.weights import root_weights, weighted_mean
+from .._weighting import root_weights, weighted_mean
 from .sample import Sample
 from .tails import may_lack_a_variance, row_sizes, tail_inflation
 

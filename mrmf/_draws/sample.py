@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.linalg import TINY, evenly
 from .._base.low_rank import COMPONENTS, LowRank, WideRows
-from .._base.weights import effective_count, root_weights
+from .._weighting import effective_count, root_weights
 
 _KEPT_ROWS, _KEPT_NUMBERS = 2000, 2**16  # of a long table: enough to show its tails
 
