@@ -16,7 +16,6 @@ Start at `estimator`, which calls five steps. Each is a function from records to
 """
 
 from .basis import choose_basis
-from .effective import small_sample_correction
 from .estimator import estimate_without_pilot
 from .imputation import predicted_table
 from .regression import matched_covariance
@@ -33,6 +32,5 @@ __all__ = [
     "is_significant",
     "matched_covariance",
     "predicted_table",
-    "small_sample_correction",
     "standardise_level",
 ]

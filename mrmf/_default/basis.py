@@ -11,8 +11,7 @@ from .._base.linalg import ROUNDING, congruence, factor_pair, symmetrize
 from .._base.low_rank import COMPONENTS, LowRank, product
 from .._base.messages import listing
 from .._data import Design
-from .._draws import Sample
-from .effective import total_variance
+from .._draws import Sample, total_variance
 from .standardise import Standardised
 
 _NULL = 1e-13  # an eigenvalue of a correlation matrix below this, times the largest, is zero

@@ -5,10 +5,10 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from .._base.progress import progress_bar
 from .._data import Design
+from .._draws import effective_runs
 from .._fit import Fit
 from .._solvers import run, warned
 from .basis import choose_basis
-from .effective import effective_runs
 from .imputation import impute
 from .regression import CoarseCovariance, pose_regression, toward_coarse, toward_given
 from .report import constant_fit, report, warn_of_unrelated_levels

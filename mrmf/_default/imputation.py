@@ -11,9 +11,8 @@ import numpy as np
 from .._base.linalg import TINY, evenly
 from .._base.low_rank import LowRank, WideRows, product, stacked
 from .._data import FEWEST_ROWS, Design
-from .._draws import Sample, kept_rows, pooled_covariance
+from .._draws import Sample, effective_runs, kept_rows, pooled_covariance
 from .._weighting import weighted_mean
-from .effective import effective_runs
 from .strata import Stratum
 from .surrogate import Predictions, Surrogate, predict
 

@@ -11,12 +11,11 @@ from .._base.linalg import TINY
 from .._base.low_rank import LowRank
 from .._base.messages import listing, warn
 from .._data import Design
-from .._draws import Bootstrap, find_bounds
+from .._draws import Bootstrap, effective_runs, find_bounds
 from .._fit import Fit
 from .._screening import show_no_relation
 from .._weighting import effective_count
 from .basis import Basis
-from .effective import effective_runs
 from .imputation import Imputed
 from .regression import CoarseCovariance, Penalty
 from .standardise import Standardised

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.linalg import ROUNDING
 from .._data import FEWEST_ROWS
-from .effective import control_variate_runs
+from .._draws import control_variate_runs
 from .standardise import Group, Rows, Standardised, Tables
 from .surrogate import Surrogate, fit_surrogate, predict
 

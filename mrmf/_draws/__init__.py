@@ -10,7 +10,16 @@ from .bootstrap import Bootstrap
 from .draw import Draw, Posterior, ScaledLowRank, average
 from .laplace import Laplace, TangentGaussian
 from .runs import find_bounds
-from .sample import Sample, kept_rows, pooled_covariance, typical_error
+from .samples import (
+    Sample,
+    control_variate_runs,
+    effective_runs,
+    kept_rows,
+    pooled_covariance,
+    small_sample_correction,
+    total_variance,
+    typical_error,
+)
 
 __all__ = [
     "Posterior",
@@ -21,6 +30,10 @@ __all__ = [
     "Sample",
     "TangentGaussian",
     "average",
+    "control_variate_runs",
+    "effective_runs",
+    "small_sample_correction",
+    "total_variance",
     "find_bounds",
     "kept_rows",
     "pooled_covariance",

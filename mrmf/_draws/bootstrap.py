@@ -12,7 +12,7 @@ from .._base.low_rank import COMPONENTS, LowRank, Product
 from .draw import Draw, ScaledLowRank
 from .resampling import Axes, Resampler, resample
 from .runs import resampled_runs
-from .sample import Sample
+from .samples import Sample
 
 _RUNS_PER_OUTPUT = 4  # with fewer, the small variances rest on the estimator's targets
 _FEWEST_RUNS = 10  # with fewer, one run more or less changes the draws altogether

@@ -12,7 +12,7 @@ from scipy.special import log_ndtr
 from .._base.linalg import ROUNDING, TINY, evenly
 from .._base.low_rank import COMPONENTS, stacked
 from .._data import FEWEST_ROWS, chunk_rows
-from .sample import Sample
+from .samples import Sample
 
 _Rows = Callable[[np.ndarray], np.ndarray]  # from some standardised outputs to their columns
 

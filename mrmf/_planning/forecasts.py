@@ -18,9 +18,9 @@ from .._default import (
     is_significant,
     matched_covariance,
     predicted_table,
-    small_sample_correction,
     standardise_level,
 )
+from .._draws import small_sample_correction
 from .._rivals import generalised_covariance
 
 
