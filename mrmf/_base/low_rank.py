@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .linalg import ROUNDING, symmetrize
 
@@ -25,7 +26,7 @@ LARGEST_DENSE = 10_000  # the largest order of one that is formed on request: 0.
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """``left @ np.vstack(rights)``. If there are `columns`, it is those, each times its `scale`.
+    """``left @ np.vstack(rights)``, or only these `columns` of it, and each times any `scale`.
 
     Like an array, it has `shape`, products with arrays on both sides, and ``[:, columns]``.
     """
@@ -45,8 +46,10 @@ class Product:
         return len(self.left)
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
-        if self.columns is not None and self.scale is not None:
-            used, scaled = self.scale != 0, (vectors.T * self.scale).T
+        if self.scale is not None:
+            vectors = (vectors.T * self.scale).T
+        if self.columns is not None:
+            scaled, used = vectors, self.scale != 0
             vectors = np.zeros((self.rights[0].shape[1], *vectors.shape[1:]))
             vectors[self.columns[used]] = scaled[used]
         return self.left @ np.concatenate([right @ vectors for right in self.rights])
@@ -111,8 +114,10 @@ def scaled_columns(rows: WideRows, columns: np.ndarray, scale: np.ndarray) -> Wi
     """``rows[:, columns] * scale``. A column may repeat only with a scale of zero."""
     if isinstance(rows, np.ndarray):
         return rows[:, columns] * scale
-    if rows.columns is not None and rows.scale is not None:
-        columns, scale = rows.columns[columns], rows.scale[columns] * scale
+    if rows.scale is not None:
+        scale = rows.scale[columns] * scale
+    if rows.columns is not None:
+        columns = rows.columns[columns]
     return replace(rows, columns=columns, scale=scale)
 
 
@@ -147,6 +152,16 @@ class LowRank:
         cls, rows: WideRows, weights: np.ndarray | float, floor: np.ndarray | float = 0.0
     ) -> "LowRank":
         return cls(rows, np.full(len(rows), weights, float), np.full(rows.shape[1], floor, float))
+
+    @classmethod
+    def in_basis(
+        cls, basis: np.ndarray, core: np.ndarray, floor: np.ndarray, scale: np.ndarray
+    ) -> "LowRank":
+        """``basis.T @ core @ basis + diag(floor)``, with each output times its scale. The basis is
+        not copied, so many matrices can share one."""
+        factor, pivots, rank, _ = lapack.dpstrf(core)  # Cholesky's, for a semidefinite matrix
+        root = np.triu(factor)[:rank, np.argsort(pivots)]
+        return cls.of(Product(root, (basis,), scale=scale), 1, floor * scale**2)
 
     def __len__(self) -> int:
         return len(self.floor)
@@ -198,6 +213,13 @@ class LowRank:
         scores = rows @ axes.T
         values, vectors = np.linalg.eigh(scores.T * self.weights @ scores)
         return values, vectors.T @ axes
+
+
+Matrix = np.ndarray | LowRank  # a covariance, in whichever form it is held
+
+
+def dense(matrix: Matrix) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.dense()
 
 
 def check_dense(d: int) -> None:

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 # By the name of its kind in the file: a record's class, and the attribute of each name in the file.
-Records = Mapping[str, tuple[type, Mapping[str, str]]]
+Records = Mapping[str, tuple[Callable[..., Any], Mapping[str, str]]]
 
 
 def write_archive(path: Path, kind: str, version: int, arrays: Mapping[str, Any]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from .._base.linalg import ROUNDING, congruence, factor_pair, symmetrize
-from .._base.low_rank import COMPONENTS, LowRank, product
+from .._base.low_rank import COMPONENTS, LowRank, Matrix, product
 from .._base.messages import listing
 from .._data import Design
 from .._draws import Sample, total_variance
@@ -142,7 +142,7 @@ class Basis(ABC):
     imputed: LowRank  # the imputed covariance, in standardised outputs
     note: str | None  # what a user should be told of constant and dependent outputs
 
-    def restrict(self, covariance: LowRank | np.ndarray) -> np.ndarray:
+    def restrict(self, covariance: Matrix) -> np.ndarray:
         """With a ridge at the level of rounding error, so that it is definite."""
         matrix = symmetrize(self.projection.T @ (covariance @ self.projection))
         return matrix + ROUNDING * len(matrix) * np.diag(matrix.diagonal())
@@ -161,7 +161,7 @@ class Basis(ABC):
         """The squared length of each row, in the norm of `variance`."""
 
     @abstractmethod
-    def covariance(self, regressed: np.ndarray) -> np.ndarray | LowRank:
+    def covariance(self, regressed: np.ndarray) -> Matrix:
         """From the basis to all the outputs, in their own units."""
 
     @abstractmethod

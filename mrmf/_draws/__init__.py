@@ -7,7 +7,7 @@ the model's own shape.
 """
 
 from .bootstrap import Bootstrap
-from .draw import Draw, Posterior, ScaledLowRank, average
+from .draw import Draw, Posterior, average
 from .laplace import Laplace, TangentGaussian
 from .runs import find_bounds
 from .samples import (
@@ -24,7 +24,6 @@ from .samples import (
 __all__ = [
     "Posterior",
     "Draw",
-    "ScaledLowRank",
     "Bootstrap",
     "Laplace",
     "Sample",

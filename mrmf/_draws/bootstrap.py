@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from .._base.linalg import compose, symmetrize, triangle
-from .._base.low_rank import COMPONENTS, LowRank, Product
-from .draw import Draw, ScaledLowRank
+from .._base.low_rank import COMPONENTS, LowRank, Matrix, Product
+from .draw import Draw
 from .resampling import Axes, Resampler, resample
 from .runs import resampled_runs
 from .samples import Sample
@@ -23,7 +23,7 @@ _AXES_OF_A_PRODUCT = 48  # for a large field. The time of a draw grows as the sq
 class Bootstrap:
     """The work is done on first use, so a bare estimate does not pay for it."""
 
-    estimate: np.ndarray | LowRank  # the latter for wide data
+    estimate: Matrix  # the latter for wide data
     scale: np.ndarray  # an output is a standardised one times this, which is 0 if it is constant
     samples: tuple[Sample, ...]
     directions: int  # of the regression
@@ -35,9 +35,8 @@ class Bootstrap:
 
     def draws(self, rng: np.random.Generator) -> Iterator[Draw]:
         d = len(self.scale)
-        constant = Draw(
-            np.zeros(d), ScaledLowRank(np.empty((0, d)), np.eye(0), *np.zeros((2, d))), 0.0
-        )
+        zero = LowRank.in_basis(np.zeros((1, d)), np.eye(1), np.zeros(d), np.ones(d))
+        constant = Draw(np.zeros(d), zero, 0.0)
         while True:
             seed = int(copy.deepcopy(rng).integers(2**63))  # a copy, so as not to move the draws
             yield self._sampler.draw(rng)._replace(seed=seed) if self.directions else constant
@@ -132,7 +131,7 @@ class _Sampler:
         scale = np.ones(len(self._scale))
         change = 2 * population.cross / self._variances
         scale[self._columns] = (1 + np.abs(change)) ** (np.sign(change) / 2)
-        drawn = ScaledLowRank(self._basis, core, self._in_outputs(floor) * self._scale, scale)
+        drawn = LowRank.in_basis(self._basis, core, self._in_outputs(floor) * self._scale, scale)
         return Draw(self._in_outputs(population.shift), drawn, distance)
 
     def _in_outputs(self, rows: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The result of every estimator and solver.
 
-`fit` is the public class, and `record` its fields. Its methods leave the work to `matrices`,
-`gaussian`, `intervals`, `summary` and `archive`, whose format is in `schema`.
+`fit` is the public class, and `record` its fields. Its methods leave the work to `modes`,
+`gaussian`, `intervals`, `summary` and `archive`.
 """
 
 from .fit import Fit

@@ -13,10 +13,10 @@ from .._base.low_rank import LowRank, Product
 from .._base.messages import warn
 from .._base.storage import Records, from_arrays, read_archive, to_arrays, write_archive
 from .._data import Grid, Layout
-from .._draws import Bootstrap, Sample, ScaledLowRank, TangentGaussian
+from .._draws import Bootstrap, Sample, TangentGaussian
 from .modes import Origin
 
-VERSION = 4
+VERSION = 5
 
 FIT = {
     "_covariances": "_covariances",
@@ -51,10 +51,6 @@ RECORDS: Records = {
     "product": (  # since version 3
         Product,
         {"left": "left", "rights": "rights", "columns": "columns", "scale": "scale"},
-    ),
-    "drawn": (
-        ScaledLowRank,
-        {"basis": "basis", "core": "core", "floor": "floor", "scale": "scale"},
     ),
     "layout": (
         Layout,
@@ -126,6 +122,15 @@ _KIND = "fit"
 _CURE = "Restore it from a copy, or estimate again."
 
 
+# What only older files have, and the function that gives its present form.
+_RETIRED: Records = {
+    "drawn": (
+        LowRank.in_basis,
+        {"basis": "basis", "core": "core", "floor": "floor", "scale": "scale"},
+    ),
+}
+
+
 def save(path: Path, state: Mapping[str, Any]) -> None:
     """`state` has the fit's attributes."""
     as_text: set[str] = set()
@@ -139,7 +144,7 @@ def load(path: Path, build: Callable[[dict[str, Any]], _Result]) -> _Result:
     """`build` makes the fit from its state, and raises if the parts do not agree."""
     stored = read_archive(path, _KIND, VERSION, _CURE)
     try:
-        entries = from_arrays(stored, RECORDS)
+        entries = from_arrays(stored, {**RECORDS, **_RETIRED})
         return build({FIT[key]: item for key, item in entries.items()})
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"path '{path}' is a damaged fit ({error!r}). {_CURE}") from error

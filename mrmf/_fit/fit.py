@@ -14,13 +14,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._base import checks
 from .._base.checks import Seed, check_memory
+from .._base.low_rank import dense
 from .._base.messages import warn
 from .._data import Layout, level_sizes, read_runs, read_weights
 from .._draws import Bootstrap, Draw, Posterior
 from . import archive
-from .gaussian import gaussian_runs, log_density
+from .gaussian import gaussian_runs, inverse, log_density
 from .intervals import ErrorBars, take
-from .matrices import dense, inverse
 from .modes import Origin, leading_modes
 from .record import Iterate, Record, Status, with_covariances
 from .summary import summary

@@ -1,10 +1,11 @@
-"""The centred Gaussian with a given covariance: its samples and its density."""
+"""The centred Gaussian with a given covariance: its samples, density and precision."""
 
 import numpy as np
+from scipy.linalg import pinvh
 
-from .._base.low_rank import LowRank
-from .._draws import ScaledLowRank
-from .matrices import Matrix, dense
+from .._base import checks
+from .._base.linalg import factor_pair, symmetrize
+from .._base.low_rank import LowRank, Matrix, dense
 
 _NULL = 1e-14  # an eigenvalue of a correlation matrix below this, times the largest, is zero
 _OFF_SUPPORT = 1e-5  # standard deviations: forgives a dependence that holds in single precision
@@ -45,10 +46,24 @@ def log_density(matrix: Matrix, rows: np.ndarray, rounding: np.ndarray) -> np.nd
     return np.where(outside, -np.inf, -(squares + log_determinant + rank * np.log(2 * np.pi)) / 2)
 
 
+def inverse(covariance: np.ndarray) -> np.ndarray:
+    """A generalised one, if need be."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        if checks.is_positive_definite(covariance, margin=1e-13):
+            whitener = factor_pair(covariance)[1]
+            result = whitener.T @ whitener
+        else:
+            scale = np.sqrt(np.abs(covariance.diagonal()))
+            scale = np.outer(*[np.where(scale > 0, scale, 1)] * 2)
+            result = symmetrize(pinvh(covariance / scale, rtol=1e-13) / scale)
+    if not np.isfinite(result).all():
+        raise ValueError("The variances are so small that their inverses overflow. Rescale.")
+    return result
+
+
 def _parts(matrix: Matrix) -> LowRank | None:
     """Rows and a diagonal, if the matrix is held so and no part of it is negative."""
-    parts = matrix.factored() if isinstance(matrix, ScaledLowRank) else matrix
-    return parts if isinstance(parts, LowRank) and parts.weights.min(initial=0) >= 0 else None
+    return matrix if isinstance(matrix, LowRank) and matrix.weights.min(initial=0) >= 0 else None
 
 
 def _correlation_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

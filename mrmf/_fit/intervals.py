@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._base import checks
+from .._base.low_rank import dense
 from .._base.messages import warn
 from .._base.progress import with_progress
 from .._draws import Draw, Posterior, average
-from .matrices import dense
 
 _DRAWS, _MOST_DRAWS = 200, 2000  # 200 fix a 90% interval's width to within about 6%
 _BEYOND = 4  # draws that must lie outside a statement, for it to be more than their range

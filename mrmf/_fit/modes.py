@@ -9,10 +9,9 @@ from scipy.linalg import eigh
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from .._base.linalg import ROUNDING, TINY
-from .._base.low_rank import COMPONENTS
+from .._base.low_rank import COMPONENTS, Matrix, dense
 from .._base.progress import progress_bar
 from .._draws import Bootstrap
-from .matrices import Matrix, dense
 
 _LIGHT = 1e-8  # an output's weighted variance, as a share of a mode's
 

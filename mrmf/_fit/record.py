@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.labels import in_one_order
+from .._base.low_rank import Matrix
 from .._data import Groups, Layout
 from .._draws import Posterior
 from .._regression import Regression
-from .matrices import Matrix
 from .modes import Origin
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import checks, linalg
 from .._base.linalg import symmetrize
-from .._base.low_rank import SQUARE, LowRank
+from .._base.low_rank import SQUARE, LowRank, Matrix
 from .._data import FEWEST_ROWS, Design
 from .._fit import Fit, Status
 from .geometries import (
@@ -50,7 +50,7 @@ def control_variate(
     for finer, level in itertools.pairwise(order):
         weight: Any = _operator_gain(noise[name], level) if noise else scalars[level - 1]
         terms += [(weight, design, level), (-weight, design.having(finer), level)]
-    estimate: np.ndarray | LowRank
+    estimate: Matrix
     if name == "euclidean" and _is_wide(design):
         estimate = _factored_sum(terms)
     else:
@@ -86,7 +86,7 @@ def regression(design: Design, method: str, noise: FlatNoise | None) -> Fit:
         rows = best_linear_unbiased(levels, data, covariances)
         if wide:
             sums = [[(w, *part) for w, part in zip(row, parts, strict=True)] for row in rows]
-            estimates: Sequence[np.ndarray | LowRank] = list(map(_factored_sum, sums))
+            estimates: Sequence[Matrix] = list(map(_factored_sum, sums))
         else:
             estimates = [FLAT_GEOMETRIES[name].to_matrix(row) for row in rows]
     return _checked(estimates, multifidelity_mean(design), None, method)
@@ -97,7 +97,7 @@ def _is_wide(design: Design) -> bool:
     return design.d > max(SQUARE, design.size)
 
 
-def _sample_covariance(design: Design, level: int) -> np.ndarray | LowRank:
+def _sample_covariance(design: Design, level: int) -> Matrix:
     wide = design.layouts[level].width > max(SQUARE, design.having(level).size)
     return _factored_sum([(1.0, design, level)]) if wide else design.moments(level)[1]
 
@@ -111,7 +111,7 @@ def _factored_sum(terms: Sequence[tuple[float, Design, int]]) -> LowRank:
     return LowRank.of(rows, np.repeat(np.array([term[0] for term in terms]) / (sizes - 1), sizes))
 
 
-def _truncated(estimate: np.ndarray | LowRank) -> np.ndarray | LowRank:
+def _truncated(estimate: Matrix) -> Matrix:
     if isinstance(estimate, LowRank):
         values, vectors = estimate.eigenpairs()
         floor = _FLOOR * np.abs(values).max(initial=0)
@@ -194,7 +194,7 @@ def _scalar_noise(design: Design, group: tuple[int, ...]) -> np.ndarray:
 
 
 def _checked(
-    covariances: Sequence[np.ndarray | LowRank],
+    covariances: Sequence[Matrix],
     mean: np.ndarray,
     gain: tuple[float, ...] | None,
     method: str,
@@ -213,7 +213,7 @@ def _checked(
     )
 
 
-def _status(estimate: np.ndarray | LowRank) -> Status:
+def _status(estimate: Matrix) -> Status:
     scale = np.sqrt(np.abs(estimate.diagonal()))
     scale = np.where(scale > 0, scale, 1)
     if isinstance(estimate, LowRank):
