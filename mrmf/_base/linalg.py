@@ -12,6 +12,7 @@ ROUNDING = 1e-14  # a sum below this share of its terms' size is rounding error:
 TINY = float(np.finfo(float).tiny)  # added to a divisor that may be zero along with its dividend
 # Below this ratio of extreme eigenvalues, `eigh` has lost half the digits of the small ones.
 _GRADED = 1e-8
+_SOME_OUTPUTS = 200  # they fix a mean over the outputs to within 7% of its spread
 
 
 def transpose(a: np.ndarray) -> np.ndarray:
@@ -120,12 +121,17 @@ def evenly(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
+def some_outputs(d: int) -> np.ndarray:
+    """Enough of d outputs to judge them all by, where each costs time."""
+    return evenly(d, _SOME_OUTPUTS)
+
+
 def triangle(d: int) -> int:
     """The dimension of the symmetric d x d matrices, written q."""
     return d * (d + 1) // 2
 
 
-class _Layout(NamedTuple):
+class _Triangle(NamedTuple):
     """For each entry of a vectorised matrix, its row, column, flat index and weight; and the
     position in the vector of each entry of the matrix."""
 
@@ -137,33 +143,33 @@ class _Layout(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def _layout(d: int) -> _Layout:
+def _triangle_of(d: int) -> _Triangle:
     rows, columns = np.triu_indices(d)
     weights = np.where(rows == columns, 1.0, math.sqrt(2))
     positions = np.empty((d, d), dtype=np.intp)
     positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
-    return _Layout(rows, columns, rows * d + columns, weights, positions)
+    return _Triangle(rows, columns, rows * d + columns, weights, positions)
 
 
 def upper(a: np.ndarray) -> np.ndarray:
     """The upper triangle, row by row."""
     d = a.shape[-1]
-    return a.reshape(*a.shape[:-2], d * d).take(_layout(d).flat, axis=-1)
+    return a.reshape(*a.shape[:-2], d * d).take(_triangle_of(d).flat, axis=-1)
 
 
 def vec(a: np.ndarray) -> np.ndarray:
     """The upper triangle, weighted so that dot products are Frobenius inner products."""
-    return upper(a) * _layout(a.shape[-1]).weights
+    return upper(a) * _triangle_of(a.shape[-1]).weights
 
 
 def unvec(vector: np.ndarray) -> np.ndarray:
-    _, _, _, weights, positions = _layout((math.isqrt(8 * vector.shape[-1] + 1) - 1) // 2)
+    _, _, _, weights, positions = _triangle_of((math.isqrt(8 * vector.shape[-1] + 1) - 1) // 2)
     return (vector / weights).take(positions, axis=-1)
 
 
 def congruence_matrix(factor: np.ndarray) -> np.ndarray:
     """The ``(q, q)`` matrix of ``vec(U) -> vec(factor @ U @ factor.T)``."""
-    rows, columns, _, weights, _ = _layout(factor.shape[-1])
+    rows, columns, _, weights, _ = _triangle_of(factor.shape[-1])
     left, right = factor.take(rows, axis=-1) * (0.5 * weights), factor.take(columns, axis=-1)
     product = left.take(rows, axis=-2) * right.take(columns, axis=-2)
     product += left.take(columns, axis=-2) * right.take(rows, axis=-2)

@@ -38,6 +38,7 @@ class Kernel(NamedTuple):
 KERNELS = (Kernel(1, None), Kernel(0, None), Kernel(1, 4))
 # For each row. They run from interpolation to no fit at all, about one for each factor of ten.
 RIDGES = np.append(np.geomspace(1e-7, 30, 9), np.inf)
+LANDMARKS = 200  # the most coupled rows that get a kernel, so that time is linear in the others
 _FAINT = 1e-3  # components with under this share of the leading deviation are not whitened up
 
 
@@ -102,7 +103,7 @@ def decompose(kernel: Kernel, scores: np.ndarray, variances: np.ndarray) -> Ridg
     scale /= np.linalg.norm(scale * deviations)
     features, basis, root = scores * scale, None, np.eye(0)
     if kernel.length:
-        landmarks = evenly(n, COMPONENTS)  # so that time is linear in the other rows
+        landmarks = evenly(n, LANDMARKS)
         basis = KernelBasis(scale, features[landmarks], kernel.length)
         values = basis.at(scores)
         root = np.linalg.cholesky(values[landmarks] + RIDGES[0] * np.eye(len(landmarks)))

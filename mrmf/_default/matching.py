@@ -15,9 +15,10 @@ import numpy as np
 from scipy.sparse import block_array, csc_array
 
 from .._base.linalg import ROUNDING, TINY
-from .._base.low_rank import COMPONENTS, LowRank
+from .._base.low_rank import LowRank
 from .._data import FEWEST_ROWS, Design, Grid, Layout
 
+_MOST_SKIPPED = 200  # columns in an alignment, whose time grows with that number
 _UNRELATED = 1e50  # outputs whose spreads differ by more are no match, and their ratios overflow
 Shape = tuple[int, ...]
 
@@ -91,7 +92,7 @@ def _agreement(y: np.ndarray, x: np.ndarray, matrix: csc_array) -> float:
 def _alignments(y: np.ndarray, x: np.ndarray) -> list[csc_array]:
     """If one level has up to a quarter more columns, the best way to skip that many of them."""
     d, width = y.shape[1], x.shape[1]
-    if not 0 < abs(d - width) <= min(max(d, width) // 4, COMPONENTS):
+    if not 0 < abs(d - width) <= min(max(d, width) // 4, _MOST_SKIPPED):
         return []
     if d < width:
         return [_selection(_subsequence(y, x), width)]

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._base.linalg import ROUNDING, TINY
 from .._base.low_rank import (
-    COMPONENTS,
     SQUARE,
     WideRows,
     principal_axes,
@@ -19,6 +18,7 @@ from .._base.low_rank import (
 from .._data import Design, chunk_rows
 from .averaging import (
     KERNELS,
+    LANDMARKS,
     Detrended,
     KernelBasis,
     Ridge,
@@ -173,7 +173,7 @@ def fit_surrogate(
 
 def predict(surrogate: Surrogate, part: Design) -> Iterator[Predictions]:
     """For these inputs, in batches whose kernel values stay in the cache."""
-    step = chunk_rows(COMPONENTS + len(surrogate.predictor.loadings))
+    step = chunk_rows(LANDMARKS + len(surrogate.predictor.loadings))
     for block in surrogate.coarse.blocks(part):
         for start in range(0, len(block), step):
             yield predict_rows(surrogate, block[start : start + step])

@@ -10,8 +10,8 @@ from typing import TypeVar
 import numpy as np
 from scipy.sparse import csc_array, vstack
 
-from .._base.linalg import ROUNDING, TINY, evenly
-from .._base.low_rank import COMPONENTS, WideRows, product
+from .._base.linalg import ROUNDING, TINY, evenly, some_outputs
+from .._base.low_rank import WideRows, product
 from .matching import Match, from_sources, rescaled, unit_columns
 from .standardise import Coarse, Standardised
 
@@ -21,6 +21,7 @@ FOLDS = 10  # the usual number for cross-validation. Fold k is rows k, k + 10, .
 _NEIGHBOURS = 6  # the corners of a cell in two dimensions, and two more for its curvature
 # For each row. So few neighbours, fitted for so many outputs, need no extreme ridge.
 _RIDGES = np.geomspace(1e-7, 30, 9)[3:-1]
+_AT_ONCE = 200  # outputs, whose correlations with every candidate must fit in the cache
 _CANDIDATES = 4096  # the most coarse columns that are searched, so that time stays linear
 
 
@@ -54,8 +55,8 @@ class Trend:
 
 def checked(columns: _Columns) -> _Columns:
     """Those of the outputs that cross-validation looks at."""
-    d = columns.shape[1]
-    return columns if d <= COMPONENTS else columns[:, evenly(d, COMPONENTS)]
+    some = some_outputs(columns.shape[1])
+    return columns if len(some) == columns.shape[1] else columns[:, some]
 
 
 def fit_trends(y: np.ndarray, x: np.ndarray, fine: Standardised, coarse: Coarse) -> list[Trend]:
@@ -136,7 +137,7 @@ def _from_neighbours(y: np.ndarray, x: np.ndarray, coarse: Coarse, to_beat: floa
         return []
     folds = [as_matrix(near, slopes[best]) for near, slopes in fits]
 
-    pieces = np.array_split(y, 1 + y.shape[1] // COMPONENTS, axis=1)
+    pieces = np.array_split(y, 1 + y.shape[1] // _AT_ONCE, axis=1)
     fits = [_local_fit(piece, unit, ridges[[best]]) for piece in pieces]
     near, slopes = np.vstack([near for near, _ in fits]), np.vstack([s[0] for _, s in fits])
     return [Trend(as_matrix(near, slopes), slopes_by_output=True, folds=folds)]

@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import log_ndtr
 
-from .._base.linalg import ROUNDING, TINY, evenly
-from .._base.low_rank import COMPONENTS, stacked
+from .._base.linalg import ROUNDING, TINY, some_outputs
+from .._base.low_rank import stacked
 from .._data import FEWEST_ROWS, chunk_rows
 from .samples import Sample
 
@@ -94,7 +94,7 @@ def _of_one(sample: Sample, size: int, is_draw: bool, rng: np.random.Generator) 
         rows = _systematic(weights, size, rng)
         return lambda columns: factors * scores[:, columns][rows]
     predictions = _pooled(sample.inner, size, is_draw, rng)
-    some = evenly(scores.shape[1], COMPONENTS)
+    some = some_outputs(scores.shape[1])
     rows = _neighbours(predictions(some), sample.predictions[:, some], weights, rng)
     return lambda columns: predictions(columns) + factors * scores[:, columns][rows]
 

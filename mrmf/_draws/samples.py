@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.linalg import TINY, evenly
-from .._base.low_rank import COMPONENTS, LowRank, WideRows
+from .._base.linalg import TINY, some_outputs
+from .._base.low_rank import LowRank, WideRows
 from .._weighting import effective_count, root_weights
 
 _KEPT_ROWS, _KEPT_NUMBERS = 2000, 2**16  # of a long table: enough to show its tails
@@ -71,7 +71,7 @@ def pooled_covariance(samples: Sequence[Sample]) -> LowRank:
 def typical_error(samples: Sequence[Sample]) -> float:
     """The relative standard error of a standard deviation: the median over the outputs. It takes
     no draws, and so knows nothing of bias."""
-    columns = evenly(len(samples[0].covariance), COMPONENTS)
+    columns = some_outputs(len(samples[0].covariance))
     variances, errors = _sampling_errors(samples, columns)
     return float(np.median(np.sqrt(errors) / (2 * variances + TINY)))
 

@@ -9,10 +9,11 @@ from scipy.linalg import eigh
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from .._base.linalg import ROUNDING, TINY
-from .._base.low_rank import COMPONENTS, Matrix, dense
+from .._base.low_rank import Matrix, dense
 from .._base.progress import progress_bar
 from .._draws import Bootstrap
 
+_DECOMPOSED_WHOLE = 200  # outputs; with more, Lanczos's iteration is quicker
 _LIGHT = 1e-8  # an output's weighted variance, as a share of a mode's
 
 
@@ -52,7 +53,7 @@ def _eigenpairs(
         advance()
         return roots * (matrix @ whole)[columns]
 
-    if isinstance(matrix, np.ndarray) or len(matrix) <= COMPONENTS or 2 * k >= d:
+    if isinstance(matrix, np.ndarray) or len(matrix) <= _DECOMPOSED_WHOLE or 2 * k >= d:
         block = dense(matrix)[np.ix_(columns, columns)] * roots * roots[:, None]
         values, vectors = eigh(block, subset_by_index=(d - k, d - 1))
     else:

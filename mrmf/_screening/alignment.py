@@ -11,7 +11,7 @@ from .batches import normal_scores
 from .runs import SAMPLE, Runs
 
 _SHIFTS = np.array([1, -1, 2, -2, 3, -3, 4, -4, 5, -5])  # the rows that a filter may have dropped
-_COMPONENTS = 4  # of each level are compared, and no more than one for every five rows
+_COMPARED_AXES = 4  # of each level, and no more than one for every five rows
 _FEWEST = 10  # with fewer coupled rows, even a close relation can look like chance
 _LOG_LIKELIHOOD_RATIO = 12  # the log likelihood ratio by which a shift must beat the pairing given
 _FALSE_ALARM = 2e-3  # that unrelated rows show so good a relation under some shift
@@ -78,7 +78,7 @@ def show_no_relation(design: Design, level: int) -> bool:
 def _components(tested_deviations: np.ndarray, n: int) -> np.ndarray:
     """The leading principal components of the columns' ranks, each with variance 1."""
     left, singular, _ = np.linalg.svd(normal_scores(tested_deviations), full_matrices=False)
-    count = min(_COMPONENTS, n // 5, int(np.sum(singular > 1e-6 * singular[0])))
+    count = min(_COMPARED_AXES, n // 5, int(np.sum(singular > 1e-6 * singular[0])))
     return left[:, :count] * np.sqrt(len(left))
 
 

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.special import gammaincc
 
-from .._base.linalg import TINY, evenly
-from .._base.low_rank import COMPONENTS
+from .._base.linalg import TINY, evenly, some_outputs
 from .runs import SAMPLE, Runs
 
 _FALSE_ALARM = 2e-4  # for each of the two directions
@@ -21,7 +20,7 @@ def were_chosen(runs: Runs) -> bool:
     if not len(coupled) or len(others) < len(coupled):
         return False
     coupled, others = (own[evenly(len(own), SAMPLE)] for own in (coupled, others))
-    columns = evenly(runs.layout.width, COMPONENTS)
+    columns = some_outputs(runs.layout.width)
     rows = np.vstack([runs.take(own, columns) for own in (coupled, others)])
     rows /= np.abs(rows).max(axis=0) + TINY  # so that no square overflows
     squares = np.sum((rows - rows.mean(axis=0)) ** 2 / (rows.var(axis=0) + TINY), axis=1)
