@@ -19,7 +19,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 # By the name of its kind in the file: a record's class, and the attribute of each name in the file.
-Records = Mapping[str, tuple[Callable[..., Any], Mapping[str, str]]]
+Records = Mapping[str, tuple[type, Mapping[str, str]]]
 
 
 def write_archive(path: Path, kind: str, version: int, arrays: Mapping[str, Any]) -> None:
@@ -84,7 +84,11 @@ def to_arrays(root: Any, records: Records, as_text: set[str]) -> dict[str, np.nd
     return {"tree": tree} | {f"array{i}": array for i, array in enumerate(arrays.values())}
 
 
-def from_arrays(stored: Mapping[str, np.ndarray], records: Records) -> Any:
+def from_arrays(
+    stored: Mapping[str, np.ndarray], records: Records, retired: Mapping[str, Callable[..., Any]]
+) -> Any:
+    """`retired` has a function for each kind of record that only older files have."""
+
     def decode(node: Any) -> Any:
         if not isinstance(node, list):
             return node
@@ -92,6 +96,8 @@ def from_arrays(stored: Mapping[str, np.ndarray], records: Records) -> Any:
         if kind in records:
             record, names = records[kind]
             return record(**{names[key]: decode(item) for key, item in content.items()})
+        if kind in retired:
+            return retired[kind](**{key: decode(item) for key, item in content.items()})
         if kind == "objects":
             shape, items = decode(content)
             return np.fromiter(items, object, len(items)).reshape(shape)

@@ -182,8 +182,7 @@ class Outputs(Basis):
         return float(squares.sum())
 
     def squares(self, sample: Sample) -> np.ndarray:
-        whitener = self._whitener if sample.loadings is None else sample.loadings @ self._whitener
-        return np.sum((sample.weighted_scores @ whitener) ** 2, axis=1)
+        return np.sum(sample.times(self._whitener) ** 2, axis=1)
 
     @cached_property
     def _whitener(self) -> np.ndarray:
@@ -204,7 +203,7 @@ class LeadingAxes(Basis):
         return total_variance(covariance)
 
     def squares(self, sample: Sample) -> np.ndarray:
-        return np.einsum("ij,ij->i", *[sample.weighted_scores] * 2)
+        return sample.squared_lengths()
 
     def covariance(self, regressed: np.ndarray) -> LowRank:
         """Beyond the axes it is the imputed covariance."""

@@ -11,10 +11,12 @@ import numpy as np
 from .._base.linalg import TINY, evenly
 from .._base.low_rank import LowRank, WideRows, product, stacked
 from .._data import FEWEST_ROWS, Design
-from .._draws import Sample, effective_runs, kept_rows, pooled_covariance
+from .._draws import Predictions, Residuals, Sample, effective_runs, pooled_covariance
 from .._weighting import weighted_mean
 from .strata import Stratum
-from .surrogate import Predictions, Surrogate, predict
+from .surrogate import Limited, Surrogate, predict
+
+_KEPT_ROWS, _KEPT_NUMBERS = 2000, 2**16  # of a long table of predictions: enough to show its tails
 
 
 @dataclass(frozen=True)
@@ -22,23 +24,21 @@ class Imputed:
     """In standardised outputs. The rows are in the order of the strata."""
 
     mean: np.ndarray
-    samples: tuple[Sample, ...]  # one for each stratum
+    samples: tuple[Residuals, ...]  # one for each stratum
     rows: np.ndarray  # the runs themselves
-    # From shrinking the residuals of the first stratum: how white they are against the targets,
-    # from 0 to 1, the targets' share of them, and the share of the total variance that a user's
-    # reference supplied.
-    whiteness: float = 1.0
-    from_targets: float = 0.0
-    from_reference: float = 0.0
+    # The rest is from step 4, for the residuals of the first stratum.
+    whiteness: float = 1.0  # how well their targets describe the directions that they miss
+    from_targets: float = 0.0  # for wide data, the share of their covariance that those supplied
+    from_reference: float = 0.0  # the share of the total variance that a user's reference supplied
 
     @property
     def weights(self) -> np.ndarray:
-        return np.concatenate([sample.row_weights for sample in self.samples])
+        return np.concatenate([sample.weights for sample in self.samples])
 
     @property
     def residuals(self) -> np.ndarray:
         """Leave-one-out. Rows that nothing predicts are their own residuals."""
-        return stacked(*(sample.scores for sample in self.samples))
+        return stacked(*(sample.errors for sample in self.samples))
 
     def covariance(self) -> LowRank:
         return pooled_covariance(self.samples)
@@ -49,14 +49,15 @@ def impute(strata: Sequence[Stratum], design: Design) -> Imputed:
     means: list[np.ndarray] = []
     samples, tables = [], [stacked(*stratum.rows.values()) for stratum in strata]
     for stratum, rows in zip(strata, tables, strict=True):
-        own = np.concatenate([design.exactly(*group).weights() for group in stratum.rows])
+        weights = np.concatenate([design.exactly(*group).weights() for group in stratum.rows])
         if stratum.surrogate:
-            mean, sample = _with_surrogate(stratum, stratum.surrogate, rows, own, design)
+            mean, sample = _with_surrogate(stratum, stratum.surrogate, rows, weights, design)
         elif len(rows) >= FEWEST_ROWS:
-            mean = weighted_mean(rows, own)
-            sample = Sample.of(rows - mean, own, len(rows) - 1)
+            mean = weighted_mean(rows, weights)
+            sample = _unpredicted(rows - mean, weights, len(rows) - 1)
         else:  # too few to be centred on their own mean
-            mean, sample = weighted_mean(rows, own), Sample.of(rows - means[-1], own, len(rows))
+            mean = weighted_mean(rows, weights)
+            sample = _unpredicted(rows - means[-1], weights, len(rows))
         means.append(mean)
         samples.append(sample)
 
@@ -66,36 +67,62 @@ def impute(strata: Sequence[Stratum], design: Design) -> Imputed:
     return Imputed(shares @ np.array(means), tuple(pooled), stacked(*tables))
 
 
+def _unpredicted(centred: np.ndarray, weights: np.ndarray, dof: int) -> Residuals:
+    return Residuals(centred, centred, weights, LowRank.of(centred, weights / weights.mean() / dof))
+
+
+def _with_surrogate(
+    stratum: Stratum, surrogate: Surrogate, rows: np.ndarray, weights: np.ndarray, design: Design
+) -> tuple[np.ndarray, Residuals]:
+    """The stratum's mean, and its residuals with the predictions under them."""
+    inner: tuple[Sample, ...]
+    if stratum.inner:
+        # Its predictions are for all the inputs of a level, and those are a random sample.
+        imputed = impute(stratum.inner, design.unweighted())
+        shift, inner = imputed.mean, imputed.samples
+    else:
+        chosen = design.among(stratum.rows if design.is_chosen else ())
+        shift, table = predicted_table(surrogate, design.among(stratum.groups), chosen)
+        inner = (table,)
+
+    n, mean, errors = len(rows), surrogate.mean + shift, surrogate.residuals
+    if design.is_chosen:
+        # Chosen runs are not typical, so the surrogate's mean error over all the inputs need not be
+        # zero. As in a survey's difference estimator, their weighted mean error corrects for that.
+        centre = weighted_mean(errors, weights)
+        mean, errors = mean + surrogate.bias + centre * n / (n - 1), errors - centre
+    covariance = LowRank.of(errors, weights / weights.mean() / (n - 1), surrogate.missed)
+    return mean, Residuals(rows - mean, errors, weights, covariance, inner)
+
+
 def predicted_table(
-    surrogate: Surrogate, part: Design, chosen: np.ndarray | None = None
-) -> tuple[np.ndarray, Sample]:
-    """The mean of the centred predictions for these inputs, and their covariance with an evenly
-    spaced few of them. They are never held all at once. `chosen` has the coordinates of those
-    whose fine runs were chosen."""
+    surrogate: Surrogate, part: Design, chosen: Design
+) -> tuple[np.ndarray, Predictions]:
+    """The mean of the centred predictions for these inputs, and their sample. They are never held
+    all at once. `chosen` has those inputs whose fine runs were chosen."""
     loadings, count = surrogate.predictor.loadings, part.size
     total, scatter = np.zeros(len(loadings)), np.zeros((len(loadings), len(loadings)))
-    kept: list[Predictions] = []
-    wanted, start = evenly(count, kept_rows(len(loadings))), 0
+    kept: list[Limited] = []
+    wanted, start = evenly(count, max(_KEPT_ROWS, _KEPT_NUMBERS // max(len(loadings), 1))), 0
     for batch in predict(surrogate, part):
         total += batch.coordinates.sum(axis=0)
         scatter += batch.coordinates.T @ batch.coordinates
         end = start + len(batch.coordinates)
         own = wanted[(start <= wanted) & (wanted < end)] - start
-        kept.append(Predictions._make(field[own] for field in batch))
+        kept.append(Limited._make(field[own] for field in batch))
         start = end
+    mean = total / count
     scatter -= np.outer(total, total) / count
-    if chosen is not None:
-        scatter -= _dominant_part(chosen - total / count, scatter, loadings)
+    if chosen.size:
+        rows = np.vstack([batch.coordinates for batch in predict(surrogate, chosen)])
+        scatter -= _dominant_part(rows - mean, scatter, loadings)
     covariance = _in_outputs(scatter / (count - 1), loadings)
 
     scores, overshoots, excesses = map(np.concatenate, zip(*kept, strict=True))
     scores -= scores.mean(axis=0)
     # The better the surrogate, the likelier that it holds beyond the limit too.
     overshoots **= max(1 - surrogate.unexplained, 0) ** 2
-    sample = Sample(
-        scores, covariance, count, loadings=loadings, overshoots=overshoots, excesses=excesses
-    )
-    return total / count @ loadings, sample
+    return mean @ loadings, Predictions(scores, loadings, covariance, count, overshoots, excesses)
 
 
 def _in_outputs(matrix: np.ndarray, loadings: WideRows) -> LowRank:
@@ -114,27 +141,3 @@ def _dominant_part(rows: np.ndarray, scatter: np.ndarray, loadings: WideRows) ->
     totals = _in_outputs(scatter, loadings).diagonal()
     shares = np.minimum((rows @ loadings) ** 2 / (totals + TINY), 1).max(axis=1)
     return rows.T * (shares**2 / (1 + shares**2)) @ rows
-
-
-def _with_surrogate(
-    stratum: Stratum, surrogate: Surrogate, rows: np.ndarray, weights: np.ndarray, design: Design
-) -> tuple[np.ndarray, Sample]:
-    """The stratum's mean, and the sample of its residuals, which has the predictions under it."""
-    chosen = None
-    if design.is_chosen:
-        batches = (b for group in stratum.rows for b in predict(surrogate, design.exactly(*group)))
-        chosen = np.vstack([batch.coordinates for batch in batches])
-    if stratum.inner:
-        # Its predictions are for all the inputs of a level, and those are a random sample.
-        imputed = impute(stratum.inner, design.unweighted())
-        shift, inner = imputed.mean, imputed.samples
-    else:
-        shift, table = predicted_table(surrogate, design.among(stratum.groups), chosen)
-        inner = (table,)
-    mean, residuals = surrogate.mean + shift, surrogate.residuals
-    if chosen is not None:
-        # The weighted mean of the errors is that over all the inputs, which the predictions lack.
-        centre = weighted_mean(residuals, weights)
-        mean, residuals = mean + surrogate.bias + centre / (1 - 1 / len(rows)), residuals - centre
-    sample = Sample.of(residuals, weights, len(rows) - 1, surrogate.missed)
-    return mean, replace(sample, predictions=rows - residuals - mean, inner=inner)

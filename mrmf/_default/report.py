@@ -11,7 +11,7 @@ from .._base.linalg import TINY
 from .._base.low_rank import LowRank
 from .._base.messages import listing, warn
 from .._data import Design
-from .._draws import Bootstrap, effective_runs, find_bounds
+from .._draws import Bootstrap, Sample, effective_runs, find_bounds
 from .._fit import Fit
 from .._screening import show_no_relation
 from .._weighting import effective_count
@@ -111,13 +111,12 @@ def _inflation(imputed: Imputed, basis: Basis) -> float:
     most, so the ratio of their kurtoses counts by its root. For wide data, the share that the
     targets supplied has no sampling error.
     """
-    residuals = table = imputed.samples[0]
+    table: Sample = imputed.samples[0]
     while table.inner:
         table = table.inner[0]
-    ours, theirs = (basis.squares(sample) for sample in (residuals, table))
+    ours, theirs = (basis.squares(sample) for sample in (imputed.samples[0], table))
     ours, theirs = (np.mean((own / (own.mean() + TINY)) ** 2) for own in (ours, theirs))
-    sampled = 1 if basis.fine.narrow else 1 - imputed.from_targets
-    return float(np.sqrt(max(ours / max(theirs, 1), 1)) * sampled)
+    return float(np.sqrt(max(ours / max(theirs, 1), 1)) * (1 - imputed.from_targets))
 
 
 def constant_fit(design: Design, fine: Standardised, coarse: Mapping[int, CoarseCovariance]) -> Fit:
@@ -195,7 +194,7 @@ def interval_warnings(imputed: Imputed, is_unchecked: bool) -> tuple[str, ...]:
     if is_unchecked:
         cause = "Much of the variance comes from coarse runs that no fine run has checked"
     elif sample.inner:
-        squares = np.sum(sample.weighted_scores**2, axis=1)
+        squares = sample.squared_lengths()
         if squares.max() > squares.sum() / 2:
             cause = "One fine run makes most of the surrogate's error, and others may be worse"
         elif held_back(sample) > TOLERATED:

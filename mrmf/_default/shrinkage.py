@@ -10,7 +10,7 @@ from scipy.special import softmax
 from .._base.linalg import ROUNDING, TINY, evenly
 from .._base.low_rank import SQUARE, LowRank, principal_axes
 from .._data import FEWEST_ROWS
-from .._draws import Sample
+from .._draws import Residuals, Sample, whole_variances
 from .imputation import Imputed
 from .standardise import Standardised, Tables
 
@@ -22,17 +22,16 @@ _JITTER = 1e-9  # of the diagonal target, added to each other one so that it has
 _WHITE_SPREAD = 2.3
 
 
-class _Shrunk(NamedTuple):
-    covariance: LowRank
+class _Shrinkage(NamedTuple):
+    """The covariance of some residuals is the `sample` one, mixed with targets."""
+
+    sample: LowRank
     shares: np.ndarray  # of the targets
-    whiteness: float
+    whiteness: float  # from 0 to 1: how well they describe the directions that the rows miss
 
 
 def shrink_residuals(
-    imputed: Imputed,
-    fine: Standardised,
-    tables: Tables,
-    given: np.ndarray | None,
+    imputed: Imputed, fine: Standardised, tables: Tables, given: np.ndarray | None
 ) -> Imputed:
     """The targets are a diagonal, and the covariance of each level that has the same outputs.
 
@@ -49,75 +48,97 @@ def shrink_residuals(
         values, vectors = np.linalg.eigh(given)
         shapes.append(LowRank.of(vectors.T, np.maximum(values, 0)))
 
-    def shrink(sample: Sample) -> tuple[Sample, _Shrunk | None]:
-        if sample.loadings is not None or sample.count < FEWEST_ROWS:
-            return sample, None  # predictions, or too few rows to leave one out
-        sample = replace(sample, inner=tuple(shrink(inner)[0] for inner in sample.inner))
-        residuals = sample.weighted_scores
-        shrunk = _shrunk(residuals, _targets(residuals, sample.variances(), shapes), fine.narrow)
-        floor = shrunk.covariance.floor + sample.covariance.floor
-        return replace(sample, covariance=replace(shrunk.covariance, floor=floor)), shrunk
-
-    samples, (first, *_) = zip(*map(shrink, imputed.samples), strict=True)
-    residual = samples[0].share * samples[0].covariance.diagonal().sum()
-    from_reference = first.shares[-1] * residual / samples[0].variances().sum() if has_given else 0
+    shrunk = [_shrunk(sample, shapes, fine.narrow) for sample in imputed.samples]
+    first, shrinkage = shrunk[0]
+    residual = first.share * first.covariance.diagonal().sum() / whole_variances(first).sum()
     return replace(
         imputed,
-        samples=samples,
-        whiteness=first.whiteness,
-        from_targets=float(first.shares.sum()),
-        from_reference=from_reference,
+        samples=tuple(sample for sample, _ in shrunk),
+        whiteness=shrinkage.whiteness,
+        from_targets=0.0 if fine.narrow else float(shrinkage.shares.sum()),
+        from_reference=shrinkage.shares[-1] * residual if has_given else 0.0,
     )
 
 
-def _targets(
-    residuals: np.ndarray, variances: np.ndarray, shapes: Sequence[LowRank]
-) -> list[LowRank]:
-    """Each scaled to the residuals' total share of the outputs' whole `variances`."""
-    n = len(residuals)
-    own = np.einsum("ij,ij->j", residuals, residuals) / (n - 1) + ROUNDING**2
-    variances = np.maximum(variances, own)
-    diagonal = LowRank.of(residuals[:0], 0, own)
-
-    total = np.sum(own / variances)
-    scaled = [
-        target * (total / np.sum(target.diagonal() / variances)) for target in (diagonal, *shapes)
+def _shrunk(
+    sample: Residuals, shapes: Sequence[LowRank], narrow: bool
+) -> tuple[Residuals, _Shrinkage]:
+    """The same sample, and those within it, with their covariances shrunk."""
+    if sample.count < FEWEST_ROWS:  # too few to leave one out
+        return sample, _Shrinkage(sample.covariance, np.zeros(1), 1.0)
+    inner: list[Sample] = [
+        _shrunk(own, shapes, narrow)[0] if isinstance(own, Residuals) else own
+        for own in sample.inner
     ]
-    return [target + scaled[0] * _JITTER for target in scaled]
-
-
-def _shrunk(residuals: np.ndarray, targets: Sequence[LowRank], narrow: bool) -> _Shrunk:
-    n, d = residuals.shape
-    # The weight of a target is a number of pseudo-rows, which a subset of the rows can tell.
-    rows = residuals[evenly(n, SQUARE)]
-    counts = (len(rows) - 1) * _SHARES / (1 - _SHARES)
-    tried = counts / (counts + n - 1)
-    sample = LowRank.of(residuals, 1 / (n - 1))
-
-    if narrow and n > d + 1:
-        # The rows span every direction, so only the shape is in question. Judging directions alone
-        # keeps one far-out row from calling for a target that swamps the small variances.
-        logs = [angular_likelihood(whiten(rows, target), counts) for target in targets]
-        shares, whiteness = softmax(logs) @ tried ** (1 if n <= 2 * d else 2), 1.0
-        if n > 2 * d:  # Stein: each eigenvalue has lost a row to every larger one
-            squares, axes = principal_axes(lambda: [residuals], (n, d), d)
-            lost = np.arange(len(squares)) * (1 - shares.sum())
-            sample = LowRank.of(axes, squares / (n - 1 - lost))
+    sample, errors = replace(sample, inner=tuple(inner)), sample.weighted_errors()
+    targets = _targets(errors, whole_variances(sample), shapes)
+    if narrow and len(errors) > errors.shape[1] + 1:
+        shrinkage = _of_spanning_rows(errors, targets)
     else:
-        # The target alone sets the variance of the directions that the rows miss. Residuals of one
-        # fit depend on each other, and would seem to span them; those in each half hardly do.
-        halves = [rows[0::2], rows[1::2]] if len(rows) >= 4 * FEWEST_ROWS else [rows]
-        whitened = [[whiten(half, target) for half in halves] for target in targets]
-        weights = softmax([sum(gaussian_likelihood(w, counts) for w in own) for own in whitened])
-        # The likelihood gives those directions their mean variance. Unless the rows are white, most
-        # have far less.
-        white = np.array([whiteness_of(own) for own in whitened])
-        shares, whiteness = weights @ tried * (1 if narrow else white), weights.sum(axis=1) @ white
+        shrinkage = _of_few_rows(errors, targets, narrow)
 
-    result = sample * (1 - shares.sum())
-    for share, target in zip(shares, targets, strict=True):
-        result += target * share
-    return _Shrunk(result, shares, float(whiteness))
+    covariance = shrinkage.sample * (1 - shrinkage.shares.sum())
+    for share, target in zip(shrinkage.shares, targets, strict=True):
+        covariance += target * share
+    covariance = replace(covariance, floor=covariance.floor + sample.covariance.floor)
+    return replace(sample, covariance=covariance), shrinkage
+
+
+def _targets(errors: np.ndarray, variances: np.ndarray, shapes: Sequence[LowRank]) -> list[LowRank]:
+    """Each scaled to the residuals' total share of the outputs' whole `variances`."""
+    own = np.einsum("ij,ij->j", errors, errors) / (len(errors) - 1) + ROUNDING**2
+    variances, diagonal = np.maximum(variances, own), LowRank.of(errors[:0], 0, own)
+    total = np.sum(own / variances)
+    scaled = [shape * (total / np.sum(shape.diagonal() / variances)) for shape in shapes]
+    return [target + diagonal * _JITTER for target in (diagonal, *scaled)]
+
+
+def _trials(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A target's weight is a number of pseudo-rows, which some of the rows are enough to tell. This
+    gives those rows, the numbers to try, and the share that each has beside all the rows."""
+    rows = errors[evenly(len(errors), SQUARE)]
+    counts = (len(rows) - 1) * _SHARES / (1 - _SHARES)
+    return rows, counts, counts / (counts + len(errors) - 1)
+
+
+def _of_spanning_rows(errors: np.ndarray, targets: Sequence[LowRank]) -> _Shrinkage:
+    """The rows span every direction, so only the shape is in question.
+
+    Each share is its posterior mean, under the likelihood of the rows' directions alone. Their
+    lengths would let one far-out row call for a target that swamps the small variances.
+    """
+    (n, d), (rows, counts, tried) = errors.shape, _trials(errors)
+    posterior = softmax([_angular_likelihood(whiten(rows, target), counts) for target in targets])
+    if n <= 2 * d:
+        return _Shrinkage(LowRank.of(errors, 1 / (n - 1)), posterior @ tried, 1.0)
+
+    # With rows to spare, Stein's correction of the eigenvalues needs no target: each has lost a
+    # degree of freedom to every larger one. Shares as large as the likelihood asks for would then
+    # lose to the plain covariance in intrinsic error, so they are squared.
+    shares = posterior @ tried**2
+    squares, axes = principal_axes(lambda: [errors], (n, d), d)
+    lost = np.arange(len(squares)) * (1 - shares.sum())
+    return _Shrinkage(LowRank.of(axes, squares / (n - 1 - lost)), shares, 1.0)
+
+
+def _of_few_rows(errors: np.ndarray, targets: Sequence[LowRank], narrow: bool) -> _Shrinkage:
+    """The targets alone set the variance of the directions that the rows miss.
+
+    Each share is its posterior mean, under the Gaussian likelihood. Residuals of one fit depend on
+    each other, and would seem to span those directions. Within each half of them, they hardly do.
+    """
+    rows, counts, tried = _trials(errors)
+    halves = [rows[0::2], rows[1::2]] if len(rows) >= 4 * FEWEST_ROWS else [rows]
+    whitened = [[whiten(half, target) for half in halves] for target in targets]
+    logs = [sum(gaussian_likelihood(half, counts) for half in own) for own in whitened]
+    posterior = softmax(logs)
+
+    # The likelihood gives those directions their mean variance. In wide data most have far less,
+    # unless the rows are white.
+    whiteness = np.array([_whiteness(own) for own in whitened])
+    shares = posterior @ tried * (1 if narrow else whiteness)
+    sample = LowRank.of(errors, 1 / (len(errors) - 1))
+    return _Shrinkage(sample, shares, float(posterior.sum(axis=1) @ whiteness))
 
 
 class Whitened(NamedTuple):
@@ -158,13 +179,13 @@ def gaussian_likelihood(rows: Whitened, counts: np.ndarray) -> np.ndarray:
     return -0.5 * np.sum(log_determinants - rows.d * np.log(dof) + dof * distances, axis=1)
 
 
-def angular_likelihood(rows: Whitened, counts: np.ndarray) -> np.ndarray:
+def _angular_likelihood(rows: Whitened, counts: np.ndarray) -> np.ndarray:
     """The same for each row's direction alone, as in Tyler's estimator."""
     log_determinants, distances = _leave_one_out(rows, counts)
     return -0.5 * np.sum(log_determinants + rows.d * np.log(distances + TINY), axis=1)
 
 
-def whiteness_of(samples: Sequence[Whitened]) -> float:
+def _whiteness(samples: Sequence[Whitened]) -> float:
     """About the share of the outputs that the rows' eigenvalues seem to be spread over."""
     logs = []
     for rows in samples:

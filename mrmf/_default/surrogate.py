@@ -36,8 +36,8 @@ _MARGIN = 1.5  # a new Gaussian run exceeds the largest of ten by this factor ab
 _REACH = 0.125
 
 
-class Predictions(NamedTuple):
-    """A prediction is the surrogate's mean, plus its coordinates times the loadings."""
+class Limited(NamedTuple):
+    """Predictions within their limits. Each is the mean plus its coordinates times the loadings."""
 
     coordinates: np.ndarray
     overshoots: np.ndarray  # the factor by which the limits shortened each
@@ -63,7 +63,7 @@ class Limits:
         """Of centred coarse rows. Above 1, a row lies beyond any that a fine run has checked."""
         return _lengths(x) / self.farthest
 
-    def apply(self, trend: np.ndarray, correction: np.ndarray, x: np.ndarray) -> Predictions:
+    def apply(self, trend: np.ndarray, correction: np.ndarray, x: np.ndarray) -> Limited:
         """For these centred coarse rows."""
         bound = _MARGIN**2 * self.corrections  # a wider margin, since the directions are many
         predictions = np.clip(correction, -bound, bound)
@@ -78,7 +78,7 @@ class Limits:
         # Of what the first limit took, no more than the coarse row's own growth can be real.
         clipped = _lengths(trend + correction) / (self.longest * lengths + ROUNDING)
         overshoots = shortening * np.clip(clipped, 1, _MARGIN * distances)
-        return Predictions(predictions, overshoots, np.clip(lengths / shortening, 1, distances))
+        return Limited(predictions, overshoots, np.clip(lengths / shortening, 1, distances))
 
 
 def find_limits(
@@ -171,7 +171,7 @@ def fit_surrogate(
     )
 
 
-def predict(surrogate: Surrogate, part: Design) -> Iterator[Predictions]:
+def predict(surrogate: Surrogate, part: Design) -> Iterator[Limited]:
     """For these inputs, in batches whose kernel values stay in the cache."""
     step = chunk_rows(LANDMARKS + len(surrogate.predictor.loadings))
     for block in surrogate.coarse.blocks(part):
@@ -179,7 +179,7 @@ def predict(surrogate: Surrogate, part: Design) -> Iterator[Predictions]:
             yield predict_rows(surrogate, block[start : start + step])
 
 
-def predict_rows(surrogate: Surrogate, rows: np.ndarray) -> Predictions:
+def predict_rows(surrogate: Surrogate, rows: np.ndarray) -> Limited:
     """For some rows of its coarse table."""
     x, predictor = rows - surrogate.centre, surrogate.predictor
     trend, correction = x @ predictor.trend, predictor.correction(x) - surrogate.offset

@@ -12,7 +12,7 @@ from scipy.special import chdtr
 from .._base.linalg import TINY
 from .._base.messages import named
 from .._data import Design
-from .._draws import Sample
+from .._draws import Predictions, Residuals, whole_variances
 from .._weighting import lengths
 from .imputation import Imputed
 from .strata import Stratum
@@ -56,7 +56,7 @@ def doubtful_extrapolation(
         shift += (levelled - predictions).sum(axis=0) / part.size
         start += len(block)
 
-    total = (sample.variances().sum() + TINY) / sample.share
+    total = (whole_variances(sample).sum() + TINY) / sample.share
     at_stake = min(float(lost / part.size + shift @ shift) / total, 1)
     if at_stake <= TOLERATED:
         return None
@@ -96,11 +96,11 @@ def doubtful_pull(imputed: np.ndarray, estimate: np.ndarray, n: int) -> Extrapol
     return Extrapolation(float(1 - kept), message)
 
 
-def held_back(sample: Sample) -> float:
+def held_back(sample: Residuals) -> float:
     """The variance that the limits took from a stratum's predictions, over what they left."""
-    if not sample.inner or (table := sample.inner[0]).overshoots is None:
+    if not sample.inner or not isinstance(table := sample.inner[0], Predictions):
         return 0.0
-    squares = np.sum(table.scores**2, axis=1)
+    squares = table.squared_lengths()
     return float(squares @ (table.overshoots**2 - 1) / (squares.sum() + TINY))
 
 

@@ -10,9 +10,19 @@ import numpy as np
 from .._base.linalg import compose, symmetrize, triangle
 from .._base.low_rank import COMPONENTS, LowRank, Matrix, Product
 from .draw import Draw
-from .resampling import Axes, Resampler, resample
+from .outside import Outside
+from .resampling import (
+    Axes,
+    Resampler,
+    Scenario,
+    any_share,
+    centre_of,
+    may_lack_a_variance,
+    resample,
+    resampler,
+)
 from .runs import resampled_runs
-from .samples import Sample
+from .samples import Residuals
 
 _RUNS_PER_OUTPUT = 4  # with fewer, the small variances rest on the estimator's targets
 _FEWEST_RUNS = 10  # with fewer, one run more or less changes the draws altogether
@@ -23,9 +33,9 @@ _AXES_OF_A_PRODUCT = 48  # for a large field. The time of a draw grows as the sq
 class Bootstrap:
     """The work is done on first use, so a bare estimate does not pay for it."""
 
-    estimate: Matrix  # the latter for wide data
+    estimate: Matrix  # of low rank if the data are wide
     scale: np.ndarray  # an output is a standardised one times this, which is 0 if it is constant
-    samples: tuple[Sample, ...]
+    samples: tuple[Residuals, ...]  # one for each stratum
     directions: int  # of the regression
     runs: int
     shrinkage: float = 0.0  # the penalty's share of the estimate
@@ -39,14 +49,14 @@ class Bootstrap:
         constant = Draw(np.zeros(d), zero, 0.0)
         while True:
             seed = int(copy.deepcopy(rng).integers(2**63))  # a copy, so as not to move the draws
-            yield self._sampler.draw(rng)._replace(seed=seed) if self.directions else constant
+            yield self._draw(seed, rng) if self.directions else constant
 
     def simulate(
         self, moments: np.ndarray, seed: int | None, count: int, rng: np.random.Generator
     ) -> np.ndarray:
         """Runs of the model's shape. `moments` holds their means and standard deviations, and
         `seed` is that of a draw."""
-        runs, columns = np.tile(moments[0], (count, 1)), np.flatnonzero(self.scale)
+        runs, columns = np.tile(moments[0], (count, 1)), self._columns
         if len(columns):
             bounds = None if self.bounds is None else self.bounds[:, columns]
             runs[:, columns] = resampled_runs(
@@ -58,18 +68,17 @@ class Bootstrap:
         found = list(self.doubts) if self.runs >= _FEWEST_RUNS else []
         if not self.directions:
             return found
-        wide = isinstance(self.estimate, LowRank)
         if self.runs < _FEWEST_RUNS or of_radius and self.runs < _RUNS_PER_OUTPUT * self.directions:
             found.append(
                 f"With {self.runs} fine runs, the error bars may be far too small. They need about "
                 f"20 runs, and the radius {_RUNS_PER_OUTPUT} for each output."
             )
-        if any(part.may_lack_a_variance() for part in self._sampler.parts):
+        if any(map(may_lack_a_variance, self._parts)):
             found.append(
                 "The tails are so heavy that a few runs make most of the variance, and the error "
                 "bars may be far too small. Make more runs, or transform the outputs."
             )
-        if of_radius and wide:
+        if of_radius and self._outside:
             found.append(
                 f"The radius covers only the {self.directions} leading directions of these wide "
                 "data. For a quantity of your own, use fit.interval."
@@ -79,82 +88,83 @@ class Bootstrap:
     def storable(self) -> "Bootstrap":
         return self
 
-    @cached_property
-    def _sampler(self) -> "_Sampler":
-        return _Sampler(self)
+    def _draw(self, seed: int, rng: np.random.Generator) -> Draw:
+        """A bootstrap knows nothing of an estimator's bias, so this departs from one.
 
-
-class _Sampler:
-    """The resampled covariances scatter around a centre that has none of the estimator's shrinkage.
-    Each draw is moved a random part of the way from there to the estimate: since either may be
-    nearer the truth, that counts the bias."""
-
-    def __init__(self, bootstrap: Bootstrap) -> None:
-        self._directions, self._scale = bootstrap.directions, bootstrap.scale
-        # A posterior that shrinks by t keeps 1 - t of the variance. As in James and Stein's rule,
+        The resampled covariances scatter around a centre that has none of the estimator's
+        shrinkage. Either that or the estimate may be nearer the truth. So each draw is carried a
+        random part of the way along the geodesic from the centre to the estimate.
+        """
+        # Morris's empirical Bayes: a posterior that shrinks by t keeps 1 - t of the variance, and
         # two of the q numbers go to finding t.
-        q = triangle(bootstrap.directions)
-        self._noise = np.sqrt(1 - bootstrap.shrinkage * max(q - 2, 0) / q)
-        self._columns = np.flatnonzero(bootstrap.scale)
-        self._axes = axes = _axes(bootstrap, self._columns)
-        self.parts = parts = [
-            Resampler(sample, axes, bootstrap.extrapolates) for sample in bootstrap.samples
-        ]
-        centre = np.asarray(sum(part.share * part.centre for part in parts))
-        values, self._vectors = np.linalg.eigh(centre)
-        self._values = np.maximum(values, 1e-12)
-        self._basis = self._in_outputs(axes.factor)
-        if axes.wide:
-            own = bootstrap.estimate.diagonal()[self._columns] / self._scale[self._columns] ** 2
-            plain = sum(part.share * part.variances for part in parts)
-            inside = [
-                np.einsum("kj,kj->j", c, axes.factor) for c in (axes.factor, centre @ axes.factor)
-            ]
-            self._floors = np.maximum(np.array([own, plain]) - inside, 0)
-            self._variances = np.maximum(own, plain)
-            self._residual = sum(part.share * part.residual for part in parts) + 1e-12 * own
+        q = triangle(self.directions)
+        noise = np.sqrt(1 - self.shrinkage * max(q - 2, 0) / q)
+        bias = noise * any_share(rng)
+        population = resample(self._parts, Scenario(bias, noise, self.extrapolates), rng)
 
-    def draw(self, rng: np.random.Generator) -> Draw:
-        bias = self._noise * rng.beta(0.5, 0.5)  # Jeffreys's prior for a share
-        population = resample(self.parts, bias, self._noise, rng)
-        transport = compose(self._vectors, self._values ** ((bias - 1) / 2))
-        core, k = symmetrize(transport @ population.core @ transport), self._directions
-        logs = np.log(np.maximum(np.linalg.eigvalsh(core[:k, :k]), 1e-16))
-        distance = float(np.linalg.norm(logs))
-        if not self._axes.wide:
+        values, vectors = self._centre  # in the axes, where the estimate is the identity
+        transport = compose(vectors, values ** ((bias - 1) / 2))
+        core = symmetrize(transport @ population.covariance @ transport)
+        ratios = np.linalg.eigvalsh(core[: self.directions, : self.directions])
+        distance = float(np.linalg.norm(np.log(np.maximum(ratios, 1e-16))))
+        if self._outside is None:  # the mean too must keep any exact dependence of the outputs
             shift = population.shift @ self._axes.whitener @ self._basis
-            return Draw(shift, symmetrize(self._basis.T @ core @ self._basis), distance)
+            return Draw(shift, symmetrize(self._basis.T @ core @ self._basis), distance, seed)
 
-        # What lies outside the axes changes output by output, as far as it is the residuals'.
-        floor = [1 - bias, bias] @ self._floors
-        floor += (population.residual - self._residual) * np.minimum(floor / self._residual, 1)
-        scale = np.ones(len(self._scale))
-        change = 2 * population.cross / self._variances
-        scale[self._columns] = (1 + np.abs(change)) ** (np.sign(change) / 2)
-        drawn = LowRank.in_basis(self._basis, core, self._in_outputs(floor) * self._scale, scale)
-        return Draw(self._in_outputs(population.shift), drawn, distance)
+        floor = self._in_outputs(self._outside.variances(population, bias)) * self.scale
+        scales = np.ones(len(self.scale))
+        scales[self._columns] = self._outside.scales(population)
+        covariance = LowRank.in_basis(self._basis, core, floor, scales)
+        return Draw(self._in_outputs(population.shift), covariance, distance, seed)
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        """The outputs that vary."""
+        return np.flatnonzero(self.scale)
+
+    @cached_property
+    def _axes(self) -> Axes:
+        """The principal axes of the estimate's correlations, the largest first."""
+        estimate, columns, scale = self.estimate, self._columns, self.scale[self._columns]
+        std = np.maximum(np.sqrt(estimate.diagonal()[columns]), 1e-8 * scale)
+        if isinstance(estimate, LowRank):
+            is_large = isinstance(estimate.rows, Product)
+            count = max(_AXES_OF_A_PRODUCT, self.directions) if is_large else COMPONENTS
+            values, axes = estimate.take(columns, 1 / std).leading_axes(count)
+            units = np.sqrt(values)  # the later axes are too poorly known to count alike
+        else:
+            block = estimate[np.ix_(columns, columns)]
+            values, vectors = np.linalg.eigh(block / std / std[:, None])
+            values, axes = values[::-1][: self.directions], vectors.T[::-1][: self.directions]
+            units = np.ones(self.directions)
+        deviations = np.sqrt(np.maximum(values, 1e-15 * values[0]))
+        whitener = (axes * (scale / std)).T / deviations
+        return Axes(whitener, deviations[:, None] * axes * (std / scale), deviations, units)
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        """Rows in the axes, times this, are in the outputs' own units."""
+        return self._in_outputs(self._axes.factor)
+
+    @cached_property
+    def _parts(self) -> list[Resampler]:
+        return [resampler(sample, self._axes) for sample in self.samples]
+
+    @cached_property
+    def _centre(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its eigenvalues and eigenvectors."""
+        values, vectors = np.linalg.eigh(centre_of(self._parts))
+        return np.maximum(values, 1e-12), vectors
+
+    @cached_property
+    def _outside(self) -> Outside | None:
+        """Narrow data have nothing outside the axes."""
+        if not isinstance(self.estimate, LowRank):
+            return None
+        variances = self.estimate.diagonal()[self._columns] / self.scale[self._columns] ** 2
+        return Outside.of(variances, self._parts, self._axes)
 
     def _in_outputs(self, rows: np.ndarray) -> np.ndarray:
-        restored = np.zeros((*rows.shape[:-1], len(self._scale)))
-        restored[..., self._columns] = rows * self._scale[self._columns]
+        restored = np.zeros((*rows.shape[:-1], len(self.scale)))
+        restored[..., self._columns] = rows * self.scale[self._columns]
         return restored
-
-
-def _axes(bootstrap: Bootstrap, columns: np.ndarray) -> Axes:
-    """The principal axes of the estimate's correlations, the largest first."""
-    estimate, deviations = bootstrap.estimate, np.sqrt(bootstrap.estimate.diagonal()[columns])
-    deviations = np.maximum(deviations, 1e-8 * bootstrap.scale[columns])
-    if isinstance(estimate, LowRank):
-        count = (
-            max(_AXES_OF_A_PRODUCT, bootstrap.directions)
-            if isinstance(estimate.rows, Product)
-            else COMPONENTS
-        )
-        values, axes = estimate.take(columns, 1 / deviations).leading_axes(count)
-    else:
-        block = estimate[np.ix_(columns, columns)]
-        values, vectors = np.linalg.eigh(block / deviations / deviations[:, None])
-        values, axes = values[::-1][: bootstrap.directions], vectors.T[::-1][: bootstrap.directions]
-    roots = np.sqrt(np.maximum(values, 1e-15 * values[0]))
-    units, wide = deviations / bootstrap.scale[columns], isinstance(estimate, LowRank)
-    return Axes((axes / units).T / roots, roots[:, None] * axes * units, roots, wide)

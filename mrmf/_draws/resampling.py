@@ -1,17 +1,19 @@
-"""Draw a population that could have given one sample's rows.
+"""Draw a population that could have given the samples.
 
 For any predictor f with residuals e, the truth is cov(f) + cov(f, e) + cov(e, f) + cov(e). The
-coarse runs know the first term and the fine runs the rest, so each is redrawn from its own rows.
+coarse runs know the first term and the fine runs the rest, so each is redrawn from its own rows:
+cov(f) and cov(e) by a `_BayesianBootstrap`, and cov(f, e) by a wild bootstrap of their `Slopes`.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base import linalg
 from .._weighting import root_weights, weighted_mean
-from .samples import Sample
+from .samples import Predictions, Residuals, Sample
 
 _ROWS_PER_SLOPE = 4  # residuals are regressed on one leading component for this many rows
 _MOST_LEVERAGE = 0.5  # the slopes' noise stands for at most this share of the residuals' variance
@@ -19,140 +21,208 @@ _HEAVIEST = 0.5  # the largest tail index under which a variance exists
 
 
 class Axes(NamedTuple):
-    """Standardised rows times `whitener` are in coordinates where the estimate is the identity, and
-    those times `factor` are standardised rows again. `roots` are the axes' standard deviations."""
+    """The coordinates of the draws, in which the estimate is the identity."""
 
-    whitener: np.ndarray
-    factor: np.ndarray
-    roots: np.ndarray
-    wide: bool
+    whitener: np.ndarray  # standardised rows times this are in the axes
+    factor: np.ndarray  # and those times this are standardised rows again
+    deviations: np.ndarray  # of the estimate's correlations along the axes
+    units: np.ndarray  # a row's size is its length, once each axis is multiplied by its unit
+
+
+class Scenario(NamedTuple):
+    """What all the samples of one draw share."""
+
+    bias: float  # the share of the estimator's shrinkage that it takes for bias, from 0 to 1
+    noise: float  # the factor on the noise that the fine runs bring to the covariance
+    may_level_off: bool  # whether the fine model may do so, beyond the runs that it has checked
 
 
 class Population(NamedTuple):
-    """The last two are by output, and for wide data only."""
-
     shift: np.ndarray  # of the mean, in standardised outputs
-    core: np.ndarray  # the covariance, in the axes
-    residual: np.ndarray  # the variance of the residuals
-    cross: np.ndarray  # their covariance with the minor components of the predictions
+    covariance: np.ndarray  # in the axes
+    # For each row of `Residuals`, outer ones first: its weight in their covariance. And for each
+    # that has a prediction, its weight in their covariance with the predictions.
+    weights: np.ndarray = np.empty(0)
+    multipliers: np.ndarray = np.empty(0)
+
+
+@dataclass(frozen=True)
+class _BayesianBootstrap:
+    """Rubin's, which gives the rows Dirichlet weights. It departs from that in two ways.
+
+    The estimator's own covariance counts as one more row, as a conjugate prior would. That keeps
+    every draw definite. And a sample misses the runs beyond its largest, which Rubin's method gives
+    no weight. So one of the largest rows also stands for a Pareto tail, by `_tail_inflation`.
+    """
+
+    rows: np.ndarray  # in the axes
+    sizes: np.ndarray  # of the rows
+    prior: np.ndarray
+    count: int  # of the rows that these stand for
+    mean: np.ndarray  # of its covariances, apart from the tail
+
+    @classmethod
+    def of(cls, sample: Sample, axes: Axes) -> "_BayesianBootstrap":
+        n, prior = len(sample.weights), axes.whitener.T @ (sample.covariance @ axes.whitener)
+        rows = sample.times(axes.whitener) * np.sqrt(n / max(n - 1, 1))
+        if sample.count > n:  # the kept rows of a long table get the covariance of them all
+            rows = rows @ _colouring(rows.T @ rows / n, prior)
+        mean = (rows.T @ rows + prior) / (n + 1)
+        return cls(rows, _sizes(rows * axes.units), prior, sample.count, mean)
+
+    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The weights of the rows, which leave the prior its own, and the factors of the tail."""
+        n = len(self.rows)
+        gammas = rng.gamma(self.count / n, size=n + 1)
+        weights = gammas[:n] / gammas.sum()
+        return weights, _tail_inflation(self.sizes, weights, self.count, rng)
+
+    def covariance(self, weights: np.ndarray, inflation: np.ndarray) -> np.ndarray:
+        return self.rows.T * (weights * inflation) @ self.rows + (1 - weights.sum()) * self.prior
+
+
+class Slopes(NamedTuple):
+    """The least-squares regression of residuals on the leading components of their predictions."""
+
+    whitener: np.ndarray  # from the axes to the components
+    components: np.ndarray  # of the predictions for these runs
+    solver: np.ndarray  # this times the residuals gives the slopes
+    leverage: float  # the share of the residuals' covariance that noise in the slopes adds
+
+
+@dataclass(frozen=True)
+class PredictionResampler:
+    sample: Predictions
+    bootstrap: _BayesianBootstrap
+
+    inner = ()
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self.bootstrap.mean
+
+    def draw(self, scenario: Scenario, rng: np.random.Generator) -> Population:
+        """The limits that shortened a prediction may have biased it, so it is lengthened again."""
+        sample, (weights, inflation) = self.sample, self.bootstrap.draw(rng)
+        stretches = sample.overshoots**scenario.bias
+        if scenario.may_level_off:
+            levelled = any_share(rng)
+            stretches = stretches ** (1 - levelled) / sample.excesses**levelled
+        shift = weights * stretches @ sample.scores @ sample.loadings
+        return Population(shift, self.bootstrap.covariance(weights, inflation * stretches**2))
+
+
+@dataclass(frozen=True)
+class ResidualResampler:
+    sample: Residuals
+    bootstrap: _BayesianBootstrap
+    inner: Sequence["Resampler"] = ()
+    slopes: Slopes | None = None  # if anything predicts the runs
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self.bootstrap.mean + centre_of(self.inner)
+
+    def draw(self, scenario: Scenario, rng: np.random.Generator) -> Population:
+        sample, bootstrap, n = self.sample, self.bootstrap, self.sample.count
+        weights, inflation = bootstrap.draw(rng)
+        noise = bootstrap.covariance(weights, inflation) - bootstrap.mean
+        covariance = bootstrap.mean + scenario.noise * noise
+        weights = weights * inflation / weights.sum()
+
+        # Wu's wild bootstrap: each residual is multiplied by its own Gaussian number.
+        multipliers = rng.standard_normal(n) * np.sqrt(inflation * n / max(n - 1, 1))
+        shift = multipliers * sample.weights @ sample.errors / sample.weights.sum()
+        if self.slopes is None:
+            return Population(shift, covariance, weights)
+
+        # With e = f B + r, the covariance of f + e is (I + B)' cov(f) (I + B) + cov(r). The
+        # estimator took B for zero, so the slopes that the runs show count as its bias.
+        inner = resample(self.inner, scenario._replace(noise=1.0), rng)
+        slopes = self.slopes.solver * (scenario.noise * multipliers + scenario.bias)
+        mixing = np.eye(len(covariance)) + self.slopes.whitener @ (slopes @ bootstrap.rows)
+        remainder = (1 - scenario.noise**2 * self.slopes.leverage) * covariance
+        return Population(
+            shift + inner.shift,
+            mixing.T @ inner.covariance @ mixing + remainder,
+            np.append(weights, inner.weights),
+            np.append((multipliers + scenario.bias) / n, inner.multipliers),
+        )
+
+
+Resampler = PredictionResampler | ResidualResampler
+
+
+def resampler(sample: Sample, axes: Axes) -> Resampler:
+    """Do once what every draw needs."""
+    bootstrap = _BayesianBootstrap.of(sample, axes)
+    if isinstance(sample, Predictions):
+        return PredictionResampler(sample, bootstrap)
+    inner = [resampler(own, axes) for own in sample.inner]
+    slopes = _slopes(sample, centre_of(inner), axes) if inner else None
+    return ResidualResampler(sample, bootstrap, inner, slopes)
 
 
 def resample(
-    parts: Sequence["Resampler"], bias: float, noise: float, rng: np.random.Generator
+    parts: Sequence[Resampler], scenario: Scenario, rng: np.random.Generator
 ) -> Population:
-    """`bias`, from 0 to 1, is the share of the estimator's shrinkage that this draw takes for bias.
-    `noise` scales the noise that the outermost rows bring to the covariance."""
-    drawn = [[part.share * item for item in part.draw(bias, noise, rng)] for part in parts]
-    return Population(*(np.asarray(sum(items)) for items in zip(*drawn, strict=True)))
+    """Independent samples, each with its share."""
+    drawn = [[part.sample.share * item for item in part.draw(scenario, rng)] for part in parts]
+    shifts, covariances, weights, multipliers = zip(*drawn, strict=True)
+    shift, covariance = np.sum(shifts, axis=0), np.sum(covariances, axis=0)
+    return Population(shift, covariance, np.hstack(weights), np.hstack(multipliers))
 
 
-class Resampler:
-    """Its draws scatter around the covariance `centre`, in the axes. For wide data, `variances` and
-    `residual` are the matching variances of each output: in all, and of the residuals alone."""
+def centre_of(parts: Sequence[Resampler]) -> np.ndarray:
+    """The covariance around which the draws scatter. It has none of the estimator's shrinkage."""
+    return np.asarray(sum(part.sample.share * part.centre for part in parts))
 
-    def __init__(self, sample: Sample, axes: Axes, extrapolates: bool) -> None:
-        self.share, self._sample, self._extrapolates = sample.share, sample, extrapolates
-        self._inner = [Resampler(inner, axes, extrapolates) for inner in sample.inner]
-        n, whitener = len(sample.scores), axes.whitener
-        self._roots = root_weights(sample.row_weights)
-        scores = sample.weighted_scores * np.sqrt(n / max(n - 1, 1))
-        self._rows = scores @ (whitener if sample.loadings is None else sample.loadings @ whitener)
-        self._estimated = whitener.T @ (sample.covariance @ whitener)
-        if sample.count > n:
-            self._rows = self._rows @ _colouring(self._rows.T @ self._rows / n, self._estimated)
-        self._sizes = row_sizes(self._rows * axes.roots if axes.wide else self._rows)
-        self._squares = scores**2 if axes.wide and sample.loadings is None else np.zeros((n, 1))
 
-        # The estimator's own covariance counts as one more row, which keeps every draw definite.
-        self._own = (self._rows.T @ self._rows + self._estimated) / (n + 1)
-        self.centre: np.ndarray = self._own
-        self.residual: np.ndarray = self._squares.mean(axis=0)
-        self.variances = self.residual if sample.loadings is None else sample.covariance.diagonal()
-        if sample.predictions is not None:
-            self._regress(sample.predictions, axes)
-        for part in self._inner:
-            self.centre = self.centre + part.share * part.centre
-            self.residual = self.residual + part.share * part.residual
-            self.variances = self.variances + part.share * part.variances
+def any_share(rng: np.random.Generator) -> float:
+    """From Jeffreys's prior, for a share of which nothing is known."""
+    return rng.beta(0.5, 0.5)
 
-    def may_lack_a_variance(self) -> bool:
-        """Judged by the longest tables, which know the tails best."""
-        inner = (part.may_lack_a_variance() for part in self._inner)
-        return any(inner) if self._inner else may_lack_a_variance(self._sizes)
 
-    def _regress(self, predictions: np.ndarray, axes: Axes) -> None:
-        """Prepare to regress the residuals on the leading components of the predictions."""
-        predicted, fitted = (
-            sum(p.share * p.centre for p in self._inner),
-            predictions @ axes.whitener,
-        )
-        values, vectors = np.linalg.eigh(axes.roots[:, None] * predicted * axes.roots)
-        leading = np.flatnonzero(values > 1e-12 * axes.roots.max() ** 2)[::-1]
-        leading = leading[: len(fitted) // _ROWS_PER_SLOPE]
-        self._whitener = axes.roots[:, None] * vectors[:, leading] / np.sqrt(values[leading])
-        components = self._weighted(fitted @ self._whitener)
-        gram = components.T @ components + np.eye(len(leading))
-        self._solver = np.linalg.solve(gram, components.T)
-        self._leverage = min(float(np.vdot(self._solver, self._solver)), _MOST_LEVERAGE)
-        self._products = np.zeros((len(fitted), 1))
-        if axes.wide:
-            centred = self._weighted(predictions)
-            minor = centred - components @ (self._whitener.T @ predicted @ axes.factor)
-            # An output may vary far more in all the runs than in these. Its errors are then taken
-            # to be in proportion.
-            total = sum(part.share * part.variances for part in self._inner)
-            seen = np.mean(centred * centred, axis=0) + total / len(centred) ** 2 + 1e-300
-            minor += centred * np.maximum(total / seen - 1, 0)
-            self._products = minor * self._sample.weighted_scores
+def may_lack_a_variance(part: Resampler) -> bool:
+    """Whether Hill's estimate exceeds the heaviest index by a standard error. It is judged by the
+    longest tables, which know the tails best."""
+    if part.inner:
+        return any(map(may_lack_a_variance, part.inner))
+    sizes = part.bootstrap.sizes
+    logs = np.log(sizes[_largest(sizes)])
+    k = len(logs) - 1
+    return bool(np.sum(logs - logs[0]) > _HEAVIEST * (k + np.sqrt(k)))
 
-    def _weighted(self, rows: np.ndarray) -> np.ndarray:
-        """Centred, and scaled as the sample's own rows are."""
-        return self._roots * (rows - weighted_mean(rows, self._sample.row_weights))
 
-    def draw(self, bias: float, noise: float, rng: np.random.Generator) -> Population:
-        """By Rubin's Bayesian bootstrap, with room for the runs that a sample is likely to miss."""
-        sample, n = self._sample, len(self._rows)
-        weights = rng.gamma(sample.count / n, size=n + 1)
-        weights, pseudo = weights[:n] / weights.sum(), weights[n] / weights.sum()
-        inflation = tail_inflation(self._sizes, weights, sample.count, rng)
-        if sample.loadings is not None:
-            overshoots = np.asarray(sample.overshoots) ** bias
-            if self._extrapolates:  # the fine model may as well level off as go on
-                levelled = rng.beta(0.5, 0.5)
-                overshoots = overshoots ** (1 - levelled) / np.asarray(sample.excesses) ** levelled
-            shift = weights * overshoots @ sample.scores @ sample.loadings
-            core = self._rows.T * (weights * inflation * overshoots**2) @ self._rows
-            return Population(shift, core + pseudo * self._estimated, *np.zeros((2, 1)))
+def _slopes(sample: Residuals, predicted: np.ndarray, axes: Axes) -> Slopes:
+    """`predicted` is the covariance of all the predictions, in the axes."""
+    deviations = axes.deviations[:, None]
+    values, vectors = np.linalg.eigh(deviations * predicted * deviations.T)
+    leading = np.flatnonzero(values > 1e-12 * deviations.max() ** 2)[::-1]
+    leading = leading[: sample.count // _ROWS_PER_SLOPE]
+    whitener = deviations * vectors[:, leading] / np.sqrt(values[leading])
 
-        core = self._rows.T * (weights * inflation) @ self._rows + pseudo * self._estimated
-        core = self._own + noise * (core - self._own)
-        residual = weights * inflation @ self._squares / (1 - pseudo)
-        signs = rng.standard_normal(n) * np.sqrt(inflation * n / max(n - 1, 1))
-        shift = signs * self._roots[:, 0] ** 2 @ sample.scores / n
-        if not self._inner:
-            return Population(shift, core, residual, np.zeros(1))
-        # A wild bootstrap of the slopes, around those that the leave-one-out residuals show.
-        inner = resample(self._inner, bias, 1, rng)
-        slopes = self._solver * (noise * signs + bias) @ self._rows
-        mixing = np.eye(len(core)) + self._whitener @ slopes
-        core = mixing.T @ inner.core @ mixing + (1 - noise**2 * self._leverage) * core
-        cross = inner.cross + (signs + bias) @ self._products / n
-        return Population(inner.shift + shift, core, inner.residual + residual, cross)
+    components = (sample.runs - sample.errors) @ axes.whitener @ whitener
+    components -= weighted_mean(components, sample.weights)
+    components *= root_weights(sample.weights)
+    gram = components.T @ components + np.eye(len(leading))  # with a ridge of one row
+    solver = np.linalg.solve(gram, components.T)
+    return Slopes(whitener, components, solver, min(float(np.vdot(solver, solver)), _MOST_LEVERAGE))
 
 
 def _colouring(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Gives the kept rows of a long table the covariance of them all."""
+    """Rows that have the one covariance, times this, have the other."""
     whitener = linalg.apply(lambda values: np.maximum(values, 1e-12) ** -0.5, found)
     return whitener @ linalg.apply(lambda values: np.sqrt(np.maximum(values, 0)), wanted)
 
 
-def row_sizes(rows: np.ndarray) -> np.ndarray:
+def _sizes(rows: np.ndarray) -> np.ndarray:
     """Lengths, tempered so that their logarithms do not dwell on rows near the mean."""
     lengths = np.linalg.norm(rows, axis=1)
     return np.hypot(lengths, np.median(lengths) + 1e-6 * lengths.mean() + 1e-150)
 
 
-def tail_inflation(
+def _tail_inflation(
     sizes: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Factors on the rows' squares, by which one of the largest also stands for the tail.
@@ -168,13 +238,6 @@ def tail_inflation(
         row, beyond = top[1 + rng.integers(k)], np.exp(logs[-1] + index * rng.exponential())
         inflation[row] += rng.exponential() / count / weights[row] * (beyond / sizes[row]) ** 2
     return inflation
-
-
-def may_lack_a_variance(sizes: np.ndarray) -> bool:
-    """Whether Hill's estimate exceeds the heaviest index by a standard error."""
-    logs = np.log(sizes[_largest(sizes)])
-    k = len(logs) - 1
-    return bool(np.sum(logs - logs[0]) > _HEAVIEST * (k + np.sqrt(k)))
 
 
 def _largest(sizes: np.ndarray) -> np.ndarray:

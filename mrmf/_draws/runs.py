@@ -12,9 +12,10 @@ from scipy.special import log_ndtr
 from .._base.linalg import ROUNDING, TINY, some_outputs
 from .._base.low_rank import stacked
 from .._data import FEWEST_ROWS, chunk_rows
-from .samples import Sample
+from .resampling import any_share
+from .samples import Predictions, Sample
 
-_Rows = Callable[[np.ndarray], np.ndarray]  # from some standardised outputs to their columns
+_ByColumns = Callable[[np.ndarray], np.ndarray]  # from some standardised outputs to their columns
 
 _POPULATION = 4000  # runs at least, which puts 40 of them beyond the 99% quantile
 # A residual is scaled by a random factor with this coefficient of variation, as in a smoothed
@@ -67,36 +68,36 @@ def resampled_runs(
 
 
 def _longest(sample: Sample) -> int:
-    return max([len(sample.scores), *map(_longest, sample.inner)])
+    return max([len(sample.weights), *map(_longest, sample.inner)])
 
 
-def _pooled(samples: Sequence[Sample], size: int, is_draw: bool, rng: np.random.Generator) -> _Rows:
+def _pooled(
+    samples: Sequence[Sample], size: int, is_draw: bool, rng: np.random.Generator
+) -> _ByColumns:
     owners = _systematic(np.array([sample.share for sample in samples]), size, rng)
     sizes = zip(*np.unique(owners, return_counts=True), strict=True)
     parts = [_of_one(samples[owner], own, is_draw, rng) for owner, own in sizes]
     return lambda columns: stacked(*(part(columns) for part in parts))
 
 
-def _of_one(sample: Sample, size: int, is_draw: bool, rng: np.random.Generator) -> _Rows:
-    scores, loadings, weights = sample.scores, sample.loadings, sample.row_weights
+def _of_one(sample: Sample, size: int, is_draw: bool, rng: np.random.Generator) -> _ByColumns:
+    weights, n = sample.weights, len(sample.weights)
     if is_draw:
-        weights = weights * rng.gamma(sample.count / len(scores), size=len(scores))
-    if loadings is not None:
+        weights = weights * rng.gamma(sample.count / n, size=n)
+    if isinstance(sample, Predictions):
         # The limits guard a variance. A tail needs the predictions as long as they were.
-        power = rng.beta(0.5, 0.5) if is_draw else 1
-        kept = (scores * np.asarray(sample.overshoots)[:, None] ** power)[
-            _systematic(weights, size, rng)
-        ]
-        return lambda columns: kept @ loadings[:, columns]
+        stretches = sample.overshoots ** (any_share(rng) if is_draw else 1)
+        scores = (sample.scores * stretches[:, None])[_systematic(weights, size, rng)]
+        return lambda columns: scores @ sample.loadings[:, columns]
 
+    errors = sample.errors
     factors = (1 + _SMOOTHING * rng.standard_normal((size, 1))) / np.hypot(1, _SMOOTHING)
-    if sample.predictions is None:
+    if not sample.inner:
         rows = _systematic(weights, size, rng)
-        return lambda columns: factors * scores[:, columns][rows]
-    predictions = _pooled(sample.inner, size, is_draw, rng)
-    some = some_outputs(scores.shape[1])
-    rows = _neighbours(predictions(some), sample.predictions[:, some], weights, rng)
-    return lambda columns: predictions(columns) + factors * scores[:, columns][rows]
+        return lambda columns: factors * errors[:, columns][rows]
+    predictions, some = _pooled(sample.inner, size, is_draw, rng), some_outputs(errors.shape[1])
+    rows = _neighbours(predictions(some), sample.runs[:, some] - errors[:, some], weights, rng)
+    return lambda columns: predictions(columns) + factors * errors[:, columns][rows]
 
 
 def _systematic(weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:

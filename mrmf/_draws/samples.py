@@ -1,4 +1,8 @@
-"""The rows whose sampling error reaches the default's estimate, and the size of that error."""
+"""The rows whose sampling error reaches the default's estimate, and the size of that error.
+
+A fine run is a prediction plus a residual. The fine runs give a sample of `Residuals`. The sample
+of `Predictions` is far larger, since every coarse run has one. All are in standardised outputs.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,94 +13,100 @@ from .._base.linalg import TINY, some_outputs
 from .._base.low_rank import LowRank, WideRows
 from .._weighting import effective_count, root_weights
 
-_KEPT_ROWS, _KEPT_NUMBERS = 2000, 2**16  # of a long table: enough to show its tails
-
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """One sample of rows, in standardised outputs. It adds its covariance to that of its `inner`
-    samples, and the sum has this `share` in the estimate.
+class Predictions:
+    """Centred, they are ``scores @ loadings``. Of a long table, only some rows are kept."""
 
-    It is either the leave-one-out residuals of some `predictions`, whose population the inner
-    samples describe, or a table with nothing under it.
-    """
+    scores: np.ndarray
+    loadings: WideRows
+    covariance: LowRank  # of all the rows
+    count: int  # of all the rows
+    overshoots: np.ndarray  # the factor by which the limits shortened each
+    excesses: np.ndarray  # the factor by which each lies beyond the coupled runs
 
-    scores: np.ndarray  # the centred rows, or their coordinates if there are `loadings`
-    covariance: LowRank  # what the estimator made of them
-    count: int  # of the rows; of a long table, `scores` has only some
-    share: float = 1.0
-    loadings: WideRows | None = None
-    overshoots: np.ndarray | None = None  # the factor by which the limit shortened each prediction
-    excesses: np.ndarray | None = None  # the factor by which each lies beyond the coupled runs
-    predictions: np.ndarray | None = None
-    inner: tuple["Sample", ...] = ()
-    weights: np.ndarray | None = None  # of the rows, if they were chosen and not drawn
-
-    @classmethod
-    def of(
-        cls, rows: np.ndarray, weights: np.ndarray, dof: int, floor: np.ndarray | float = 0.0
-    ) -> "Sample":
-        """Of centred rows, with their weighted covariance."""
-        covariance = LowRank.of(rows, weights / weights.mean() / dof, floor)
-        return cls(rows, covariance, len(rows), weights=weights if (weights != 1).any() else None)
+    share = 1.0
+    inner = ()
 
     @property
-    def row_weights(self) -> np.ndarray:
-        return np.ones(len(self.scores)) if self.weights is None else self.weights
+    def weights(self) -> np.ndarray:
+        return np.ones(len(self.scores))
 
     @property
     def effective_count(self) -> float:
-        return self.count if self.weights is None else effective_count(self.weights)
+        return self.count
+
+    def squared_lengths(self) -> np.ndarray:
+        return np.einsum("ij,ij->i", self.scores, self.scores)
+
+    def times(self, matrix: np.ndarray) -> np.ndarray:
+        return self.scores @ (self.loadings @ matrix)
+
+    def variance_terms(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        return (self.scores @ self.loadings[:, columns]) ** 2, 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """What a surrogate leaves of some runs, with the `inner` samples of its predictions.
+
+    The covariance of the runs is that of the residuals plus that of the inner samples, and has this
+    `share` in the estimate. Runs that nothing predicts are their own residuals.
+    """
+
+    runs: np.ndarray  # centred
+    errors: np.ndarray  # centred, and from leaving each run out
+    weights: np.ndarray  # ones, unless the runs were chosen
+    covariance: LowRank  # of the errors, once it is shrunk
+    inner: tuple["Sample", ...] = ()  # its predictions, or the residuals of predicting those
+    share: float = 1.0
 
     @property
-    def weighted_scores(self) -> np.ndarray:
-        """Their plain covariance is the weighted one of the `scores`."""
-        return self.scores if self.weights is None else self.scores * root_weights(self.weights)
+    def count(self) -> int:
+        return len(self.errors)
 
-    def total(self) -> LowRank:
-        """Its covariance plus that of its inner samples."""
-        return self.covariance + pooled_covariance(self.inner) if self.inner else self.covariance
+    @property
+    def effective_count(self) -> float:
+        return effective_count(self.weights)
 
-    def variances(self) -> np.ndarray:
-        """The diagonal of `total`."""
-        inner = sum(sample.share * sample.variances() for sample in self.inner)
-        return self.covariance.diagonal() + inner
+    def weighted_errors(self) -> np.ndarray:
+        """Their plain covariance is the weighted one of the errors."""
+        return self.errors * root_weights(self.weights)
+
+    def squared_lengths(self) -> np.ndarray:
+        return np.einsum("ij,ij->i", self.errors, self.errors) * self.weights / self.weights.mean()
+
+    def times(self, matrix: np.ndarray) -> np.ndarray:
+        """The weighted errors, times the matrix."""
+        return root_weights(self.weights) * (self.errors @ matrix)
+
+    def variance_terms(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """Each row's part in the variances: its square, and its product with its prediction."""
+        errors = self.errors[:, columns]
+        weighted = errors * root_weights(self.weights) ** 2
+        return weighted * errors, weighted * (self.runs[:, columns] - errors)
+
+
+Sample = Predictions | Residuals
 
 
 def pooled_covariance(samples: Sequence[Sample]) -> LowRank:
-    first, *others = (sample.total() * sample.share for sample in samples)
+    def whole(sample: Sample) -> LowRank:
+        own = sample.covariance
+        return own + pooled_covariance(sample.inner) if sample.inner else own
+
+    first, *others = (whole(sample) * sample.share for sample in samples)
     return sum(others, first)
 
 
-def typical_error(samples: Sequence[Sample]) -> float:
-    """The relative standard error of a standard deviation: the median over the outputs. It takes
-    no draws, and so knows nothing of bias."""
-    columns = some_outputs(len(samples[0].covariance))
-    variances, errors = _sampling_errors(samples, columns)
-    return float(np.median(np.sqrt(errors) / (2 * variances + TINY)))
+def whole_variances(sample: Sample) -> np.ndarray:
+    """Of each output: those of the sample and of its inner ones, added."""
+    inner = sum(own.share * whole_variances(own) for own in sample.inner)
+    return sample.covariance.diagonal() + inner
 
 
-def _sampling_errors(samples: Sequence[Sample], columns: np.ndarray) -> np.ndarray:
-    """Each output's variance, and the sampling variance of that."""
-    total = np.zeros((2, len(columns)))
-    for sample in samples:
-        scores, weights = sample.scores, sample.row_weights[:, None] / sample.row_weights.mean()
-        rows = (
-            scores[:, columns] if sample.loadings is None else scores @ sample.loadings[:, columns]
-        )
-        terms = weights * rows**2
-        variances = terms.mean(axis=0)
-        if sample.predictions is not None:
-            terms += 2 * weights * rows * sample.predictions[:, columns]
-        inner = _sampling_errors(sample.inner, columns)
-        total[0] += sample.share * (variances + inner[0])
-        total[1] += sample.share**2 * (terms.var(axis=0) / sample.count + inner[1])
-    return total
-
-
-def kept_rows(width: int) -> int:
-    """How many rows of a long table a sample should keep."""
-    return max(_KEPT_ROWS, _KEPT_NUMBERS // max(width, 1))
+def total_variance(covariance: LowRank) -> float:
+    return float(covariance.diagonal().sum())
 
 
 def small_sample_correction(n: int) -> float:
@@ -115,26 +125,44 @@ def control_variate_runs(n: int, unexplained: float, predicted: float, runs: flo
     return 1 / ((1 - explained) / runs + explained / predicted)
 
 
-def total_variance(covariance: LowRank) -> float:
-    return float(covariance.diagonal().sum())
-
-
 def effective_runs(
     samples: Sequence[Sample],
     variance: Callable[[LowRank], float] = total_variance,
     inflation: float = 1.0,
 ) -> float:
-    """Of independent samples, pooled. `variance` gives the size of a covariance, and `inflation`
-    multiplies the error that the fine runs' residuals bring."""
+    """How many runs alone would be as accurate as these independent samples, pooled.
+
+    `variance` gives the size of a covariance, and `inflation` multiplies the error that the fine
+    runs' residuals bring.
+    """
     error = 0.0
     for sample in samples:
         runs = sample.effective_count
-        if sample.inner:
-            residual = variance(LowRank.of(sample.weighted_scores, 1 / (sample.count - 1)))
-            predicted = sum(inner.share * variance(inner.total()) for inner in sample.inner)
+        if isinstance(sample, Residuals) and sample.inner:
+            weights = sample.weights / sample.weights.mean() / (sample.count - 1)
+            residual = variance(LowRank.of(sample.errors, weights))
+            predicted = sum(variance(pooled_covariance([inner])) for inner in sample.inner)
             unexplained = residual / (residual + predicted + TINY)
             runs = control_variate_runs(
                 sample.count, unexplained, effective_runs(sample.inner, variance), runs / inflation
             )
         error += sample.share**2 / runs
     return 1 / error
+
+
+def typical_error(samples: Sequence[Sample]) -> float:
+    """The relative standard error of a standard deviation, by the delta method: the median over the
+    outputs. It takes no draws, and so knows nothing of bias."""
+    variances, errors = _sampling_errors(samples, some_outputs(len(samples[0].covariance)))
+    return float(np.median(np.sqrt(errors) / (2 * variances + TINY)))
+
+
+def _sampling_errors(samples: Sequence[Sample], columns: np.ndarray) -> np.ndarray:
+    """Each output's variance, and the sampling variance of that."""
+    total = np.zeros((2, len(columns)))
+    for sample in samples:
+        squares, products = sample.variance_terms(columns)
+        variance, error = _sampling_errors(sample.inner, columns)
+        total[0] += sample.share * (variance + squares.mean(axis=0))
+        total[1] += sample.share**2 * (error + (squares + 2 * products).var(axis=0) / sample.count)
+    return total

@@ -9,11 +9,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from .._base.low_rank import LowRank, Product
 from .._base.messages import warn
 from .._base.storage import Records, from_arrays, read_archive, to_arrays, write_archive
 from .._data import Grid, Layout
-from .._draws import Bootstrap, Sample, TangentGaussian
+from .._draws import Bootstrap, Predictions, Residuals, Sample, TangentGaussian
 from .modes import Origin
 
 VERSION = 5
@@ -90,19 +92,26 @@ RECORDS: Records = {
             "bounds": "bounds",  # since version 3
         },
     ),
-    "source": (
-        Sample,
+    "predictions": (  # since version 5
+        Predictions,
         {
             "scores": "scores",
+            "loadings": "loadings",
             "covariance": "covariance",
             "count": "count",
-            "share": "share",
-            "loadings": "loadings",
-            "stretches": "overshoots",
-            "excesses": "excesses",  # since version 2
-            "predictions": "predictions",
+            "overshoots": "overshoots",
+            "excesses": "excesses",
+        },
+    ),
+    "residuals": (  # since version 5
+        Residuals,
+        {
+            "runs": "runs",
+            "errors": "errors",
+            "weights": "weights",
+            "covariance": "covariance",
             "inner": "inner",
-            "weights": "weights",  # since version 3
+            "share": "share",
         },
     ),
     "origin": (Origin, {"covariance": "covariance", "bootstrap": "bootstrap"}),  # since version 3
@@ -122,13 +131,19 @@ _KIND = "fit"
 _CURE = "Restore it from a copy, or estimate again."
 
 
-# What only older files have, and the function that gives its present form.
-_RETIRED: Records = {
-    "drawn": (
-        LowRank.in_basis,
-        {"basis": "basis", "core": "core", "floor": "floor", "scale": "scale"},
-    ),
-}
+def _sample(scores: np.ndarray, covariance: LowRank, **old: Any) -> Sample:
+    """Before version 5, one record held both kinds, with None for what did not apply."""
+    ones = np.ones(len(scores))
+    if old["loadings"] is not None:
+        loadings, excesses = old["loadings"], old.get("excesses", ones)
+        return Predictions(scores, loadings, covariance, old["count"], old["stretches"], excesses)
+    runs = scores if old["predictions"] is None else old["predictions"] + scores
+    weights = ones if old.get("weights") is None else old["weights"]
+    return Residuals(runs, scores, weights, covariance, old["inner"], old["share"])
+
+
+# The records that only older files have, and what gives their present form.
+_RETIRED: dict[str, Callable[..., Any]] = {"source": _sample, "drawn": LowRank.in_basis}
 
 
 def save(path: Path, state: Mapping[str, Any]) -> None:
@@ -144,7 +159,7 @@ def load(path: Path, build: Callable[[dict[str, Any]], _Result]) -> _Result:
     """`build` makes the fit from its state, and raises if the parts do not agree."""
     stored = read_archive(path, _KIND, VERSION, _CURE)
     try:
-        entries = from_arrays(stored, {**RECORDS, **_RETIRED})
+        entries = from_arrays(stored, RECORDS, _RETIRED)
         return build({FIT[key]: item for key, item in entries.items()})
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"path '{path}' is a damaged fit ({error!r}). {_CURE}") from error

@@ -142,7 +142,8 @@ class Intrinsic:
         surrogate = fit_surrogate(coupled, levels, fine, tables)
         if not is_significant(surrogate.unexplained, n):
             return _Trial(1, 0, np.inf)
-        predicted = predicted_table(surrogate, self._design.having(*levels))[1].covariance
+        part, none = self._design.having(*levels), self._design.among(())
+        predicted = predicted_table(surrogate, part, none)[1].covariance
         residual = LowRank.of(surrogate.residuals, 1 / (n - 1))
         basis = replace(self._basis, imputed=predicted + residual)
         # Wide data are judged by all their variance, and not only where a pilot can resolve it.

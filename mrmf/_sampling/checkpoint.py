@@ -119,7 +119,7 @@ def _read_batch(stored: dict[str, np.ndarray]) -> Batch:
     level, rows = int(stored["level"]), stored["rows"]
     names = decode_label(json.loads(str(stored.get("names", "null"))))
     batched = bool(stored.get("batched", len(rows) > 1))
-    grid = from_arrays(stored, _RECORDS) if "tree" in stored else None
+    grid = from_arrays(stored, _RECORDS, {}) if "tree" in stored else None
     return Batch(level, rows, stored["outputs"], stored["errors"], names, batched, grid)
 
 

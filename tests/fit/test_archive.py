@@ -107,6 +107,12 @@ def test_format_version_4_still_opens(kind):
     assert Fit.load(STORED / "fit-v3-ocean.npz").evaluations == {}
 
 
+@pytest.mark.parametrize("kind", ["ocean", "draw"])
+def test_format_version_5_still_opens(kind):
+    fit = opened(f"fit-v5-{kind}")
+    assert np.isfinite(fit.simulate(2, gaussian=False)[:, np.isfinite(fit.std)]).all()
+
+
 def test_the_schema_leaves_out_nothing_but_the_regression():
     for record, names in [(Fit, archive.FIT), *archive.RECORDS.values()]:
         attributes = {field.name for field in dataclasses.fields(record)} - {"regression"}
