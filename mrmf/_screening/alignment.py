@@ -7,8 +7,7 @@ from scipy.special import chdtrc
 
 from .._base.linalg import evenly
 from .._data import Design
-from .batches import normal_scores
-from .runs import SAMPLE, Runs
+from .runs import SAMPLE, Runs, normal_scores
 
 _SHIFTS = np.array([1, -1, 2, -2, 3, -3, 4, -4, 5, -5])  # the rows that a filter may have dropped
 _COMPARED_AXES = 4  # of each level, and no more than one for every five rows

@@ -1,18 +1,25 @@
-"""Runs of one level that stop being draws from one distribution, part of the way down."""
+"""Parts of a table that are not draws from the same distribution as the rest.
+
+A second batch may differ from the first, the coupled runs may have been chosen, and the runs with
+missing entries may lack them for a reason. All the tests use ranks, so heavy tails raise no alarm.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import gammaincc, ndtri
 
-from .._base.linalg import evenly
-from .runs import SAMPLE, Runs
+from .._base.linalg import TINY, evenly, some_outputs
+from .._data import Design
+from .runs import MOST_TESTED, SAMPLE, Runs, normal_scores
 
 # The chance of a false alarm, for the overall distances at a group's edge, and for each of the
 # three other families of tests. Together they come to about one clean table in 700.
 _EDGE_FALSE_ALARM, _FALSE_ALARM = 1e-3, 1e-4
 _EFFECTIVE_TESTS = 200  # the independent tests that a scan over all the other rows amounts to
 _FEWEST = 10  # rows on each side of a change that is not at the edge of a group
+_CHOICE_FALSE_ALARM = 2e-4  # for each of the two directions
+_GAP_FALSE_ALARM = 2e-3  # for each table, over all its tests
 
 
 class Change(NamedTuple):
@@ -55,11 +62,62 @@ def find_change(runs: Runs) -> Change | None:
     return Change(int(positions[row + 1]), column)
 
 
-def normal_scores(values: np.ndarray) -> np.ndarray:
-    """Each column's ranks as Gaussian quantiles, with mean 0 and variance 1. Ties are random."""
-    count, order = len(values), np.random.default_rng(0).permutation(len(values))
-    quantiles = ndtri((np.arange(count) + 0.5) / count)
-    scores = np.empty(values.shape[::-1])
-    ranked = order[values[order].T.argsort(axis=1)]
-    np.put_along_axis(scores, ranked, quantiles / quantiles.std(), axis=1)
-    return scores.T
+def were_chosen(runs: Runs) -> bool:
+    """Whether those with a fine partner lie much further from the mean than the others, or nearer.
+
+    The share of runs beyond a random one is uniform. Fisher's method combines those shares, and it
+    is sensitive to a few runs in the far tail, which is where chosen ones do harm.
+    """
+    coupled = runs.shared_with(0)
+    others = np.delete(np.arange(runs.size), coupled)
+    if not len(coupled) or len(others) < len(coupled):
+        return False
+    coupled, others = (own[evenly(len(own), SAMPLE)] for own in (coupled, others))
+    columns = some_outputs(runs.layout.width)
+    rows = np.vstack([runs.take(own, columns) for own in (coupled, others)])
+    rows /= np.abs(rows).max(axis=0) + TINY  # so that no square overflows
+    squares = np.sum((rows - rows.mean(axis=0)) ** 2 / (rows.var(axis=0) + TINY), axis=1)
+
+    # Ties count against the alarm, in either direction.
+    every, own, n = np.sort(squares), squares[: len(coupled)], len(coupled)
+    as_far = 1 - np.searchsorted(every, own) / len(every)
+    as_near = np.searchsorted(every, own, "right") / len(every)
+    return any(
+        gammaincc(n, -np.log(shares).sum()) < _CHOICE_FALSE_ALARM for shares in (as_far, as_near)
+    )
+
+
+class Bias(NamedTuple):
+    name: str  # of the table
+    dropped: int
+    column: int  # the one that shows it best
+
+
+def find_bias(design: Design, level: int) -> Bias | None:
+    """Rank tests of each output that the dropped runs have, and of its distance from the median."""
+    parts = [group[level] for group in design.having(level).groups]
+    for table in {id(rows.table): rows.table for rows in parts}.values():
+        own = [rows for rows in parts if rows.table is table]
+        if sum(map(len, own)) == len(table):
+            continue
+        kept = np.sort(np.concatenate([rows.index for rows in own]))
+        dropped = np.delete(np.arange(len(table)), kept)
+        ours, theirs = (
+            table.layout.columns_of(table.cells(rows[evenly(len(rows), SAMPLE)]))
+            for rows in (dropped, kept)
+        )
+        columns = np.flatnonzero(np.isfinite(ours).any(axis=0))
+        columns = columns[evenly(len(columns), MOST_TESTED)]
+        scores = [_score(ours[:, column], theirs[:, column]) for column in columns]
+        if scores and max(scores) > -ndtri(_GAP_FALSE_ALARM / 4 / len(scores)):
+            return Bias(table.name, len(dropped), int(columns[np.argmax(scores)]))
+    return None
+
+
+def _score(dropped: np.ndarray, kept: np.ndarray) -> float:
+    """The larger of the two tests' statistics, in standard errors."""
+    dropped = dropped[np.isfinite(dropped)]
+    values = np.concatenate([dropped, kept]) / 2  # so that no difference overflows
+    scores = normal_scores(np.column_stack([values, np.abs(values - np.median(values))]))
+    error = np.sqrt(len(dropped) * len(kept) / (len(values) - 1))
+    return float(np.abs(scores[: len(dropped)].sum(axis=0)).max() / error)

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._base.linalg import evenly
 from .._data import Design, chunk_rows
@@ -124,3 +125,13 @@ def _centre_and_spreads(rows: np.ndarray, is_field: bool) -> tuple[np.ndarray, .
         is_quiet |= (scale > 0) & (is_quiet.mean() > _FRONT)
         scale[is_quiet], outer[is_quiet] = scale.max(), outer.max()
     return ordered[middle], scale, outer
+
+
+def normal_scores(values: np.ndarray) -> np.ndarray:
+    """Each column's ranks as Gaussian quantiles, with mean 0 and variance 1. Ties are random."""
+    count, order = len(values), np.random.default_rng(0).permutation(len(values))
+    quantiles = ndtri((np.arange(count) + 0.5) / count)
+    scores = np.empty(values.shape[::-1])
+    ranked = order[values[order].T.argsort(axis=1)]
+    np.put_along_axis(scores, ranked, quantiles / quantiles.std(), axis=1)
+    return scores.T

@@ -6,13 +6,10 @@ from .._base.messages import named, warn
 from .._data import Design
 from .._weighting import weighed
 from .alignment import find_misalignment
-from .batches import find_change
-from .choice import were_chosen
+from .batches import find_bias, find_change, were_chosen
 from .faults import Fault, find_faults
-from .gaps import find_bias
-from .repeats import count_distinct, find_run_number
+from .independence import count_distinct, find_dependence, find_run_number
 from .runs import Runs
-from .serial import find_dependence
 from .verdicts import judge
 
 _IF_CHOSEN = (

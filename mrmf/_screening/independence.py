@@ -1,12 +1,18 @@
-"""Tables whose rows are not fresh draws: repeated runs, and a column that only counts them."""
+"""Rows that are not independent: repeats, a column of run numbers, and serial dependence."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from .runs import Runs
+from .batches import find_change
+from .runs import SAMPLE, Runs, normal_scores
 
 _MANY = 0.2  # a smaller share of repeats widens the error by about a tenth at most
 _ATOMS = 2  # the commonest runs may be states of the model, such as a dry day and a full tank
 _FEWEST_COUNTED = 8  # fewer whole numbers rise or fall by chance more than once in 20,000
+_STANDARD_ERRORS = 4  # independent rows exceed this about once in 30,000 tables
+_HARMLESS = 0.1  # an autocorrelation below this widens the error of a mean by under a tenth
+_FEWEST_SERIAL = 20  # rows; with fewer, no autocorrelation could stand out
 
 
 def count_distinct(runs: Runs, fine_runs: int) -> int | None:
@@ -65,3 +71,41 @@ def find_run_number(runs: Runs) -> int | None:
     complete = (gaps == 1).all(axis=0) & (runs.size >= 2 * _FEWEST_COUNTED)
     found = np.flatnonzero(whole)[in_order | complete]
     return int(found[0]) if len(found) else None
+
+
+class Dependence(NamedTuple):
+    correlation: float  # of each row with the next
+    lag: int  # at which that has died away
+
+
+def find_dependence(runs: Runs) -> Dependence | None:
+    """By the autocorrelation of ranks, averaged over the outputs, in the longest group of runs."""
+    group = int(np.diff(runs.starts).argmax())
+    positions = np.arange(runs.starts[group], runs.starts[group + 1])[:SAMPLE]
+    if len(positions) < _FEWEST_SERIAL:
+        return None
+    rows = runs.take(positions, runs.spaced)
+    rows = rows[:, (rows != rows[0]).any(axis=0)]
+    if not _is_correlated(scores := normal_scores(rows)):
+        return None
+
+    # A second batch makes neighbours alike too, but no longer once each batch is ranked by itself.
+    if change := find_change(runs):
+        batches = np.split(rows, [np.searchsorted(positions, change.position)])
+        if not _is_correlated(np.vstack([normal_scores(b) for b in batches if len(b) > 1])):
+            return None
+    lags = range(1, len(scores) // 2)
+    lag = next((lag for lag in lags if _autocorrelation(scores, lag) < _HARMLESS), lags[-1])
+    return Dependence(_autocorrelation(scores, 1), lag)
+
+
+def _is_correlated(scores: np.ndarray) -> bool:
+    if not scores.size:
+        return False
+    n, k = scores.shape
+    error = np.linalg.norm(scores.T @ scores / n) / k / np.sqrt(n)
+    return bool(_autocorrelation(scores, 1) > max(_STANDARD_ERRORS * error, _HARMLESS))
+
+
+def _autocorrelation(scores: np.ndarray, lag: int) -> float:
+    return float(np.mean(scores[lag:] * scores[:-lag]))
