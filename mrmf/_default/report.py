@@ -13,7 +13,7 @@ from .._base.messages import listing, warn
 from .._data import Design
 from .._draws import Bootstrap, Sample, effective_runs, find_bounds
 from .._fit import Fit
-from .._screening import show_no_relation
+from .._screening import warn_if_unrelated
 from .._weighting import effective_count
 from .basis import Basis
 from .imputation import Imputed
@@ -165,13 +165,7 @@ def warn_of_unrelated_levels(design: Design, strata: Sequence[Stratum]) -> None:
     credited = [trial for trial in trials if trial.used or len(trial.levels) == 1]
     significant = {i for t in credited if is_significant(t.unexplained, t.rows) for i in t.levels}
     for level in sorted(tried - significant):
-        if show_no_relation(design, level):
-            warn(
-                f"level {level} shows no relation to level 0, so it did not help. That is usually "
-                "a slip in the pairing: equal rows must share an input, so no table may be sorted "
-                "or filtered alone, and runs on chosen inputs need rows=. "
-                "If the model really is unrelated, leave it out."
-            )
+        warn_if_unrelated(design, level)
 
 
 def precision_warning(fine: Standardised, imputed: Imputed, is_unchecked: bool) -> str | None:

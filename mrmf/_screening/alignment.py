@@ -1,11 +1,10 @@
 """Two levels whose rows do not pair as they were given."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import chdtrc
 
 from .._base.linalg import evenly
+from .._base.messages import warn
 from .._data import Design
 from .runs import SAMPLE, Runs, normal_scores
 
@@ -17,12 +16,7 @@ _FALSE_ALARM = 2e-3  # that unrelated rows show so good a relation under some sh
 _SIGNIFICANCE = 0.05  # a relation is absent if unrelated rows look as related this often
 
 
-class Misalignment(NamedTuple):
-    position: int  # the first fine run that is paired wrongly
-    shift: int  # its partner lies this many rows further down the coarse level
-
-
-def find_misalignment(fine: Runs, coarse: Runs) -> Misalignment | None:
+def slip_finding(fine: Runs, coarse: Runs) -> str | None:
     """Try each shift from each row on, and judge it by a linear relation between the levels."""
     ours, theirs = fine.shared_with(coarse.level), coarse.shared_with(fine.level)
     n = len(ours)
@@ -47,15 +41,33 @@ def find_misalignment(fine: Runs, coarse: Runs) -> Misalignment | None:
     near = np.sort(np.argsort(-strengths[shift])[:_FEWEST])
     found = [support(shift, start) for start in near]
     p_value = chdtrc(y.shape[1] * x.shape[2], 2 * max(found)) * strengths.size
-    if (
-        max(found) - _log_likelihood_ratio(y, x[0]) < _LOG_LIKELIHOOD_RATIO
-        or p_value > _FALSE_ALARM
-    ):
+    gain = max(found) - _log_likelihood_ratio(y, x[0])
+    if gain < _LOG_LIKELIHOOD_RATIO or p_value > _FALSE_ALARM:
         return None
-    return Misalignment(int(ours[rows[near[np.argmax(found)]]]), int(_SHIFTS[shift]))
+
+    first, step = fine.label(int(ours[rows[near[np.argmax(found)]]])), int(_SHIFTS[shift])
+    distance = f"{abs(step)} row{'s' * (abs(step) > 1)}"
+    way, short = ("down", fine.level) if step > 0 else ("up", coarse.level)
+    return (
+        f"From about row {first!r} on, the runs of level {fine.level} match those {distance} "
+        f"further {way} in level {coarse.level}, so the pairing has slipped. Was a run dropped "
+        f"from level {short} alone? Keep it as a row of NaN and pass nan_policy='omit', or pair "
+        "the runs by a pandas index."
+    )
 
 
-def show_no_relation(design: Design, level: int) -> bool:
+def warn_if_unrelated(design: Design, level: int) -> None:
+    """For a level that did not predict the fine runs."""
+    if _show_no_relation(design, level):
+        warn(
+            f"level {level} shows no relation to level 0, so it did not help. That is usually a "
+            "slip in the pairing: equal rows must share an input, so no table may be sorted or "
+            "filtered alone, and runs on chosen inputs need rows=. If the model really is "
+            "unrelated, leave it out."
+        )
+
+
+def _show_no_relation(design: Design, level: int) -> bool:
     """Whether there are enough coupled rows to show a monotone relation, and they show none."""
     shared = design.having(0, level)
     if shared.size < _FEWEST:

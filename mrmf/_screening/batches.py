@@ -20,6 +20,10 @@ _EFFECTIVE_TESTS = 200  # the independent tests that a scan over all the other r
 _FEWEST = 10  # rows on each side of a change that is not at the edge of a group
 _CHOICE_FALSE_ALARM = 2e-4  # for each of the two directions
 _GAP_FALSE_ALARM = 2e-3  # for each table, over all its tests
+_IF_CHOSEN = (
+    "If the inputs of the fine runs were chosen and not drawn, give their positions in rows=, so "
+    "that the default method weighs them."
+)
 
 
 class Change(NamedTuple):
@@ -27,10 +31,30 @@ class Change(NamedTuple):
     column: int | None  # the one that shows it best, if any does alone
 
 
+def batch_finding(runs: Runs) -> str | None:
+    """A change part of the way down, or else coupled runs that are no random sample."""
+    is_chosen = bool(runs.level) and _were_chosen(runs)
+    if change := find_change(runs):
+        at, column = change
+        most = "" if column is None else f", most in column {runs.layout.labels([column])[0]!r}"
+        finding = (
+            f"{runs.name(at)} changes at about row {runs.label(at)!r}{most}: the runs before and "
+            "after are not draws from one distribution, so the estimate may be far off. Check that "
+            "every batch has the same units, column order and spread of inputs."
+        )
+        is_near_the_top = runs.level and at <= 2 * len(runs.shared_with(0))
+        return f"{finding} {_IF_CHOSEN}" if is_chosen or is_near_the_top else finding
+    if is_chosen:
+        return (
+            f"In {runs.name(0)}, the runs that have a fine partner are plainly not a random sample "
+            f"of the rest, so the estimate may be far off. {_IF_CHOSEN}"
+        )
+    return None
+
+
 def find_change(runs: Runs) -> Change | None:
-    """Rank tests, so that heavy tails raise no alarm: of each output, and of a run's distance from
-    the median in each output, along each axis and overall. A group's edge is the likeliest place.
-    """
+    """By cumulative sums of rank scores: of each output, and of a run's distance from the median
+    in each output, along each axis and overall. A group's edge is the likeliest place."""
     if not len(runs.tested):
         return None
     ends = list(zip(runs.starts, runs.starts[1:], strict=False))
@@ -46,13 +70,11 @@ def find_change(runs: Runs) -> Change | None:
     errors = np.sqrt(before * (count - before) / (count - 1))
     z = np.abs(scores.cumsum(axis=0)[:-1]) / errors[:, None]
     at_edge = np.isin(positions[1:], runs.starts)
-    singles = scores.shape[1] - len(overall)
-    family = np.repeat([len(overall), singles], [len(overall), singles])
-    edge = np.repeat([_EDGE_FALSE_ALARM, _FALSE_ALARM], [len(overall), singles]) / max(
-        at_edge.sum(), 1
-    )
-    limits = -ndtri([_FALSE_ALARM / _EFFECTIVE_TESTS / family / 2, edge / family / 2])
-    excess = z - limits[at_edge.astype(int)]
+    is_overall = np.arange(scores.shape[1]) < len(overall)
+    tests = 2 * np.where(is_overall, len(overall), scores.shape[1] - len(overall))  # two-sided
+    edge_level = np.where(is_overall, _EDGE_FALSE_ALARM, _FALSE_ALARM) / max(at_edge.sum(), 1)
+    levels = np.array([_FALSE_ALARM / _EFFECTIVE_TESTS / tests, edge_level / tests])  # Bonferroni's
+    excess = z + ndtri(levels)[at_edge.astype(int)]
     excess[~at_edge & (np.minimum(before, count - before) < _FEWEST)] = -1
     if excess.max() <= 0:
         return None
@@ -62,7 +84,7 @@ def find_change(runs: Runs) -> Change | None:
     return Change(int(positions[row + 1]), column)
 
 
-def were_chosen(runs: Runs) -> bool:
+def _were_chosen(runs: Runs) -> bool:
     """Whether those with a fine partner lie much further from the mean than the others, or nearer.
 
     The share of runs beyond a random one is uniform. Fisher's method combines those shares, and it
@@ -87,13 +109,7 @@ def were_chosen(runs: Runs) -> bool:
     )
 
 
-class Bias(NamedTuple):
-    name: str  # of the table
-    dropped: int
-    column: int  # the one that shows it best
-
-
-def find_bias(design: Design, level: int) -> Bias | None:
+def gap_finding(design: Design, level: int) -> str | None:
     """Rank tests of each output that the dropped runs have, and of its distance from the median."""
     parts = [group[level] for group in design.having(level).groups]
     for table in {id(rows.table): rows.table for rows in parts}.values():
@@ -110,7 +126,12 @@ def find_bias(design: Design, level: int) -> Bias | None:
         columns = columns[evenly(len(columns), MOST_TESTED)]
         scores = [_score(ours[:, column], theirs[:, column]) for column in columns]
         if scores and max(scores) > -ndtri(_GAP_FALSE_ALARM / 4 / len(scores)):
-            return Bias(table.name, len(dropped), int(columns[np.argmax(scores)]))
+            (worst,) = design.layouts[level].labels([columns[np.argmax(scores)]])
+            return (
+                f"The {len(dropped):,} runs of {table.name} that were left out for missing entries "
+                f"differ from the rest, most in column {worst!r}, so the estimate is biased. If an "
+                "entry is missing for a reason, as on a dry day, fill it in, or drop its column."
+            )
     return None
 
 

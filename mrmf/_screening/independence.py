@@ -1,7 +1,5 @@
 """Rows that are not independent: repeats, a column of run numbers, and serial dependence."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .batches import find_change
@@ -15,7 +13,22 @@ _HARMLESS = 0.1  # an autocorrelation below this widens the error of a mean by u
 _FEWEST_SERIAL = 20  # rows; with fewer, no autocorrelation could stand out
 
 
-def count_distinct(runs: Runs, fine_runs: int) -> int | None:
+def repeat_finding(runs: Runs, fine_runs: int) -> str | None:
+    if (column := _run_number(runs)) is not None:
+        return (
+            f"{runs.name(0)} has column {runs.layout.labels([column])[0]!r}, which looks like the "
+            "run number and not an output. Drop it, or make it the index."
+        )
+    if distinct := _count_distinct(runs, fine_runs):
+        return (
+            f"{runs.name(0)} has only {distinct:,} distinct runs in {runs.size:,} rows, and the "
+            "rest are exact repeats, so the error bars are too small. Was a seed reused, or did a "
+            "chain stick? Keep one row for each input, at every level."
+        )
+    return None
+
+
+def _count_distinct(runs: Runs, fine_runs: int) -> int | None:
     """The number of distinct runs, if repeats are a fault.
 
     Independent draws from a short list repeat too, and harm nothing. So repeats count if they come
@@ -31,9 +44,8 @@ def count_distinct(runs: Runs, fine_runs: int) -> int | None:
     if size - distinct < _MANY * runs.size or distinct < 1:
         return None
     by_chance = _serial_repeats(np.random.default_rng(0).permutation(keys))
-    in_sequence = _serial_repeats(keys) - by_chance > max(
-        _MANY / 2 * runs.size, 3 * np.sqrt(by_chance + 1)
-    )
+    excess = _serial_repeats(keys) - by_chance
+    in_sequence = excess > max(_MANY / 2 * runs.size, 3 * np.sqrt(by_chance + 1))
     first = runs.take(np.arange(min(runs.size, 100)))
     is_discrete = bool(np.all(np.fmod(first, 0.25) == 0))
     are_few = distinct < min((1 - 2 * _MANY) * size, 3 * fine_runs) and not is_discrete
@@ -56,7 +68,7 @@ def _serial_repeats(keys: np.ndarray) -> int:
     return int(np.sum(keys[1:] == keys[:-1])) + len(pairs) - _distinct(pairs)
 
 
-def find_run_number(runs: Runs) -> int | None:
+def _run_number(runs: Runs) -> int | None:
     """A column of distinct whole numbers that only rise or fall, or that leave no gaps."""
     if len(runs.layout.shape) > 1 or runs.size < _FEWEST_COUNTED:
         return None
@@ -73,12 +85,7 @@ def find_run_number(runs: Runs) -> int | None:
     return int(found[0]) if len(found) else None
 
 
-class Dependence(NamedTuple):
-    correlation: float  # of each row with the next
-    lag: int  # at which that has died away
-
-
-def find_dependence(runs: Runs) -> Dependence | None:
+def dependence_finding(runs: Runs) -> str | None:
     """By the autocorrelation of ranks, averaged over the outputs, in the longest group of runs."""
     group = int(np.diff(runs.starts).argmax())
     positions = np.arange(runs.starts[group], runs.starts[group + 1])[:SAMPLE]
@@ -96,7 +103,13 @@ def find_dependence(runs: Runs) -> Dependence | None:
             return None
     lags = range(1, len(scores) // 2)
     lag = next((lag for lag in lags if _autocorrelation(scores, lag) < _HARMLESS), lags[-1])
-    return Dependence(_autocorrelation(scores, 1), lag)
+    return (
+        f"The rows of {runs.name(0)} depend on each other, as in a time series, a chain, a "
+        "Saltelli design or a sorted table: their autocorrelation is "
+        f"{_autocorrelation(scores, 1):.2f}. So the estimate may be far off, and the error bars "
+        f"are too small. Keep about one row in {lag} at every level, and spread the fine runs over "
+        "the whole table, as mrmf.select does."
+    )
 
 
 def _is_correlated(scores: np.ndarray) -> bool:
