@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import fdtrc
@@ -30,40 +31,57 @@ class Fault(IntEnum):
     NONE, FILL, ZERO, OUTLIER = range(4)
 
 
+class _Examined(NamedTuple):
+    runs: Runs
+    faults: np.ndarray
+    scores: np.ndarray  # of the runs with a fine partner: in their worst and in a typical output
+
+
 def find_faults(levels: Sequence[Runs]) -> list[np.ndarray]:
     """The `Fault` of each run of each level."""
-    faults, scores = [], []
-    for runs in levels:
-        own = np.zeros(runs.size, np.int8)
-        own[_zero_rows(runs)] = Fault.ZERO
-        own[_filled_rows(runs)] = Fault.FILL
-        kinds, start = np.ones((3, runs.size), np.float32), 0
-        for block in runs.blocks() if len(runs.tested) else ():
-            kinds[:, start : (start := start + len(block))] = _scores(runs, block)
-        kinds[:, own > 0] = 1
-        for kind in kinds:
-            own[kind >= _threshold(kind)] = Fault.OUTLIER
-        faults.append(own)
-        scores.append(kinds[:2, runs.shared_with(0)])
-    # A few fine runs say little of their own tail, but their partners know which should be far out.
-    for coarse, theirs in zip(levels[1:], scores[1:], strict=True):
-        shared = levels[0].shared_with(coarse.level)
-        ours = scores[0][:, shared]
-        ordinary = faults[coarse.level][coarse.shared_with(0)] == Fault.NONE
-        matched = shared[ordinary & (ours < _FAR * theirs).all(axis=0)]
-        faults[0][matched[faults[0][matched] == Fault.OUTLIER]] = Fault.NONE
-        for own, ratios in zip(ours, np.hypot(1, ours / theirs), strict=True):
-            odd = ratios >= _threshold(ratios)
-            faults[0][shared[odd & (own > _FAR * own[~odd].max(initial=0))]] = Fault.OUTLIER
+    alone = [_examine(runs) for runs in levels]
+    for coarse in alone[1:]:
+        _compare_with_partners(alone[0], coarse)
+    return [level.faults for level in alone]
 
-        # A fine run that goes along with a faulty partner has its fault, however mildly.
-        partners = faults[coarse.level][coarse.shared_with(0)]
-        follows = (partners == Fault.OUTLIER) & (_FAR * ours > theirs).all(axis=0)
-        if (partners == Fault.ZERO).any():
-            follows |= (partners == Fault.ZERO) & _are_near_zero(levels[0])[shared]
-        follows &= faults[0][shared] == Fault.NONE
-        faults[0][shared[follows]] = partners[follows]
-    return faults
+
+def _examine(runs: Runs) -> _Examined:
+    """One level by itself."""
+    faults = np.zeros(runs.size, np.int8)
+    faults[_zero_rows(runs)] = Fault.ZERO
+    faults[_filled_rows(runs)] = Fault.FILL
+
+    scores = np.ones((3, runs.size), np.float32)
+    if len(runs.tested):
+        scores = np.hstack([_scores(runs, block).astype(np.float32) for block in runs.blocks()])
+    scores[:, faults != Fault.NONE] = 1  # so that they hide no outlier
+    for score in scores:
+        faults[score >= _threshold(score)] = Fault.OUTLIER
+    return _Examined(runs, faults, scores[:2, runs.shared_with(0)])
+
+
+def _compare_with_partners(fine: _Examined, coarse: _Examined) -> None:
+    """A few fine runs say little of their own tail, but their partners know which should be far
+    out. This revises the fine faults in place."""
+    coupled = fine.runs.shared_with(coarse.runs.level)
+    faults, partners = fine.faults[coupled], coarse.faults[coarse.runs.shared_with(0)]
+    ours, theirs = fine.scores[:, coupled], coarse.scores
+
+    # An outlier is none, if an ordinary partner is about as far out.
+    is_vouched_for = (partners == Fault.NONE) & (ours < _FAR * theirs).all(axis=0)
+    faults[is_vouched_for & (faults == Fault.OUTLIER)] = Fault.NONE
+
+    # A run is one, if it is far beyond both its partner and the other fine runs.
+    for score, ratio in zip(ours, np.hypot(1, ours / theirs), strict=True):
+        is_beyond_partner = ratio >= _threshold(ratio)
+        is_beyond_others = score > _FAR * score[~is_beyond_partner].max(initial=0)
+        faults[is_beyond_partner & is_beyond_others] = Fault.OUTLIER
+
+    # A run that goes along with a faulty partner has its fault, however mildly.
+    follows = (partners == Fault.OUTLIER) & (_FAR * ours > theirs).all(axis=0)
+    if (partners == Fault.ZERO).any():
+        follows |= (partners == Fault.ZERO) & _are_near_zero(fine.runs)[coupled]
+    fine.faults[coupled] = np.where(follows & (faults == Fault.NONE), partners, faults)
 
 
 def worst_column(runs: Runs, position: int, fault: Fault) -> tuple[int, float]:
@@ -146,24 +164,25 @@ def _count_outliers(top: np.ndarray) -> int:
     j, is exponential with a mean that does not depend on j. Lighter tails have smaller gaps at the
     top. So the mean of the first j such spacings is held against that of those below, by an F test.
     """
+    # The counts j that are tested: a few runs, or more if a gap cuts them off from the rest.
     size, window = len(top), max(len(top) // 10, 10)
-    isolated, half = max(int(_ISOLATED * size), 1), size // 2
-    apart = isolated + np.flatnonzero(
-        top[isolated:half] > _LEAST_EXCESS * top[isolated + 1 : half + 1]
-    )
-    j = 1 + np.append(np.arange(isolated), apart)
+    few, half = max(int(_ISOLATED * size), 1), size // 2
+    is_cut_off = top[few:half] > _LEAST_EXCESS * top[few + 1 : half + 1]
+    j = 1 + np.append(np.arange(few), few + np.flatnonzero(is_cut_off))
+
     gaps = -np.diff(np.log(top[: min(j[-1] + window, size * 3 // 4) + 1]))
     spacings = gaps * np.arange(1, len(gaps) + 1, dtype=np.float32)
     sums, end = np.append(0, np.cumsum(spacings)), np.minimum(j + window, len(gaps))
+    above = sums[j] / j  # which is also the mean log ratio of the first j scores to the next
     count = end - j + _ASSUMED_SPACINGS
     below = (sums[end] - sums[j] + _ASSUMED_SPACINGS * _ASSUMED_SIZE) / count
-    excess = sums[j] / j  # the mean log ratio of the first j scores to the next
-    p_values = fdtrc(2 * j, 2 * count, excess / below) * j**3.0
+    p_values = fdtrc(2 * j, 2 * count, above / below) * j**3.0
+
     # The more runs lie far out, the likelier they are a regime of the model: a twentieth of the
     # runs must be 8 times further out, and a tenth 27 times.
-    least = np.where(j > isolated, 3 * np.log1p(20 * j / size), np.log(_LEAST_EXCESS))
-    p_values[excess < least] = 1
+    least = np.where(j > few, 3 * np.log1p(20 * j / size), np.log(_LEAST_EXCESS))
+    p_values[above < least] = 1
+    if not p_values.min() < _FALSE_ALARM:
+        return 0
     # One huge score lifts the mean of ordinary ones too, so the cut is at the widest spacing.
-    return (
-        1 + int(spacings[: j[p_values.argmin()]].argmax()) if p_values.min() < _FALSE_ALARM else 0
-    )
+    return 1 + int(spacings[: j[p_values.argmin()]].argmax())
