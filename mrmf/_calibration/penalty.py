@@ -10,12 +10,12 @@ from .._solvers import run
 from .estimator import calibrated_regression
 from .record import Calibration
 
-Draw = dict[tuple[int, ...], dict[int, np.ndarray]]  # covariances, by group and level
+Replicate = dict[tuple[int, ...], dict[int, np.ndarray]]  # covariances, by group and level
 
 RULES = ("accurate", "closest")
 
 
-def with_chosen_penalty(calibration: Calibration, draws: list[Draw], rule: str) -> Calibration:
+def with_chosen_penalty(calibration: Calibration, draws: list[Replicate], rule: str) -> Calibration:
     """Solve each draw at each weight, and choose one."""
     minima = np.empty((len(draws), len(calibration.penalties)))
     distances, truth = np.empty_like(minima), calibration.noise.means[0]
@@ -45,6 +45,6 @@ def with_chosen_penalty(calibration: Calibration, draws: list[Draw], rule: str) 
     )
 
 
-def _pooled(draw: Draw, groups: Groups, level: int) -> np.ndarray:
+def _pooled(draw: Replicate, groups: Groups, level: int) -> np.ndarray:
     own = [group for group in draw if level in group]
     return np.average([draw[g][level] for g in own], axis=0, weights=[groups[g] - 1 for g in own])

@@ -15,7 +15,7 @@ from .._data import Design, Groups, nested_groups, read_design
 from .._regression import NoiseModel, check_size
 from .._rivals import FLAT_GEOMETRIES
 from .._screening import screened
-from .penalty import RULES, Draw, with_chosen_penalty
+from .penalty import RULES, Replicate, with_chosen_penalty
 from .record import REFERENCES, Calibration
 
 Sizes = Sequence[int] | Mapping[tuple[int, ...], int]
@@ -125,7 +125,7 @@ def calibrate(
         for group, n in groups.items()
     }
 
-    def part(index: int | slice) -> Draw:
+    def part(index: int | slice) -> Replicate:
         return {
             group: {level: s[index] for level, s in r.items()} for group, r in resampled.items()
         }

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from .basis import Basis
 from .imputation import Imputed
 from .regression import CoarseCovariance, Penalty
 from .standardise import Standardised
-from .strata import Stratum, is_significant, walk
+from .strata import Stratum, Trial, all_trials, is_significant
 from .unchecked import (
     TOLERATED,
     Extrapolation,
@@ -130,18 +129,8 @@ def constant_fit(design: Design, fine: Standardised, coarse: Mapping[int, Coarse
     )
 
 
-class _Trial(NamedTuple):
-    """One surrogate that was fitted, with its place among the strata."""
-
-    levels: tuple[int, ...]
-    rows: int
-    unexplained: float
-    after: tuple[int, ...]  # the levels whose predictions it predicts; none for the runs
-    used: bool
-
-
 def level_notes(design: Design, strata: Sequence[Stratum]) -> list[str]:
-    trials = _trials(strata)
+    trials = list(all_trials(strata))
     notes = [f"Level {level} {_diagnostic(level, trials)}" for level in design.levels[1:]]
     for level in design.levels[1:]:
         ours, theirs = design.layouts[0], design.layouts[level]
@@ -160,7 +149,7 @@ def level_notes(design: Design, strata: Sequence[Stratum]) -> list[str]:
 
 def warn_of_unrelated_levels(design: Design, strata: Sequence[Stratum]) -> None:
     """Those that had rows enough to show a relation to the fine runs, and showed none."""
-    trials = _trials(strata)
+    trials = list(all_trials(strata))
     tried = {trial.levels[0] for trial in trials if len(trial.levels) == 1 and not trial.after}
     credited = [trial for trial in trials if trial.used or len(trial.levels) == 1]
     significant = {i for t in credited if is_significant(t.unexplained, t.rows) for i in t.levels}
@@ -196,15 +185,7 @@ def interval_warnings(imputed: Imputed, is_unchecked: bool) -> tuple[str, ...]:
     return (f"{cause}, so the error bars may be too small. Make more fine runs.",) if cause else ()
 
 
-def _trials(strata: Sequence[Stratum]) -> list[_Trial]:
-    trials = []
-    for stratum, after in walk(strata):
-        used = stratum.surrogate.coarse.levels if stratum.surrogate else ()
-        trials += [_Trial(*trial, after, trial.levels == used) for trial in stratum.trials]
-    return trials
-
-
-def _diagnostic(level: int, trials: Sequence[_Trial]) -> str:
+def _diagnostic(level: int, trials: Sequence[Trial]) -> str:
     alone = [trial for trial in trials if trial.levels == (level,)]
     if not alone:
         return (
@@ -226,7 +207,7 @@ def _diagnostic(level: int, trials: Sequence[_Trial]) -> str:
     return f"{finding}." if used else f"{finding}, but adds nothing to the other levels."
 
 
-def _share(trial: _Trial) -> str:
+def _share(trial: Trial) -> str:
     """With enough digits to show what is left."""
     explained = max(1 - trial.unexplained, 0)
     if explained > 0.9999:

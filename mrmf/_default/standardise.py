@@ -17,7 +17,7 @@ from .._weighting import weighted_mean
 from .matching import Match, find_match
 
 Group = tuple[int, ...]  # the levels that were run on an input
-Rows = Mapping[Group, np.ndarray]
+RowsByGroup = Mapping[Group, np.ndarray]
 
 _ALWAYS_NARROW = 20  # so few outputs are regressed whole, even with fewer runs than that
 # An output is near-constant in these runs if its matched output varies this many times more in all
@@ -99,7 +99,7 @@ def _standardised(
 class Standardised:
     """The `rows` are those of the level's varying `columns`, less `centre`, over `scale`."""
 
-    rows: Rows
+    rows: RowsByGroup
     centre: np.ndarray  # of all the outputs
     columns: np.ndarray
     scale: np.ndarray

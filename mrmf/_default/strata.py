@@ -14,7 +14,7 @@ import numpy as np
 from .._base.linalg import ROUNDING
 from .._data import FEWEST_ROWS
 from .._draws import control_variate_runs
-from .standardise import Group, Rows, Standardised, Tables
+from .standardise import Group, RowsByGroup, Standardised, Tables
 from .surrogate import Surrogate, fit_surrogate, predict
 
 LARGEST_TABLE = 2**24  # numbers in a table that is held whole to be predicted in turn: 130 MB
@@ -29,13 +29,15 @@ class Trial(NamedTuple):
     levels: tuple[int, ...]
     rows: int
     unexplained: float
+    after: tuple[int, ...] = ()  # the levels whose predictions it predicts; none for the runs
+    used: bool = False
 
 
 @dataclass(frozen=True)
 class Stratum:
     """Some `rows`, and the `surrogate` that was fitted to them, if any could be."""
 
-    rows: Rows
+    rows: RowsByGroup
     trials: Sequence[Trial] = ()
     surrogate: Surrogate | None = None
     groups: Sequence[Group] = ()  # those that it predicts: the rows' own, and further ones
@@ -57,18 +59,20 @@ def improves(joint: float, alone: float, rows: int) -> bool:
     return is_significant(joint / (alone + ROUNDING), rows)
 
 
-def walk(
-    strata: Sequence[Stratum], outer: tuple[int, ...] = ()
-) -> Iterator[tuple[Stratum, tuple[int, ...]]]:
-    """Every stratum, with the levels whose predictions are its rows: none for the runs."""
+def all_trials(strata: Sequence[Stratum], after: tuple[int, ...] = ()) -> Iterator[Trial]:
+    """Each with its place among the strata."""
     for stratum in strata:
-        yield stratum, outer
-        if stratum.surrogate:
-            yield from walk(stratum.inner, stratum.surrogate.coarse.levels)
+        used = stratum.surrogate.coarse.levels if stratum.surrogate else ()
+        yield from (own._replace(after=after, used=own.levels == used) for own in stratum.trials)
+        yield from all_trials(stratum.inner, used)
+
+
+def _predicted_groups(strata: Sequence[Stratum]) -> set[Group]:
+    return {g for stratum in strata for g in (*stratum.groups, *_predicted_groups(stratum.inner))}
 
 
 def _stratify(
-    rows: Rows, unused: frozenset[Group], fine: Standardised, tables: Tables
+    rows: RowsByGroup, unused: frozenset[Group], fine: Standardised, tables: Tables
 ) -> list[Stratum]:
     """`unused` holds the groups that nothing predicts yet, so that no input counts twice."""
     if not rows:
@@ -89,7 +93,7 @@ def _stratify(
             batches = [batch.coordinates for batch in predict(surrogate, design.exactly(*group))]
             predictions[group] = np.vstack(batches) @ surrogate.predictor.loadings
         inner = _stratify(predictions, unused, fine, tables)
-        unused -= {group for stratum, _ in walk(inner) for group in stratum.groups}
+        unused -= _predicted_groups(inner)
 
     rest = {group: part for group, part in rows.items() if group not in own}
     first = Stratum(own, trials, surrogate, groups, inner)
@@ -97,7 +101,7 @@ def _stratify(
 
 
 def _select_levels(
-    rows: Rows, unused: frozenset[Group], fine: Standardised, tables: Tables
+    rows: RowsByGroup, unused: frozenset[Group], fine: Standardised, tables: Tables
 ) -> tuple[Surrogate | None, list[Trial]]:
     """Forward selection: the level that adds most, and others for as long as each improves it."""
 
@@ -130,5 +134,5 @@ def _additions(
     return found
 
 
-def _having(rows: Rows, levels: tuple[int, ...]) -> Rows:
+def _having(rows: RowsByGroup, levels: tuple[int, ...]) -> RowsByGroup:
     return {group: part for group, part in rows.items() if set(levels) <= set(group)}

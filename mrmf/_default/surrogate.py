@@ -27,7 +27,7 @@ from .averaging import (
     decompose,
     model_weights,
 )
-from .standardise import Coarse, Rows, Standardised, Tables
+from .standardise import Coarse, RowsByGroup, Standardised, Tables
 from .trends import denoised, fit_trends
 
 _MARGIN = 1.5  # a new Gaussian run exceeds the largest of ten by this factor about once in fifty
@@ -127,7 +127,7 @@ class Surrogate:
 
 
 def fit_surrogate(
-    rows: Rows, levels: tuple[int, ...], fine: Standardised, tables: Tables
+    rows: RowsByGroup, levels: tuple[int, ...], fine: Standardised, tables: Tables
 ) -> Surrogate:
     """From these `levels`, which every group of the `rows` must have."""
     coarse = tables[levels]

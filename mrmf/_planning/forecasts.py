@@ -70,7 +70,7 @@ class Euclidean:
         )
 
 
-class _Trial(NamedTuple):
+class _Evidence(NamedTuple):
     """What the pilot says of some coarse levels, taken together."""
 
     unexplained: float  # of the fine variance
@@ -99,10 +99,10 @@ class Intrinsic:
         # With no more runs than outputs the estimate would rest on its pseudo-rows. A map to wide
         # data is known to be as good as the pilot's only with as many runs.
         self._least = self._d + 2 if fine.narrow else len(rows)
-        self._fitted, self._trial = cache(self._fit), cache(self._best)
+        self._fitted, self._evidence = cache(self._fit), cache(self._best)
 
     def explained(self, chain: tuple[int, ...]) -> np.ndarray:
-        shares = [self._trial(chain[start:]).explained for start in range(1, len(chain))]
+        shares = [self._evidence(chain[start:]).explained for start in range(1, len(chain))]
         return np.array([1.0, *shares])
 
     def fine_sizes(self, ideal: float, most: float) -> list[float]:
@@ -113,7 +113,7 @@ class Intrinsic:
         if len(chain) == 1:
             return self._plain(sizes[0])
         explained = self.explained(chain)
-        variance, gap = (1 - explained[1]) * self._plain(sizes[0]), self._trial(chain[1:2]).gap
+        variance, gap = (1 - explained[1]) * self._plain(sizes[0]), self._evidence(chain[1:2]).gap
         pull = variance / (variance + gap) * (1 - sizes[0] / sizes[1]) if variance else 0.0
         coarse = self._plain(sizes[1]) * sizes[1] * _coarse_terms(explained, sizes)
         return variance * (1 - pull) + coarse * (1 + pull * (1 / explained[1] - 1))
@@ -121,7 +121,7 @@ class Intrinsic:
     def _plain(self, n: float) -> float:
         return self._tails * wishart.continued_mean_square(n, self._d)
 
-    def _best(self, levels: tuple[int, ...]) -> _Trial:
+    def _best(self, levels: tuple[int, ...]) -> _Evidence:
         """As in the estimator, levels count jointly only if that is significantly better."""
         singles = [self._fitted((level,)) for level in levels]
         best = max(singles, key=lambda trial: trial.explained)
@@ -134,14 +134,14 @@ class Intrinsic:
                 return best
         return joint
 
-    def _fit(self, levels: tuple[int, ...]) -> _Trial:
+    def _fit(self, levels: tuple[int, ...]) -> _Evidence:
         fine, tables, n = self._fine, self._tables, self._design.having(0, *levels).size
         if n < FEWEST_ROWS:
-            return _Trial(1, 0, np.inf)
+            return _Evidence(1, 0, np.inf)
         coupled = {group: rows for group, rows in fine.rows.items() if set(levels) <= set(group)}
         surrogate = fit_surrogate(coupled, levels, fine, tables)
         if not is_significant(surrogate.unexplained, n):
-            return _Trial(1, 0, np.inf)
+            return _Evidence(1, 0, np.inf)
         part, none = self._design.having(*levels), self._design.among(())
         predicted = predicted_table(surrogate, part, none)[1].covariance
         residual = LowRank.of(surrogate.residuals, 1 / (n - 1))
@@ -157,7 +157,7 @@ class Intrinsic:
             variance = (1 - explained) * self._plain(n)
             logs = log_ratios(basis.matrix, coarse)[1]
             gap = max(float(logs @ logs) - variance, variance / 2)
-        return _Trial(surrogate.unexplained, explained, gap)
+        return _Evidence(surrogate.unexplained, explained, gap)
 
 
 def _kurtosis(whitened: np.ndarray) -> float:

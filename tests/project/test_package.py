@@ -87,3 +87,9 @@ def test_a_subpackage_is_used_only_through_its_exports_and_exports_nothing_else(
             elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
                 used.get(node.value.id, set()).add(node.attr)
     assert used == {name: set(importlib.import_module(f"mrmf.{name}").__all__) for name in packages}
+
+
+def test_no_two_classes_share_a_name():
+    sources = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("mrmf/**/*.py"))
+    names = re.findall(r"^class _?(\w+)", sources, re.MULTILINE)
+    assert len(names) > 50 and len(names) == len(set(names))
