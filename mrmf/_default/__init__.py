@@ -2,23 +2,21 @@
 
 Start at `estimator`, which calls five steps. Each is a function from records to a record.
 
-1. `standardise` the fine rows and the `coarse` ones, and find the outputs that are `matching`,
-   by `interpolation` if need be.
-2. Fit a `surrogate` of the fine model, by `averaging` over `trends` and `kernels`. `denoising` and
-   `span` keep the coarse model's noise out of it, and `limits` hold it back beyond the data. With
-   several levels, `strata` decides which of them predict which rows.
+1. `standardise` the fine rows and the coarse ones, and find the outputs that are `matching`. This
+   step also decides whether the data are narrow or wide.
+2. Fit a `surrogate` of the fine model, by `averaging` over `trends` and kernels. With several
+   levels, `strata` decides which of them predict which rows.
 3. `imputation`: predict a fine run for every coarse one, and take the covariance of that table.
-4. `shrinkage` of the residuals' part of it, toward whichever `targets` fit.
-5. The `regression` on the manifold, in a `basis` of the `subspace` that varies, with a `penalty`
-   toward the coarse covariance and a user's reference.
+4. `shrinkage` of the residuals' part of it.
+5. The `regression` on the manifold, in a `basis` of the directions that vary, with a penalty toward
+   the coarse covariance and a user's reference.
 
-`report`, `diagnostics`, `extrapolation` and the `effective` sample size only read the records.
+`report` makes the fit from those records, and says how much of it is `unchecked`.
 """
 
 from .basis import choose_basis
 from .estimator import estimate_without_pilot
 from .imputation import predicted_table
-from .regression import matched_covariance
 from .standardise import Tables, standardise_level
 from .strata import improves, is_significant
 from .surrogate import fit_surrogate
@@ -30,7 +28,6 @@ __all__ = [
     "fit_surrogate",
     "improves",
     "is_significant",
-    "matched_covariance",
     "predicted_table",
     "standardise_level",
 ]

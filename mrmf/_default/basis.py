@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import qr
 
+from .._base.checks import is_positive_definite
 from .._base.linalg import ROUNDING, congruence, factor_pair, symmetrize
 from .._base.low_rank import COMPONENTS, LowRank, Matrix, product
 from .._base.messages import listing
@@ -153,6 +154,10 @@ class Basis(ABC):
         return self.restrict(self.imputed)
 
     @abstractmethod
+    def matched_covariance(self, level: int, covariance: LowRank) -> np.ndarray | None:
+        """A coarse level's covariance in the basis, if it can serve as a reference."""
+
+    @abstractmethod
     def variance(self, covariance: LowRank) -> float:
         """One number for the size of a covariance of the standardised outputs."""
 
@@ -174,6 +179,14 @@ class Outputs(Basis):
     """For narrow data: the outputs in their own units, less any that the others determine."""
 
     subspace: Subspace
+
+    def matched_covariance(self, level: int, covariance: LowRank) -> np.ndarray | None:
+        """If that level has every output, and is definite in them."""
+        match = self.fine.matches[level]
+        if not match.matched.all():
+            return None
+        matrix = self.restrict(match.covariance(covariance, self.fine.scale))
+        return matrix if is_positive_definite(matrix, 2 * ROUNDING) else None  # twice the ridge
 
     def variance(self, covariance: LowRank) -> float:
         """Relative to the imputed covariance, so that every direction counts alike."""
@@ -198,6 +211,9 @@ class Outputs(Basis):
 @dataclass(frozen=True)
 class LeadingAxes(Basis):
     """For wide data: the leading principal axes of the imputed covariance."""
+
+    def matched_covariance(self, level: int, covariance: LowRank) -> None:
+        """The axes were chosen where the estimate is large, so no reference would seem to agree."""
 
     def variance(self, covariance: LowRank) -> float:
         return total_variance(covariance)

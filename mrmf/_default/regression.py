@@ -32,7 +32,7 @@ from .._base.low_rank import LowRank
 from .._data import Design
 from .._regression import Noise, Regression, TransportedGamma
 from .._weighting import root_weights, weighted_mean
-from .basis import ROWS_PER_DIRECTION, Basis
+from .basis import ROWS_PER_DIRECTION, Basis, Outputs
 from .imputation import Imputed
 from .strata import Stratum
 
@@ -102,7 +102,7 @@ def toward_coarse(
     none. `runs` is the effective sample size of the imputed covariance."""
     fine, surrogate = basis.fine, strata[0].surrogate
     for level in surrogate.coarse.levels if surrogate else ():
-        reference = matched_covariance(basis, level, coarse[level].covariance)
+        reference = basis.matched_covariance(level, coarse[level].covariance)
         if reference is None:
             continue
         comparison, coupled = _compare(basis, reference), design.having(0, level)
@@ -138,15 +138,6 @@ def toward_given(given: np.ndarray | None, basis: Basis, n: int, runs: float) ->
     return [
         Penalty("reference", comparison.reference, _odds(errors, observed, errors, n), own_runs)
     ]
-
-
-def matched_covariance(basis: Basis, level: int, covariance: LowRank) -> np.ndarray | None:
-    """A coarse level's covariance in the basis, if it has every output and is definite there."""
-    match = basis.fine.matches[level]
-    if not basis.fine.narrow or not match.matched.all():
-        return None
-    matrix = basis.restrict(match.covariance(covariance, basis.fine.scale))
-    return matrix if is_positive_definite(matrix, 2 * ROUNDING) else None  # twice the ridge
 
 
 def _odds(errors: np.ndarray, observed: np.ndarray, by_chance: np.ndarray, n: int) -> float:
@@ -213,12 +204,9 @@ def pose_regression(
     )
     (n, k), predictions = rows.shape, rows - residuals
     variance = 2 / runs  # of the logarithm of a variance from so many Gaussian runs
-    if (
-        len(design.levels) == 1
-        and not penalties
-        and basis.fine.narrow
-        and n > ROWS_PER_DIRECTION * k
-    ):
+    is_alone = len(design.levels) == 1 and not penalties
+    if is_alone and isinstance(basis, Outputs) and n > ROWS_PER_DIRECTION * k:
+        # Enough fine runs by themselves get the textbook answer, less the bias of its logarithm.
         own = rows.T @ rows / (n - 1)
         if is_positive_definite(own, ROUNDING):
             return _of_one_datum(own, variance, wishart.bias(n - 1, k), 0, own)

@@ -16,7 +16,6 @@ from .._default import (
     fit_surrogate,
     improves,
     is_significant,
-    matched_covariance,
     predicted_table,
     standardise_level,
 )
@@ -151,7 +150,7 @@ class Intrinsic:
         if fine.narrow:
             unexplained = basis.variance(residual) / self._d
         explained, gap = max(1 - unexplained, 0) ** 2, np.inf
-        coarse = matched_covariance(basis, levels[0], tables[levels[:1]].covariance)
+        coarse = basis.matched_covariance(levels[0], tables[levels[:1]].covariance)
         if coarse is not None:
             # A gap that the pilot cannot resolve is not assumed to be smaller than its noise.
             variance = (1 - explained) * self._plain(n)
