@@ -1,5 +1,6 @@
 """What a solver needs of a regression: its cost and derivatives at points of the manifold."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -7,13 +8,14 @@ from typing import Any
 import autograd
 import numpy as np
 import pymanopt
+from scipy.special import lambertw
 
-from .._base.linalg import symmetrize
+from .._base import linalg
+from .._base.linalg import congruence, symmetrize
 from .autodiff import autograd_cost
 from .derivatives import Expansion
 from .manifold import SPDProduct
 from .preconditioner import GaussNewton, preconditioner
-from .start import initial_point
 from .terms import Terms
 
 ExtraCost = Callable[[Sequence[Any]], Any]
@@ -32,7 +34,7 @@ class Objective:
         return Objective, (self.terms, self.extra, self._by_autograd)
 
     def start(self) -> np.ndarray:
-        return initial_point(self.terms, self._residuals).reshape(self.manifold.shape)
+        return _initial_point(self.terms, self._residuals).reshape(self.manifold.shape)
 
     def pack(self, matrices: np.ndarray) -> np.ndarray:
         """The point for one matrix a free level."""
@@ -136,3 +138,25 @@ class Objective:
 def as_stack(point: np.ndarray) -> np.ndarray:
     """With its leading axis, which pymanopt leaves out if one level is free."""
     return point.reshape(-1, *point.shape[-2:])
+
+
+def _initial_point(terms: Terms, residuals: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """In the basin of the minimiser that lies near the data. Linearise at each level's most precise
+    datum, solve, and invert that datum's residual."""
+    anchors = np.zeros((len(terms.free), 1, 1)) + np.eye(terms.d)
+    unframe = np.linalg.inv(terms.anchor_frames)
+    if not terms.ambient:
+        descent = congruence(terms.anchor_frames, -0.5 * Expansion(terms, anchors).gradient)
+        step = congruence(unframe, terms.normal_equations(terms.ridge).solve(descent))
+        return linalg.apply(lambda u: np.exp(np.clip(u, -15, 15)), step)
+
+    # To first order log_Sigma S = S - Sigma, which leaves generalised least squares. The penalties
+    # stay out: linearised at a datum, they would hold back the directions that have far to go.
+    right = np.einsum("ld,dij->lij", terms.design, terms.gamma.solve(residuals(anchors)))
+    change = terms.normal_equations(0 * terms.ridge).solve(right)
+    return linalg.apply(_lambert, congruence(unframe, change))
+
+
+def _lambert(u: np.ndarray) -> np.ndarray:
+    """The root of m log m = u that is nearer 1. There is none below u = -1/e; stop short."""
+    return np.exp(lambertw(np.maximum(u, -0.95 / math.e)).real)

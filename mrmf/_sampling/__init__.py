@@ -3,7 +3,7 @@
 The `runner` reads the `inputs`, and the `schedule` cuts them into tasks for one of the `pools`,
 which `backends` chooses: our own `lanes`, or a `borrowed` executor. There a `worker` calls the
 model, and the `ledger` records its `outputs`. A `checkpoint` keeps those on disk with each model's
-`identity`, which comes from its `contents`.
+`identity`.
 """
 
 from .runner import sample

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .contents import contents
-from .identity import Identity, as_text, digest, identify
+from .identity import Identity, as_text, contents, digest, identify
 
 _DEPTH = 5  # of the objects within objects that version 2 looked into
 

@@ -12,7 +12,7 @@ from .._base import checks
 from .._base.messages import warn
 from .._base.progress import is_watched
 from .checkpoint import Checkpoint
-from .contents import find_generator
+from .identity import find_generator
 from .inputs import MIXED, call_on_objects, read_inputs
 from .ledger import Ledger, arrays
 from .worker import Model
