@@ -37,7 +37,7 @@ class Imputed:
 
     @property
     def residuals(self) -> np.ndarray:
-        """Leave-one-out. RowsByGroup that nothing predicts are their own residuals."""
+        """Leave-one-out. Rows that nothing predicts are their own residuals."""
         return stacked(*(sample.errors for sample in self.samples))
 
     def covariance(self) -> LowRank:

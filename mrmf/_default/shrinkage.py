@@ -18,7 +18,7 @@ from .standardise import Standardised, Tables
 _SHARES = np.append(np.geomspace(1e-6, 0.1, 11), np.linspace(0.2, 0.99, 9))
 _JITTER = 1e-9  # of the diagonal target, added to each other one so that it has an inverse
 # For m rows of white noise in d >> m outputs, the log ratio of the quartiles of their eigenvalues
-# is 1.6 sqrt(m / d). RowsByGroup count as white up to this multiple, which allows for chance.
+# is 1.6 sqrt(m / d). Rows count as white up to this multiple, which allows for chance.
 _WHITE_SPREAD = 2.3
 
 

@@ -125,7 +125,8 @@ def _is_nearer(model: Identity, to: Identity, than: Identity) -> bool:
 
 
 def contents(model: Any, with_globals: bool = False) -> list[Any]:
-    """The model and every object within it, in the order of its pickle."""
+    """The model and every object within it. Each is asked for its parts as pickle asks for them, so
+    no library needs a case of its own."""
     found = []
 
     class Recorder(pickle.Pickler):
