@@ -7,5 +7,3 @@ applies them to new runs.
 from .estimator import check_matches, estimate_calibrated
 from .pilot import calibrate
 from .record import Calibration
-
-__all__ = ["Calibration", "calibrate", "check_matches", "estimate_calibrated"]

@@ -16,30 +16,3 @@ from .mistakes import FEWEST_ROWS, check_not_both_transposed
 from .reading import read_design, read_level, read_runs
 from .run_dimension import SINGLE_RUN, first_dimension, is_gridded, plain_dimensions
 from .table import chunk_rows
-
-__all__ = [
-    "Design",
-    "FEWEST_ROWS",
-    "Grid",
-    "Groups",
-    "Layout",
-    "NamedRuns",
-    "NotRun",
-    "SINGLE_RUN",
-    "cell_names",
-    "check_not_both_transposed",
-    "chunk_rows",
-    "first_dimension",
-    "is_gridded",
-    "level_sizes",
-    "nested_groups",
-    "plain_dimensions",
-    "read_design",
-    "read_frame",
-    "read_level",
-    "read_reference",
-    "read_runs",
-    "read_table",
-    "read_weights",
-    "unwrap",
-]

@@ -20,14 +20,3 @@ from .imputation import predicted_table
 from .standardise import Tables, standardise_level
 from .strata import improves, is_significant
 from .surrogate import fit_surrogate
-
-__all__ = [
-    "Tables",
-    "choose_basis",
-    "estimate_without_pilot",
-    "fit_surrogate",
-    "improves",
-    "is_significant",
-    "predicted_table",
-    "standardise_level",
-]

@@ -22,23 +22,3 @@ from .samples import (
     typical_error,
     whole_variances,
 )
-
-__all__ = [
-    "Bootstrap",
-    "Draw",
-    "Laplace",
-    "Posterior",
-    "Predictions",
-    "Residuals",
-    "Sample",
-    "TangentGaussian",
-    "average",
-    "control_variate_runs",
-    "effective_runs",
-    "find_bounds",
-    "pooled_covariance",
-    "small_sample_correction",
-    "total_variance",
-    "typical_error",
-    "whole_variances",
-]

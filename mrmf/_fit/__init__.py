@@ -6,5 +6,3 @@
 
 from .fit import Fit
 from .record import Iterate, Status, work_by_step
-
-__all__ = ["Fit", "Iterate", "Status", "work_by_step"]

@@ -4,5 +4,3 @@
 
 from .budget import Plan, allocate
 from .selection import select
-
-__all__ = ["Plan", "allocate", "select"]

@@ -11,16 +11,3 @@ from .geometry import AFFINE
 from .noise import Noise, NoiseModel, check_size
 from .objective import Objective, as_stack
 from .regression import Regression
-
-__all__ = [
-    "AFFINE",
-    "DenseGamma",
-    "EntrywiseEquations",
-    "Noise",
-    "NoiseModel",
-    "Objective",
-    "Regression",
-    "TransportedGamma",
-    "as_stack",
-    "check_size",
-]

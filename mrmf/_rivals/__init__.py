@@ -11,17 +11,3 @@ from .estimators import (
 )
 from .geometries import FLAT_GEOMETRIES, FlatNoise, generalised_covariance
 from .mean import mean_error_root, multifidelity_mean
-
-__all__ = [
-    "CONTROL_VARIATES",
-    "FlatNoise",
-    "FLAT_GEOMETRIES",
-    "REGRESSIONS",
-    "SINGLE_LEVEL",
-    "control_variate",
-    "generalised_covariance",
-    "mean_error_root",
-    "multifidelity_mean",
-    "regression",
-    "single_level",
-]

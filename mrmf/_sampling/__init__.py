@@ -7,5 +7,3 @@ model, and the `ledger` records its `outputs`. A `checkpoint` keeps those on dis
 """
 
 from .runner import sample
-
-__all__ = ["sample"]

@@ -7,5 +7,3 @@
 
 from .alignment import warn_if_unrelated
 from .screen import screened, without_faults
-
-__all__ = ["screened", "warn_if_unrelated", "without_faults"]

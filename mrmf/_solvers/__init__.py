@@ -7,14 +7,3 @@ them all by the same rule, and `agreement` compares the two. `doubts` finds misl
 from .agreement import CrossCheck, cross_check
 from .doubts import far_minimum
 from .driver import check_solver, judged, run, solve, warned
-
-__all__ = [
-    "CrossCheck",
-    "check_solver",
-    "cross_check",
-    "far_minimum",
-    "judged",
-    "run",
-    "solve",
-    "warned",
-]

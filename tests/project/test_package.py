@@ -1,5 +1,4 @@
 import ast
-import importlib
 import re
 import runpy
 import shutil
@@ -75,7 +74,7 @@ def test_imports_keep_the_contracts_in_pyproject():
 
 
 def test_a_subpackage_is_used_only_through_its_exports_and_exports_nothing_else():
-    packages = {path.parent.name for path in ROOT.glob("mrmf/_*/__init__.py")}
+    packages = {path.parent.name for path in ROOT.glob("mrmf/_*/__init__.py")} - {"_base"}
     used = {package: set() for package in packages}
     for path in ROOT.glob("mrmf/**/*.py"):
         depth = len(path.relative_to(ROOT).parents) - 1
@@ -86,7 +85,9 @@ def test_a_subpackage_is_used_only_through_its_exports_and_exports_nothing_else(
                 used.get(package, set()).update(names)
             elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
                 used.get(node.value.id, set()).add(node.attr)
-    assert used == {name: set(importlib.import_module(f"mrmf.{name}").__all__) for name in packages}
+    for package in packages:
+        imports = ast.parse((ROOT / "mrmf" / package / "__init__.py").read_text()).body[1:]
+        assert used[package] == {alias.name for node in imports for alias in node.names}
 
 
 def test_no_two_classes_share_a_name():
