@@ -37,12 +37,30 @@ class _Examined(NamedTuple):
     scores: np.ndarray  # of the runs with a fine partner: in their worst and in a typical output
 
 
+class _Testimony(NamedTuple):
+    """What one coarse level says of each fine run that it is coupled with."""
+
+    is_as_expected: np.ndarray  # its partner is ordinary, and about as far out
+    is_beyond: np.ndarray  # it is far beyond both its partner and the other fine runs
+    shared_fault: np.ndarray  # that of a partner which it goes along with, however mildly
+
+
 def find_faults(levels: Sequence[Runs]) -> list[np.ndarray]:
     """The `Fault` of each run of each level."""
-    alone = [_examine(runs) for runs in levels]
-    for coarse in alone[1:]:
-        _compare_with_partners(alone[0], coarse)
-    return [level.faults for level in alone]
+    fine, *coarse = (_examine(runs) for runs in levels)
+    # A few fine runs say little of their own tail, but their partners know which should be far out.
+    vouched, beyond = np.zeros((2, levels[0].size), bool)
+    shared = np.zeros(levels[0].size, np.int8)
+    for level in coarse:
+        coupled, says = levels[0].shared_with(level.runs.level), _compare(fine, level)
+        vouched[coupled] |= says.is_as_expected
+        beyond[coupled] |= says.is_beyond
+        shared[coupled] = np.maximum(shared[coupled], says.shared_fault)
+
+    # One level that expects a run outweighs any that do not, so their order has no say.
+    faults = np.where(beyond, Fault.OUTLIER, fine.faults)
+    faults[vouched & (faults == Fault.OUTLIER)] = Fault.NONE
+    return [np.where(faults == Fault.NONE, shared, faults), *(level.faults for level in coarse)]
 
 
 def _examine(runs: Runs) -> _Examined:
@@ -60,28 +78,21 @@ def _examine(runs: Runs) -> _Examined:
     return _Examined(runs, faults, scores[:2, runs.shared_with(0)])
 
 
-def _compare_with_partners(fine: _Examined, coarse: _Examined) -> None:
-    """A few fine runs say little of their own tail, but their partners know which should be far
-    out. This revises the fine faults in place."""
+def _compare(fine: _Examined, coarse: _Examined) -> _Testimony:
     coupled = fine.runs.shared_with(coarse.runs.level)
-    faults, partners = fine.faults[coupled], coarse.faults[coarse.runs.shared_with(0)]
+    partners = coarse.faults[coarse.runs.shared_with(0)]
     ours, theirs = fine.scores[:, coupled], coarse.scores
+    is_as_expected = (partners == Fault.NONE) & (ours < _FAR * theirs).all(axis=0)
 
-    # An outlier is none, if an ordinary partner is about as far out.
-    is_vouched_for = (partners == Fault.NONE) & (ours < _FAR * theirs).all(axis=0)
-    faults[is_vouched_for & (faults == Fault.OUTLIER)] = Fault.NONE
-
-    # A run is one, if it is far beyond both its partner and the other fine runs.
+    is_beyond = np.zeros(len(coupled), bool)
     for score, ratio in zip(ours, np.hypot(1, ours / theirs), strict=True):
         is_beyond_partner = ratio >= _threshold(ratio)
-        is_beyond_others = score > _FAR * score[~is_beyond_partner].max(initial=0)
-        faults[is_beyond_partner & is_beyond_others] = Fault.OUTLIER
+        is_beyond |= is_beyond_partner & (score > _FAR * score[~is_beyond_partner].max(initial=0))
 
-    # A run that goes along with a faulty partner has its fault, however mildly.
     follows = (partners == Fault.OUTLIER) & (_FAR * ours > theirs).all(axis=0)
     if (partners == Fault.ZERO).any():
         follows |= (partners == Fault.ZERO) & _are_near_zero(fine.runs)[coupled]
-    fine.faults[coupled] = np.where(follows & (faults == Fault.NONE), partners, faults)
+    return _Testimony(is_as_expected, is_beyond, np.where(follows, partners, Fault.NONE))
 
 
 def worst_column(runs: Runs, position: int, fault: Fault) -> tuple[int, float]:

@@ -156,3 +156,11 @@ def test_a_zero_whose_fine_partner_is_near_zero_is_kept(rng):
     hi = lo[:20] + rng.standard_normal((20, 4))
     lo[[3, 200, 400]], hi[3] = 0, 5 * rng.random(4)
     assert warned(hi, lo)[0].sizes == (20, 600)
+
+
+def test_the_order_of_the_levels_has_no_say_in_a_verdict():
+    for seed in range(30):
+        x = np.random.default_rng(seed).standard_normal((930, 3))
+        hi = np.exp(0.4 * x[:, :1] + 3 * np.maximum(x[:, :1] - 1.5, 0))
+        for coarse in ((1.1 * hi, x), (x, 1.1 * hi)):
+            assert not any("probably failed" in text for text in warned(hi[:30], *coarse)[1])
