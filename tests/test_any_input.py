@@ -1,9 +1,12 @@
 """No finite input makes NumPy or LAPACK speak: it gives finite results, or one of our refusals."""
 
+import warnings
+
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from support import hard_problems
 
 import mrmf
 
@@ -55,3 +58,23 @@ def test_widths_ranks_scales_ties_and_wild_values(seed):
     except ValueError as error:
         assert type(error) is ValueError
         assert any(cure in str(error) for cure in ("Rescale", "'mrmf'", "defaults of"))
+
+
+@settings(max_examples=40)
+@given(
+    seed=st.integers(0, 10**6),
+    times=st.sampled_from([20, 32, 40]),
+    n=st.sampled_from([15, 80, 120]),
+    are_chosen=st.booleans(),
+    precision=st.sampled_from([np.float32, np.float64]),
+)
+@example(seed=22, times=32, n=80, are_chosen=True, precision=np.float64)
+def test_smooth_and_nearly_dependent_outputs_are_never_refused(
+    seed, times, n, are_chosen, precision
+):
+    hi, lo = map(precision, hard_problems.arrival_curves(np.random.default_rng(seed), 1000, times))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mrmf.MRMFWarning)
+        rows = mrmf.select(lo, n, rng=0) if are_chosen else None
+        fit = mrmf.estimate(hi[:n] if rows is None else hi[rows], lo, rows=rows)
+        assert fit.converged and np.isfinite(fit.draws(1, rng=0)[0].covariance).all()

@@ -5,7 +5,7 @@ Each maker gives so many coupled runs, in the shapes that a user would have.
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
-from scipy.special import expit
+from scipy.special import erfc, expit
 
 Tables = tuple[np.ndarray, np.ndarray]
 
@@ -51,3 +51,19 @@ MAKERS = {
     maker.__name__.replace("_", " "): maker
     for maker in (moving_front, adsorption, noisy_instrument, rough_field, missing_bins)
 }
+
+
+def arrival_curves(rng: np.random.Generator, rows: int, times: int = 32) -> Tables:
+    """A tracer arrives at a random speed. The coarse model is more diffuse, at half the times."""
+    speed, spread = np.exp([0.25, 0.3] * rng.standard_normal((rows, 2))).T[:, :, None]
+    t = np.linspace(0.3, 2, times)
+    hi, lo = (erfc((1 - speed * t) / np.sqrt(k * spread * t)) for k in (0.008, 0.032))
+    return hi, lo[:, ::2]
+
+
+def yielding_frame(rng: np.random.Generator, rows: int, strength: float = 1.6) -> Tables:
+    """The drifts of four storeys under a log-normal load. Past its strength a storey keeps a fifth
+    of its stiffness, which the coarse model ignores."""
+    load = np.exp(0.35 * rng.standard_normal((rows, 1)) + 0.1 * rng.standard_normal((rows, 4)))
+    stiffness, limit = np.exp(0.1 * rng.standard_normal((2, rows, 4)))
+    return (load + 4 * np.maximum(load - strength * limit, 0)) / stiffness, load / stiffness

@@ -136,6 +136,16 @@ def _has_distinct_rows(design: Design, level: int, count: int) -> bool:
     return False
 
 
+def definite(semidefinite: np.ndarray) -> np.ndarray:
+    """With a ridge at the level of its own rounding error.
+
+    Smooth outputs are all but dependent, so any sum or product of their covariances can come out
+    indefinite. Every matrix that the default makes for its regression passes through here.
+    """
+    ridge = ROUNDING * len(semidefinite) * np.diag(semidefinite.diagonal())
+    return symmetrize(semidefinite) + ridge
+
+
 @dataclass(frozen=True)
 class Basis(ABC):
     fine: Standardised
@@ -144,9 +154,7 @@ class Basis(ABC):
     note: str | None  # what a user should be told of constant and dependent outputs
 
     def restrict(self, covariance: Matrix) -> np.ndarray:
-        """With a ridge at the level of rounding error, so that it is definite."""
-        matrix = symmetrize(self.projection.T @ (covariance @ self.projection))
-        return matrix + ROUNDING * len(matrix) * np.diag(matrix.diagonal())
+        return definite(self.projection.T @ (covariance @ self.projection))
 
     @cached_property
     def matrix(self) -> np.ndarray:

@@ -26,13 +26,12 @@ from .._base.linalg import (
     factor_pair,
     log_ratios,
     parallel_rotation,
-    symmetrize,
 )
 from .._base.low_rank import LowRank
 from .._data import Design
 from .._regression import Noise, Regression, TransportedGamma
 from .._weighting import root_weights, weighted_mean
-from .basis import ROWS_PER_DIRECTION, Basis, Outputs
+from .basis import ROWS_PER_DIRECTION, Basis, Outputs, definite
 from .imputation import Imputed
 from .strata import Stratum
 
@@ -160,7 +159,7 @@ def _compare(basis: Basis, reference: np.ndarray) -> _Comparison:
     ratios, vectors = np.linalg.eigh(congruence(whitener, reference))
     factor, held = root @ vectors, _held(ratios)
     if (held != ratios).any():
-        reference = symmetrize(compose(factor, held))
+        reference = definite(compose(factor, held))
     return _Comparison(reference, factor, np.log(held))
 
 
@@ -218,8 +217,8 @@ def pose_regression(
     # Both data get pseudo-rows of the imputed covariance. k of them make the data definite, and n
     # more halve the correction, which is about as noisy as it is large.
     pseudo, dof = (n + k) * covariance, n - 1 + n + k
-    fine = (rows.T @ rows + pseudo) / dof
-    control = (predictions.T @ predictions + residuals.T @ residuals + pseudo) / dof
+    fine = definite((rows.T @ rows + pseudo) / dof)
+    control = definite((predictions.T @ predictions + residuals.T @ residuals + pseudo) / dof)
     # The rotation that carries whitened matrices in parallel from one datum to the other.
     rotation = parallel_rotation(factor_pair(fine)[1], np.linalg.cholesky(control))
     # The fine residual is the coarse one, plus independent noise.
@@ -231,7 +230,7 @@ def pose_regression(
     # A triangular change of basis alters no residual, and makes the reference level 1.
     change = np.linalg.cholesky(reference) @ factor_pair(covariance)[1]
     return Regression(
-        [{0: fine, 1: symmetrize(congruence(change, control))}],
+        [{0: fine, 1: definite(congruence(change, control))}],
         noise,
         penalty={0: odds / variance},
         reference={0: reference},
@@ -245,7 +244,7 @@ def _combined(penalties: Sequence[Penalty]) -> tuple[float, np.ndarray]:
     for penalty in penalties[1:]:
         odds += penalty.odds
         factor, logs = log_ratios(reference, penalty.reference)
-        reference = symmetrize(compose(factor, np.exp(logs * penalty.odds / odds)))
+        reference = definite(compose(factor, np.exp(logs * penalty.odds / odds)))
     return odds, reference
 
 
