@@ -55,7 +55,7 @@ MAKERS = {
 
 def arrival_curves(rng: np.random.Generator, rows: int, times: int = 32) -> Tables:
     """A tracer arrives at a random speed. The coarse model is more diffuse, at half the times."""
-    speed, spread = np.exp([0.25, 0.3] * rng.standard_normal((rows, 2))).T[:, :, None]
+    speed, spread = np.exp(rng.normal(0, [0.25, 0.3], (rows, 2))).T[:, :, None]
     t = np.linspace(0.3, 2, times)
     hi, lo = (erfc((1 - speed * t) / np.sqrt(k * spread * t)) for k in (0.008, 0.032))
     return hi, lo[:, ::2]

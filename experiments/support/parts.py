@@ -29,7 +29,8 @@ def _imputed_alone(_: Any, __: Any, basis: Any, *___: Any) -> Any:
 
 # By part: a name in `mrmf._default`, and what takes its place.
 PARTS: dict[str, tuple[str, Any]] = {
-    "interpolation": ("matching.interpolations", _nothing),
+    "interpolation": ("matching._placements", _nothing),
+    "splines": ("matching._DEGREES", (1,)),
     "alignment": ("matching._alignments", _nothing),
     "denoising the trends": ("surrogate.denoised", _unchanged),
     "shrinking predictions outside the span": ("surrogate.calibrate_outside", _nothing),

@@ -7,12 +7,14 @@ for each of the usual conventions.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import block_array, csc_array
+from scipy.interpolate import BSpline, make_interp_spline
+from scipy.sparse import block_array, csc_array, kron
 
 from .._base.linalg import ROUNDING, TINY
 from .._base.low_rank import LowRank
@@ -20,6 +22,12 @@ from .._data import FEWEST_ROWS, Design, Grid, Layout
 
 _MOST_SKIPPED = 200  # columns in an alignment, whose time grows with that number
 _UNRELATED = 1e50  # outputs whose spreads differ by more are no match, and their ratios overflow
+# Of the splines. A smooth field gains from a higher one, and a rough field or a front loses.
+_DEGREES = (1, 3, 5)
+# A spline's weights fall off with distance. Those that matter must fit in about 12 MB, so a larger
+# field is interpolated linearly.
+_LEAST_WEIGHT, _MOST_WEIGHTS = 1e-4, 2**20
+
 Shape = tuple[int, ...]
 
 # The positions of m points on the unit interval, and its period if it has one.
@@ -66,19 +74,35 @@ def find_match(
     if (same < 0).any() and coupled.size >= FEWEST_ROWS:
         y, x = coupled.rows(level)[:, columns], coupled.rows(predictor)
         y, x = unit_columns(y - y.mean(axis=0)), x - x.mean(axis=0)
-        ours, theirs = coupled.layouts[level], coupled.layouts[predictor]
-        options = list(interpolations(theirs, ours))
-        if len(columns) < ours.width:
-            options = [option[:, columns] for option in options]
-        if len(ours.shape) == len(theirs.shape) == 1 and not (ours.names or theirs.names):
-            options += _alignments(y, x)
+        options = _options(y, x, columns, coupled.layouts[level], coupled.layouts[predictor])
         if options:
-            matrix, certain = max(options, key=lambda option: _agreement(y, x, option)), False
+            matrix, certain = max(options, key=partial(_agreement, y, x)), False
 
-    spreads = units @ matrix
+    spreads = units @ abs(matrix)
     too_large = spreads / _UNRELATED > deviations
     too_small = (spreads > 0) & (spreads < deviations / _UNRELATED)
     return Match(rescaled(matrix, 1, ~(too_large | too_small)), certain)
+
+
+def _options(
+    y: np.ndarray, x: np.ndarray, columns: np.ndarray, ours: Layout, theirs: Layout
+) -> list[csc_array]:
+    """Linear interpolation shows where the points lie. Splines of each degree are then offered."""
+
+    def spline(placement: _Placement, degree: int = 1) -> csc_array:
+        matrix = _interpolation(placement, degree)
+        if theirs.present is not None or len(columns) < matrix.shape[1]:
+            matrix = matrix[theirs.cells][:, ours.cells[columns]]
+        totals = column_sums(matrix)  # a cell with no value near it gets a column of zeros
+        return rescaled(matrix, 1, 1 / np.where(totals > 0, totals, np.inf))
+
+    options = []
+    if placements := _placements(theirs, ours):
+        best = max(placements, key=lambda placement: _agreement(y, x, spline(placement)))
+        options += [spline(best, degree) for degree in _DEGREES]
+    if len(ours.shape) == len(theirs.shape) == 1 and not (ours.names or theirs.names):
+        options += _alignments(y, x)
+    return options
 
 
 def _agreement(y: np.ndarray, x: np.ndarray, matrix: csc_array) -> float:
@@ -127,29 +151,25 @@ def _fisher(correlations: np.ndarray) -> np.ndarray:
 
 
 class _Axis(NamedTuple):
-    """For each wanted point, the two known points beside it and their weights."""
+    """The positions of the coarse and of the fine points along one dimension."""
 
-    sources: np.ndarray
-    weights: np.ndarray
-    known: int
+    known: np.ndarray
+    wanted: np.ndarray
+    period: int | None
 
 
-def interpolations(source: Layout, target: Layout) -> Iterator[csc_array]:
-    """Rows of the source's columns, times such a matrix, are rows of the target's. A target with no
-    value near it gets a column of zeros."""
+# For each coarse variable and each fine one: their axes, or just their sizes if they are unrelated.
+_Placement = list[list[list[_Axis] | tuple[int, int]]]
+
+
+def _placements(source: Layout, target: Layout) -> list[_Placement]:
+    """The ways in which the points of the one may lie among those of the other."""
     if source.is_named_list or target.is_named_list:
-        return
+        return []
     if source.grid and target.grid:
-        matrices = _between_variables(source.grid, target.grid)
-    else:
-        pairs = _shapes(source.shape, target.shape)
-        matrices = (_by_convention(*pair, name) for pair in pairs for name in _CONVENTIONS)
-    for matrix in matrices:
-        if source.present is not None or target.present is not None:
-            matrix = matrix[source.cells][:, target.cells]
-            totals = column_sums(matrix)
-            matrix = rescaled(matrix, 1, 1 / np.where(totals > 0, totals, 1))
-        yield matrix
+        return [_between_variables(source.grid, target.grid, c) for c in (None, *_CONVENTIONS)]
+    pairs = _shapes(source.shape, target.shape)
+    return [[[_by_convention(*pair, name)]] for pair in pairs for name in _CONVENTIONS]
 
 
 def _shapes(source: Shape, target: Shape) -> list[tuple[Shape, Shape]]:
@@ -166,31 +186,25 @@ def _shapes(source: Shape, target: Shape) -> list[tuple[Shape, Shape]]:
     return pairs
 
 
-def _between_variables(source: Grid, target: Grid) -> Iterator[csc_array]:
+def _between_variables(source: Grid, target: Grid, convention: str | None) -> _Placement:
     """Each variable from the one of its name. Two single arrays need not share a name."""
     single = len(source.sizes) == len(target.sizes) == 1
-    for name in (None, *_CONVENTIONS):
-        blocks: list[list[csc_array]] = []
-        for theirs, dimensions in source.sizes.items():
-            shape = tuple(dimensions.values())
-            blocks.append([])
-            for ours, wanted in target.sizes.items():
-                other = tuple(wanted.values())
-                if not (single or ours == theirs) or len(shape) != len(other):
-                    block = csc_array((math.prod(shape), math.prod(other)))
-                elif name:
-                    block = _by_convention(shape, other, name)
-                else:
-                    pairs = zip(dimensions.items(), wanted.items(), strict=True)
-                    block = _product([_by_coordinate(source, target, *pair) for pair in pairs])
-                blocks[-1].append(block)
-        yield block_array(blocks, format="csc")
+
+    def place(theirs: Any, ours: Any) -> list[_Axis] | tuple[int, int]:
+        known, wanted = source.sizes[theirs], target.sizes[ours]
+        if not (single or ours == theirs) or len(known) != len(wanted):
+            return math.prod(known.values()), math.prod(wanted.values())
+        if convention:
+            return _by_convention(tuple(known.values()), tuple(wanted.values()), convention)
+        pairs = zip(known.items(), wanted.items(), strict=True)
+        return [_by_coordinate(source, target, *pair) for pair in pairs]
+
+    return [[place(theirs, ours) for ours in target.sizes] for theirs in source.sizes]
 
 
-def _by_convention(source: Shape, target: Shape, name: str) -> csc_array:
+def _by_convention(source: Shape, target: Shape, name: str) -> list[_Axis]:
     points, period = _CONVENTIONS[name]
-    pairs = zip(source, target, strict=True)
-    return _product([_along_axis(points(m), points(d), period) for m, d in pairs])
+    return [_Axis(points(m), points(d), period) for m, d in zip(source, target, strict=True)]
 
 
 def _by_coordinate(
@@ -205,34 +219,48 @@ def _by_coordinate(
     if kinds in ({"M"}, {"m"}):
         known, wanted = ((t - known[0]) / np.timedelta64(1, "s") for t in (known, wanted))
     elif not kinds <= set("iuf"):
-        known, wanted = (_CONVENTIONS["cell centres"][0](length) for _, length in (theirs, ours))
-    return _along_axis(known.astype(float), wanted.astype(float), None)
+        return _by_convention(theirs[1:], ours[1:], "cell centres")[0]
+    return _Axis(np.nan_to_num(known.astype(float)), np.nan_to_num(wanted.astype(float)), None)
 
 
-def _along_axis(known: np.ndarray, wanted: np.ndarray, period: int | None) -> _Axis:
-    """Beyond the ends of an axis that is not periodic, the last value holds."""
-    order = np.argsort(known)
-    known = known[order]
-    if period:
-        known = np.concatenate([known[-1:] - period, known, known[:1] + period])
-        order = np.concatenate([order[-1:], order, order[:1]])
-    places = np.nan_to_num(np.interp(wanted, known, np.arange(len(known))))
-    below = places.astype(int)
-    sources = order[np.column_stack([below, np.minimum(below + 1, len(known) - 1)])]
-    weights = np.column_stack([1 - (places - below), places - below])
-    return _Axis(sources, weights, order.max() + 1)
+def _interpolation(placement: _Placement, degree: int) -> csc_array:
+    """Rows of the coarse cells, times this, are rows of the fine ones."""
+
+    def block(axes: list[_Axis] | tuple[int, int]) -> csc_array:
+        if isinstance(axes, tuple):
+            return csc_array(axes)
+        factors = [_spline(axis, degree) for axis in axes]
+        if degree > 1 and math.prod(factor.nnz for factor in factors) > _MOST_WEIGHTS:
+            factors = [_spline(axis, 1) for axis in axes]
+        return reduce(partial(kron, format="csc"), factors or [csc_array([[1.0]])])  # in C order
+
+    blocks = [[block(axes) for axes in row] for row in placement]
+    return blocks[0][0] if len(blocks) == len(blocks[0]) == 1 else block_array(blocks, format="csc")
 
 
-def _product(axes: Sequence[_Axis]) -> csc_array:
-    """Of a field in C order. With no axes it is a single number."""
-    sources, weights = np.zeros((1, 1), int), np.ones((1, 1))
-    for axis in axes:
-        points = len(sources) * len(axis.sources)
-        sources = (axis.known * sources[:, None, :, None] + axis.sources[:, None]).reshape(
-            points, -1
-        )
-        weights = (weights[:, None, :, None] * axis.weights[:, None]).reshape(points, -1)
-    return from_sources(sources, weights, math.prod(axis.known for axis in axes))
+def _spline(axis: _Axis, degree: int) -> csc_array:
+    """SciPy's interpolating spline, as a matrix.
+
+    Beyond each end the points repeat, or else are mirrored half a step further out. SciPy's own end
+    condition continues a polynomial, which swings wildly where a field dies away.
+    """
+    points, sources = np.unique(axis.known, return_index=True)
+    if len(points) == 1:
+        return _selection(np.repeat(sources, len(axis.wanted)), len(axis.known))
+    if axis.period:
+        wanted, sources = axis.wanted, np.tile(sources, 3)
+        points = np.concatenate([points - axis.period, points, points + axis.period])
+    else:
+        low, high = 1.5 * points[[0, -1]] - 0.5 * points[[1, -2]]
+        wanted, sources = np.clip(axis.wanted, low, high), np.pad(sources, len(points), "symmetric")
+        points = np.concatenate([2 * low - points[::-1], points, 2 * high - points[::-1]])
+
+    values = _selection(sources, len(axis.known)).T  # of each point, in terms of the known ones
+    if degree == 1 or len(points) * len(wanted) > _MOST_WEIGHTS:
+        knots = np.pad(points, 1, "edge")  # a linear spline's coefficients are the values
+        return csc_array((BSpline.design_matrix(wanted, knots, 1) @ values).T)
+    weights = make_interp_spline(points, values.toarray(), degree)(wanted).T
+    return csc_array(weights * (np.abs(weights) > _LEAST_WEIGHT))
 
 
 def from_sources(sources: np.ndarray, weights: np.ndarray, width: int) -> csc_array:

@@ -163,7 +163,7 @@ def _understatement(
     for predictor, match in matches.items():
         coupled = tables.design.having(level, predictor)
         if match.matched.any() and coupled.size >= FEWEST_ROWS:
-            seen = np.maximum(coupled.spread(predictor)[1] @ match.matrix, deviations)
-            overall = tables[predictor,].units @ match.matrix
+            seen = np.maximum(coupled.spread(predictor)[1] @ abs(match.matrix), deviations)
+            overall = tables[predictor,].units @ abs(match.matrix)
             factor = np.maximum(factor, overall / seen)
     return np.clip(factor / _NEAR_CONSTANT, 1, ROUNDING**-0.5)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csc_array, vstack
 
 from .._base.linalg import ROUNDING, TINY, evenly, some_outputs
-from .._base.low_rank import WideRows, product
+from .._base.low_rank import LowRank, WideRows, product
 from .matching import Match, from_sources, rescaled, unit_columns
 from .standardise import Coarse, Standardised
 
@@ -85,7 +85,12 @@ def _from_matches(
         columns = slice(start, start + match.matrix.shape[0])
         parts.append(x[:, columns])
         same_units.append(rescaled(match.matrix, coarse.units[columns], 1 / scale))
-        own_units.append(_to_own_units(y, parts[-1], coarse.weights[columns], same_units[-1]))
+        overall = LowRank(
+            product(coarse.axes[:, columns], same_units[-1]),
+            coarse.variances,
+            coarse.missed[columns] @ same_units[-1].power(2),
+        )
+        own_units.append(_to_own_units(y, parts[-1], overall.diagonal(), same_units[-1]))
 
     return [
         Trend(_stacked(y, parts, same_units)),
@@ -94,14 +99,12 @@ def _from_matches(
 
 
 def _to_own_units(
-    y: np.ndarray, x: np.ndarray, deviations: np.ndarray, matrix: csc_array
+    y: np.ndarray, x: np.ndarray, overall: np.ndarray, matrix: csc_array
 ) -> csc_array:
-    """Give each match its output's spread in the coupled rows. One pseudo-row, of its spread in all
-    the rows, keeps a match that hardly varied here from being blown up."""
-    overall = deviations @ matrix
-    overall = np.where(overall > 0, overall, 1)
-    seen = np.sqrt(np.mean((x @ matrix / overall) ** 2, axis=0) + 1 / len(x))
-    return rescaled(matrix, 1, y.std(axis=0) / seen / overall)
+    """Give each match its output's spread in the coupled rows. One pseudo-row, of its `overall`
+    variance, keeps a match that hardly varied here from being blown up."""
+    seen = np.mean((x @ matrix) ** 2, axis=0) + np.where(overall > 0, overall, 1) / len(x)
+    return rescaled(matrix, 1, y.std(axis=0) / np.sqrt(seen))
 
 
 def _stacked(y: np.ndarray, parts: Sequence[np.ndarray], maps: Sequence[csc_array]) -> csc_array:

@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 from helpers import cov, default, warned
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.interpolate import RegularGridInterpolator
+from scipy.interpolate import RegularGridInterpolator, make_interp_spline
 from scipy.ndimage import gaussian_filter, zoom
-from support import hard_problems
+from support import common, hard_problems
 
 import mrmf
 from mrmf._data import read_design
@@ -22,19 +22,20 @@ def matched(hi, lo, nan_policy="raise"):
 
 
 @pytest.mark.parametrize("flat", [False, True])
-@pytest.mark.parametrize("cell_centres", [False, True])
-def test_shapes_give_scipys_interpolation(rng, cell_centres, flat):
-    lo = rng.standard_normal((40, 4, 6))
-    fields = zoom(lo, (1, 2.5, 2.5), order=1, mode="nearest", grid_mode=cell_centres)
-    hi = fields[:8] + 0.1 * rng.standard_normal(fields[:8].shape)
+@pytest.mark.parametrize(("cell_centres", "order"), [(False, 1), (True, 1), (True, 3)])
+def test_shapes_give_scipys_interpolation(rng, cell_centres, order, flat):
+    lo = rng.standard_normal((40, 8, 12))
+    fields = zoom(lo, (1, 2.5, 2.5), order=order, mode="reflect", grid_mode=cell_centres)
+    hi = fields[:8] + 0.01 * rng.standard_normal(fields[:8].shape)
     given = [rows.reshape(len(rows), -1) if flat else rows for rows in (hi, lo)]
-    assert_allclose(matched(*given), fields.reshape(40, -1), atol=1e-12)
+    assert_allclose(matched(*given), fields.reshape(40, -1), atol=1e-12 if order == 1 else 0.01)
 
 
 def test_every_second_point_of_a_ring(rng):
     ring = gaussian_filter(rng.standard_normal((40, 24)), (0, 1.5), mode="wrap")
-    expected = [np.interp(range(24), range(0, 24, 2), run[::2], period=24) for run in ring]
-    assert_allclose(matched(ring[:20], ring[:, ::2]), expected)
+    closed = np.column_stack([ring[:, ::2], ring[:, 0]])
+    spline = make_interp_spline(range(0, 25, 2), closed, 5, bc_type="periodic", axis=1)
+    assert_allclose(matched(ring[:20], ring[:, ::2]), spline(range(24)), atol=1e-3)
 
 
 def test_coordinates_may_be_uneven_falling_or_dates(rng):
@@ -92,12 +93,34 @@ def test_a_raw_grid_is_as_good_as_an_interpolated_one(rng, n):
     assert raw < min(1.1 * interpolated, 0.3)
 
 
+@pytest.mark.parametrize("are_chosen", [False, True])
+@pytest.mark.parametrize("cells", [(24, 8), (14, 6)])
+def test_the_small_variances_of_a_smooth_field_beat_the_fine_rows(rng, cells, are_chosen):
+    example, found = mrmf.datasets.plume(cells), []
+    errors = common.standardised_errors(example.covariance)
+    for _ in range(5):
+        hi, lo = example.draw((930, 930), rng)
+        rows = mrmf.select(lo, 30, rng=rng) if are_chosen else None
+        fit = warned(hi[:30] if rows is None else hi[rows], lo, rows=rows)[0]
+        found.append([errors(c)[0] for c in (fit.covariance, cov(hi[:30].reshape(30, -1)))])
+    ours, alone = np.mean(found, axis=0)
+    assert ours < 0.55 * alone
+
+
+def test_a_field_too_large_for_a_spline_is_interpolated_linearly(rng, monkeypatch):
+    monkeypatch.setattr("mrmf._default.matching._MOST_WEIGHTS", 500)
+    lo = rng.standard_normal((40, 4, 6))
+    linear, cubic = (zoom(lo, (1, 2, 2), order=k, mode="reflect", grid_mode=True) for k in (1, 3))
+    assert_allclose(matched(cubic[:8], lo), linear.reshape(40, -1), atol=1e-12)
+
+
 def test_more_fine_runs_bring_the_chi_squared_down(rng):
     hi, lo = hard_problems.rough_field(rng, 4000)
     truth, inflation = cov(hi.reshape(4000, -1)), []
     for n in (10, 30, 100):
-        fit, _ = warned(hi[:n], lo[: 31 * n])
-        inflation.append(np.trace(np.linalg.solve(fit.covariance, truth)) / len(truth))
+        fits = (warned(hi[start:][:n], lo[start:][: 31 * n])[0] for start in range(0, 900, 150))
+        traces = [np.trace(np.linalg.solve(fit.covariance, truth)) for fit in fits]
+        inflation.append(np.mean(traces) / len(truth))
     assert 3 > inflation[0] > inflation[2] > 1 > inflation[1] / 2
 
 
