@@ -33,7 +33,8 @@ from .._regression import Noise, Regression, TransportedGamma
 from .._weighting import root_weights, weighted_mean
 from .basis import ROWS_PER_DIRECTION, Basis, Outputs, definite
 from .imputation import Imputed
-from .strata import Stratum
+from .strata import Stratum, is_significant
+from .surrogate import Surrogate
 
 # Against the coarse covariance, the imputed one's error is taken as this many times what Gaussian
 # theory gives, since that leaves out the rare runs and the surrogate's own error. It was chosen by
@@ -42,6 +43,7 @@ _EXCESS_ERROR = 4
 # A reference's variances are held within a factor e^8 of the imputed ones. Ratios that span much
 # more lose half the digits of the cost, and the solver stalls.
 _LARGEST_LOG_RATIO = 8
+_MOST_SWELLING = 4  # ten Gaussian runs understate a variance by more about once in a hundred
 _SWAPS = 64  # random ones, which fix the mean of the test's statistic to within about a tenth
 
 
@@ -100,7 +102,9 @@ def toward_coarse(
     """One, toward the first level that predicts the fine runs and has a `matched_covariance`, or
     none. `runs` is the effective sample size of the imputed covariance."""
     fine, surrogate = basis.fine, strata[0].surrogate
-    for level in surrogate.coarse.levels if surrogate else ():
+    if surrogate is None:
+        return []
+    for level in surrogate.coarse.levels:
         reference = basis.matched_covariance(level, coarse[level].covariance)
         if reference is None:
             continue
@@ -111,8 +115,11 @@ def toward_coarse(
 
         # The two covariances share the coarse runs' own error, so that part does not count.
         own_runs = coarse[level].runs
-        errors = comparison.errors_of_one_run(design.sizes[0]) * max(1 / runs - 1 / own_runs, 0)
-        odds = min(_odds(_EXCESS_ERROR * errors, observed, by_chance, len(y)), own_runs)
+        errors = np.append(comparison.errors_of_one_run(design.sizes[0]), 2)  # 2 for one variance
+        errors *= max(1 / runs - 1 / own_runs, 0)
+        odds = _odds(_EXCESS_ERROR * errors, observed, by_chance, len(y))
+        swelling = comparison.reference.diagonal() / basis.matrix.diagonal()
+        odds = min(odds, own_runs, _largest_odds(swelling.max(), surrogate))
         return [Penalty("coarse covariance", comparison.reference, odds, own_runs)]
     return []
 
@@ -150,6 +157,19 @@ def _odds(errors: np.ndarray, observed: np.ndarray, by_chance: np.ndarray, n: in
     return float(np.min(errors / (excess * observed / by_chance)))
 
 
+def _largest_odds(swelling: float, surrogate: Surrogate) -> float:
+    """Those at which the pull multiplies a variance by as much as it may.
+
+    The test sees only the coupled runs. If a coarse model's rare, large runs are not among them, it
+    passes, and the pull would carry those runs into the estimate. They are credible only as far as
+    that model predicts the fine one.
+    """
+    is_related = is_significant(surrogate.unexplained, len(surrogate.residuals))
+    needed = np.log(swelling) * (surrogate.unexplained if is_related else 1)
+    allowed = np.log(_MOST_SWELLING)
+    return float(allowed / (needed - allowed)) if needed > allowed else np.inf
+
+
 def _held(ratios: np.ndarray) -> np.ndarray:
     return np.clip(ratios, np.exp(-_LARGEST_LOG_RATIO), np.exp(_LARGEST_LOG_RATIO))
 
@@ -172,19 +192,30 @@ def _permutation_test(
     If the levels are alike, swapping leaves them about as large, whatever the tails.
     """
     y, x = (root_weights(weights) * (t - weighted_mean(t, weights)) for t in (y, x))
-    y, x = (np.linalg.solve(comparison.factor, t.T).T for t in (y, x))
-    n, order = len(y), np.argsort(np.sum(y * y, axis=1))  # so that the order given has no say
-    y, x, roots = y[order], x[order], root_weights(weights)[order]
-    swapped = np.random.default_rng(0).integers(2, size=(1 + _SWAPS, n))
+    along = [np.linalg.solve(comparison.factor, t.T).T for t in (y, x)]
+    order = np.argsort(np.sum(along[0] ** 2, axis=1))  # so that the order given has no say
+    roots = root_weights(weights)[order]
+    swapped = np.random.default_rng(0).integers(2, size=(1 + _SWAPS, len(y)))
     swapped[0] = 0  # the rows as they are
-    pseudo_row = np.exp(comparison.logs / 2)  # halfway between the two, so that no variance is zero
 
-    def scatter(own: np.ndarray, other: np.ndarray) -> np.ndarray:
-        sums = (1 - swapped) @ (roots * own) + swapped @ (roots * other)
-        squares = (1 - swapped) @ own**2 + swapped @ other**2 - sums**2 / n
-        return np.maximum(squares, 0) + pseudo_row
+    def swapped_logs(y: np.ndarray, x: np.ndarray, pseudo_row: np.ndarray) -> np.ndarray:
+        def scatter(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+            sums = (1 - swapped) @ (roots * own) + swapped @ (roots * other)
+            squares = (1 - swapped) @ own**2 + swapped @ other**2 - sums**2 / len(own)
+            return np.maximum(squares, 0) + pseudo_row
 
-    norms = comparison.norms(np.log(scatter(y, x) / scatter(x, y)))
+        return np.log(scatter(y[order], x[order]) / scatter(x[order], y[order]))
+
+    halfway = np.exp(comparison.logs / 2)  # between the two, so that no variance is zero
+    norms = comparison.norms(swapped_logs(along[0], along[1], halfway))
+
+    # In those norms, a heavy-tailed output, or many sound ones, can hide a plain bias in another.
+    # So a third is that of the one output that differs most beyond its own chance. As in Westfall
+    # and Young's test, the largest under each swap allows for its being picked.
+    squares = swapped_logs(y, x, comparison.factor**2 @ halfway) ** 2 + ROUNDING
+    chance = squares[1:].mean(axis=0)
+    largest, worst = np.max(squares / chance, axis=1), np.argmax(squares[0] / chance)
+    norms = np.vstack([norms, chance[worst] * largest / largest[1:].mean()])
     return norms[:, 0], norms[:, 1:].mean(axis=1)
 
 
@@ -215,7 +246,7 @@ def pose_regression(
         return _of_one_datum(covariance, variance, 0, odds / variance, reference)
 
     # Both data get pseudo-rows of the imputed covariance. k of them make the data definite, and n
-    # more halve the correction, which is about as noisy as it is large.
+    # more halve the correction, which is about as noisy as it is large. The penalty damps it again.
     pseudo, dof = (n + k) * covariance, n - 1 + n + k
     fine = definite((rows.T @ rows + pseudo) / dof)
     control = definite((predictions.T @ predictions + residuals.T @ residuals + pseudo) / dof)
@@ -227,7 +258,8 @@ def pose_regression(
         TransportedGamma(((0, 1),), np.array([np.eye(k), rotation]), precision, np.zeros(2))
     )
 
-    # A triangular change of basis alters no residual, and makes the reference level 1.
+    # Level 1 is fixed at the imputed covariance. It and its datum are written in the basis that
+    # turns that into the reference, which alters no residual.
     change = np.linalg.cholesky(reference) @ factor_pair(covariance)[1]
     return Regression(
         [{0: fine, 1: definite(congruence(change, control))}],

@@ -40,6 +40,19 @@ def test_alike_levels_get_a_large_share_and_other_units_none(rng, n):
     assert other_units < 0.1
 
 
+@pytest.mark.parametrize(("d", "tail"), [(2, 0.8), (5, 0.01)])
+def test_a_plain_bias_is_hidden_neither_by_a_heavy_tail_nor_by_sound_outputs(rng, d, tail):
+    errors = []
+    for _ in range(40):
+        z, e = rng.standard_normal((2, 3100, d))
+        hi, lo = z.copy(), 0.88 * z + 0.475 * e
+        hi[:, -1], lo[:, -1] = np.exp(tail * np.array([z[:, -1], 0.6 * z[:, -1] + 0.8 * e[:, -1]]))
+        lo[:, 0] *= 1.28
+        errors.append([default(hi[:100], lo)[0, 0] - 1, hi[:100, 0].var(ddof=1) - 1])
+    ours, alone = np.mean(np.square(errors), axis=0)
+    assert ours < 1.2 * alone
+
+
 def test_covariances_that_differ_by_thirty_orders_are_solved(rng):
     """Long before a front arrives, the outputs of a few runs hardly vary."""
     for _ in range(10):
