@@ -69,9 +69,10 @@ def _examine(runs: Runs) -> _Examined:
     faults[_zero_rows(runs)] = Fault.ZERO
     faults[_filled_rows(runs)] = Fault.FILL
 
-    scores = np.ones((3, runs.size), np.float32)
-    if len(runs.tested):
-        scores = np.hstack([_scores(runs, block).astype(np.float32) for block in runs.blocks()])
+    scores, start = np.ones((3, runs.size), np.float32), 0
+    for block in runs.blocks() if len(runs.tested) else ():
+        scores[:, start : start + len(block)] = _scores(runs, block)
+        start += len(block)
     scores[:, faults != Fault.NONE] = 1  # so that they hide no outlier
     for score in scores:
         faults[score >= _threshold(score)] = Fault.OUTLIER
