@@ -33,8 +33,7 @@ from .._regression import Noise, Regression, TransportedGamma
 from .._weighting import root_weights, weighted_mean
 from .basis import ROWS_PER_DIRECTION, Basis, Outputs, definite
 from .imputation import Imputed
-from .strata import Stratum, is_significant
-from .surrogate import Surrogate
+from .strata import Stratum
 
 # Against the coarse covariance, the imputed one's error is taken as this many times what Gaussian
 # theory gives, since that leaves out the rare runs and the surrogate's own error. It was chosen by
@@ -119,7 +118,7 @@ def toward_coarse(
         errors *= max(1 / runs - 1 / own_runs, 0)
         odds = _odds(_EXCESS_ERROR * errors, observed, by_chance, len(y))
         swelling = comparison.reference.diagonal() / basis.matrix.diagonal()
-        odds = min(odds, own_runs, _largest_odds(swelling.max(), surrogate))
+        odds = min(odds, own_runs, _largest_odds(swelling.max(), surrogate.unexplained))
         return [Penalty("coarse covariance", comparison.reference, odds, own_runs)]
     return []
 
@@ -157,15 +156,14 @@ def _odds(errors: np.ndarray, observed: np.ndarray, by_chance: np.ndarray, n: in
     return float(np.min(errors / (excess * observed / by_chance)))
 
 
-def _largest_odds(swelling: float, surrogate: Surrogate) -> float:
+def _largest_odds(swelling: float, unexplained: float) -> float:
     """Those at which the pull multiplies a variance by as much as it may.
 
     The test sees only the coupled runs. If a coarse model's rare, large runs are not among them, it
     passes, and the pull would carry those runs into the estimate. They are credible only as far as
     that model predicts the fine one.
     """
-    is_related = is_significant(surrogate.unexplained, len(surrogate.residuals))
-    needed = np.log(swelling) * (surrogate.unexplained if is_related else 1)
+    needed = np.log(swelling) * min(unexplained, 1)
     allowed = np.log(_MOST_SWELLING)
     return float(allowed / (needed - allowed)) if needed > allowed else np.inf
 
