@@ -113,7 +113,7 @@ class Bootstrap:
 
         floor = self._in_outputs(self._outside.variances(population, bias)) * self.scale
         scales = np.ones(len(self.scale))
-        scales[self._columns] = self._outside.scales(population)
+        scales[self._columns] = self._outside.scales(population, rng)
         covariance = LowRank.in_basis(self._basis, core, floor, scales)
         return Draw(self._in_outputs(population.shift), covariance, distance, seed)
 

@@ -9,10 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.low_rank import stacked
+from .._base.low_rank import column_blocks, product, stacked
 from .._weighting import root_weights, weighted_mean
 from .resampling import Axes, Population, Resampler, ResidualResampler, Slopes, centre_of
 from .samples import Predictions, Residuals, Sample
+
+_SEARCHED = 100  # the longest predictions, among which each output has its largest, or nearly
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Outside:
     residual: np.ndarray  # the variance of the residuals
     squares: np.ndarray  # of the residuals
     products: np.ndarray  # of the residuals with what the `Slopes` leave out of their predictions
+
+    largest: np.ndarray  # the part of the variance that comes from the largest prediction
 
     @classmethod
     def of(cls, variances: np.ndarray, parts: Sequence[Resampler], axes: Axes) -> "Outside":
@@ -46,6 +50,7 @@ class Outside:
             residual=residual,
             squares=stacked(*squares),
             products=stacked(*products),
+            largest=_largest_part([part.sample for part in parts]),
         )
 
     def variances(self, population: Population, bias: float) -> np.ndarray:
@@ -54,10 +59,16 @@ class Outside:
         noise = population.weights @ self.squares - self.residual
         return centre + noise * np.minimum(centre / self.residual, 1)
 
-    def scales(self, population: Population) -> np.ndarray:
-        """The factors on the standard deviations that add 2 cov(f, e) to the variances. A decrease
-        acts as a divisor, so that no variance turns negative."""
-        change = 2 * population.multipliers @ self.products / self.whole
+    def scales(self, population: Population, rng: np.random.Generator) -> np.ndarray:
+        """The factors on the standard deviations that add 2 cov(f, e) to the variances.
+
+        The tail of the whole rows says little of any one output's. So each output also gains or
+        loses runs like its own largest, as often the one as the other. A decrease acts as a
+        divisor, so that no variance turns negative.
+        """
+        runs = (rng.exponential() - np.log(2)) / np.log(2)  # at least -1, with the median 0
+        added = 2 * population.multipliers @ self.products + runs * self.largest
+        change = added / self.whole
         return (1 + np.abs(change)) ** (np.sign(change) / 2)
 
 
@@ -81,6 +92,17 @@ def _unshrunk_variances(samples: Sequence[Sample]) -> np.ndarray:
         return _squares(sample).mean(axis=0) + _unshrunk_variances(sample.inner)
 
     return np.asarray(sum(sample.share * whole(sample) for sample in samples))
+
+
+def _largest_part(samples: Sequence[Sample]) -> np.ndarray:
+    def part(sample: Sample) -> np.ndarray:
+        if isinstance(sample, Residuals):
+            return _largest_part(sample.inner)
+        longest = sample.scores[np.argsort(-sample.squared_lengths())[:_SEARCHED]]
+        blocks = column_blocks(product(longest, sample.loadings))
+        return np.concatenate([np.max(block**2, axis=0) for block in blocks]) / sample.count
+
+    return np.asarray(sum(sample.share * part(sample) for sample in samples))
 
 
 def _products(part: ResidualResampler, slopes: Slopes, axes: Axes) -> np.ndarray:
