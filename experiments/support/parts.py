@@ -20,7 +20,7 @@ def _unchanged(first: Any, *_: Any) -> Any:
 
 
 def _unlimited(_: Any, trend: np.ndarray, correction: np.ndarray, x: np.ndarray) -> Any:
-    return surrogate.Limited(trend + correction, *np.ones((2, len(x))))
+    return surrogate.Limited(trend + correction, np.ones(len(x)), np.ones(len(x)), np.zeros(len(x)))
 
 
 def _imputed_alone(_: Any, __: Any, basis: Any, *___: Any) -> Any:

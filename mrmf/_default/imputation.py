@@ -118,11 +118,9 @@ def predicted_table(
         scatter -= _dominant_part(rows - mean, scatter, loadings)
     covariance = _in_outputs(scatter / (count - 1), loadings)
 
-    scores, overshoots, excesses = map(np.concatenate, zip(*kept, strict=True))
+    scores, *doubts = map(np.concatenate, zip(*kept, strict=True))
     scores -= scores.mean(axis=0)
-    # The better the surrogate, the likelier that it holds beyond the limit too.
-    overshoots **= max(1 - surrogate.unexplained, 0) ** 2
-    return mean @ loadings, Predictions(scores, loadings, covariance, count, overshoots, excesses)
+    return mean @ loadings, Predictions(scores, loadings, covariance, count, *doubts)
 
 
 def _in_outputs(matrix: np.ndarray, loadings: WideRows) -> LowRank:

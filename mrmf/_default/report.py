@@ -6,27 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.linalg import TINY
+from .._base.linalg import TINY, some_outputs, triangle
 from .._base.low_rank import LowRank
 from .._base.messages import listing, warn
 from .._data import Design
 from .._draws import Bootstrap, Sample, effective_runs, find_bounds
-from .._fit import Fit
+from .._fit import LEAST_SHARE, Fit
 from .._screening import warn_if_unrelated
-from .._weighting import effective_count
 from .basis import Basis
 from .imputation import Imputed
 from .regression import CoarseCovariance, Penalty
 from .standardise import Standardised
 from .strata import Stratum, Trial, all_trials, is_significant
-from .unchecked import (
-    TOLERATED,
-    Extrapolation,
-    doubtful_extrapolation,
-    doubtful_pull,
-    gap_warning,
-    held_back,
-)
+from .unchecked import Unchecked, find_unchecked
+
+# An output rests on one run if that makes this share of its variance in the fine runs. Where over
+# this share of the outputs do, as on a front, the 90% intervals cover about 60%.
+_ONE_RUN, _MANY_OUTPUTS = 0.8, 0.2
 
 
 def report(
@@ -39,13 +35,9 @@ def report(
     coarse: Mapping[int, CoarseCovariance],
 ) -> Fit:
     """`solved` is in the basis."""
-    extrapolation = doubtful_extrapolation(design, strata[0], imputed)
-    strongest = max(penalties, key=lambda penalty: penalty.odds, default=None)
-    if extrapolation is None and strongest and strongest.name == "coarse covariance":
-        extrapolation = doubtful_pull(basis.matrix, solved.covariance, design.sizes[0])
-    gap = gap_warning(design)
-    doubts = [text for text in (basis.note, gap, extrapolation and extrapolation.message) if text]
-    is_unchecked = bool(gap or extrapolation)
+    matrices = basis.matrix, solved.covariance
+    unchecked = find_unchecked(design, strata[0], imputed, penalties, matrices)
+    doubts = [text for text in (basis.note, unchecked.warning) if text]
     for text in doubts:
         warn(text)
 
@@ -56,9 +48,6 @@ def report(
     if imputed.from_reference:
         weights["reference"] += imputed.from_reference / total
         weights["completed table"] -= imputed.from_reference / total
-    runs = _reported_runs(imputed, basis, penalties, extrapolation)
-    if gap:  # the surrogate may not hold in it, so only the runs themselves are counted
-        runs = min(runs, effective_count(imputed.weights))
 
     covariance, scale = basis.covariance(solved.covariance), np.zeros(design.d)
     scale[basis.fine.columns] = basis.fine.scale
@@ -69,8 +58,8 @@ def report(
         directions=len(solved.covariance),
         runs=design.sizes[0],
         shrinkage=1 - 1 / total,
-        extrapolates=extrapolation is not None,
-        doubts=interval_warnings(imputed, is_unchecked),
+        extrapolates=unchecked.may_level_off,
+        doubts=interval_warnings(imputed, unchecked),
         bounds=find_bounds(design.rows(0)),
     )
     return replace(
@@ -78,29 +67,23 @@ def report(
         _covariances=(covariance, *(level.covariance for level in coarse.values())),
         mean=basis.mean(imputed.mean),
         reference_weights=weights if solved.penalty[0] or penalties else {},
-        effective_runs=runs,
-        notes=(*level_notes(design, strata), *doubts),
+        effective_runs=1 / (_sampling_error(imputed, basis, penalties) + unchecked.error),
+        notes=(*level_notes(design, strata, weights["coarse covariance"]), *doubts),
         _core=posterior if solved.converged else None,
-        _precision_warning=precision_warning(basis.fine, imputed, is_unchecked),
+        _precision_warning=precision_warning(basis.fine, imputed, unchecked),
     )
 
 
-def _reported_runs(
-    imputed: Imputed,
-    basis: Basis,
-    penalties: Sequence[Penalty],
-    extrapolation: Extrapolation | None,
-) -> float:
-    """Of the whole estimate, in which each reference has its share of the error."""
-    runs = effective_runs(imputed.samples, basis.variance, _inflation(imputed, basis))
-    error = 1 / runs + sum(penalty.odds / penalty.runs for penalty in penalties)
-    error /= 1 + sum(penalty.odds for penalty in penalties)
+def _sampling_error(imputed: Imputed, basis: Basis, penalties: Sequence[Penalty]) -> float:
+    """Of the whole estimate, as the inverse of an effective sample size.
 
-    # Half of what is at stake beyond the fine runs counts as a relative error of a variance.
-    at_stake = min(held_back(imputed.samples[0]), 1)
-    if extrapolation:
-        at_stake = max(at_stake, extrapolation.at_stake)
-    return 1 / (error + (at_stake / 2) ** 2 / 2)
+    A reference takes its share of the error away, less the two of the q numbers that go to finding
+    that share, as in Morris's empirical Bayes. So the pull on a single variance counts as a loss.
+    """
+    error = 1 / effective_runs(imputed.samples, basis.variance, _inflation(imputed, basis))
+    q, total = triangle(len(basis.matrix)), 1 + sum(penalty.odds for penalty in penalties)
+    gains = (penalty.odds / total * max(error - 1 / penalty.runs, 0) for penalty in penalties)
+    return error - sum(gains) * (q - 2) / q
 
 
 def _inflation(imputed: Imputed, basis: Basis) -> float:
@@ -129,9 +112,10 @@ def constant_fit(design: Design, fine: Standardised, coarse: Mapping[int, Coarse
     )
 
 
-def level_notes(design: Design, strata: Sequence[Stratum]) -> list[str]:
+def level_notes(design: Design, strata: Sequence[Stratum], pull: float) -> list[str]:
+    """`pull` is the share of the coarse covariance in the estimate."""
     trials = list(all_trials(strata))
-    notes = [f"Level {level} {_diagnostic(level, trials)}" for level in design.levels[1:]]
+    notes = [f"Level {level} {_diagnostic(level, trials, pull)}" for level in design.levels[1:]]
     for level in design.levels[1:]:
         ours, theirs = design.layouts[0], design.layouts[level]
         # Two grids are expected to differ; two lists of columns may hide a misspelling.
@@ -157,9 +141,9 @@ def warn_of_unrelated_levels(design: Design, strata: Sequence[Stratum]) -> None:
         warn_if_unrelated(design, level)
 
 
-def precision_warning(fine: Standardised, imputed: Imputed, is_unchecked: bool) -> str | None:
+def precision_warning(fine: Standardised, imputed: Imputed, unchecked: Unchecked) -> str | None:
     """Why new runs may lie far outside the estimate in the directions of its small variances."""
-    if is_unchecked or fine.near_constant:
+    if unchecked.warning or fine.near_constant:
         cause = "The fine runs miss much of what the coarse runs show"
     elif imputed.whiteness < 1 / 2:
         cause = f"{len(imputed.rows)} fine runs cannot show how all {len(fine.scale)} outputs vary"
@@ -171,21 +155,24 @@ def precision_warning(fine: Standardised, imputed: Imputed, is_unchecked: bool) 
     )
 
 
-def interval_warnings(imputed: Imputed, is_unchecked: bool) -> tuple[str, ...]:
+def interval_warnings(imputed: Imputed, unchecked: Unchecked) -> tuple[str, ...]:
     """Why the error bars may be too small, beyond what the draws can tell for themselves."""
-    sample, cause = imputed.samples[0], None
-    if is_unchecked:
+    sample = imputed.samples[0]
+    errors, runs = sample.squared_lengths(), imputed.rows[:, some_outputs(imputed.rows.shape[1])]
+    squares = imputed.weights[:, None] * runs**2
+    resting = np.mean(squares.max(axis=0) > _ONE_RUN * squares.sum(axis=0))
+    if unchecked.warning:
         cause = "Much of the variance comes from coarse runs that no fine run has checked"
-    elif sample.inner:
-        squares = sample.squared_lengths()
-        if squares.max() > squares.sum() / 2:
-            cause = "One fine run makes most of the surrogate's error, and others may be worse"
-        elif held_back(sample) > TOLERATED:
-            cause = "The coarse runs reach much further than the fine runs could confirm"
-    return (f"{cause}, so the error bars may be too small. Make more fine runs.",) if cause else ()
+    elif sample.inner and errors.max() > errors.sum() / 2:
+        cause = "One fine run makes most of the surrogate's error, and others may be worse"
+    elif resting > _MANY_OUTPUTS:
+        cause = f"In {resting:.0%} of the outputs, one fine run makes nearly all of the variance"
+    else:
+        return ()
+    return (f"{cause}, so the error bars may be too small. Make more fine runs.",)
 
 
-def _diagnostic(level: int, trials: Sequence[Trial]) -> str:
+def _diagnostic(level: int, trials: Sequence[Trial], pull: float) -> str:
     alone = [trial for trial in trials if trial.levels == (level,)]
     if not alone:
         return (
@@ -200,10 +187,10 @@ def _diagnostic(level: int, trials: Sequence[Trial]) -> str:
         others = _named([other for other in used.levels if other != level])
         return f"{finding}, and {_share(used)} together with {others}."
     if not is_significant(trial.unexplained, trial.rows):
-        return (
-            f"did not help clearly: it {finding}, which chance could do. Check that equal rows "
-            "share an input."
-        )
+        is_reference = used and pull >= LEAST_SHARE
+        verdict = "helped only by its covariance" if is_reference else "did not help clearly"
+        check = "Check that equal rows share an input."
+        return f"{verdict}: it {finding}, which chance could do. {check}"
     return f"{finding}." if used else f"{finding}, but adds nothing to the other levels."
 
 

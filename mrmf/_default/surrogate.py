@@ -34,14 +34,19 @@ _MARGIN = 1.5  # a new Gaussian run exceeds the largest of ten by this factor ab
 # A prediction may be longer than any fine run only as far as a straight line has earned: by this
 # over the share of variance that the best linear model leaves unexplained.
 _REACH = 0.125
+# Far out, a prediction's log length is off by _BEND times the relative error of the farthest few
+# coupled rows. With less, the intervals of a frame that yields cover far too seldom. No run can
+# show that this error is nil, and one of a half already says that the surrogate is no use there.
+_OUTER_ROWS, _BEND, _LEAST_ERROR, _MOST_ERROR = 3, 4, 0.04, 0.5
 
 
 class Limited(NamedTuple):
-    """Predictions within their limits. Each is the mean plus its coordinates times the loadings."""
+    """Predictions within their limits, and what the fine model might do in their place."""
 
-    coordinates: np.ndarray
-    overshoots: np.ndarray  # the factor by which the limits shortened each
-    excesses: np.ndarray  # the factor by which it and its coarse row lie beyond the coupled rows
+    coordinates: np.ndarray  # a prediction is the surrogate's mean, plus these times the loadings
+    overshoots: np.ndarray  # the factor by which each is longer, if it follows the coarse model
+    excesses: np.ndarray  # the factor by which each is shorter, if it levels off
+    spreads: np.ndarray  # the standard deviation of each log length, since it may bend either way
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,8 @@ class Limits:
     longest: float  # of the centred fine rows
     farthest: float  # of their centred coarse rows
     reach: float  # the factor by which a prediction may exceed the longest
+    trust: float  # from 0 to 1: how far the surrogate may be believed beyond its limits
+    bend: float  # the spread of a log length, far beyond the coupled rows
 
     def distances(self, x: np.ndarray) -> np.ndarray:
         """Of centred coarse rows. Above 1, a row lies beyond any that a fine run has checked."""
@@ -78,16 +85,36 @@ class Limits:
         # Of what the first limit took, no more than the coarse row's own growth can be real.
         clipped = _lengths(trend + correction) / (self.longest * lengths + ROUNDING)
         overshoots = shortening * np.clip(clipped, 1, _MARGIN * distances)
-        return Limited(predictions, overshoots, np.clip(lengths / shortening, 1, distances))
+        excesses = np.clip(lengths / shortening, 1, distances)
+        spreads = self.bend * np.sqrt(1 - 1 / distances)  # as a random walk starts, but bounded
+        return Limited(predictions, overshoots**self.trust, excesses, spreads)
 
 
 def find_limits(
-    y: np.ndarray, x: np.ndarray, corrections: np.ndarray, unexplained: float
+    y: np.ndarray, x: np.ndarray, corrections: np.ndarray, residuals: np.ndarray, linear: float
 ) -> Limits:
-    """From the centred, coupled rows, and the `corrections` of the trend that they show."""
-    longest, farthest = (float(_lengths(rows).max()) + ROUNDING for rows in (y, x))
-    reach = max(_REACH / (unexplained + ROUNDING), 1)
-    return Limits(np.abs(corrections).max(axis=0), longest, farthest, reach)
+    """From the centred, coupled rows, the `corrections` of the trend that they show, and their
+    residuals. `linear` is the share of the variance that the best linear model leaves."""
+    squares = _lengths(y) ** 2 + TINY
+    unexplained = np.vdot(residuals, residuals) / squares.sum()
+    return Limits(
+        corrections=np.abs(corrections).max(axis=0),
+        longest=float(np.sqrt(squares.max())) + ROUNDING,
+        farthest=float(_lengths(x).max()) + ROUNDING,
+        reach=max(_REACH / (linear + ROUNDING), 1),
+        trust=max(1 - unexplained, 0) ** 2,
+        bend=_BEND * float(np.clip(_outer_error(y, x, residuals), _LEAST_ERROR, _MOST_ERROR)),
+    )
+
+
+def _outer_error(y: np.ndarray, x: np.ndarray, residuals: np.ndarray) -> float:
+    """The relative error in the lengths of the farthest coupled rows, beyond the noise that the
+    others have too. To leave out such a row is to extrapolate, so it shows how well that goes."""
+    lengths, order = _lengths(y) + TINY, np.argsort(-_lengths(x))
+    outer, inner = order[:_OUTER_ROWS], order[_OUTER_ROWS:]
+    squares = (np.einsum("ij,ij->i", y, residuals) / lengths) ** 2
+    excess = squares[outer].mean() - squares[inner].sum() / max(len(inner), 1)
+    return float(np.sqrt(max(excess, 0) / (np.mean(lengths[outer] ** 2) + TINY)))
 
 
 def _lengths(rows: np.ndarray) -> np.ndarray:
@@ -147,7 +174,6 @@ def fit_surrogate(
     fitted = predictor.correction(x)
     offset = fitted.mean(axis=0)
     corrections = np.vstack([fitted - offset, (predictor.loadings @ y.T).T - x @ predictor.trend])
-    limits = find_limits(y, x, corrections, _linear_error(options, ridges) / total)
 
     errors, missed = averaged_errors(options, ridges, weights), _missed(options, weights, coarse)
     if span := calibrate_outside(y, errors):
@@ -157,6 +183,9 @@ def fit_surrogate(
     bias = residuals.mean(axis=0)
     residuals -= bias
     residuals *= 1 - 1 / n
+    limits = find_limits(
+        y, x, corrections, residuals[order], _linear_error(options, ridges) / total
+    )
     return Surrogate(
         coarse=coarse,
         predictor=predictor,

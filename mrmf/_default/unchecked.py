@@ -1,9 +1,11 @@
-"""Find out how much of the estimate rests on coarse runs beyond any that a fine run has checked.
+"""How much of the estimate rests on coarse runs beyond any that a fine run has checked.
 
 Where every coupled run lies on a straight line, a fine model that levels off further out looks
-just like one that does not. No estimate suits both, so the doubt must be reported.
+just like one that follows the line or steepens. No estimate suits them all, so the doubt must be
+reported. The warning, the error bars and the effective sample size all read one account of it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,101 +14,112 @@ from scipy.special import chdtr
 from .._base.linalg import TINY
 from .._base.messages import named
 from .._data import Design
-from .._draws import Predictions, Residuals, whole_variances
-from .._weighting import lengths
+from .._draws import whole_variances
+from .._weighting import effective_count, lengths
 from .imputation import Imputed
+from .regression import Penalty
 from .strata import Stratum
 from .surrogate import predict_rows
 
-# The share of the variance that may be at stake without a warning. Ten Gaussian runs of one output
-# put more at stake in fewer than one sample of ten.
-TOLERATED = 0.4
+# The true variance may differ by this factor, either way, without a warning. Ten Gaussian runs of
+# one output leave more in doubt in fewer than one sample of ten.
+_TOLERATED = 5 / 3
 _BY_CHANCE = 0.01  # a finding is a doubt if random runs would give it less often than this
 _CURE = (
-    "With the positions of your fine runs as rows, mrmf.select(lo, 10, after=rows) chooses further "
-    "inputs. Then pass all the positions in estimate(hi, lo, rows=...)."
+    "mrmf.select(lo, 10, after=rows) chooses such inputs, where rows are the positions of your "
+    "fine runs, and estimate(hi, lo, rows=...) takes them all."
 )
 
 
 @dataclass(frozen=True)
-class Extrapolation:
-    at_stake: float  # the share of the variance that goes if the fine model levels off
-    message: str
+class Unchecked:
+    error: float = 0.0  # what it adds to the inverse of the effective sample size
+    warning: str | None = None  # if it is too much
+    may_level_off: bool = False  # whether the draws must allow for that
 
 
-def doubtful_extrapolation(
-    design: Design, stratum: Stratum, imputed: Imputed
-) -> Extrapolation | None:
-    """For the first stratum, which has the surrogate that matters most."""
+def find_unchecked(
+    design: Design,
+    stratum: Stratum,
+    imputed: Imputed,
+    penalties: Sequence[Penalty],
+    matrices: tuple[np.ndarray, np.ndarray],
+) -> Unchecked:
+    """The largest of three doubts. `matrices` are the imputed covariance and the estimate."""
+    doubts = [_in_predictions(design, stratum, imputed), _in_a_gap(design, imputed)]
+    if penalties and max(penalties, key=lambda penalty: penalty.odds).name == "coarse covariance":
+        doubts.append(_in_the_pull(*matrices, design.sizes[0]))
+    return max(doubts, key=lambda doubt: (bool(doubt.warning), doubt.error))
+
+
+def _error(factor: float, kurtosis: float = 3) -> float:
+    """If the true variance may be up to this factor off, half of that counts as its relative error.
+    The variance of n runs has the squared relative error (kurtosis - 1) / n."""
+    return (min(abs(factor - 1), 1) / 2) ** 2 / (max(kurtosis, 3) - 1)
+
+
+def _in_predictions(design: Design, stratum: Stratum, imputed: Imputed) -> Unchecked:
+    """Those of the first stratum, which has the surrogate that matters most."""
     surrogate = stratum.surrogate
     if surrogate is None:
-        return None
+        return Unchecked()
     part, limits = design.among(stratum.groups), surrogate.limits
-    sample, loadings = imputed.samples[0], surrogate.predictor.loadings
-    mean = loadings @ (imputed.mean - surrogate.mean)  # of the predictions, in their coordinates
-    positions, squares, start = [], [], 0
-    lost, shift = 0.0, np.zeros(len(mean))  # by the sum of squares and by the mean, if levelled off
+    mean = surrogate.predictor.loadings @ (imputed.mean - surrogate.mean)  # in their coordinates
+
+    # What the sum of squares and the sum would gain, if the fine model levelled off or steepened.
+    squares, sums = np.zeros(2), np.zeros((2, len(mean)))
+    positions, own, start = [], [], 0
     for block in surrogate.coarse.blocks(part):
         beyond = np.flatnonzero(limits.distances(block - surrogate.centre) > 1)
-        predictions, _, excesses = predict_rows(surrogate, block[beyond])
-        levelled = predictions / excesses[:, None]
+        rows, overshoots, excesses, spreads = predict_rows(surrogate, block[beyond])
+        moved = np.array([1 / excesses, overshoots * np.exp(spreads)])[:, :, None] * rows
         positions.append(start + beyond)
-        squares.append(np.sum((predictions - mean) ** 2, axis=1))
-        lost += squares[-1].sum() - np.sum((levelled - mean) ** 2)
-        shift += (levelled - predictions).sum(axis=0) / part.size
+        own.append(np.sum((rows - mean) ** 2, axis=1))
+        squares += np.sum((moved - mean) ** 2, axis=(1, 2)) - own[-1].sum()
+        sums += np.sum(moved - rows, axis=1)
         start += len(block)
 
+    sample = imputed.samples[0]
     total = (whole_variances(sample).sum() + TINY) / sample.share
-    at_stake = min(float(lost / part.size + shift @ shift) / total, 1)
-    if at_stake <= TOLERATED:
-        return None
+    low, high = 1 + (squares / part.size - np.sum((sums / part.size) ** 2, axis=1)) / total
+    kurtosis = sum(np.sum(block**2) for block in own) / part.size / total**2  # of these runs alone
+    if low > 1 / _TOLERATED and high < _TOLERATED:
+        return Unchecked(_error(high, kurtosis))
 
-    shares = np.concatenate(squares) / part.size / total
+    shares, level = np.concatenate(own) / part.size / total, surrogate.coarse.levels[0]
     largest = np.concatenate(positions)[np.argsort(-shares)[:3]]
-    level = surrogate.coarse.levels[0]
-    rows = named("row", (part.label(level, p) for p in largest))
-    message = (
-        f"About {min(shares.sum(), 1):.0%} of the variance comes from {len(shares):,} coarse "
-        "runs beyond any that a fine run has checked, so the estimate may be far off. If the fine "
-        f"model levels off out there, its variance is {at_stake:.0%} smaller. Fine runs on the "
-        f"inputs of {rows} of level {level} would settle it. {_CURE}"
+    warning = (
+        f"About {min(shares.sum(), 1):.0%} of the variance comes from {len(shares):,} coarse runs "
+        f"beyond any that a fine run has checked, so the true one may be {max(low, 0):.2g} times "
+        f"the estimate if the fine model levels off there, and {high:.2g} times if it steepens. "
+        f"Make fine runs out there, as on {named('row', (part.label(level, p) for p in largest))} "
+        f"of level {level}: {_CURE}"
     )
-    return Extrapolation(at_stake, message)
+    error = max(_error(low, kurtosis), _error(high, kurtosis))
+    return Unchecked(error, warning, may_level_off=True)
 
 
-def doubtful_pull(imputed: np.ndarray, estimate: np.ndarray, n: int) -> Extrapolation | None:
-    """Whether the penalty toward the coarse covariance added more variance than n fine runs would
-    miss by chance.
-
-    The permutation test sees only the coupled runs. If a coarse model's rare, large runs are not
-    among them, it passes, and the penalty carries those runs into the estimate.
-    """
+def _in_the_pull(imputed: np.ndarray, estimate: np.ndarray, n: int) -> Unchecked:
+    """If the penalty toward the coarse covariance added more variance than n fine runs would miss
+    by chance."""
     variances = estimate.diagonal()
-    kept = np.mean(imputed.diagonal() / variances)
+    kept = float(np.mean(imputed.diagonal() / variances))
     correlations = estimate / np.sqrt(variances) / np.sqrt(variances)[:, None]
     # Satterthwaite's degrees of freedom, for the total variance of standardised Gaussian runs.
     freedom = (n - 1) * len(variances) ** 2 / np.sum(correlations**2)
-    if 1 - kept <= TOLERATED or chdtr(freedom, freedom * kept) >= _BY_CHANCE:
-        return None
-    message = (
+    if kept >= 1 / _TOLERATED or chdtr(freedom, freedom * kept) >= _BY_CHANCE:
+        return Unchecked()
+    warning = (
         f"About {1 - kept:.0%} of the variance comes from the coarse model's own spread, beyond "
-        "any that a fine run has checked, so the estimate may be far off. It is right only if the "
-        f"fine model has rare, large runs too. {_CURE}"
+        "any that a fine run has checked, so it is right only if the fine model has rare, large "
+        f"runs too. Make fine runs out there: {_CURE}"
     )
-    return Extrapolation(float(1 - kept), message)
+    return Unchecked(_error(kept), warning, may_level_off=True)
 
 
-def held_back(sample: Residuals) -> float:
-    """The variance that the limits took from a stratum's predictions, over what they left."""
-    if not sample.inner or not isinstance(table := sample.inner[0], Predictions):
-        return 0.0
-    squares = table.squared_lengths()
-    return float(squares @ (table.overshoots**2 - 1) / (squares.sum() + TINY))
-
-
-def gap_warning(design: Design) -> str | None:
+def _in_a_gap(design: Design, imputed: Imputed) -> Unchecked:
     """If chosen fine runs skip over half of the coarse runs, when those are sorted by length. The
-    extremes alone do that, and no weights can make up for it."""
+    extremes alone do that. No weights can make up for it, so only the fine runs then count."""
     for level in design.levels[1:] if design.is_chosen else ():
         every = lengths(design, level)
         chosen = np.sort(every[design.has_partner(level, 0)])
@@ -115,9 +128,10 @@ def gap_warning(design: Design) -> str | None:
         between = np.searchsorted(chosen, every[~np.isin(every, chosen)])
         share = np.bincount(between, minlength=1).max() / len(every)
         if share > 1 / 2 and (n + 1) * (1 - share) ** n < _BY_CHANCE:
-            return (
-                f"The chosen rows skip {share:.0%} of the runs of level {level}: at their distance "
-                "from the mean, no fine run has checked any. So the estimate may be far off. "
-                f"{_CURE}"
+            warning = (
+                f"The chosen rows skip {share:.0%} of the runs of level {level}, at a distance "
+                "from the mean where no fine run has checked any, so the estimate may be far off. "
+                f"Make fine runs there: {_CURE}"
             )
-    return None
+            return Unchecked(1 / effective_count(imputed.weights), warning)
+    return Unchecked()

@@ -102,9 +102,10 @@ class PredictionResampler:
         return self.bootstrap.mean
 
     def draw(self, scenario: Scenario, rng: np.random.Generator) -> Population:
-        """The limits that shortened a prediction may have biased it, so it is lengthened again."""
+        """Beyond the coupled runs, the fine model may follow the coarse one past the limits, bend
+        either way, or level off. No bootstrap can see that, so these are draws from a prior."""
         sample, (weights, inflation) = self.sample, self.bootstrap.draw(rng)
-        stretches = sample.overshoots**scenario.bias
+        stretches = sample.overshoots**scenario.bias * np.exp(sample.spreads * rng.normal())
         if scenario.may_level_off:
             levelled = any_share(rng)
             stretches = stretches ** (1 - levelled) / sample.excesses**levelled

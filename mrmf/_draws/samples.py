@@ -22,8 +22,10 @@ class Predictions:
     loadings: WideRows
     covariance: LowRank  # of all the rows
     count: int  # of all the rows
-    overshoots: np.ndarray  # the factor by which the limits shortened each
-    excesses: np.ndarray  # the factor by which each lies beyond the coupled runs
+    # No fine run has checked the farthest ones. For each, if the fine model:
+    overshoots: np.ndarray  # follows the coarse one, the factor by which it should be longer
+    excesses: np.ndarray  # levels off, the factor by which it should be shorter
+    spreads: np.ndarray  # steepens or flattens, the standard deviation of its log length
 
     share = 1.0
     inner = ()

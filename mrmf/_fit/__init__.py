@@ -6,3 +6,4 @@
 
 from .fit import Fit
 from .record import Iterate, Status, work_by_step
+from .summary import LEAST_SHARE

@@ -101,6 +101,7 @@ RECORDS: Records = {
             "count": "count",
             "overshoots": "overshoots",
             "excesses": "excesses",
+            "spreads": "spreads",
         },
     ),
     "residuals": (  # since version 5
@@ -135,8 +136,8 @@ def _sample(scores: np.ndarray, covariance: LowRank, **old: Any) -> Sample:
     """Before version 5, one record held both kinds, with None for what did not apply."""
     ones = np.ones(len(scores))
     if old["loadings"] is not None:
-        loadings, excesses = old["loadings"], old.get("excesses", ones)
-        return Predictions(scores, loadings, covariance, old["count"], old["stretches"], excesses)
+        doubts = old["stretches"], old.get("excesses", ones), 0 * ones
+        return Predictions(scores, old["loadings"], covariance, old["count"], *doubts)
     runs = scores if old["predictions"] is None else old["predictions"] + scores
     weights = ones if old.get("weights") is None else old["weights"]
     return Residuals(runs, scores, weights, covariance, old["inner"], old["share"])

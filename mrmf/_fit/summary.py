@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._base.low_rank import LowRank
 from .._data import SINGLE_RUN, Layout
 from .._draws import Bootstrap, Posterior, typical_error
 
 _LISTED = 10  # standard deviations; of more, only the range is shown
+LEAST_SHARE = 0.05  # a smaller share of the estimate is not worth a word
 _PARTS = {"completed table": "imputed covariance", "reference": "your reference"}
 
 
@@ -21,17 +23,20 @@ def summary(fit: Any, variances: np.ndarray, layout: Layout, posterior: Posterio
             lines["Runs"] += f", counted along {layout.grid.run_dimension!r}"
     if fit.effective_runs:
         rounded = float(f"{fit.effective_runs:.2g}")
-        lines["Effective"] = f"as good as about {rounded:,.0f} fine runs alone"
+        is_wide = isinstance(posterior, Bootstrap) and isinstance(posterior.estimate, LowRank)
+        scope = "the large variances" if is_wide else "large and small variances alike"
+        lines["Effective"] = f"as good as about {rounded:,.0f} fine runs alone, for {scope}"
     lines["Std. dev."] = _deviations(variances, layout, bool(fit.names))
     if fit.effective_runs and isinstance(posterior, Bootstrap) and posterior.samples:
         lines["Accuracy"] = _accuracy(typical_error(posterior.samples))
     shares = sorted(fit.reference_weights.items(), key=lambda item: -item[1])
-    parts = [f"{w:.0%} {_PARTS.get(name, name)}" for name, w in shares if w >= 0.005]
-    if parts and parts != ["100% imputed covariance"]:
+    parts = [f"{w:.0%} {_PARTS.get(name, name)}" for name, w in shares if w >= LEAST_SHARE]
+    if parts and (len(parts) > 1 or shares[0][0] != "completed table"):
         lines["Reference"] = ", ".join(parts)
-    lines["Status"] = f"{fit.status.value}. {fit.message}"
 
-    # The default poses its own regression, whose cost and penalty would tell its user nothing.
+    # The default poses its own regression, whose steps and cost would tell its user nothing.
+    is_plain = fit.converged and fit.effective_runs
+    lines["Status"] = fit.status.value if is_plain else f"{fit.status.value}. {fit.message}"
     if fit.solver and not fit.effective_runs:
         terms = f"cost {fit.cost:.4g}, Mahalanobis term {fit.mahalanobis:.4g}"
         lines["Solver"] = f"{fit.solver}, {terms}"

@@ -60,10 +60,10 @@ def warn_if_unrelated(design: Design, level: int) -> None:
     """For a level that did not predict the fine runs."""
     if _show_no_relation(design, level):
         warn(
-            f"level {level} shows no relation to level 0, so it did not help. That is usually a "
-            "slip in the pairing: equal rows must share an input, so no table may be sorted or "
-            "filtered alone, and runs on chosen inputs need rows=. If the model really is "
-            "unrelated, leave it out."
+            f"level {level} shows no relation to level 0, so it cannot predict those runs. That "
+            "is usually a slip in the pairing: equal rows must share an input, so no table may be "
+            "sorted or filtered alone, and runs on chosen inputs need rows=. If the model really "
+            "is unrelated, leave it out."
         )
 
 

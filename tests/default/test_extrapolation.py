@@ -1,11 +1,12 @@
 """Predictions beyond the coupled runs: their limits, and the doubt that is left."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import UNCHECKED, cov, default, warned
+from helpers import UNCHECKED, cov, default, error, warned
 from support import hard_problems, wide_problems
 
 import mrmf
@@ -13,8 +14,8 @@ from mrmf import MRMFWarning
 from mrmf._default.surrogate import find_limits
 
 
-def is_unchecked(warnings):
-    return any(re.match(UNCHECKED, text) for text in warnings)
+def is_unchecked(said):
+    return any(re.match(UNCHECKED, text) for text in said)
 
 
 def clipped_beyond_the_sample(rng):
@@ -31,8 +32,8 @@ def test_a_moving_front_beats_the_fine_rows_in_its_own_units(rng, n):
     truth, errors = cov(wide_problems.tables("moving front")[0]), []
     for _ in range(8):
         hi, lo = wide_problems.draw("moving front", n, rng)
-        fit, warnings = warned(hi, lo, screen=False)
-        assert fit.std.max() < 0.6 or n == 10 and is_unchecked(warnings)  # the truth is about 0.45
+        fit, said = warned(hi, lo, screen=False)
+        assert fit.std.max() < 0.6 or n == 10 and is_unchecked(said)  # the truth is about 0.45
         errors.append([np.sum((c - truth) ** 2) for c in (fit.covariance, cov(hi))])
     ours, alone = np.mean(errors, axis=0)
     assert ours < 0.6 * alone
@@ -49,11 +50,11 @@ def test_a_coarse_models_own_tails_do_not_swell_the_variance_in_silence(rng):
     sizes, alarms = [], []
     for _ in range(40):
         hi, lo = rng.standard_normal((10, 3)), np.exp(1.5 * rng.standard_normal((300, 3)))
-        fit, warnings = warned(hi, lo, screen=False)
+        fit, said = warned(hi, lo, screen=False)
         sizes.append(np.mean(fit.std**2))
-        alarms.append(is_unchecked(warnings))
+        alarms.append(is_unchecked(said))
     sizes, alarms = np.array(sizes), np.array(alarms)
-    assert sizes[~alarms].max() < 3 < sizes[alarms].max()
+    assert sizes[~alarms].max() < 3 and sizes[alarms].max() < 6
 
 
 @pytest.mark.parametrize("n", [5, 10])
@@ -113,18 +114,52 @@ def test_one_dominant_residual_warns_in_the_intervals(rng):
         mrmf.estimate(hi, lo, screen=False).draws(1)
 
 
-def test_a_limit_that_holds_back_much_warns_in_the_intervals(rng):
-    hi, lo = hard_problems.adsorption(rng, 1000)
-    order = np.argsort(lo.max(axis=1) > 3, kind="stable")
-    fit = mrmf.estimate(
-        hi[order[:20]] + 0.1 * rng.standard_normal((20, 3)), lo[order], screen=False
-    )
-    with pytest.warns(MRMFWarning, match="reach much further"):
-        fit.draws(1)
+def test_a_limit_that_holds_back_much_is_warned_of_with_both_outcomes(rng):
+    """Both models share a steep tail, which few samples reach."""
+    silent = 0
+    for _ in range(20):
+        z = rng.standard_normal(930)
+        fine = np.exp(0.4 * z + 1.5 * np.maximum(z - 1.5, 0))
+        fit, said = warned(fine[:30], fine**1.3 * np.exp(0.15 * rng.standard_normal(930)))
+        if fit.covariance[0, 0] < fine.var() / 2:
+            found = re.search(r"may be (\S+) times .* and (\S+) times if it steep", " ".join(said))
+            silent += not found
+            assert not found or float(found[1]) <= 1 < 1.6 < float(found[2])
+    assert silent <= 2
+
+
+@pytest.mark.parametrize("problem", [hard_problems.arrival_curves, hard_problems.yielding_frame])
+def test_intervals_that_cover_too_seldom_do_not_miss_in_silence(rng, problem):
+    (hi, lo), misses = problem(rng, 30_000), []
+    for rows in rng.permutation(30_000).reshape(30, -1):
+        fit = warned(hi[rows[:30]], lo[rows])[0]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            low, high = fit.interval(lambda f: f.std)
+        misses.append(not caught and np.mean((hi.std(axis=0) < low) | (hi.std(axis=0) > high)))
+    assert np.mean(misses) < 0.12
+
+
+def test_the_intervals_allow_for_a_frame_that_goes_on_yielding(rng):
+    (hi, lo), held = hard_problems.yielding_frame(rng, 30_000, strength=1.2), []
+    for rows in rng.permutation(30_000).reshape(30, -1):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", MRMFWarning)
+            high = mrmf.estimate(hi[rows[:30]], lo[rows]).interval(lambda f: f.std)[1]
+        held.append(hi.std(axis=0) < high)
+    assert np.mean(held) > 0.88
+
+
+@pytest.mark.parametrize(("d", "noise"), [(1, 0.001), (2, 0.005)])
+def test_a_coarse_covariance_that_is_nearly_right_does_not_inflate_the_effective_runs(d, noise):
+    example = mrmf.datasets.gaussian(d, noise)
+    fits = [warned(*example.draw((30, 5000), seed))[0] for seed in range(60)]
+    simulated = d * (d + 1) / np.mean([error(example.covariance, fit.covariance) for fit in fits])
+    assert 1 / 3 < np.median([fit.effective_runs for fit in fits]) / simulated < 2
 
 
 def test_a_correction_is_clipped_and_the_trend_is_not():
     seen = np.array([[1.0, 50], [-1, -50]])
-    limits = find_limits(100 * seen, seen, seen, unexplained=0)
+    limits = find_limits(100 * seen, seen, seen, residuals=0 * seen, linear=0)
     trend, correction = np.full((1, 2), 20.0), np.full((1, 2), 30.0)
     assert limits.apply(trend, correction, seen[:1]).coordinates.tolist() == [[22.25, 50]]
