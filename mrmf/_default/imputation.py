@@ -79,11 +79,11 @@ def _with_surrogate(
     if stratum.inner:
         # Its predictions are for all the inputs of a level, and those are a random sample.
         imputed = impute(stratum.inner, design.unweighted())
-        shift, inner = imputed.mean, imputed.samples
+        shift, inner, missed = imputed.mean, imputed.samples, surrogate.missed
     else:
         chosen = design.among(stratum.rows if design.is_chosen else ())
         shift, table = predicted_table(surrogate, design.among(stratum.groups), chosen)
-        inner = (table,)
+        inner, missed = (table,), 0 * surrogate.missed  # the table has that itself
 
     n, mean, errors = len(rows), surrogate.mean + shift, surrogate.residuals
     if design.is_chosen:
@@ -91,7 +91,7 @@ def _with_surrogate(
         # zero. As in a survey's difference estimator, their weighted mean error corrects for that.
         centre = weighted_mean(errors, weights)
         mean, errors = mean + surrogate.bias + centre * n / (n - 1), errors - centre
-    covariance = LowRank.of(errors, weights / weights.mean() / (n - 1), surrogate.missed)
+    covariance = LowRank.of(errors, weights / weights.mean() / (n - 1), missed)
     return mean, Residuals(rows - mean, errors, weights, covariance, inner)
 
 
@@ -116,7 +116,7 @@ def predicted_table(
     if chosen.size:
         rows = np.vstack([batch.coordinates for batch in predict(surrogate, chosen)])
         scatter -= _dominant_part(rows - mean, scatter, loadings)
-    covariance = _in_outputs(scatter / (count - 1), loadings)
+    covariance = replace(_in_outputs(scatter / (count - 1), loadings), floor=surrogate.missed)
 
     scores, *doubts = map(np.concatenate, zip(*kept, strict=True))
     scores -= scores.mean(axis=0)

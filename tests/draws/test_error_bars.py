@@ -145,6 +145,12 @@ def test_variance_beyond_the_axes_is_as_certain_as_the_coarse_runs_make_it(rng):
     assert np.abs(np.log(ratios)).mean() < 0.05
 
 
+def test_draws_keep_the_variance_beyond_the_coarse_components(rng):
+    lo = rng.standard_normal((600, 1200))
+    fit = mrmf.estimate(lo[:20] + 0.1 * rng.standard_normal((20, 1200)), lo)
+    assert np.mean([draw.std for draw in fit.draws(20, 0)]) == pytest.approx(1, abs=0.03)
+
+
 def test_draws_keep_a_dependence_and_the_radius_ignores_it():
     hi, lo = datasets.gaussian(2, 0.1).draw((20, 400), 0)
     with pytest.warns(MRMFWarning, match="depend linearly"):
