@@ -60,6 +60,7 @@ def report(
         shrinkage=1 - 1 / total,
         extrapolates=unchecked.may_level_off,
         doubts=interval_warnings(imputed, unchecked),
+        output_tails=True,
         bounds=find_bounds(design.rows(0)),
     )
     return replace(
@@ -78,12 +79,12 @@ def _sampling_error(imputed: Imputed, basis: Basis, penalties: Sequence[Penalty]
     """Of the whole estimate, as the inverse of an effective sample size.
 
     A reference takes its share of the error away, less the two of the q numbers that go to finding
-    that share, as in Morris's empirical Bayes. So the pull on a single variance counts as a loss.
+    that share, as in Morris's empirical Bayes. On a single variance, half of it counts as a loss.
     """
     error = 1 / effective_runs(imputed.samples, basis.variance, _inflation(imputed, basis))
     q, total = triangle(len(basis.matrix)), 1 + sum(penalty.odds for penalty in penalties)
     gains = (penalty.odds / total * max(error - 1 / penalty.runs, 0) for penalty in penalties)
-    return error - sum(gains) * (q - 2) / q
+    return error - sum(gains) * max((q - 2) / q, -1 / 2)
 
 
 def _inflation(imputed: Imputed, basis: Basis) -> float:

@@ -35,9 +35,10 @@ _MARGIN = 1.5  # a new Gaussian run exceeds the largest of ten by this factor ab
 # over the share of variance that the best linear model leaves unexplained.
 _REACH = 0.125
 # Far out, a prediction's log length is off by _BEND times the relative error of the farthest few
-# coupled rows. With less, the intervals of a frame that yields cover far too seldom. No run can
-# show that this error is nil, and one of a half already says that the surrogate is no use there.
-_OUTER_ROWS, _BEND, _LEAST_ERROR, _MOST_ERROR = 3, 4, 0.04, 0.5
+# coupled rows. With less, the intervals of a frame that yields cover far too seldom.
+_OUTER_ROWS, _BEND, _MOST_BEND = 3, 6, 2
+_NOISE = 3  # the mean of three squared Gaussian errors is so many times its expectation once in 30
+_FAR_SPREAD = 0.5  # of the log length of a prediction far beyond any check, however well those fit
 
 
 class Limited(NamedTuple):
@@ -87,6 +88,7 @@ class Limits:
         overshoots = shortening * np.clip(clipped, 1, _MARGIN * distances)
         excesses = np.clip(lengths / shortening, 1, distances)
         spreads = self.bend * np.sqrt(1 - 1 / distances)  # as a random walk starts, but bounded
+        spreads = np.maximum(spreads, np.minimum(np.log(excesses / _MARGIN**2), _FAR_SPREAD))
         return Limited(predictions, overshoots**self.trust, excesses, spreads)
 
 
@@ -96,14 +98,14 @@ def find_limits(
     """From the centred, coupled rows, the `corrections` of the trend that they show, and their
     residuals. `linear` is the share of the variance that the best linear model leaves."""
     squares = _lengths(y) ** 2 + TINY
-    unexplained = np.vdot(residuals, residuals) / squares.sum()
+    explained = max(1 - float(np.vdot(residuals, residuals) / squares.sum()), 0)
     return Limits(
         corrections=np.abs(corrections).max(axis=0),
         longest=float(np.sqrt(squares.max())) + ROUNDING,
         farthest=float(_lengths(x).max()) + ROUNDING,
         reach=max(_REACH / (linear + ROUNDING), 1),
-        trust=max(1 - unexplained, 0) ** 2,
-        bend=_BEND * float(np.clip(_outer_error(y, x, residuals), _LEAST_ERROR, _MOST_ERROR)),
+        trust=explained**2,
+        bend=min(_BEND * explained * _outer_error(y, x, residuals), _MOST_BEND),
     )
 
 
@@ -113,7 +115,7 @@ def _outer_error(y: np.ndarray, x: np.ndarray, residuals: np.ndarray) -> float:
     lengths, order = _lengths(y) + TINY, np.argsort(-_lengths(x))
     outer, inner = order[:_OUTER_ROWS], order[_OUTER_ROWS:]
     squares = (np.einsum("ij,ij->i", y, residuals) / lengths) ** 2
-    excess = squares[outer].mean() - squares[inner].sum() / max(len(inner), 1)
+    excess = squares[outer].mean() - _NOISE * squares[inner].sum() / max(len(inner), 1)
     return float(np.sqrt(max(excess, 0) / (np.mean(lengths[outer] ** 2) + TINY)))
 
 

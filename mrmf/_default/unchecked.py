@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtr
 
-from .._base.linalg import TINY
+from .._base.linalg import TINY, some_outputs
 from .._base.messages import named
 from .._data import Design
 from .._draws import whole_variances
@@ -19,7 +19,7 @@ from .._weighting import effective_count, lengths
 from .imputation import Imputed
 from .regression import Penalty
 from .strata import Stratum
-from .surrogate import predict_rows
+from .surrogate import Surrogate, predict_rows
 
 # The true variance may differ by this factor, either way, without a warning. Ten Gaussian runs of
 # one output leave more in doubt in fewer than one sample of ten.
@@ -63,40 +63,51 @@ def _in_predictions(design: Design, stratum: Stratum, imputed: Imputed) -> Unche
     surrogate = stratum.surrogate
     if surrogate is None:
         return Unchecked()
-    part, limits = design.among(stratum.groups), surrogate.limits
-    mean = surrogate.predictor.loadings @ (imputed.mean - surrogate.mean)  # in their coordinates
+    part, sample = design.among(stratum.groups), imputed.samples[0]
+    columns = some_outputs(len(imputed.mean))
+    variances = (whole_variances(sample)[columns] + TINY) / sample.share
+    positions, squares, gains = _beyond(surrogate, part, imputed.mean - surrogate.mean, columns)
 
-    # What the sum of squares and the sum would gain, if the fine model levelled off or steepened.
-    squares, sums = np.zeros(2), np.zeros((2, len(mean)))
-    positions, own, start = [], [], 0
-    for block in surrogate.coarse.blocks(part):
-        beyond = np.flatnonzero(limits.distances(block - surrogate.centre) > 1)
-        rows, overshoots, excesses, spreads = predict_rows(surrogate, block[beyond])
-        moved = np.array([1 / excesses, overshoots * np.exp(spreads)])[:, :, None] * rows
-        positions.append(start + beyond)
-        own.append(np.sum((rows - mean) ** 2, axis=1))
-        squares += np.sum((moved - mean) ** 2, axis=(1, 2)) - own[-1].sum()
-        sums += np.sum(moved - rows, axis=1)
-        start += len(block)
+    # A gain has no bound, so a few outputs that hardly moved in the fine runs would decide a sum.
+    levelled = 1 + gains[0].sum() / variances.sum()
+    followed, steepened = np.exp(np.log1p(np.maximum(gains[1:], 0) / variances).mean(axis=1))
+    shares = squares / part.size / variances.sum()
+    kurtosis = part.size * shares @ shares  # of these runs alone
+    error = _error(steepened, kurtosis)
+    if levelled > 1 / _TOLERATED and followed < _TOLERATED:  # any model might steepen
+        return Unchecked(error)
 
-    sample = imputed.samples[0]
-    total = (whole_variances(sample).sum() + TINY) / sample.share
-    low, high = 1 + (squares / part.size - np.sum((sums / part.size) ** 2, axis=1)) / total
-    kurtosis = sum(np.sum(block**2) for block in own) / part.size / total**2  # of these runs alone
-    if low > 1 / _TOLERATED and high < _TOLERATED:
-        return Unchecked(_error(high, kurtosis))
-
-    shares, level = np.concatenate(own) / part.size / total, surrogate.coarse.levels[0]
-    largest = np.concatenate(positions)[np.argsort(-shares)[:3]]
+    level, largest = surrogate.coarse.levels[0], positions[np.argsort(-shares)[:3]]
+    examples = named("row", (part.label(level, position) for position in largest))
     warning = (
         f"About {min(shares.sum(), 1):.0%} of the variance comes from {len(shares):,} coarse runs "
-        f"beyond any that a fine run has checked, so the true one may be {max(low, 0):.2g} times "
-        f"the estimate if the fine model levels off there, and {high:.2g} times if it steepens. "
-        f"Make fine runs out there, as on {named('row', (part.label(level, p) for p in largest))} "
-        f"of level {level}: {_CURE}"
+        f"beyond any that a fine run has checked, so the true one may be {max(levelled, 0):.2g} "
+        f"times the estimate if the fine model levels off there, and {steepened:.2g} times if it "
+        f"steepens. Make fine runs out there, as on {examples} of level {level}: {_CURE}"
     )
-    error = max(_error(low, kurtosis), _error(high, kurtosis))
-    return Unchecked(error, warning, may_level_off=True)
+    return Unchecked(max(error, _error(levelled)), warning, may_level_off=True)
+
+
+def _beyond(
+    surrogate: Surrogate, part: Design, mean: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The positions of the unchecked rows, and their squared distances from the predictions' mean.
+    Then what each output's variance gains if the fine model levels off, follows or steepens."""
+    loadings, mean = surrogate.predictor.loadings[:, columns], mean[columns]
+    squares, sums = np.zeros((2, 3, len(columns)))
+    positions, distances, start = [], [], 0
+    for block in surrogate.coarse.blocks(part):
+        beyond = np.flatnonzero(surrogate.limits.distances(block - surrogate.centre) > 1)
+        coordinates, overshoots, excesses, spreads = predict_rows(surrogate, block[beyond])
+        rows = coordinates @ loadings
+        moved = np.array([1 / excesses, overshoots, overshoots * np.exp(spreads)])[..., None] * rows
+        squares += np.sum((moved - mean) ** 2 - (rows - mean) ** 2, axis=1)
+        sums += np.sum(moved - rows, axis=1)
+        positions.append(start + beyond)
+        distances.append(np.sum((rows - mean) ** 2, axis=1))
+        start += len(block)
+    gains = squares / part.size - (sums / part.size) ** 2
+    return np.concatenate(positions), np.concatenate(distances), gains
 
 
 def _in_the_pull(imputed: np.ndarray, estimate: np.ndarray, n: int) -> Unchecked:

@@ -42,6 +42,7 @@ class Bootstrap:
     extrapolates: bool = False  # whether much of it rests on runs that no fine run has checked
     doubts: tuple[str, ...] = ()  # what the estimator found against the error bars
     bounds: np.ndarray | None = None  # the lower and the upper ones of the outputs
+    output_tails: bool = False  # whether each output of wide data has a tail; older files have none
 
     def draws(self, rng: np.random.Generator) -> Iterator[Draw]:
         d = len(self.scale)
@@ -162,7 +163,7 @@ class Bootstrap:
         if not isinstance(self.estimate, LowRank):
             return None
         variances = self.estimate.diagonal()[self._columns] / self.scale[self._columns] ** 2
-        return Outside.of(variances, self._parts, self._axes)
+        return Outside.of(variances, self._parts, self._axes, self.output_tails)
 
     def _in_outputs(self, rows: np.ndarray) -> np.ndarray:
         restored = np.zeros((*rows.shape[:-1], len(self.scale)))

@@ -14,6 +14,7 @@ from .._weighting import root_weights, weighted_mean
 from .resampling import Axes, Population, Resampler, ResidualResampler, Slopes, centre_of
 from .samples import Predictions, Residuals, Sample
 
+_BEYOND = 1.5  # the mean square beyond a sample's largest, over its square, at a tail index of 1/6
 _SEARCHED = 100  # the longest predictions, among which each output has its largest, or nearly
 
 
@@ -31,7 +32,9 @@ class Outside:
     largest: np.ndarray  # the part of the variance that comes from the largest prediction
 
     @classmethod
-    def of(cls, variances: np.ndarray, parts: Sequence[Resampler], axes: Axes) -> "Outside":
+    def of(
+        cls, variances: np.ndarray, parts: Sequence[Resampler], axes: Axes, tails: bool
+    ) -> "Outside":
         """`variances` are the estimate's."""
         residual, squares, products = 1e-12 * variances, [], [np.empty((0, len(variances)))]
         for share, part in _residual_parts(parts):
@@ -50,7 +53,7 @@ class Outside:
             residual=residual,
             squares=stacked(*squares),
             products=stacked(*products),
-            largest=_largest_part([part.sample for part in parts]),
+            largest=_largest_part([part.sample for part in parts if tails]),
         )
 
     def variances(self, population: Population, bias: float) -> np.ndarray:
@@ -67,7 +70,7 @@ class Outside:
         divisor, so that no variance turns negative.
         """
         runs = (rng.exponential() - np.log(2)) / np.log(2)  # at least -1, with the median 0
-        added = 2 * population.multipliers @ self.products + runs * self.largest
+        added = 2 * population.multipliers @ self.products + _BEYOND * runs * self.largest
         change = added / self.whole
         return (1 + np.abs(change)) ** (np.sign(change) / 2)
 

@@ -90,6 +90,7 @@ RECORDS: Records = {
             "extrapolates": "extrapolates",  # since version 2
             "doubts": "doubts",  # since version 2
             "bounds": "bounds",  # since version 3
+            "output_tails": "output_tails",  # since version 5
         },
     ),
     "predictions": (  # since version 5

@@ -76,7 +76,8 @@ def test_a_useless_model_costs_nothing_and_is_reported(rng, n, kind):
 
     ours, alone = mean_errors(GAUSSIAN, (n, 31 * n), [useless, fine_alone], trials=100)
     assert ours < 1.02 * alone
-    assert np.mean(["did not help" in summary for summary in summaries]) >= 0.97
+    assert np.mean(["chance could do" in " ".join(text.split()) for text in summaries]) >= 0.97
+    assert not any("did not help" in text and "% coarse covariance" in text for text in summaries)
 
 
 @pytest.mark.parametrize("example", [HEAT, GAUSSIAN])

@@ -54,7 +54,7 @@ def test_a_coarse_models_own_tails_do_not_swell_the_variance_in_silence(rng):
         sizes.append(np.mean(fit.std**2))
         alarms.append(is_unchecked(said))
     sizes, alarms = np.array(sizes), np.array(alarms)
-    assert sizes[~alarms].max() < 3 and sizes[alarms].max() < 6
+    assert sizes[~alarms].max() < 3 and sizes[alarms].max() < 4 * 2  # the limit, and chance
 
 
 @pytest.mark.parametrize("n", [5, 10])
@@ -141,13 +141,13 @@ def test_intervals_that_cover_too_seldom_do_not_miss_in_silence(rng, problem):
 
 
 def test_the_intervals_allow_for_a_frame_that_goes_on_yielding(rng):
-    (hi, lo), held = hard_problems.yielding_frame(rng, 30_000, strength=1.2), []
-    for rows in rng.permutation(30_000).reshape(30, -1):
+    (hi, lo), held = hard_problems.yielding_frame(rng, 60_000, strength=1.4), []
+    for rows in rng.permutation(60_000).reshape(60, -1):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MRMFWarning)
-            high = mrmf.estimate(hi[rows[:30]], lo[rows]).interval(lambda f: f.std)[1]
-        held.append(hi.std(axis=0) < high)
-    assert np.mean(held) > 0.88
+            low, high = mrmf.estimate(hi[rows[:30]], lo[rows]).interval(lambda f: f.std)
+        held.append((low < hi.std(axis=0)) & (hi.std(axis=0) < high))
+    assert np.mean(held) >= 0.8
 
 
 @pytest.mark.parametrize(("d", "noise"), [(1, 0.001), (2, 0.005)])

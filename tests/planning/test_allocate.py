@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import default, mean_errors
+from helpers import UNCHECKED, default, mean_errors
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -80,6 +80,7 @@ def test_default_plan_is_near_the_best_of_a_sweep(example):
     assert ours < 1.15 * min(swept)
 
 
+@pytest.mark.filterwarnings(f"ignore:{UNCHECKED}")
 def test_plans_for_fields_on_two_grids():
     example = datasets.plume((12, 4))
     plan = allocate(example.draw((15, 15), 0), example.costs, 50)

@@ -100,7 +100,7 @@ def test_no_relation_warns_if_the_rows_are_enough_to_tell(rng):
     said = [" ".join(warned(HI, rng.permutation(LO))[1]) for _ in range(20)]
     assert np.mean(["level 1 shows no relation" in text for text in said]) >= 0.8
     assert not any("slipped" in text for text in said)
-    assert "did not help" in estimate(HI[:7], rng.permutation(LO)).notes[0]
+    assert "which chance could do" in estimate(HI[:7], rng.permutation(LO)).notes[0]
 
 
 def test_a_weak_relation_in_many_outputs_is_not_called_none(rng):
