@@ -116,6 +116,12 @@ def apply(function: Callable[[np.ndarray], np.ndarray], a: np.ndarray) -> np.nda
     return compose(vectors, function(values))
 
 
+def colouring(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Rows that have the one covariance, times this, have the other. Both must be of order 1."""
+    whitener = apply(lambda values: np.maximum(values, 1e-12) ** -0.5, found)
+    return whitener @ apply(lambda values: np.sqrt(np.maximum(values, 0)), wanted)
+
+
 def evenly(count: int, most: int) -> np.ndarray:
     """At most `most` positions, spread evenly over `count`."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -10,11 +10,12 @@ from .._base.linalg import TINY, some_outputs, triangle
 from .._base.low_rank import LowRank
 from .._base.messages import listing, warn
 from .._data import Design
-from .._draws import Bootstrap, Sample, effective_runs, find_bounds
+from .._draws import Bootstrap, Extremes, Sample, effective_runs, find_support
 from .._fit import LEAST_SHARE, Fit
 from .._screening import warn_if_unrelated
 from .basis import Basis
 from .imputation import Imputed
+from .matching import column_sums
 from .regression import CoarseCovariance, Penalty
 from .standardise import Standardised
 from .strata import Stratum, Trial, all_trials, is_significant
@@ -57,11 +58,11 @@ def report(
         samples=imputed.samples,
         directions=len(solved.covariance),
         runs=design.sizes[0],
-        shrinkage=1 - 1 / total,
-        extrapolates=unchecked.may_level_off,
+        pull=1 - 1 / total,
+        may_level_off=unchecked.may_level_off,
         doubts=interval_warnings(imputed, unchecked),
         output_tails=True,
-        bounds=find_bounds(design.rows(0)),
+        support=find_support(design.rows(0), _coarse_extremes(design, basis.fine, strata[0])),
     )
     return replace(
         solved,
@@ -100,6 +101,21 @@ def _inflation(imputed: Imputed, basis: Basis) -> float:
     ours, theirs = (basis.squares(sample) for sample in (imputed.samples[0], table))
     ours, theirs = (np.mean((own / (own.mean() + TINY)) ** 2) for own in (ours, theirs))
     return float(np.sqrt(max(ours / max(theirs, 1), 1)) * (1 - imputed.from_targets))
+
+
+def _coarse_extremes(design: Design, fine: Standardised, stratum: Stratum) -> Extremes:
+    """Of the first level that predicts the fine runs. An interpolated output gets averages."""
+    found = np.zeros((5, design.d))
+    if stratum.surrogate:
+        level = stratum.surrogate.coarse.levels[0]
+        ranges = np.array([(rows.min(axis=0), rows.max(axis=0)) for rows in design.blocks(level)])
+        coupled, weights = design.having(0, level).rows(level), abs(fine.matches[level].matrix)
+        overall = ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)
+        own = np.array([*overall, coupled.min(axis=0), coupled.max(axis=0), coupled.std(axis=0)])
+        found[:, fine.columns] = own @ weights / (column_sums(weights) + TINY)
+        if not fine.matches[level].certain:  # averages keep a sign, but are too rough for a line
+            found[4, found[4] > 0] = np.inf
+    return Extremes(found[:2], found[2:4], found[4])
 
 
 def constant_fit(design: Design, fine: Standardised, coarse: Mapping[int, CoarseCovariance]) -> Fit:

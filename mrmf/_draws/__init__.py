@@ -3,13 +3,12 @@
 The default's posterior is a `bootstrap`. It keeps the `samples` that its estimate rests on, for
 `resampling` along its principal axes and `outside` them. A bare regression has only the curvature
 of its cost, for `laplace`'s approximation. Both yield what `draw` defines. The same samples also
-give `runs` with the model's own shape.
+give `runs` with the model's own shape, within the outputs' `support`.
 """
 
 from .bootstrap import Bootstrap
 from .draw import Draw, Posterior, average
 from .laplace import Laplace, TangentGaussian
-from .runs import find_bounds
 from .samples import (
     Predictions,
     Residuals,
@@ -22,3 +21,4 @@ from .samples import (
     typical_error,
     whole_variances,
 )
+from .support import Extremes, Support, find_support

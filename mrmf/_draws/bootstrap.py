@@ -23,6 +23,7 @@ from .resampling import (
 )
 from .runs import resampled_runs
 from .samples import Residuals
+from .support import Support
 
 _RUNS_PER_OUTPUT = 4  # with fewer, the small variances rest on the estimator's targets
 _FEWEST_RUNS = 10  # with fewer, one run more or less changes the draws altogether
@@ -37,11 +38,11 @@ class Bootstrap:
     scale: np.ndarray  # an output is a standardised one times this, which is 0 if it is constant
     samples: tuple[Residuals, ...]  # one for each stratum
     directions: int  # of the regression
-    runs: int
-    shrinkage: float = 0.0  # the penalty's share of the estimate
-    extrapolates: bool = False  # whether much of it rests on runs that no fine run has checked
+    runs: int  # the number of fine ones
+    pull: float = 0.0  # the penalty's share of the estimate
+    may_level_off: bool = False  # whether the draws allow for a fine model that does so
     doubts: tuple[str, ...] = ()  # what the estimator found against the error bars
-    bounds: np.ndarray | None = None  # the lower and the upper ones of the outputs
+    support: Support | None = None  # unless every output is constant
     output_tails: bool = False  # whether each output of wide data has a tail; older files have none
 
     def draws(self, rng: np.random.Generator) -> Iterator[Draw]:
@@ -53,16 +54,25 @@ class Bootstrap:
             yield self._draw(seed, rng) if self.directions else constant
 
     def simulate(
-        self, moments: np.ndarray, seed: int | None, count: int, rng: np.random.Generator
+        self,
+        mean: np.ndarray,
+        covariance: Matrix,
+        seed: int | None,
+        count: int,
+        rng: np.random.Generator,
     ) -> np.ndarray:
-        """Runs of the model's shape. `moments` holds their means and standard deviations, and
-        `seed` is that of a draw."""
-        runs, columns = np.tile(moments[0], (count, 1)), self._columns
-        if len(columns):
-            bounds = None if self.bounds is None else self.bounds[:, columns]
-            runs[:, columns] = resampled_runs(
-                self.samples, moments[:, columns], bounds, seed, count, rng
-            )
+        """Runs of the model's shape, with these moments. `seed` is that of a draw."""
+        runs, columns = np.tile(mean, (count, 1)), self._columns
+        if self.support is None:
+            return runs
+        support = self.support.of_outputs(columns)
+        if isinstance(covariance, LowRank):
+            covariance = covariance.take(columns, np.ones(len(columns)))
+        else:
+            covariance = covariance[np.ix_(columns, columns)]
+        runs[:, columns] = resampled_runs(
+            self.samples, mean[columns], covariance, support, seed, count, rng
+        )
         return runs
 
     def warnings(self, of_radius: bool) -> list[str]:
@@ -99,9 +109,9 @@ class Bootstrap:
         # Morris's empirical Bayes: a posterior that shrinks by t keeps 1 - t of the variance, and
         # two of the q numbers go to finding t.
         q = triangle(self.directions)
-        noise = np.sqrt(1 - self.shrinkage * max(q - 2, 0) / q)
+        noise = np.sqrt(1 - self.pull * max(q - 2, 0) / q)
         bias = noise * any_share(rng)
-        population = resample(self._parts, Scenario(bias, noise, self.extrapolates), rng)
+        population = resample(self._parts, Scenario(bias, noise, self.may_level_off), rng)
 
         values, vectors = self._centre  # in the axes, where the estimate is the identity
         transport = compose(vectors, values ** ((bias - 1) / 2))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import linalg
+from .._base.linalg import colouring
 from .._weighting import root_weights, weighted_mean
 from .samples import Predictions, Residuals, Sample
 
@@ -66,7 +66,7 @@ class _BayesianBootstrap:
         n, prior = len(sample.weights), axes.whitener.T @ (sample.covariance @ axes.whitener)
         rows = sample.times(axes.whitener) * np.sqrt(n / max(n - 1, 1))
         if sample.count > n:  # the kept rows of a long table get the covariance of them all
-            rows = rows @ _colouring(rows.T @ rows / n, prior)
+            rows = rows @ colouring(rows.T @ rows / n, prior)
         mean = (rows.T @ rows + prior) / (n + 1)
         return cls(rows, _sizes(rows * axes.units), prior, sample.count, mean)
 
@@ -209,12 +209,6 @@ def _slopes(sample: Residuals, predicted: np.ndarray, axes: Axes) -> Slopes:
     gram = components.T @ components + np.eye(len(leading))  # with a ridge of one row
     solver = np.linalg.solve(gram, components.T)
     return Slopes(whitener, components, solver, min(float(np.vdot(solver, solver)), _MOST_LEVERAGE))
-
-
-def _colouring(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Rows that have the one covariance, times this, have the other."""
-    whitener = linalg.apply(lambda values: np.maximum(values, 1e-12) ** -0.5, found)
-    return whitener @ linalg.apply(lambda values: np.sqrt(np.maximum(values, 0)), wanted)
 
 
 def _sizes(rows: np.ndarray) -> np.ndarray:

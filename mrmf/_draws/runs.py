@@ -1,19 +1,21 @@
 """Runs with the model's own shape: the surrogate's predictions, plus resampled residuals.
 
-A fixed population of such runs is built first. Each output is then shifted and scaled to the mean
-and standard deviation that are asked for, and the runs are drawn from that population.
+A fixed population of such runs is built first. It is given the mean and the covariance that are
+asked for, and confined to the `support` of the outputs. The runs are drawn from that population.
 """
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.linalg import qr
 
-from .._base.linalg import ROUNDING, TINY, some_outputs
-from .._base.low_rank import stacked
-from .._data import FEWEST_ROWS, chunk_rows
+from .._base.linalg import ROUNDING, TINY, colouring, some_outputs
+from .._base.low_rank import LowRank, Matrix, dense, stacked
+from .._base.messages import warn
+from .._data import chunk_rows
 from .resampling import any_share
 from .samples import Predictions, Sample
+from .support import Support
 
 _ByColumns = Callable[[np.ndarray], np.ndarray]  # from some standardised outputs to their columns
 
@@ -21,49 +23,98 @@ _POPULATION = 4000  # runs at least, which puts 40 of them beyond the 99% quanti
 # A residual is scaled by a random factor with this coefficient of variation, as in a smoothed
 # bootstrap. Without it, a few residuals would have no tail beyond their largest.
 _SMOOTHING = 0.5
-_BY_CHANCE = 0.01  # an output has one sign if a Gaussian one would keep it less often than this
-# Clipping and rescaling alternate until the moments are right to this share of the standard
-# deviation. Each round cuts their error by about a third, or more.
-_CLOSE, _ROUNDS = 0.01, 30
-
-
-def find_bounds(rows: np.ndarray) -> np.ndarray | None:
-    """The lower and upper bound of each output, if any has one: an extreme value that is the
-    commonest of all, or zero if the output keeps its sign against the odds."""
-    n, bounds = len(rows), np.full((2, rows.shape[1]), [[-np.inf], [np.inf]])
-    sizes = np.abs(rows.mean(axis=0))
-    distances = sizes / (rows.std(axis=0) + ROUNDING * sizes + TINY)  # of zero from the mean
-    for bound, edge, side in zip(
-        bounds, (rows.min(axis=0), rows.max(axis=0)), (1, -1), strict=True
-    ):
-        bound[(side * edge >= 0) & (n * log_ndtr(distances) < np.log(_BY_CHANCE))] = 0
-        ties = np.sum(rows == edge, axis=0)
-        for column in np.flatnonzero((ties >= FEWEST_ROWS) & (ties < n)):
-            if ties[column] == np.unique(rows[:, column], return_counts=True)[1].max():
-                bound[column] = edge[column]
-    return bounds if np.isfinite(bounds).any() else None
+_MOST_COLOURED = 200  # outputs. The time to give a population its correlations grows as the square
+_JITTER = 1e-3  # standard deviations of noise, for the directions that a few runs do not span
+_OFF = 0.1  # a root mean square error in the correlations that is worth a warning
+_NULL = 1e-12  # an eigenvalue of the correlations that shows an exact dependence, over the largest
+_FEW, _SOME = 0.005, 0.05  # shares of the population: too few to mention, and few enough to drop
 
 
 def resampled_runs(
     samples: Sequence[Sample],
-    moments: np.ndarray,
-    bounds: np.ndarray | None,
+    mean: np.ndarray,
+    covariance: Matrix,
+    support: Support,
     seed: int | None,
     count: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """In the samples' outputs. `moments` holds their means and standard deviations.
+    """In the samples' outputs.
 
     With a `seed`, the rows get the weights of a Bayesian bootstrap, so that the shape is one of
     those that the data leave plausible.
     """
-    size = max(_POPULATION, *map(_longest, samples))
-    population = _pooled(samples, size, seed is not None, np.random.default_rng(seed or 0))
-    picks, d = rng.integers(size, size=count), moments.shape[1]
-    runs = np.empty((count, d))
-    for columns in np.array_split(np.arange(d), -(-d // chunk_rows(size))):
-        limits = None if bounds is None else bounds[:, columns]
-        runs[:, columns] = _with_moments(population(columns), moments[:, columns], limits)[picks]
+    size, own_rng = max(_POPULATION, *map(_longest, samples)), np.random.default_rng(seed or 0)
+    population, d = _pooled(samples, size, seed is not None, own_rng), len(mean)
+    std, every = np.sqrt(covariance.diagonal()), np.arange(d)
+    if d <= _MOST_COLOURED:
+        correlations = _correlations(covariance, every)
+        rows = _standard(population(every)) + _JITTER * own_rng.standard_normal((size, d))
+        rows = _standard(rows @ colouring(rows.T @ rows / size, correlations))
+        runs = _with_dependence(
+            _confined(rows, mean, std, support), mean, std, correlations, support
+        )
+        return runs[rng.integers(len(runs), size=count)]
+
+    some = some_outputs(d)
+    rows = _standard(population(some))
+    error = np.sqrt(np.mean((rows.T @ rows / size - _correlations(covariance, some)) ** 2))
+    if error > _OFF:
+        warn(
+            f"With over {_MOST_COLOURED} outputs, simulated runs have the correlations of the "
+            f"resampled ones, which are off by about {error:.1f}. For the fit's, use gaussian=True."
+        )
+    picks, runs = rng.integers(size, size=count), np.empty((count, d))
+    for part in np.array_split(every, -(-d // chunk_rows(size))):
+        rows = _standard(population(part))
+        runs[:, part] = _confined(rows, mean[part], std[part], support.of_outputs(part))[picks]
+    return runs
+
+
+def _standard(rows: np.ndarray) -> np.ndarray:
+    return (rows - rows.mean(axis=0)) / (rows.std(axis=0) + ROUNDING)
+
+
+def _correlations(covariance: Matrix, columns: np.ndarray) -> np.ndarray:
+    std = np.sqrt(covariance.diagonal()[columns])
+    inverse = np.divide(1, std, out=np.zeros_like(std), where=std > 0)
+    if isinstance(covariance, LowRank):
+        return dense(covariance.take(columns, inverse))
+    return covariance[np.ix_(columns, columns)] * inverse * inverse[:, None]
+
+
+def _confined(rows: np.ndarray, mean: np.ndarray, std: np.ndarray, support: Support) -> np.ndarray:
+    runs, (low, high) = mean + rows * std, support.bounds
+    if (support.is_guessed & (np.mean((runs < low) | (runs > high), axis=0) > _FEW)).any():
+        warn(
+            "Some outputs have one sign in all the fine runs, and simulated runs keep that sign, "
+            "although the coarse runs do not show that zero is a bound. If it is none, the chance "
+            "of crossing it is not 0: shift such an output far from zero, and estimate again."
+        )
+    return support.with_moments(runs, mean, std)
+
+
+def _with_dependence(
+    runs: np.ndarray, mean: np.ndarray, std: np.ndarray, correlations: np.ndarray, support: Support
+) -> np.ndarray:
+    """Confining breaks an exact sum, so the outputs that others determine are computed anew."""
+    values, vectors = np.linalg.eigh(correlations)
+    null = vectors[:, values < _NULL * values[-1]]
+    if not null.size:
+        return runs
+    dependent = qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]
+    violations = (runs - mean) / (std + TINY) @ null
+    exact = runs.copy()
+    exact[:, dependent] -= np.linalg.solve(null[dependent].T, violations.T).T * std[dependent]
+
+    confined = support.confined(exact)
+    is_possible = (np.abs(confined - exact) <= 1e-6 * std).all(axis=1)
+    if is_possible.mean() > 1 - _SOME:
+        return confined[is_possible]
+    warn(
+        "Simulated runs cannot keep both the bounds or whole numbers of the outputs, and their "
+        "exact dependence on each other. They keep the former, so compute any total from its parts."
+    )
     return runs
 
 
@@ -118,21 +169,3 @@ def _neighbours(
         passed = ends[:, :-1] < rng.random((len(part), 1)) * ends[:, -1:]
         picks.append(near[np.arange(len(part)), passed.sum(axis=1)])
     return np.concatenate(picks)
-
-
-def _with_moments(rows: np.ndarray, moments: np.ndarray, bounds: np.ndarray | None) -> np.ndarray:
-    """Shift and scale each column, so that it has these moments after it is clipped."""
-    mean, std = moments
-    rows = (rows - rows.mean(axis=0)) / (rows.std(axis=0) + ROUNDING) * std
-    if bounds is None:
-        return mean + rows
-    low, high = bounds - mean
-    off = np.flatnonzero((rows.min(axis=0) < low) | (rows.max(axis=0) > high))
-    for _ in range(_ROUNDS):
-        clipped = np.clip(rows[:, off], low[off], high[off])
-        shift, found = clipped.mean(axis=0), np.maximum(clipped.std(axis=0), std[off] / 2 + TINY)
-        rows[:, off] = (rows[:, off] - shift) * (std[off] / found)
-        off = off[np.abs(shift) + np.abs(found - std[off]) > _CLOSE * std[off]]
-        if not len(off):
-            break
-    return np.clip(mean + rows, *bounds)

@@ -15,7 +15,7 @@ from .._base.low_rank import LowRank, Product
 from .._base.messages import warn
 from .._base.storage import Records, from_arrays, read_archive, to_arrays, write_archive
 from .._data import Grid, Layout
-from .._draws import Bootstrap, Predictions, Residuals, Sample, TangentGaussian
+from .._draws import Bootstrap, Predictions, Residuals, Sample, Support, TangentGaussian
 from .modes import Origin
 
 VERSION = 5
@@ -78,20 +78,24 @@ RECORDS: Records = {
             "zones": "zones",  # since version 4
         },
     ),
-    "evidence": (
+    "bootstrap": (  # since version 5
         Bootstrap,
         {
             "estimate": "estimate",
             "scale": "scale",
-            "sources": "samples",
+            "samples": "samples",
             "directions": "directions",
             "runs": "runs",
-            "lean": "shrinkage",
-            "extrapolates": "extrapolates",  # since version 2
-            "doubts": "doubts",  # since version 2
-            "bounds": "bounds",  # since version 3
-            "output_tails": "output_tails",  # since version 5
+            "pull": "pull",
+            "may_level_off": "may_level_off",
+            "doubts": "doubts",
+            "support": "support",
+            "output_tails": "output_tails",
         },
+    ),
+    "support": (  # since version 5
+        Support,
+        {"bounds": "bounds", "open": "is_open", "guessed": "is_guessed", "whole": "is_whole"},
     ),
     "predictions": (  # since version 5
         Predictions,
@@ -144,8 +148,30 @@ def _sample(scores: np.ndarray, covariance: LowRank, **old: Any) -> Sample:
     return Residuals(runs, scores, weights, covariance, old["inner"], old["share"])
 
 
+def _bootstrap(estimate: Any, scale: np.ndarray, **old: Any) -> Bootstrap:
+    """Before version 5, the support of the outputs was at most their bounds."""
+    bounds, never = old.get("bounds"), np.zeros(len(scale), bool)
+    if bounds is None:
+        bounds = np.full((2, len(scale)), [[-np.inf], [np.inf]])
+    return Bootstrap(
+        estimate,
+        scale,
+        samples=old["sources"],
+        directions=old["directions"],
+        runs=old["runs"],
+        pull=old["lean"],
+        may_level_off=old.get("extrapolates", False),
+        doubts=old.get("doubts", ()),
+        support=Support(bounds, never, never, never) if scale.any() else None,
+    )
+
+
 # The records that only older files have, and what gives their present form.
-_RETIRED: dict[str, Callable[..., Any]] = {"source": _sample, "drawn": LowRank.in_basis}
+_RETIRED: dict[str, Callable[..., Any]] = {
+    "evidence": _bootstrap,
+    "source": _sample,
+    "drawn": LowRank.in_basis,
+}
 
 
 def save(path: Path, state: Mapping[str, Any]) -> None:

@@ -339,10 +339,10 @@ class Fit(Record):
         count : int
         rng : int or Generator, optional
         gaussian : bool, default True
-            False keeps the model's skew, bounds and regimes, as a quantile or a probability needs.
-            Each run is then the prediction for a coarse run plus a resampled residual, with each
-            output scaled to `mean` and `std`. There are a few thousand distinct ones, so they show
-            no event much rarer than one in the number of coarse runs.
+            False keeps the model's skew, regimes, bounds, whole numbers and exact sums, as a
+            quantile or a probability needs, and warns of what it cannot keep. Each run is then the
+            prediction for a coarse run plus a resampled residual. There are a few thousand distinct
+            ones, so they show no event much rarer than one in the number of coarse runs.
 
         Returns
         -------
@@ -371,8 +371,7 @@ class Fit(Record):
                 "gaussian=False resamples runs, and this fit keeps none: only a converged fit of "
                 "the default method, without a calibration, does. Use that, or gaussian=True."
             )
-        moments = np.array([mean, np.sqrt(matrix.diagonal())])
-        return self._layout.to_runs(bootstrap.simulate(moments, self._seed, count, generator))
+        return self._layout.to_runs(bootstrap.simulate(mean, matrix, self._seed, count, generator))
 
     def log_likelihood(
         self, rows: Any, *, run_dim: Hashable | Sequence[Hashable] = None

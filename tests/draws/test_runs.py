@@ -109,3 +109,56 @@ def test_a_fit_without_rows_refuses():
     for fit in (solved, *others):
         with pytest.raises(ValueError, match="keeps none"):
             fit.simulate(5, gaussian=False)
+
+
+@pytest.mark.parametrize("offset", [0, 0.5])
+def test_a_sign_that_the_coarse_runs_put_in_doubt_is_not_kept_in_silence(offset):
+    """A margin is negative in 3% of the runs, and in none of these fine ones."""
+    z = np.random.default_rng(4).standard_normal((2000, 2))
+    margin = np.exp(0.6 * z) - 0.33
+    hi = margin[(margin > 0).all(axis=1)][:40]
+    fit = estimate(hi, np.vstack([hi, margin]) + offset)
+    if offset:
+        with pytest.warns(mrmf.MRMFWarning, match="do not show that zero is a bound"):
+            fit.simulate(1, gaussian=False)
+    else:
+        runs = fit.simulate(20_000, rng=0, gaussian=False)
+        assert_allclose(np.mean(runs < 0, axis=0), np.mean(margin < 0, axis=0), atol=0.01)
+
+
+def test_a_positive_output_does_not_pile_up_at_zero(rng):
+    quantiles = []
+    for _ in range(10):
+        z, noise = rng.standard_normal((2, 2000, 2))
+        fit = warned(np.exp(z + 0.4 * noise)[:40], np.exp(z))[0]
+        runs = fit.simulate(20_000, rng=0, gaussian=False)
+        assert runs.min() > 0
+        quantiles.append(np.quantile(runs, 0.05, axis=0))
+    assert 0.5 < np.median(quantiles) / lognorm.ppf(0.05, np.hypot(1, 0.4)) < 1.5
+
+
+def test_counts_and_flags_stay_whole_and_their_total_exact(rng):
+    rates = np.exp(0.3 + 0.8 * rng.standard_normal((2000, 3)))
+    counts, flags = rng.poisson(rates[:, :2]), rates[:, 2] > 3
+    fine = np.column_stack([counts, counts.sum(axis=1), flags])
+    lo = np.column_stack([rates[:, :2], rates[:, :2].sum(axis=1), rates[:, 2]])
+    fit = warned(fine[:60], lo)[0]
+    runs = fit.simulate(50_000, rng=0, gaussian=False)
+    assert_array_equal(runs, np.abs(runs.round()))
+    assert_array_equal(runs[:, 0] + runs[:, 1], runs[:, 2])
+    assert set(runs[:, 3]) == {0, 1}
+    assert_allclose(runs.mean(axis=0), fit.mean, rtol=0.05)
+    assert np.mean(runs[:, 0] == 0) == pytest.approx(np.mean(counts[:, 0] == 0), abs=0.1)
+
+
+@pytest.mark.parametrize(("d", "n"), [(12, 8), (60, 10), (300, 10)])
+def test_the_correlations_of_a_reference_are_kept_or_warned_of(rng, d, n):
+    truth = 0.8 ** np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
+    fit = estimate(rng.multivariate_normal(np.zeros(d), truth, n), reference=truth)
+    if d > 200:
+        with pytest.warns(mrmf.MRMFWarning, match="correlations of the resampled"):
+            fit.simulate(1, gaussian=False)
+    else:
+        assert_allclose(
+            np.cov(fit.simulate(50_000, 0, gaussian=False).T), fit.covariance, atol=0.05
+        )

@@ -21,6 +21,7 @@ def results(fit):
     return fit.mean, fit.std, fit.covariance, fit.modes(3)[0], fit.operator @ vector, runs
 
 
+@pytest.mark.filterwarnings("ignore:Some outputs have one sign")
 @pytest.mark.parametrize("coarse", ["grid", "same grid", "chain", "none"])
 def test_a_product_gives_the_answers_of_the_formed_rows(coarse, monkeypatch, tmp_path):
     fine = mrmf.datasets.plume((20, 10)).draw((300, 300), 0)[0]
