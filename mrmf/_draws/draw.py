@@ -27,20 +27,23 @@ class Posterior(Protocol):
 
 
 def average(draws: Iterable[Draw]) -> Draw:
-    """Of one posterior's draws. Wide ones keep their common basis, and get the mean variances."""
-    shifts, variances = [], []
-    matrices: list[Any] = []
+    """Of one posterior's draws, which are not kept. Wide ones keep their common basis, and get the
+    mean variances."""
+    count = 0
+    totals: list[Any] = [0] * 4
     for draw in draws:
-        shifts.append(draw.shift)
-        matrices.append(draw.covariance)
-        variances.append(draw.covariance.diagonal())  # the slow part, for wide data
-    shift, count = np.mean(shifts, axis=0), len(matrices)
-    if isinstance(matrices[0], np.ndarray):
-        return Draw(shift, np.asarray(sum(matrices)) / count, 0.0)
+        count += 1
+        matrix: Any = draw.covariance
+        terms = [draw.shift, matrix]
+        if isinstance(draw.covariance, LowRank):
+            root, scale = matrix.rows.left, matrix.rows.scale
+            terms = [draw.shift, root.T @ root, matrix.floor / scale**2, matrix.diagonal()]
+        totals = [total + term for total, term in zip(totals, terms, strict=False)]
+    shift, core, *by_output = (total / count for total in totals)
+    if not by_output:
+        return Draw(shift, core, 0.0)
 
-    (basis,) = matrices[0].rows.rights
-    core = np.asarray(sum(m.rows.left.T @ m.rows.left for m in matrices)) / count
-    floor = np.asarray(sum(m.floor / m.rows.scale**2 for m in matrices)) / count
+    (basis,), (floor, variances) = matrix.rows.rights, by_output
     unscaled = LowRank.in_basis(basis, core, floor, np.ones(len(floor))).diagonal()
-    scale = np.sqrt(np.mean(variances, axis=0) / np.where(unscaled > 0, unscaled, 1))
+    scale = np.sqrt(variances / np.where(unscaled > 0, unscaled, 1))
     return Draw(shift, LowRank.in_basis(basis, core, floor, scale), 0.0)

@@ -249,9 +249,7 @@ class Fit(Record):
         [(3,), (3,)]
         """
         count = checks.integer(count, "count", 0)
-        matrix = self._covariances[0]
-        numbers = matrix.size if isinstance(matrix, np.ndarray) else 3 * len(matrix)
-        needed = count * (8 * numbers + _BYTES_OF_A_FIT)
+        needed = count * self._bytes_of_a_draw
         check_memory(needed, f"Making {count:,} draws", "Ask for them in batches, from one rng.")
         for message in self._posterior.warnings(of_radius=False):
             warn(message)
@@ -263,7 +261,7 @@ class Fit(Record):
         """The range in which any function of the true mean and covariance lies.
 
         The first call makes 200 `draws`, or more for a probability above 0.98, and later calls
-        reuse them.
+        use the same ones.
 
         Parameters
         ----------
@@ -501,7 +499,13 @@ class Fit(Record):
 
     @cached_property
     def _error_bars(self) -> ErrorBars:
-        return ErrorBars(self._posterior)
+        return ErrorBars(self._posterior, self._bytes_of_a_draw)
+
+    @property
+    def _bytes_of_a_draw(self) -> int:
+        matrix = self._covariances[0]  # a wide draw has a mean, a floor, scales and variances
+        numbers = matrix.size if isinstance(matrix, np.ndarray) else 4 * len(matrix)
+        return 8 * numbers + _BYTES_OF_A_FIT
 
     def __repr__(self) -> str:
         return summary(self, self._covariances[0].diagonal(), self._layout, self._core)

@@ -1,15 +1,14 @@
 """Error bars, as statistics of one fixed sequence of draws."""
 
-import copy
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .._base import checks
-from .._base.low_rank import dense
+from .._base.low_rank import column_slices, dense
 from .._base.messages import warn
 from .._base.progress import with_progress
 from .._draws import Draw, Posterior, average
@@ -19,70 +18,66 @@ _BEYOND = 4  # draws that must lie outside a statement, for it to be more than t
 # Where a function has a kink, its bias grows as the root of the noise's variance. The draws have
 # twice the variance of the estimate, so their whole bias is this many times the part that they add.
 _AT_A_KINK = 2**0.5 / (2**0.5 - 1)
+_ORDINARY = 0.8  # the nearest draws, which measure a bias: the far-out ones would dominate a mean
+_KEPT_BYTES = 2**27  # 200 draws of a field of 20,000 cells. Larger ones are made anew for each use
+_NOT_NUMBERS = (
+    "The function must return a real number, or an array of one shape. For the leading variances, "
+    "use lambda fit: fit.modes(k)[0]."
+)
 
 
 class ErrorBars:
-    """The draws are those of the seed 0. They are made when first needed, and kept."""
+    """The draws are those of the seed 0. They are kept, unless they would take too much memory."""
 
-    def __init__(self, posterior: Posterior) -> None:
-        self._posterior, self._rng = posterior, np.random.default_rng(0)
-        self._draws: list[Draw] = []
-        self._averages: dict[int, Draw] = {}
+    def __init__(self, posterior: Posterior, bytes_of_a_draw: int) -> None:
+        self._posterior, self._most_kept = posterior, _KEPT_BYTES // bytes_of_a_draw
+        self._kept: list[Draw] = []
+        self._distances: dict[int, np.ndarray] = {}  # by the number of draws
 
     def radius(self, probability: float) -> float:
-        distances = [draw.distance for draw in self._enough(probability, of_radius=True)]
-        return float(_quantiles(np.array(distances), probability))
+        count = self._enough(probability, of_radius=True)
+        return float(_quantiles(self._distances_of(count), probability))
 
     def standard_errors(self, estimate: np.ndarray) -> np.ndarray:
         """From the mean absolute error, which one far-out draw cannot dominate."""
-        draws = with_progress(self._enough(0.5), "standard errors", _DRAWS, "draw")
+        draws = self._draws(self._enough(0.5), "standard errors")
         total = sum(np.abs(dense(draw.covariance) - estimate) for draw in draws)
         return np.sqrt(np.pi / 2) * total / _DRAWS
 
     def interval(self, function: Callable[[Draw], Any], probability: float) -> tuple[Any, Any]:
-        draws = self._enough(probability)
-        # The far-out draws would dominate a mean.
-        distances = np.array([draw.distance for draw in draws])
-        ordinary = distances <= np.quantile(distances, 0.8)
-        if len(draws) not in self._averages:
-            chosen = list(itertools.compress(draws, ordinary))
-            self._averages[len(draws)] = average(
-                with_progress(chosen, "average", len(chosen), "draw")
-            )
-        every = with_progress(
-            [self._averages[len(draws)], *draws], "interval", len(draws) + 1, "draw"
-        )
-        results = _numbers([function(draw) for draw in every])
-        at_average, values = results[0], results[1:]
-        undefined = ~np.isfinite(results)
-        if (undefined.any(axis=0) != undefined.all(axis=0)).any():
-            warn("The function is not finite for some draws, so those entries' intervals are NaN.")
-        values = np.where(undefined.any(axis=0), np.nan, values)
+        count = self._enough(probability)
+        distances = self._distances_of(count)
+        is_ordinary = distances <= np.quantile(distances, _ORDINARY)
+        results = []
 
-        # Noise biases a curved function, such as the largest of close variances. It does so once in
-        # the estimate and again in each draw, so the interval reaches back by twice the amount.
-        low, high = _quantiles(values, [(1 - probability) / 2, (1 + probability) / 2])
-        bias = values[ordinary].mean(axis=0) - at_average
-        middle, spread = np.median(values, axis=0), 1e-9 * np.abs(at_average)
-        spread += np.where(bias > 0, middle - values.min(axis=0), values.max(axis=0) - middle)
-        is_severe = 2 * np.abs(bias) > spread
-        if np.mean(is_severe) > 1 - probability:
+        def ordinary_draws() -> Iterator[Draw]:
+            """The function sees every draw on the way, so that each is made only once."""
+            for draw, keep in zip(self._draws(count, "interval"), is_ordinary, strict=True):
+                results.append(_numbers(function(draw)))
+                if keep:
+                    yield draw
+
+        results.append(_numbers(function(average(ordinary_draws()))))
+        shape = results[0].shape
+        if any(result.shape != shape for result in results):
+            raise ValueError(_NOT_NUMBERS)
+
+        rows, ends = [result.ravel() for result in results], [np.empty((4, 0))]
+        for part in column_slices(count, len(rows[0])):
+            values = np.array([row[part] for row in rows])
+            ends.append(_ends(values[:-1], values[-1], is_ordinary, probability))
+        low, high, is_severe, is_undefined = np.hstack(ends).reshape(4, *shape)
+        if np.any(is_undefined):
+            warn("The function is not finite for some draws, so those entries' intervals are NaN.")
+        if np.sum(is_severe) > (1 - probability) * np.size(is_severe):
             warn(
                 "The noise in the fit biases this function by more than the spread of its draws, "
                 "as it does the largest of many equal variances. The interval is widened for that, "
                 "and is only rough. Make more fine runs."
             )
-        low = np.maximum(low - 2 * np.maximum(bias, 0), values.min(axis=0))
-        high = np.minimum(high - 2 * np.minimum(bias, 0), values.max(axis=0))
-        if is_severe.any():
-            # A bias that is severe reaches beyond the draws, but turns no positive result negative.
-            floor = np.where(values.min(axis=0) >= 0, 0, -np.inf)
-            far = np.maximum(middle - np.sign(bias) * spread - _AT_A_KINK * bias, floor)
-            far = np.where(is_severe, far, low)
-            low, high = np.minimum(low, far), np.maximum(high, far)
         return low, high
 
-    def _enough(self, probability: float, of_radius: bool = False) -> list[Draw]:
+    def _enough(self, probability: float, of_radius: bool = False) -> int:
         if not 0 < checks.number(probability, "probability") < 1:
             raise ValueError(
                 f"probability must lie between 0 and 1, such as 0.9, not {probability}."
@@ -93,20 +88,52 @@ class ErrorBars:
             warn(f"{count} draws cannot resolve a probability of {probability}. Use 0.998 or less.")
         for message in self._posterior.warnings(of_radius):
             warn(message)
-        # An interruption must not leave the generator ahead of the draws.
-        rng = copy.deepcopy(self._rng)
-        self._draws, self._rng = (
-            self._draws + take(self._posterior, count - len(self._draws), rng),
-            rng,
-        )
-        return self._draws[:count]
+        return count
+
+    def _draws(self, count: int, purpose: str) -> Iterator[Draw]:
+        if len(self._kept) < count <= self._most_kept:
+            self._kept = take(self._posterior, count, np.random.default_rng(0))
+        is_kept = count <= len(self._kept)
+        draws = self._kept if is_kept else self._posterior.draws(np.random.default_rng(0))
+        return with_progress(itertools.islice(draws, count), purpose, count, "draw")
+
+    def _distances_of(self, count: int) -> np.ndarray:
+        if count not in self._distances:
+            self._distances[count] = np.array([d.distance for d in self._draws(count, "draws")])
+        return self._distances[count]
+
+
+def _ends(
+    values: np.ndarray, at_average: np.ndarray, is_ordinary: np.ndarray, probability: float
+) -> np.ndarray:
+    """For each column of the draws' values: the two ends, whether its bias is severe, and whether
+    it is finite for only some draws.
+
+    This is the percentile interval, with one departure. Noise biases a curved function, such as the
+    largest of close variances. It does so once in the estimate and again in each draw. The basic
+    bootstrap interval would shift both ends by twice that bias. Here only the end that it points
+    away from moves, since the bias is itself uncertain.
+    """
+    undefined = ~np.isfinite(np.vstack([values, at_average]))
+    values = np.where(undefined.any(axis=0), np.nan, values)
+    tail = (1 - probability) / 2
+    least, low, middle, high, most = _quantiles(values, [0, tail, 0.5, 1 - tail, 1])
+    bias = values[is_ordinary].mean(axis=0) - at_average
+    low = np.maximum(low - 2 * np.maximum(bias, 0), least)
+    high = np.minimum(high - 2 * np.minimum(bias, 0), most)
+
+    # A bias that is severe reaches beyond the draws, but turns no positive result negative.
+    spread = np.where(bias > 0, middle - least, most - middle) + 1e-9 * np.abs(at_average)
+    is_severe = 2 * np.abs(bias) > spread
+    far = middle - np.sign(bias) * spread - _AT_A_KINK * bias
+    far = np.where(is_severe, np.maximum(far, np.where(least >= 0, 0, -np.inf)), low)
+    is_partly_undefined = undefined.any(axis=0) != undefined.all(axis=0)
+    return np.array([np.minimum(low, far), np.maximum(high, far), is_severe, is_partly_undefined])
 
 
 def take(posterior: Posterior, count: int, rng: np.random.Generator) -> list[Draw]:
-    count = max(count, 0)
-    return list(
-        with_progress(itertools.islice(posterior.draws(rng), count), "draws", count, "draw")
-    )
+    draws = itertools.islice(posterior.draws(rng), count)
+    return list(with_progress(draws, "draws", count, "draw"))
 
 
 def _quantiles(values: np.ndarray, probabilities: Any) -> np.ndarray:
@@ -114,19 +141,16 @@ def _quantiles(values: np.ndarray, probabilities: Any) -> np.ndarray:
     return np.quantile(values, probabilities, axis=0, method="weibull")
 
 
-def _numbers(results: list[Any]) -> np.ndarray:
-    if results[0] is None:
+def _numbers(result: Any) -> np.ndarray:
+    if result is None:
         raise ValueError(
             "The function returned None. If it reads fit.mean: a fit from combine or from solve "
             "has none, since it never saw the runs."
         )
     try:
-        array = np.array(results)
+        array = np.array(result)
     except ValueError:
-        array = np.array(None)
+        raise ValueError(_NOT_NUMBERS) from None
     if array.dtype.kind not in "biuf":
-        raise ValueError(
-            "The function must return a real number, or an array of one shape. For the leading "
-            "variances, use lambda fit: fit.modes(k)[0]."
-        )
+        raise ValueError(_NOT_NUMBERS)
     return array.astype(float, copy=False)

@@ -65,3 +65,16 @@ def test_progress_bars_go_only_to_a_terminal(is_terminal, monkeypatch):
     mrmf.sample([np.sin], np.ones((3, 2)), [3], n_jobs=1)
     shown = [word in stream.getvalue() for word in ("estimate", "modes", "draws", "run/s")]
     assert shown == [is_terminal] * 4
+
+
+def test_draws_that_are_too_large_to_keep_give_the_same_interval_in_little_memory(monkeypatch):
+    hi, lo = mrmf.datasets.plume((160, 16)).draw((40, 400), 0)
+    monkeypatch.setattr("mrmf._fit.intervals._KEPT_BYTES", 0)
+    tracemalloc.start()
+    mrmf.estimate(hi, lo).interval(lambda f: f.std)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20 * (hi.nbytes + lo.nbytes)
+    anew = mrmf.estimate(HI, LO).interval(lambda f: f.mean)
+    monkeypatch.undo()
+    assert_array_equal(anew, mrmf.estimate(HI, LO).interval(lambda f: f.mean))
