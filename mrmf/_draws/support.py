@@ -10,6 +10,7 @@ from .._base.linalg import ROUNDING, TINY
 from .._data import FEWEST_ROWS
 
 _BY_CHANCE = 0.01  # an output has one sign if a Gaussian one would keep it less often than this
+_ENOUGH = 200  # runs of one sign, which by themselves put the other's chance at about 1% or less
 _ACROSS = 0.1  # standard deviations: a line that ends further across zero does not just graze it
 # Confining and rescaling alternate until the moments are right to this share of the standard
 # deviation. Each round cuts their error by about a third, or more.
@@ -34,11 +35,16 @@ class Support:
     def of_outputs(self, columns: np.ndarray) -> "Support":
         return Support(*(getattr(self, field.name)[..., columns] for field in fields(self)))
 
-    def confined(self, runs: np.ndarray) -> np.ndarray:
-        """Runs pile up at a bound that they can reach. At an open one they are reflected, as in
-        Schuster's correction of a kernel density."""
-        clipped = np.clip(runs, *self.bounds)
-        inside = np.clip(np.where(self.is_open, 2 * clipped - runs, clipped), *self.bounds)
+    def confined(self, runs: np.ndarray, margins: np.ndarray | float = 0.0) -> np.ndarray:
+        """Runs pile up at a bound that they can reach. An open one, which is at zero, they only
+        approach: within its margin, their distance from it falls off as a hyperbola."""
+        inside = np.clip(runs, *self.bounds)
+        if np.any(margins):
+            signed = np.where(self.bounds[0] == 0, 1, -1) * (margins + TINY)
+            with np.errstate(over="ignore"):
+                ratios = runs / signed
+            eased = signed / (2 - np.minimum(ratios, 1))
+            inside = np.where((ratios < 1) & (margins > 0), eased, inside)
         return np.where(self.is_whole, inside.round(), inside)
 
     def with_moments(self, runs: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
@@ -48,17 +54,20 @@ class Support:
         std = np.minimum(std, np.sqrt(below) * np.sqrt(above))
         std = np.maximum(std, self.is_whole * np.sqrt(mean % 1 * (1 - mean % 1)))
 
-        runs, (low, high) = runs.copy(), self.bounds
-        off = np.flatnonzero((runs.min(axis=0) < low) | (runs.max(axis=0) > high) | self.is_whole)
+        # A margin is as wide as the runs cross its bound, so that a few crossings change little.
+        depths = np.abs(runs - np.clip(runs, *self.bounds))
+        crossings = np.maximum(np.count_nonzero(depths, axis=0), 1)
+        margins = self.is_open * depths.sum(axis=0) / crossings
+        runs, off = runs.copy(), np.flatnonzero(depths.any(axis=0) | self.is_whole)
         for _ in range(_ROUNDS):
-            confined = self.of_outputs(off).confined(runs[:, off])
+            confined = self.of_outputs(off).confined(runs[:, off], margins[off])
             centre = confined.mean(axis=0)
             found = np.maximum(confined.std(axis=0), std[off] / 2 + TINY)
             runs[:, off] = mean[off] + (runs[:, off] - centre) * (std[off] / found)
             off = off[np.abs(centre - mean[off]) + np.abs(found - std[off]) > _CLOSE * std[off]]
             if not len(off):
                 break
-        return self.confined(runs)
+        return self.confined(runs, margins)
 
 
 def find_support(rows: np.ndarray, coarse: Extremes) -> Support:
@@ -95,4 +104,4 @@ def find_support(rows: np.ndarray, coarse: Extremes) -> Support:
     is_flag = is_whole & (rows.min(axis=0) == 0) & (rows.max(axis=0) == 1)
     bounds[:, is_flag] = [[0], [1]]
     is_open &= ~is_whole & np.isinf(bounds).any(axis=0)  # runs must still pile up at a second bound
-    return Support(bounds, is_open, is_guessed & ~is_flag, is_whole)
+    return Support(bounds, is_open, is_guessed & ~is_flag & (n < _ENOUGH), is_whole)

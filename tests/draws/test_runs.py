@@ -162,3 +162,10 @@ def test_the_correlations_of_a_reference_are_kept_or_warned_of(rng, d, n):
         assert_allclose(
             np.cov(fit.simulate(50_000, 0, gaussian=False).T), fit.covariance, atol=0.05
         )
+
+
+def test_a_skewed_field_keeps_its_sign_and_its_moments():
+    fit = estimate(*mrmf.datasets.plume((16, 6)).draw((20, 600), 0))
+    runs = fit.simulate(20_000, rng=0, gaussian=False)
+    assert runs.min() >= 0
+    assert np.abs([runs.mean(axis=0) - fit.mean, runs.std(axis=0) - fit.std] / fit.std).max() < 0.2
