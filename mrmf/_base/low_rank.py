@@ -55,10 +55,11 @@ class Product:
         return self.left @ np.concatenate([right @ vectors for right in self.rights])
 
     def __rmatmul__(self, rows: np.ndarray) -> np.ndarray:
-        result, mixed = (
-            np.empty((*rows.shape[:-1], self.shape[1])),
-            replace(self, left=rows @ self.left),
-        )
+        mixed = replace(self, left=rows @ self.left)
+        if rows.ndim == 1 and self.columns is None:  # small enough to need no blocks
+            result = np.asarray(sum(left @ right for left, right in mixed.terms()))
+            return result if self.scale is None else result * self.scale
+        result = np.empty((*rows.shape[:-1], self.shape[1]))
         for part in column_slices(math.prod(rows.shape[:-1]), self.shape[1]):
             result[..., part] = mixed[:, part]
         return result

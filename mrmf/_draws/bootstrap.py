@@ -27,7 +27,9 @@ from .support import Support
 
 _RUNS_PER_OUTPUT = 4  # with fewer, the small variances rest on the estimator's targets
 _FEWEST_RUNS = 10  # with fewer, one run more or less changes the draws altogether
-_AXES_OF_A_PRODUCT = 48  # for a large field. The time of a draw grows as the square of this
+# The time of a draw grows as the square of its axes. So a large field has fewer, and so has any
+# other whose rows are too many to form.
+_LARGE, _FEWER_AXES = 4000, 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +141,8 @@ class Bootstrap:
         estimate, columns, scale = self.estimate, self._columns, self.scale[self._columns]
         std = np.maximum(np.sqrt(estimate.diagonal()[columns]), 1e-8 * scale)
         if isinstance(estimate, LowRank):
-            is_large = isinstance(estimate.rows, Product)
-            count = max(_AXES_OF_A_PRODUCT, self.directions) if is_large else COMPONENTS
+            is_large = len(columns) > _LARGE or isinstance(estimate.rows, Product)
+            count = max(_FEWER_AXES, self.directions) if is_large else COMPONENTS
             values, axes = estimate.take(columns, 1 / std).leading_axes(count)
             units = np.sqrt(values)  # the later axes are too poorly known to count alike
         else:
