@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import isotonic_regression
 
 from .._base import checks
-from .._data import FEWEST_ROWS, read_design
+from .._data import FEWEST_ROWS, Design, read_design
 from .._screening import screened
-from .forecasts import Euclidean, Forecast, Intrinsic
+from .forecasts import Deviations, Euclidean, Forecast, Intrinsic
 
 _Option = tuple[tuple[int, ...], np.ndarray, float]  # the models used, their sizes, the error
 
@@ -33,10 +34,14 @@ class Plan:
     cost : float
         Never more than `budget`.
     budget : float
+        As it was given. For an accuracy, it is the plan's cost.
     gain : float
         The predicted mean squared error of the fine model alone on this budget, over the plan's.
         It has nothing to do with the gain of a control variate, `Fit.gain`.
     criterion : str
+    accuracy : float or None
+        The relative error of a typical standard deviation that `estimate` is predicted to reach:
+        the median over the outputs of its root mean square. None without pilots.
     """
 
     sizes: tuple[int, ...]
@@ -45,6 +50,7 @@ class Plan:
     budget: float
     gain: float
     criterion: str
+    accuracy: float | None = None
 
     def __repr__(self) -> str:
         lines = [f"Plan: sizes {self.sizes}, cost {self.cost:.6g} of a budget of {self.budget:.6g}"]
@@ -56,6 +62,8 @@ class Plan:
             f"  Predicted gain: {self.gain:.3g} times less squared {self.criterion} error than "
             "fine runs alone."
         )
+        if self.accuracy:
+            lines.append(f"  Predicted error of a typical std. dev.: {100 * self.accuracy:.2g}%.")
         if len(self.order) > 1:
             lines.append(
                 "  It assumes random fine runs. Choosing them with mrmf.select often gains more."
@@ -68,13 +76,14 @@ def allocate(
     costs: ArrayLike | None = None,
     budget: float | None = None,
     *,
+    accuracy: float | None = None,
     criterion: str | None = None,
     variances: ArrayLike | None = None,
     correlations: ArrayLike | None = None,
     nan_policy: str = "raise",
     run_dim: Hashable | Sequence[Hashable] = None,
 ) -> Plan:
-    """Choose how often to run each model, within a budget.
+    """Choose how often to run each model, within a budget or for an accuracy.
 
     The plan and its gain are for fine runs on random inputs, and the pilot runs must be random too.
     The same sizes serve for runs that `select` chooses.
@@ -86,12 +95,17 @@ def allocate(
         counted. About three for each output are enough, or 20 to 30 for a field.
     costs : array_like
         The cost of one run of each model.
-    budget : float
+    budget : float, optional
         In the units of `costs`.
+    accuracy : float, optional
+        In place of a budget: the relative error wanted in a typical standard deviation, such as
+        0.02. It needs pilots. The plan is the cheapest that is predicted to reach it, with a
+        margin. Add many coarse runs to the pilot, since they show how heavy the tails are.
     criterion : str, optional
         "intrinsic", the default with pilots, minimises the predicted intrinsic error of `estimate`,
         for wide data in their leading directions. "euclidean" is the paper's rule, which is
-        optimal for "emf" and needs the same outputs at every level.
+        optimal for "emf" and needs the same outputs at every level. "relative", the default with
+        `accuracy`, minimises the relative error of a typical standard deviation.
     variances, correlations : array_like, optional
         In place of pilots, for "euclidean": each model's generalised variance, and its generalised
         correlation with the fine model, which is 1 for that model itself.
@@ -120,14 +134,39 @@ def allocate(
     >>> mrmf.allocate(costs=[1, 0.01], budget=100, correlations=[1, 0.8]).sizes
     (88, 1176)
     """
-    if costs is None or budget is None:
-        raise ValueError("allocate needs costs= and budget=.")
-    prices, budget = checks.real_array(costs, "costs"), checks.number(budget, "budget")
+    if costs is None or (budget is None) == (accuracy is None):
+        raise ValueError("allocate needs costs= and budget=, or accuracy= in place of the budget.")
+    prices = checks.real_array(costs, "costs")
     if prices.ndim != 1 or not 0 < len(prices) <= _MOST_MODELS or prices.min() <= 0:
         raise ValueError(
             f"costs must be 1 to {_MOST_MODELS} positive numbers, one per model, not {costs}. "
             "Give a model that is almost free a small positive cost."
         )
+    if budget is not None:
+        budget = _checked_budget(budget, prices)
+    elif not 0 < checks.number(accuracy, "accuracy") < 1 or pilots is None:
+        raise ValueError("accuracy needs pilots, and must lie between 0 and 1: for 2%, pass 0.02.")
+    default = "euclidean" if pilots is None else "relative" if accuracy else "intrinsic"
+    criterion = criterion or default
+    checks.choice(criterion, "criterion", ("intrinsic", "euclidean", "relative"))
+
+    count = len(prices)
+    if pilots is None:
+        forecast, deviations = _given_forecast(criterion, variances, correlations, count), None
+    elif variances is not None or correlations is not None:
+        raise ValueError("Give pilots, or variances and correlations, and not both.")
+    elif len(pilots) != count:
+        raise ValueError(f"pilots must be a list with one array for each of the {count} costs.")
+    else:
+        design = screened(read_design(list(pilots), None, nan_policy, run_dim=run_dim))[0]
+        forecast, deviations = _forecasts(design, criterion)
+
+    plan = partial(_plan, forecast, deviations, criterion, prices)
+    return _cheapest(plan, accuracy or 0, prices) if budget is None else plan(budget)
+
+
+def _checked_budget(budget: float, prices: np.ndarray) -> float:
+    budget = checks.number(budget, "budget")
     if budget < FEWEST_ROWS * prices[0]:
         raise ValueError(
             f"budget {budget:g} is too small: the least budget that works is "
@@ -137,11 +176,34 @@ def allocate(
         raise ValueError(
             f"costs has {prices.min():g}, so small that its runs cannot be counted. Raise it."
         )
-    criterion = criterion or ("euclidean" if pilots is None else "intrinsic")
-    forecast = _forecast(
-        pilots, criterion, variances, correlations, len(prices), nan_policy, run_dim
-    )
+    return budget
 
+
+def _cheapest(plan: Callable[[float], Plan], accuracy: float, prices: np.ndarray) -> Plan:
+    """By bisection on the budget."""
+
+    def is_enough(budget: float) -> bool:
+        return (plan(budget).accuracy or 0) <= accuracy
+
+    low = high = FEWEST_ROWS * float(prices[0])
+    while not is_enough(high):
+        low, high = high, 2 * high
+        if high / prices.min() > 2**53:
+            raise ValueError(f"accuracy {accuracy:g} needs too many runs to count. Raise it.")
+    while high > 1.001 * low:
+        middle = (low + high) / 2
+        low, high = (low, middle) if is_enough(middle) else (middle, high)
+    found = plan(high)
+    return replace(found, budget=found.cost)
+
+
+def _plan(
+    forecast: Forecast,
+    deviations: Deviations | None,
+    criterion: str,
+    prices: np.ndarray,
+    budget: float,
+) -> Plan:
     ranked = sorted(range(1, len(prices)), key=lambda level: -forecast.explained((0, level))[1])
     alone = _affordable(np.array([budget / prices[0]]), prices[:1], budget)
     baseline = forecast.error((0,), alone)
@@ -151,29 +213,24 @@ def allocate(
             options += _options(forecast, (0, *subset), prices[[0, *subset]], budget)
     chain, sizes, error = min(options, key=lambda option: option[2])
     by_model = tuple(int(sizes[chain.index(i)]) if i in chain else 0 for i in range(len(prices)))
-    return Plan(
-        by_model, chain, _cost(sizes, prices[list(chain)]), budget, baseline / error, criterion
-    )
+    cost = _cost(sizes, prices[list(chain)])
+    accuracy = math.sqrt(deviations.error(chain, sizes)) if deviations else None
+    return Plan(by_model, chain, cost, budget, baseline / error, criterion, accuracy)
 
 
-def _forecast(
-    pilots: Sequence[Any] | None,
-    criterion: str,
-    variances: ArrayLike | None,
-    correlations: ArrayLike | None,
-    count: int,
-    nan_policy: str,
-    run_dim: Any,
+def _forecasts(design: Design, criterion: str) -> tuple[Forecast, Deviations | None]:
+    """That of the criterion, and that of the accuracy if the pilot varies."""
+    if criterion == "euclidean":
+        euclidean = Euclidean.from_pilot(design)
+        return euclidean, Deviations(Intrinsic(design)) if design.spread(0)[1].any() else None
+    deviations = Deviations(intrinsic := Intrinsic(design))
+    return intrinsic if criterion == "intrinsic" else deviations, deviations
+
+
+def _given_forecast(
+    criterion: str, variances: ArrayLike | None, correlations: ArrayLike | None, count: int
 ) -> Forecast:
-    checks.choice(criterion, "criterion", ("intrinsic", "euclidean"))
-    if pilots is not None:
-        if variances is not None or correlations is not None:
-            raise ValueError("Give pilots, or variances and correlations, and not both.")
-        if len(pilots) != count:
-            raise ValueError(f"pilots must be a list with one array for each of the {count} costs.")
-        design = screened(read_design(list(pilots), None, nan_policy, run_dim=run_dim))[0]
-        return Intrinsic(design) if criterion == "intrinsic" else Euclidean.from_pilot(design)
-    if correlations is None or criterion == "intrinsic":
+    if correlations is None or criterion != "euclidean":
         raise ValueError("allocate needs pilots, or correlations with criterion='euclidean'.")
     rho = checks.real_array(correlations, "correlations")
     spread = np.ones(count) if variances is None else checks.real_array(variances, "variances")

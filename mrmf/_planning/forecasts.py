@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._base import wishart
-from .._base.linalg import factor_pair, log_ratios
+from .._base.linalg import TINY, factor_pair, log_ratios, some_outputs
 from .._base.low_rank import LowRank
 from .._data import FEWEST_ROWS, Design
 from .._default import (
@@ -21,6 +21,9 @@ from .._default import (
 )
 from .._draws import small_sample_correction
 from .._rivals import generalised_covariance
+
+# n skewed runs show only about n / (n + this) of their excess kurtosis: a third, for 30 of them.
+_UNSEEN_RUNS = 60
 
 
 class Forecast(Protocol):
@@ -75,6 +78,8 @@ class _Evidence(NamedTuple):
     unexplained: float  # of the fine variance
     explained: float  # of the variance of a fine sample covariance
     gap: float  # the squared distance from the fine covariance to the coarse
+    typical: float = 0.0  # what it explains of the variance of a typical output's sample variance
+    excess: float = 0.0  # the excess kurtosis of a typical output's predictions
 
 
 class Intrinsic:
@@ -91,17 +96,18 @@ class Intrinsic:
             raise ValueError("pilots[0] is constant, so there is no covariance to plan for.")
         rows = np.vstack(list(fine.rows.values()))
         self._basis = choose_basis(design, fine, LowRank.of(rows, 1 / (len(rows) - 1)))
-        self._n, self._d = len(rows), self._basis.projection.shape[1]
+        self.runs, self._d = len(rows), self._basis.projection.shape[1]
         whitener = factor_pair(self._basis.matrix)[1]
         coarse = (self._tables.kurtosis(level, self._d) for level in design.levels[1:])
         self._tails = max([_kurtosis(rows @ self._basis.projection @ whitener.T), *coarse])
+        self._fine_excess = _typical_excess(rows[:, some_outputs(rows.shape[1])])
         # With no more runs than outputs the estimate would rest on its pseudo-rows. A map to wide
         # data is known to be as good as the pilot's only with as many runs.
         self._least = self._d + 2 if fine.narrow else len(rows)
-        self._fitted, self._evidence = cache(self._fit), cache(self._best)
+        self._fitted, self.evidence = cache(self._fit), cache(self._best)
 
     def explained(self, chain: tuple[int, ...]) -> np.ndarray:
-        shares = [self._evidence(chain[start:]).explained for start in range(1, len(chain))]
+        shares = [self.evidence(chain[start:]).explained for start in range(1, len(chain))]
         return np.array([1.0, *shares])
 
     def fine_sizes(self, ideal: float, most: float) -> list[float]:
@@ -112,10 +118,15 @@ class Intrinsic:
         if len(chain) == 1:
             return self._plain(sizes[0])
         explained = self.explained(chain)
-        variance, gap = (1 - explained[1]) * self._plain(sizes[0]), self._evidence(chain[1:2]).gap
+        variance, gap = (1 - explained[1]) * self._plain(sizes[0]), self.evidence(chain[1:2]).gap
         pull = variance / (variance + gap) * (1 - sizes[0] / sizes[1]) if variance else 0.0
         coarse = self._plain(sizes[1]) * sizes[1] * _coarse_terms(explained, sizes)
         return variance * (1 - pull) + coarse * (1 + pull * (1 / explained[1] - 1))
+
+    def typical_kurtosis(self) -> float:
+        """Of the fine runs or of their predictions, with the tails that the pilot would miss."""
+        coarse = (self.evidence((level,)).excess for level in self._design.levels[1:])
+        return 3 + max([self._fine_excess, *coarse]) * (1 + _UNSEEN_RUNS / max(self._design.sizes))
 
     def _plain(self, n: float) -> float:
         return self._tails * wishart.continued_mean_square(n, self._d)
@@ -129,7 +140,7 @@ class Intrinsic:
         # All the levels together show what some of them could add, which saves most fits.
         for group in (self._design.levels[1:], sorted(levels)):
             joint = self._fitted(tuple(group))
-            if not improves(joint.unexplained, best.unexplained, self._n):
+            if not improves(joint.unexplained, best.unexplained, self.runs):
                 return best
         return joint
 
@@ -142,9 +153,9 @@ class Intrinsic:
         if not is_significant(surrogate.unexplained, n):
             return _Evidence(1, 0, np.inf)
         part, none = self._design.having(*levels), self._design.among(())
-        predicted = predicted_table(surrogate, part, none)[1].covariance
+        table = predicted_table(surrogate, part, none)[1]
         residual = LowRank.of(surrogate.residuals, 1 / (n - 1))
-        basis = replace(self._basis, imputed=predicted + residual)
+        basis = replace(self._basis, imputed=table.covariance + residual)
         # Wide data are judged by all their variance, and not only where a pilot can resolve it.
         unexplained = surrogate.unexplained * small_sample_correction(n)
         if fine.narrow:
@@ -156,7 +167,57 @@ class Intrinsic:
             variance = (1 - explained) * self._plain(n)
             logs = log_ratios(basis.matrix, coarse)[1]
             gap = max(float(logs @ logs) - variance, variance / 2)
-        return _Evidence(surrogate.unexplained, explained, gap)
+
+        columns = some_outputs(len(fine.scale))
+        runs = np.vstack([rows[:, columns] for rows in coupled.values()])
+        typical = _typical_share(runs - runs.mean(axis=0), surrogate.residuals[:, columns])
+        excess = _typical_excess(table.scores @ table.loadings[:, columns])
+        return _Evidence(surrogate.unexplained, explained, gap, typical, excess)
+
+
+class Deviations:
+    """The squared relative error of a typical output's standard deviation, by the delta method.
+
+    From n runs alone it is (kurtosis - 1) / 4n, and the coarse models take their shares of that.
+    Where a pilot leaves a choice of estimates, the less hopeful is taken.
+    """
+
+    def __init__(self, pilot: Intrinsic) -> None:
+        self._pilot = pilot
+
+    def explained(self, chain: tuple[int, ...]) -> np.ndarray:
+        shares = [self._pilot.evidence(chain[start:]).typical for start in range(1, len(chain))]
+        return np.array([1.0, *shares])
+
+    def fine_sizes(self, ideal: float, most: float) -> list[float]:
+        """A surrogate is known to be as good as the pilot's only with as many runs."""
+        sizes = (max(ideal, self._pilot.runs) * 1.25**step for step in range(8))
+        return [size for size in sizes if size < most]
+
+    def error(self, chain: tuple[int, ...], sizes: np.ndarray) -> float:
+        explained = self.explained(chain)
+        shares = (1 - max(explained[1:], default=0)) / sizes[0] + _coarse_terms(explained, sizes)
+        # One run in n lies beyond the fine ones. What a heavy tail adds there goes unexplained.
+        kurtosis = self._pilot.typical_kurtosis()
+        beyond = 2 * (kurtosis - 3) / sizes[0] ** 2
+        return float((kurtosis - 1) * shares + beyond) / 4
+
+
+def _typical_share(runs: np.ndarray, residuals: np.ndarray) -> float:
+    """Gaussian theory's figure, or the one that these rows show if that is smaller."""
+    n, squares = len(runs), runs**2
+    unexplained = np.sum(residuals**2, axis=0) / (squares.sum(axis=0) + TINY)
+    in_theory = np.maximum(1 - unexplained * small_sample_correction(n), 0) ** 2
+    shown = 1 - np.var(squares - (runs - residuals) ** 2, axis=0) / (squares.var(axis=0) + TINY)
+    return max(float(np.median(np.minimum(in_theory, shown))), 0)
+
+
+def _typical_excess(centred: np.ndarray) -> float:
+    """The median excess kurtosis of the outputs. Skewness shows in fewer runs than that does, and a
+    log-normal's excess is about twice its squared skewness."""
+    rows = centred / (centred.std(axis=0) + TINY)
+    squared_skewness = np.median(np.mean(rows**3, axis=0) ** 2) - 6 / len(rows)  # less its noise
+    return float(max(np.median(np.mean(rows**4, axis=0)) - 3, 2 * squared_skewness, 0))
 
 
 def _kurtosis(whitened: np.ndarray) -> float:

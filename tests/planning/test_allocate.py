@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import UNCHECKED, default, mean_errors
+from helpers import UNCHECKED, default, mean_errors, warned
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -126,3 +126,31 @@ def test_a_coarse_model_in_the_same_units_promises_more(rng):
     lo = 0.8 * hi + 0.6 * noise
     alike, scaled = (allocate([hi, lo * unit], [1, 0.01], 40).gain for unit in (1, 10))
     assert alike > 1.3 * scaled
+
+
+@pytest.mark.parametrize("example", [datasets.gaussian(4, 0.05), datasets.heat((64, 16))])
+def test_a_plan_for_an_accuracy_reaches_it_and_not_much_more(example):
+    truth, reached = np.sqrt(example.covariance.diagonal()), []
+    for pilot in range(4):
+        plan = allocate(example.draw((30, 1000), pilot), [1, 0.01], accuracy=0.03)
+        assert 0.029 < plan.accuracy <= 0.03 and plan.budget == plan.cost
+        fits = (warned(*example.draw(plan.sizes, [pilot, seed]))[0] for seed in range(15))
+        reached += [fit.std / truth - 1 for fit in fits]
+    assert 0.03 / 1.5 < np.median(np.sqrt(np.mean(np.square(reached), axis=0))) < 0.03
+
+
+def test_the_accuracy_of_any_plan(rng):
+    """For Gaussian runs alone, a standard deviation has the relative error 1 / sqrt(2 n)."""
+    pilots = rng.standard_normal((2, 2000, 3))
+    alone = allocate(pilots, [1, 0.1], accuracy=0.02)
+    assert alone.sizes[1] == 0 and 1 < alone.sizes[0] * 2 * 0.02**2 < 1.5
+    pilots = datasets.gaussian(4, 0.05).draw((30, 300), 0)
+    cheapest = allocate(pilots, [1, 0.01], accuracy=0.02)
+    assert "typical std. dev.: 2%" in str(cheapest)
+    for criterion in ("intrinsic", "euclidean"):
+        other = allocate(pilots, [1, 0.01], cheapest.cost, criterion=criterion)
+        assert 0.999 * cheapest.accuracy <= other.accuracy < 0.03
+    assert allocate(costs=[1, 0.01], budget=100, correlations=[1, 0.8]).accuracy is None
+    for options in ({"accuracy": 2}, {"accuracy": 1e-12}, {"accuracy": 0.02, "budget": 9}, {}):
+        with pytest.raises(ValueError, match="accuracy"):
+            allocate(pilots, [1, 0.01], **options)
