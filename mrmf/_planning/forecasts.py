@@ -22,6 +22,8 @@ from .._default import (
 from .._draws import small_sample_correction
 from .._rivals import generalised_covariance
 
+# A promised accuracy is this many times the predicted one, so that most plans err on the safe side.
+_SAFETY = 1.1
 # n skewed runs show only about n / (n + this) of their excess kurtosis: a third, for 30 of them.
 _UNSEEN_RUNS = 60
 
@@ -200,7 +202,7 @@ class Deviations:
         # One run in n lies beyond the fine ones. What a heavy tail adds there goes unexplained.
         kurtosis = self._pilot.typical_kurtosis()
         beyond = 2 * (kurtosis - 3) / sizes[0] ** 2
-        return float((kurtosis - 1) * shares + beyond) / 4
+        return _SAFETY**2 * float((kurtosis - 1) * shares + beyond) / 4
 
 
 def _typical_share(runs: np.ndarray, residuals: np.ndarray) -> float:

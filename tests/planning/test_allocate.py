@@ -129,14 +129,14 @@ def test_a_coarse_model_in_the_same_units_promises_more(rng):
 
 
 @pytest.mark.parametrize("example", [datasets.gaussian(4, 0.05), datasets.heat((64, 16))])
-def test_a_plan_for_an_accuracy_reaches_it_and_not_much_more(example):
+def test_a_plan_for_an_accuracy_reaches_it_with_a_margin(example):
     truth, reached = np.sqrt(example.covariance.diagonal()), []
     for pilot in range(4):
         plan = allocate(example.draw((30, 1000), pilot), [1, 0.01], accuracy=0.03)
         assert 0.029 < plan.accuracy <= 0.03 and plan.budget == plan.cost
         fits = (warned(*example.draw(plan.sizes, [pilot, seed]))[0] for seed in range(15))
         reached += [fit.std / truth - 1 for fit in fits]
-    assert 0.03 / 1.5 < np.median(np.sqrt(np.mean(np.square(reached), axis=0))) < 0.03
+    assert 0.03 / 2 < np.median(np.sqrt(np.mean(np.square(reached), axis=0))) < 0.03
 
 
 def test_the_accuracy_of_any_plan(rng):
