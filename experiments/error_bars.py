@@ -1,8 +1,9 @@
 """Do the error bars cover as often as they say, without being wide?
 
 Every trial draws its rows independently, from a problem whose truth is exact. A width is the median
-over the ideal: the fixed width that would cover 90% of the trials. The table also checks the
-effective sample size, and how far `precision` inflates a chi-squared.
+over the ideal: the fixed width that would cover 90% of the trials. The screen is on, and the fine
+runs are random or chosen by `select`. The table also checks the effective sample size, and how far
+`precision` inflates a chi-squared.
 """
 
 import warnings
@@ -10,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from support import awkward_problems, common, random_problems, sources, wide_problems
+from support import awkward_problems, common, hard_problems, random_problems, sources, wide_problems
 from support.streams import stream
 
 import mrmf
@@ -28,7 +29,9 @@ WIDE = (
     "moving front",
     "noisy instrument",
     "rough field",
+    "arrival curves",
 )
+CHOSEN = ("plume", "groundwater", "arrival curves", "yielding frame", "adsorption", "log-normal")
 PAIRS = 12  # correlations are among at most so many outputs
 
 
@@ -40,6 +43,8 @@ def problem(name: str) -> tuple[Draw, np.ndarray, np.ndarray]:
     if name.startswith("sqg"):
         with np.load(sources.SQG_TABLE) as table:
             hi, lo = (table[level + name[-1]].astype(float) for level in ("hi", "lo"))
+    elif name in ("arrival curves", "yielding frame"):
+        hi, lo = getattr(hard_problems, name.replace(" ", "_"))(stream("table", name), 30_000)
     elif name.startswith("random"):
         hi, lo = random_problems.problem(int(name.split()[1]))[1:]
     else:
@@ -68,7 +73,9 @@ def fine_runs_as_good(
     return float(np.exp(np.interp(-np.log(mean), -np.log(errors), np.log(sizes))))
 
 
-def study(name: str, n: int, calibrated: bool, trials: int) -> common.Row:
+def study(name: str, n: int, kind: str, trials: int) -> common.Row:
+    """The fine runs are of the kind "random", "chosen" or "calibrated"."""
+    calibrated = kind == "calibrated"
     (draw, mean, truth), rng = problem(name), stream("error bars", name, n, calibrated)
     d, units = len(truth), np.sqrt(np.outer(*[truth.diagonal()] * 2))
     picks, narrow = chosen(d), name not in WIDE
@@ -90,10 +97,14 @@ def study(name: str, n: int, calibrated: bool, trials: int) -> common.Row:
         calibration = mrmf.calibrate(*draw(20_000, 20_000, rng), sizes=sizes, rng=rng)
     found: dict[str, list[np.ndarray]] = {key: [] for key in ("radius", *quantities, "other")}
     for _ in range(trials):
-        call = partial(mrmf.estimate, *draw(*sizes, rng), calibration=calibration, screen=False)
-        seconds, fit = common.timed(call)
+        hi, lo = draw(sizes[1] if kind == "chosen" else n, sizes[1], rng)
+        rows = mrmf.select(lo, n, rng=rng) if kind == "chosen" else None
+        hi = hi if rows is None else hi[rows]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
+            seconds, fit = common.timed(
+                partial(mrmf.estimate, hi, lo, calibration=calibration, rows=rows)
+            )
             first = common.timed(partial(fit.interval, lambda f: f.std))[0]
             for key, (function, true) in quantities.items():
                 (low, high), miss = fit.interval(function), np.abs(function(fit) - true)
@@ -109,6 +120,7 @@ def study(name: str, n: int, calibrated: bool, trials: int) -> common.Row:
         found["other"].append(np.array(other))
 
     row: common.Row = {"problem": name, "calibrated": calibrated, "fine runs": n}
+    row["chosen"] = kind == "chosen"
     row["fine runs per output"] = n / d
     for key in ("radius", *quantities):
         held, width = _summary(np.array(found[key]))
@@ -133,17 +145,19 @@ def _summary(trials: np.ndarray) -> tuple[float, float]:
     return trials[:, 0].mean(), float(np.median(np.median(trials[:, 1], axis=0) / ideal))
 
 
-def cases() -> list[tuple[str, int, bool]]:
+def cases() -> list[tuple[str, int, str]]:
     narrow = [name for name in (*sources.NAMES, *awkward_problems.tables()) if name not in WIDE]
     least = {name: max(4 * len(problem(name)[2]), 20) for name in narrow}
-    found = [(name, k * least[name], False) for name in narrow for k in (1, 3)]
-    found += [(name, 20, False) for name in narrow if least[name] > 20]  # too few for the radius
+    found = [(name, k * least[name], "random") for name in narrow for k in (1, 3)]
+    found += [(name, 20, "random") for name in narrow if least[name] > 20]  # too few for the radius
     for number in range(FIRST_PROBLEM, FIRST_PROBLEM + 9):
         if random_problems.is_well_conditioned(hi := random_problems.problem(number)[1]):
-            found.append((f"random {number}", max(4 * hi.shape[1], 20), False))
-    found += [(name, least[name], True) for name in ("gaussian", "log-normal", "biased")]
-    found += [("adsorption", n, False) for n in (20, 40)]
-    return found + [(name, n, False) for name in WIDE for n in (20, 40)]
+            found.append((f"random {number}", max(4 * hi.shape[1], 20), "random"))
+    found += [(name, least[name], "calibrated") for name in ("gaussian", "log-normal", "biased")]
+    found += [("adsorption", n, "random") for n in (20, 40)]
+    found += [(name, n, "random") for name in WIDE for n in (20, 40)]
+    found += [("yielding frame", 30, "random")]
+    return found + [(name, 30, "chosen") for name in CHOSEN]
 
 
 def main() -> None:
@@ -153,7 +167,7 @@ def main() -> None:
     )
     options = parser.parse_args()
     if options.quick:
-        tasks = [("gaussian", 20, False, 10), ("weather", 20, False, 1)]
+        tasks = [("gaussian", 20, "random", 10), ("weather", 20, "random", 1)]
     else:
         wide = max(2 * options.trials // 5, 1)
         tasks = [(*case, wide if case[0] in WIDE else options.trials) for case in cases()]
