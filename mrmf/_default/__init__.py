@@ -2,8 +2,9 @@
 
 Start at `estimator`, which calls five steps. Each is a function from records to a record.
 
-1. `standardise` the fine rows and the coarse ones, and find the outputs that are `matching`. This
-   step also decides whether the data are narrow or wide.
+1. `standardise` the fine rows and the coarse ones, and find the coarse version of each fine
+   output, by `matching`. Data are *narrow* if there are few enough outputs to regress them all, and
+   otherwise *wide*. This step decides that.
 2. Fit a `surrogate` of the fine model, by `averaging` over `trends` and kernels. With several
    levels, `strata` decides which of them predict which rows.
 3. `imputation`: predict a fine run for every coarse one, and take the covariance of that table.
@@ -11,7 +12,8 @@ Start at `estimator`, which calls five steps. Each is a function from records to
 5. The `regression` on the manifold, in a `basis` of the directions that vary, with a penalty toward
    the coarse covariance and a user's reference.
 
-`report` makes the fit from those records, and says how much of it is `unchecked`.
+`report` makes the fit from those records, and says how much of it rests on coarse runs beyond any
+fine one, which are `unchecked`.
 """
 
 from .basis import choose_basis

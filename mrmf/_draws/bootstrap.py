@@ -104,7 +104,7 @@ class Bootstrap:
     def _draw(self, seed: int, rng: np.random.Generator) -> Draw:
         """A bootstrap knows nothing of an estimator's bias, so this departs from one.
 
-        The resampled covariances scatter around a centre that has none of the estimator's
+        The resampled covariances scatter around a centre with hardly any of the estimator's
         shrinkage. Either that or the estimate may be nearer the truth. So each draw is carried a
         random part of the way along the geodesic from the centre to the estimate.
         """

@@ -11,7 +11,7 @@ from .._base.low_rank import LowRank, Matrix
 class Draw(NamedTuple):
     shift: np.ndarray  # of the mean, from the fit's
     covariance: Matrix
-    distance: float  # intrinsic, from the fit's covariance, in the directions of its regression
+    distance: float  # intrinsic, from the fit's covariance, along its leading axes if it is wide
     seed: int | None = None  # for the shape of its runs, if it has any
 
 

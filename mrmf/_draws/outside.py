@@ -117,7 +117,7 @@ def _products(part: ResidualResampler, slopes: Slopes, axes: Axes) -> np.ndarray
     minor = predictions - slopes.components @ loadings
 
     # An output may vary far more in all the runs than in these. Its errors are then taken to grow
-    # in proportion.
+    # in proportion, so that its products are overall / seen times those of these runs.
     overall = _unshrunk_variances(sample.inner)
     seen = np.mean(predictions**2, axis=0) + overall / sample.count**2 + 1e-300
     minor += predictions * np.maximum(overall / seen - 1, 0)

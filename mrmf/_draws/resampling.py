@@ -138,7 +138,7 @@ class ResidualResampler:
             return Population(shift, covariance, weights)
 
         # With e = f B + r, the covariance of f + e is (I + B)' cov(f) (I + B) + cov(r). The
-        # estimator took B for zero, so the slopes that the runs show count as its bias.
+        # estimate has only a part of B, so the slopes that the runs show count as its bias.
         inner = resample(self.inner, scenario._replace(noise=1.0), rng)
         slopes = self.slopes.solver * (scenario.noise * multipliers + scenario.bias)
         mixing = np.eye(len(covariance)) + self.slopes.whitener @ (slopes @ bootstrap.rows)
@@ -175,7 +175,7 @@ def resample(
 
 
 def centre_of(parts: Sequence[Resampler]) -> np.ndarray:
-    """The covariance around which the draws scatter. It has none of the estimator's shrinkage."""
+    """The covariance of the samples themselves, with only one row's worth of the shrinkage."""
     return np.asarray(sum(part.sample.share * part.centre for part in parts))
 
 

@@ -295,7 +295,7 @@ class Fit(Record):
         """The intrinsic distance from `covariance` within which the truth lies.
 
         For a semidefinite fit it is measured among the combinations of outputs that vary, and for
-        a wide one in the leading directions of `regression`.
+        a wide one along as many leading axes as its `regression` has.
 
         Parameters
         ----------

@@ -23,7 +23,7 @@ from .._draws import small_sample_correction
 from .._rivals import generalised_covariance
 
 # A promised accuracy is this many times the predicted one, so that most plans err on the safe side.
-_SAFETY = 1.1
+_SAFETY = 1.15
 # n skewed runs show only about n / (n + this) of their excess kurtosis: a third, for 30 of them.
 _UNSEEN_RUNS = 60
 
