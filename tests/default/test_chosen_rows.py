@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mrmf
 from mrmf import estimate, select
 from mrmf._data import read_design
-from mrmf._weighting import weighed
+from mrmf._weighting import _shares, weighed
 
 
 def skewed(seed, count=600):
@@ -276,3 +276,8 @@ def test_rows_that_do_not_fit_the_levels():
     calibration = mrmf.calibrate(*pilot, sizes=(30, 600), rng=0, penalties=[1], trials=2)
     with pytest.raises(ValueError, match="without a calibration.*random sample"):
         estimate(hi, LO, rows=ROWS, calibration=calibration)
+
+
+def test_one_run_does_not_stand_alone_for_many_that_are_far_from_it():
+    shares = _shares(np.array([1.0, 1.1, 9.0]), np.linspace(2, 3, 100))
+    assert_allclose(shares, [1.5, 1.5, 0], atol=1e-12)

@@ -23,10 +23,19 @@ def std(fit):
     return fit.std
 
 
-@pytest.mark.parametrize(("n", "d"), [(40, 5), (160, 30)])
-def test_the_largest_of_equal_variances_is_covered_since_its_bias_is_counted(n, d):
-    coverage, _ = held(lambda rng: [rng.standard_normal((n, d))], lambda f: f.modes(1)[0], 1, 10)
-    assert coverage >= 0.6
+def leading(fit):
+    return fit.modes(1)[0][0]
+
+
+def test_an_interval_is_widened_against_the_bias_of_a_curved_function(rng):
+    fit = mrmf.estimate(rng.standard_normal((40, 5)))
+    plain = np.quantile(list(map(leading, fit.draws(200, 0))), [0.05, 0.95], method="weibull")
+    low, high = fit.interval(leading)
+    assert low < 0.95 * plain[0] and high == pytest.approx(plain[1])
+
+
+def test_the_largest_of_many_equal_variances_is_covered():
+    assert held(lambda rng: [rng.standard_normal((160, 30))], leading, 1, 5)[0] >= 0.8
 
 
 def test_the_tail_beyond_the_largest_run_is_counted():
@@ -43,7 +52,9 @@ def test_each_output_has_its_own_covariance_of_prediction_and_residual():
         lo = rng.standard_normal((3000, 100))
         return lo[:30] + 0.4 * rng.standard_normal((30, 100)), lo
 
-    assert held(draw, std, 1.16**0.5, 3)[0] > 0.8
+    # That term gives a variance the standard error 2 * 0.4 / sqrt(30).
+    coverage, width = held(draw, std, 1.16**0.5, 3)
+    assert coverage > 0.85 and width == pytest.approx(2 * 1.645 * 0.4 / (30 * 1.16) ** 0.5, rel=0.2)
 
 
 def test_an_output_that_hardly_varied_in_the_fine_runs_gets_a_wider_interval(rng):
