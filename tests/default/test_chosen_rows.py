@@ -281,3 +281,15 @@ def test_rows_that_do_not_fit_the_levels():
 def test_one_run_does_not_stand_alone_for_many_that_are_far_from_it():
     shares = _shares(np.array([1.0, 1.1, 9.0]), np.linspace(2, 3, 100))
     assert_allclose(shares, [1.5, 1.5, 0], atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:lo is far out")
+def test_the_mean_is_corrected_by_the_weighted_errors(rng):
+    """The fine output grows with a run's length, which the choice favours."""
+    errors = []
+    for _ in range(20):
+        hi = 0.5 * rng.standard_normal((1000, 1))
+        lo = np.exp(hi) * rng.standard_normal((1000, 30))
+        rows = select(lo, 30, rng=0)
+        errors.append(warned(hi[rows], lo, rows=rows, screen=False)[0].mean[0] - hi.mean())
+    assert np.sqrt(np.mean(np.square(errors))) < 0.07
