@@ -81,9 +81,10 @@ def _in_predictions(design: Design, stratum: Stratum, imputed: Imputed) -> Unche
     examples = named("row", (part.label(level, position) for position in largest))
     warning = (
         f"About {min(shares.sum(), 1):.0%} of the variance comes from {len(shares):,} coarse runs "
-        f"beyond any that a fine run has checked, so the true one may be {max(levelled, 0):.2g} "
-        f"times the estimate if the fine model levels off there, and {steepened:.2g} times if it "
-        f"steepens. Make fine runs out there, as on {examples} of level {level}: {_CURE}"
+        "beyond any that a fine run has checked, so the true one may be from "
+        f"{max(levelled, 0):.0%} of the estimate, if the fine model levels off there, to "
+        f"{steepened:,.0%} if it steepens. Make fine runs out there, as on {examples} of level "
+        f"{level}: {_CURE}"
     )
     return Unchecked(max(error, _error(levelled)), warning, may_level_off=True)
 

@@ -122,9 +122,9 @@ def test_a_limit_that_holds_back_much_is_warned_of_with_both_outcomes(rng):
         fine = np.exp(0.4 * z + 1.5 * np.maximum(z - 1.5, 0))
         fit, said = warned(fine[:30], fine**1.3 * np.exp(0.15 * rng.standard_normal(930)))
         if fit.covariance[0, 0] < fine.var() / 2:
-            found = re.search(r"may be (\S+) times .* and (\S+) times if it steep", " ".join(said))
+            found = re.search(r"may be from (\d+)% .* to (\S+)% if it steep", " ".join(said))
             silent += not found
-            assert not found or float(found[1]) <= 1 < 1.6 < float(found[2])
+            assert not found or int(found[1]) <= 100 < 160 < int(found[2].replace(",", ""))
     assert silent <= 2
 
 
