@@ -72,8 +72,9 @@ class Residuals:
         return effective_count(self.weights)
 
     def weighted_errors(self) -> np.ndarray:
-        """Their plain covariance is the weighted one of the errors."""
-        return self.errors * root_weights(self.weights)
+        """Their plain covariance is the weighted one of the errors. A field's are as large as the
+        data, so equal weights make no copy."""
+        return self.errors * root_weights(self.weights) if np.ptp(self.weights) else self.errors
 
     def squared_lengths(self) -> np.ndarray:
         return np.einsum("ij,ij->i", self.errors, self.errors) * self.weights / self.weights.mean()
@@ -93,12 +94,14 @@ Sample = Predictions | Residuals
 
 
 def pooled_covariance(samples: Sequence[Sample]) -> LowRank:
-    def whole(sample: Sample) -> LowRank:
-        own = sample.covariance
-        return own + pooled_covariance(sample.inner) if sample.inner else own
-
-    first, *others = (whole(sample) * sample.share for sample in samples)
+    first, *others = (_whole(sample) * sample.share for sample in samples)
     return sum(others, first)
+
+
+def _whole(sample: Sample) -> LowRank:
+    """Its covariance plus that of its inner samples."""
+    own = sample.covariance
+    return own + pooled_covariance(sample.inner) if sample.inner else own
 
 
 def whole_variances(sample: Sample) -> np.ndarray:
@@ -143,7 +146,7 @@ def effective_runs(
         if isinstance(sample, Residuals) and sample.inner:
             weights = sample.weights / sample.weights.mean() / (sample.count - 1)
             residual = variance(LowRank.of(sample.errors, weights))
-            predicted = sum(variance(pooled_covariance([inner])) for inner in sample.inner)
+            predicted = sum(inner.share * variance(_whole(inner)) for inner in sample.inner)
             unexplained = residual / (residual + predicted + TINY)
             runs = control_variate_runs(
                 sample.count, unexplained, effective_runs(sample.inner, variance), runs / inflation
