@@ -6,18 +6,23 @@ from typing import Any
 import joblib
 
 from .borrowed import Borrowed
+from .cluster import Cluster
 from .lanes import Lanes
 from .pools import Pool, Waves
 
 
 def open_pool(executor: Any, n_jobs: int | None, must_kill: bool) -> Pool:
+    if hasattr(executor, "get_executor"):
+        return Cluster(executor, n_jobs, {})
+    if type(executor).__name__ == "ClientExecutor":  # Dask has no public way back to its client
+        return Cluster(vars(executor)["_client"], n_jobs, vars(executor)["_kwargs"])
     if executor is not None:
         return Borrowed(executor, n_jobs)
     backend, configured = joblib.parallel.get_active_backend()
     workers = joblib.effective_n_jobs(n_jobs or configured or -1)
     options = getattr(backend, "backend_kwargs", {})
     if hasattr(backend, "client") and n_jobs != 1:
-        return Borrowed(backend.client, n_jobs)
+        return Cluster(backend.client, n_jobs, {})
     if isinstance(backend, joblib.parallel.LokyBackend) and (workers > 1 or must_kill):
         return Lanes(workers, backend.inner_max_num_threads, options)
     if isinstance(backend, joblib.parallel.MultiprocessingBackend) and workers > 1:

@@ -1,4 +1,4 @@
-"""Executors that are not ours to kill: a caller's own, a Dask client, or a pool of processes."""
+"""Executors of `concurrent.futures` that are not ours to kill, such as a caller's own."""
 
 import inspect
 import time
@@ -11,12 +11,10 @@ from typing import Any
 import joblib
 from joblib.externals import loky
 
-from .pools import Call, Outage, Pool
-from .worker import LONGEST_TASK, Outcome, Overtime, in_a_new_thread, in_place
+from .pools import PATIENCE, Call, Outage, Pool
+from .worker import LONGEST_TASK, Outcome, Overtime, in_place
 
 _UNKNOWN_WORKERS = 64  # the tasks given at a time to an executor that does not tell its size
-_RESTARTS = 3  # times in a row that every task in flight may be cancelled
-_PATIENCE = 60  # seconds to wait for a worker, once every one is stuck in a run that timed out
 _PROCESS_POOLS = futures.ProcessPoolExecutor, loky.ProcessPoolExecutor
 
 
@@ -24,33 +22,25 @@ class Borrowed(Pool):
     """It is left open, unless it `is_ours`."""
 
     def __init__(self, executor: Any, n_jobs: int | None, is_ours: bool = False) -> None:
-        self._client = executor if hasattr(executor, "get_executor") else None
-        self._executor: Executor = executor.get_executor(pure=False) if self._client else executor
-        if not callable(getattr(self._executor, "submit", None)):
+        if not callable(getattr(executor, "submit", None)):
             raise ValueError("executor must be a concurrent.futures executor or a Dask Client.")
-        if getattr(self._client, "status", None) == "closed":
-            raise ValueError("executor is a Dask Client that has been closed. Open a new one.")
+        self._executor: Executor = executor
         self._n_jobs, self._is_ours = n_jobs if n_jobs and n_jobs > 0 else None, is_ours
-        self._size, self._sized_at, self._cancelled = 0, -float("inf"), 0
         self._tasks: dict[Future[Outcome], tuple[Executor, float | None]] = {}
         self._starts: dict[Future[Outcome], float] = {}
         self._stuck: dict[Future[Outcome], float] = {}  # with the time at which each was given up
-        self.collective = self._client is None
         self.copies = not isinstance(executor, futures.ThreadPoolExecutor)
 
+    @property
+    def _size(self) -> int:
+        sizes = (getattr(self._executor, name, None) for name in ("_max_workers", "num_workers"))
+        return self._n_jobs or next(filter(None, sizes), _UNKNOWN_WORKERS)
+
     def capacity(self) -> int:
-        """A cluster gets a backlog, by which an adaptive one knows to grow."""
-        if time.monotonic() - self._sized_at > 1:
-            own = (getattr(self._executor, name, None) for name in ("_max_workers", "num_workers"))
-            is_running = getattr(self._client, "status", None) == "running"
-            threads = self._client and is_running and 2 * sum(self._client.nthreads().values()) + 2
-            self._size = self._n_jobs or threads or next(filter(None, own), _UNKNOWN_WORKERS)
-            self._sized_at = time.monotonic()
         return max(self._size - len(self._stuck), 1)
 
     def submit(self, call: Call, limit: float | None) -> Future[Outcome]:
-        # Dask's futures do not tell when they start, so its workers must free themselves.
-        limited = partial(call, in_a_new_thread if self._client else in_place)
+        limited = partial(call, in_place)
         try:
             # The wrapper lets a lambda or a closure travel where only plain pickle is spoken.
             future = self._executor.submit(joblib.wrap_non_picklable_objects(limited, False))
@@ -59,10 +49,7 @@ class Borrowed(Pool):
                 self._replace(error)
                 return self.submit(call, limit)
             (future := Future()).set_exception(error)
-        except Exception as error:
-            is_closed = self._client is not None and self._client.status != "running"
-            if not (is_closed or isinstance(error, RuntimeError)):
-                raise
+        except RuntimeError as error:
             raise Outage(f"The executor takes no more tasks ({error}).") from error
         self._tasks[future] = self._executor, limit
         return future
@@ -72,7 +59,7 @@ class Borrowed(Pool):
         done, now = super().wait(flying), time.monotonic()
         self._stuck = {future: since for future, since in self._stuck.items() if not future.done()}
         if len(self._stuck) >= self._size:
-            if now - max(self._stuck.values()) > _PATIENCE:
+            if now - max(self._stuck.values()) > PATIENCE:
                 raise Outage("Every worker is stuck in a run that has passed the timeout.")
             return done
         for future in (future for future in flying if future.running()):
@@ -88,16 +75,10 @@ class Borrowed(Pool):
         if not future.done():
             self._stuck[future] = time.monotonic()
             return str(Overtime(limit))
-        if future.cancelled() or isinstance(error := future.exception(), futures.CancelledError):
-            self._cancelled += 1
-            if self._cancelled > _RESTARTS * self._size:
-                raise Outage("The executor keeps cancelling its tasks.")
-            raise futures.CancelledError
-        self._cancelled = 0
+        error = future.exception()
         if isinstance(error, futures.BrokenExecutor) and owner is self._executor:
             self._replace(error)
-        died = isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker"
-        return "its worker died" if died else None
+        return "its worker died" if isinstance(error, futures.BrokenExecutor) else None
 
     def _replace(self, error: BaseException) -> None:
         """A broken process pool stays broken, so the call goes on in a copy of it. No public

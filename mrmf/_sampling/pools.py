@@ -10,6 +10,8 @@ from .worker import Limiter, Outcome, in_a_new_thread, in_place
 
 Call = Callable[[Limiter], Outcome]
 
+PATIENCE = 60  # seconds to wait for a worker, once every one has gone or is stuck
+
 
 class Outage(Exception):
     """The pool can run nothing more."""
@@ -19,7 +21,6 @@ class Pool:
     """This one runs each task at once, in the caller's own process."""
 
     isolates = False  # whether a worker's death is surely the doing of the task that reports it
-    collective = False  # whether one death ends every task in flight
     copies = False  # whether each task gets a copy of the model
 
     def capacity(self) -> int:
@@ -36,8 +37,7 @@ class Pool:
         return {future for future in flying if future.done()}
 
     def death(self, future: Future[Outcome]) -> str | None:
-        """For a task that is done: how its worker died, if it did. The pool recovers. It raises
-        `CancelledError` if the task should simply be run again."""
+        """For a task that is done: how its worker died, if it did. The pool recovers."""
         return None
 
     def close(self, flying: Collection[Future[Outcome]]) -> None:

@@ -14,7 +14,7 @@ from .._base.messages import warn
 from .checkpoint import Checkpoint
 from .ledger import Ledger
 from .outputs import Batch
-from .pools import Pool
+from .pools import Outage, Pool
 from .worker import LONGEST_TASK, NOT_FINITE, Mode, Model, Outcome, Task, work
 
 _PROBES = 12  # runs, spread over the inputs, that come first. If they all fail, so does the model
@@ -23,6 +23,7 @@ _TASKS, _LARGEST_TASK = 32, 1000  # a level is cut into this many tasks, of no m
 # Calling a model on many rows needs one run twice, to check that it takes them. That is done if a
 # run takes under this many seconds, or if there are so many that one more does not matter.
 _CHEAP, _MANY = 0.01, 1000
+_RESTARTS = 3  # times in a row that every task in flight may be cancelled
 _ONE_ROW = "If it is written for one row of inputs, pass vectorized=False."
 
 
@@ -217,18 +218,18 @@ def _fixed_batches(
 def run_levels(
     levels: Sequence[Level], inputs: np.ndarray, pool: Pool, report: Callable[[int], object]
 ) -> None:
-    """Keep the pool busy. `report` is told of each number of runs that are settled."""
+    """Keep the pool busy. `report` is told of each number of runs that are settled.
+
+    A worker's death can end other tasks than the one that caused it. So each of them is a suspect,
+    and is blamed only if its worker dies again while nothing else runs. That leaves the pool idle,
+    so suspects wait until they would fill it, or until no other work is left.
+    """
     flying: dict[Future[Outcome], Task] = {}
-    suspects: deque[Task] = deque()  # that were running when a worker died
+    suspects: list[Task] = []
+    to_run_alone: deque[Task] = deque()
     turns = list(reversed(levels))
 
-    def next_task() -> Task | None:
-        # Suspects go one at a time, and all alone if one death would take the others along.
-        is_on_trial = any(task.suspect for task in flying.values())
-        if suspects and not (flying if pool.collective else is_on_trial):
-            return suspects.popleft()
-        if pool.collective and (suspects or is_on_trial):
-            return None
+    def next_of_any_level() -> Task | None:
         # Levels take turns. One that has yet to work goes first, the coarsest first, so that a
         # broken cheap model shows before the fine runs are paid for.
         for level in sorted(turns, key=lambda own: 1 if own.ledger.good else -own.ledger.level):
@@ -237,6 +238,17 @@ def run_levels(
                 turns.append(level)
                 return task
         return None
+
+    def next_task() -> Task | None:
+        if any(task.suspect for task in flying.values()):
+            return None
+        if not to_run_alone and len(suspects) < pool.capacity():
+            task = next_of_any_level()
+            if task or flying:
+                return task
+        to_run_alone.extend(suspects)
+        suspects.clear()
+        return to_run_alone.popleft() if to_run_alone and not flying else None
 
     def land(future: Future[Outcome], task: Task) -> None:
         level, death = levels[task.level], pool.death(future)
@@ -249,6 +261,7 @@ def run_levels(
         else:
             suspects.append(replace(task, suspect=True))
 
+    cancelled = 0  # tasks in a row
     try:
         while True:
             while len(flying) < pool.capacity() and (task := next_task()):
@@ -260,7 +273,11 @@ def run_levels(
                 task = flying.pop(future)
                 try:
                     land(future, task)
+                    cancelled = 0
                 except CancelledError:  # as when a cluster restarts
-                    levels[task.level].queue.appendleft(task)
+                    cancelled += 1
+                    if cancelled > _RESTARTS * pool.capacity():
+                        raise Outage("The executor keeps cancelling its tasks.") from None
+                    levels[task.level].queue.appendleft(replace(task, suspect=False))
     finally:
         pool.close(flying)

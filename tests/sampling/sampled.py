@@ -1,5 +1,9 @@
 """What the tests of `sample` share."""
 
+import os
+import signal
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -34,3 +38,14 @@ def failed_rows(models, sizes, match, **options):
     good = np.isfinite(rows).all(axis=1)
     assert_array_equal(rows[good], 2 * INPUTS[: len(rows)][good])
     return np.flatnonzero(~good).tolist()
+
+
+def treacherous():
+    """A closure travels whole, so that workers need not import these tests."""
+
+    def model(inputs):
+        if 3 in inputs[:, 0]:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return sys.exit(2) if 20 in inputs[:, 0] else 2 * inputs
+
+    return [model]

@@ -1,8 +1,7 @@
-"""Workers that crash, hang or outlive their code. Every cluster here is on this machine."""
+"""Workers that crash, hang or outlive their code."""
 
 import importlib
 import os
-import signal
 import subprocess
 import sys
 import threading
@@ -11,25 +10,12 @@ from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
-import dask
 import joblib
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 from joblib.externals import loky
 from numpy.testing import assert_array_equal
-from sampled import INPUTS, Counting, failed_rows, sample
-
-
-def treacherous():
-    """A closure travels whole, so that workers need not import these tests."""
-
-    def model(inputs):
-        if 3 in inputs[:, 0]:
-            os.kill(os.getpid(), signal.SIGKILL)
-        return sys.exit(2) if 20 in inputs[:, 0] else 2 * inputs
-
-    return [model]
+from sampled import INPUTS, Counting, failed_rows, sample, treacherous
 
 
 def hanging(inputs):
@@ -119,16 +105,6 @@ def test_threads_and_joblibs_other_backends():
 def test_a_process_pool_that_breaks():
     with ProcessPoolExecutor(2, get_context("forkserver")) as pool:
         assert failed_rows(treacherous(), [24], "died", executor=pool, n_jobs=None) == [3, 20]
-
-
-def test_a_dask_worker_that_dies():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
-        assert failed_rows(treacherous(), [24], "died", executor=client, n_jobs=None) == [3, 20]
 
 
 def test_the_copy_of_a_broken_pool_keeps_its_arguments():
@@ -233,25 +209,6 @@ def test_cancelled_tasks_are_run_again_and_an_outage_loses_no_run(tmp_path):
         sample([Counting()], [8], executor=Restarting(range(4, 99)), checkpoint=tmp_path)
     sample([model := Counting()], [8], checkpoint=tmp_path)
     assert len(model.seen) == 5
-
-
-def test_a_client_that_closes_during_the_call_loses_no_run():
-    class Closing(Restarting):
-        status = "running"
-
-        def get_executor(self, pure):
-            return self
-
-        def nthreads(self):
-            return {}
-
-        def submit(self, call):
-            if self.calls == 4:
-                self.status = "closed"
-                raise Exception("Client is closed")  # Dask's own error has no narrower base
-            return super().submit(call)
-
-    assert len(failed_rows([Counting()], [8], "no more tasks", executor=Closing(()))) == 4
 
 
 def test_any_exception_but_an_interrupt_costs_only_its_row():

@@ -1,0 +1,92 @@
+"""A Dask cluster as a pool of workers.
+
+It reads the status of Dask's own futures. Those of `Client.get_executor` never complete if a
+result is lost with its worker and the task then fails, so they are not used.
+"""
+
+import math
+import time
+from collections.abc import Collection, Mapping
+from concurrent.futures import CancelledError, Future
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from .._base.messages import warn
+from .pools import PATIENCE, Call, Outage, Pool
+from .worker import Outcome, in_a_new_thread
+
+_POLL = 0.005  # seconds between two looks at the tasks, which is about Dask's own delay for one
+
+
+class Cluster(Pool):
+    """The workers of a Dask `Client`, which is left open. `options` go to its `submit`."""
+
+    copies = True
+
+    def __init__(self, client: Any, n_jobs: int | None, options: Mapping[str, Any]) -> None:
+        if client.status == "closed":
+            raise ValueError("executor is a Dask Client that has been closed. Open a new one.")
+        self._client, self._options = client, {**options, "pure": False}
+        self._n_jobs = n_jobs if n_jobs and n_jobs > 0 else None
+        self._tasks: dict[Future[Outcome], Any] = {}  # Dask's future for each of ours
+        self._threads, self._counted_at = 0, -math.inf
+        self._last_had_workers = math.inf  # a cluster that has yet to start may take any time
+
+    def capacity(self) -> int:
+        """Twice its threads, since an adaptive cluster knows by a backlog that it should grow."""
+        now = time.monotonic()
+        if now - self._counted_at > 1 and self._client.status == "running":
+            self._counted_at = now
+            with suppress(OSError):  # the scheduler has gone, and the tasks will be cancelled
+                self._threads = sum(self._client.nthreads().values())
+            self._watch_the_workers(now)
+        return self._n_jobs or 2 * self._threads + 2
+
+    def _watch_the_workers(self, now: float) -> None:
+        if self._threads:
+            self._last_had_workers = now
+        elif now - self._last_had_workers > PATIENCE:
+            self._last_had_workers = math.inf
+            warn(
+                "The Dask cluster has lost all its workers, and sample is waiting for new ones. If "
+                "none will come, close the client or interrupt the call."
+            )
+
+    def submit(self, call: Call, limit: float | None) -> Future[Outcome]:
+        # Dask's futures do not tell when they start, so its workers must keep the time themselves.
+        try:
+            task = self._client.submit(partial(call, in_a_new_thread), **self._options)
+        except Exception as error:  # Dask's error for a closed client has no narrower base
+            if self._client.status == "running":
+                raise
+            raise Outage(f"The executor takes no more tasks ({error}).") from error
+        future: Future[Outcome] = Future()
+        self._tasks[future] = task
+        return future
+
+    def wait(self, flying: Collection[Future[Outcome]]) -> set[Future[Outcome]]:
+        deadline = time.monotonic() + 1
+        while time.monotonic() < deadline:
+            if done := {future for future in flying if self._has_ended(self._tasks[future])}:
+                for future in done:
+                    self._fetch(future)
+                return done
+            time.sleep(_POLL)
+        return set()
+
+    def _has_ended(self, task: Any) -> bool:
+        return task.status in ("finished", "error", "cancelled") or self._client.status == "closed"
+
+    def _fetch(self, future: Future[Outcome]) -> None:
+        """Complete our future. Even a finished task can raise here, if its result has been lost."""
+        try:
+            future.set_result(self._tasks.pop(future).result())
+        except Exception as error:
+            future.set_exception(error if self._client.status == "running" else CancelledError())
+
+    def death(self, future: Future[Outcome]) -> str | None:
+        return "its worker died" if type(future.exception()).__name__ == "KilledWorker" else None
+
+    def close(self, flying: Collection[Future[Outcome]]) -> None:
+        self._tasks.clear()  # Dask cancels a task once nothing refers to its future
