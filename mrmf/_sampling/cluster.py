@@ -31,7 +31,7 @@ class Cluster(Pool):
         self._n_jobs = n_jobs if n_jobs and n_jobs > 0 else None
         self._tasks: dict[Future[Outcome], Any] = {}  # Dask's future for each of ours
         self._threads, self._counted_at = 0, -math.inf
-        self._last_had_workers = math.inf  # a cluster that has yet to start may take any time
+        self._empty_since, self._has_had_workers = time.monotonic(), False
 
     def capacity(self) -> int:
         """Twice its threads, since an adaptive cluster knows by a backlog that it should grow."""
@@ -44,10 +44,17 @@ class Cluster(Pool):
         return self._n_jobs or 2 * self._threads + 2
 
     def _watch_the_workers(self, now: float) -> None:
+        """Workers may wait in a queue for any time, so only a cluster that has closed the ones that
+        it was asked for ends the call. Dask's do that to a worker that is slow to restart."""
         if self._threads:
-            self._last_had_workers = now
-        elif now - self._last_had_workers > PATIENCE:
-            self._last_had_workers = math.inf
+            self._empty_since, self._has_had_workers = now, True
+        if now - self._empty_since <= PATIENCE:
+            return
+        cluster = self._client.cluster
+        if getattr(cluster, "plan", None) and not cluster.requested:
+            raise Outage("The Dask cluster has lost all its workers, and is starting no others.")
+        if self._has_had_workers:
+            self._has_had_workers = False
             warn(
                 "The Dask cluster has lost all its workers, and sample is waiting for new ones. If "
                 "none will come, close the client or interrupt the call."
@@ -80,13 +87,16 @@ class Cluster(Pool):
 
     def _fetch(self, future: Future[Outcome]) -> None:
         """Complete our future. Even a finished task can raise here, if its result has been lost."""
+        task = self._tasks.pop(future)
         try:
-            future.set_result(self._tasks.pop(future).result())
+            future.set_result(task.result())
         except Exception as error:
             future.set_exception(error if self._client.status == "running" else CancelledError())
+        task.release()
 
     def death(self, future: Future[Outcome]) -> str | None:
         return "its worker died" if type(future.exception()).__name__ == "KilledWorker" else None
 
     def close(self, flying: Collection[Future[Outcome]]) -> None:
-        self._tasks.clear()  # Dask cancels a task once nothing refers to its future
+        for task in self._tasks.values():
+            task.release()  # which cancels it, and unlike `cancel` needs no open client

@@ -2,6 +2,7 @@
 
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import dask
 import numpy as np
@@ -48,7 +49,7 @@ class OneWorker:
     """A stand-in for a client, with the races of a real one made certain. Its worker dies on the
     first `fatal` row that it is given, and takes along every result that has not been fetched."""
 
-    status, get_executor = "running", None
+    status, get_executor, cluster = "running", None, None
 
     def __init__(self, fatal=(), closes_after=np.inf):
         self.fatal, self.closes_after, self.unfetched, self.submitted = fatal, closes_after, [], 0
@@ -83,6 +84,9 @@ class Finished:
             raise KilledWorker("task", None, 0)
         return self.outcome
 
+    def release(self):
+        pass
+
 
 @pytest.mark.parametrize("fatal", [[3], [0, 1, 30], range(5, 60, 6)])
 def test_a_result_that_is_lost_after_it_finished_blames_no_sound_row(fatal):
@@ -101,10 +105,15 @@ def test_a_client_that_closes_during_the_call_loses_no_run():
     assert len(failed_rows([Counting()], [8], "no more", executor=OneWorker(closes_after=4))) == 4
 
 
-def test_a_cluster_that_has_lost_all_its_workers_says_so(monkeypatch):
+@pytest.mark.parametrize(
+    ("requested", "kind", "message"),
+    [({0}, mrmf.MRMFWarning, "waiting for new ones"), (set(), ValueError, "starting no others")],
+)
+def test_a_cluster_that_has_lost_all_its_workers_says_so(monkeypatch, requested, kind, message):
     monkeypatch.setattr("mrmf._sampling.cluster.PATIENCE", 0)
+    monkeypatch.setattr(Finished, "status", "lost")
     client, counts = OneWorker(), iter([{"worker": 1}])
     client.nthreads = lambda: next(counts, {})
-    monkeypatch.setattr(Finished, "status", "lost")
-    with pytest.raises(mrmf.MRMFWarning, match="lost all its workers"):
-        mrmf.sample([np.sin], np.ones((3, 1)), [3], executor=client)
+    client.cluster = SimpleNamespace(plan={0}, requested=requested)
+    with pytest.raises(kind, match=message):
+        sample([np.sin], [3], executor=client)
