@@ -7,7 +7,7 @@ for each of the usual conventions.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -24,9 +24,10 @@ _MOST_SKIPPED = 200  # columns in an alignment, whose time grows with that numbe
 _UNRELATED = 1e50  # outputs whose spreads differ by more are no match, and their ratios overflow
 # Of the splines. A smooth field gains from a higher one, and a rough field or a front loses.
 _DEGREES = (1, 3, 5)
-# A spline's weights fall off with distance. Those that matter must fit in about 12 MB, so a larger
-# field is interpolated linearly.
+# A spline's weights fall off with distance. Those that matter must fit in about 12 MB, and so must
+# the dense arrays that they come from. So a larger field is interpolated linearly.
 _LEAST_WEIGHT, _MOST_WEIGHTS = 1e-4, 2**20
+_OFF_ONE = 1e-6  # a spline whose weights miss the sum 1 by more has been lost to rounding
 
 Shape = tuple[int, ...]
 
@@ -89,17 +90,23 @@ def _options(
 ) -> list[csc_array]:
     """Linear interpolation shows where the points lie. Splines of each degree are then offered."""
 
-    def spline(placement: _Placement, degree: int = 1) -> csc_array:
-        matrix = _interpolation(placement, degree)
-        if theirs.present is not None or len(columns) < matrix.shape[1]:
-            matrix = matrix[theirs.cells][:, ours.cells[columns]]
-        totals = column_sums(matrix)  # a cell with no value near it gets a column of zeros
-        return rescaled(matrix, 1, 1 / np.where(totals > 0, totals, np.inf))
+    def splines(placement: _Placement, degrees: Sequence[int]) -> Iterator[csc_array]:
+        for degree in degrees:
+            try:
+                matrix = _interpolation(placement, degree)
+            except ValueError:  # it cannot be built on these coordinates, so it is no candidate
+                continue
+            if theirs.present is not None or len(columns) < matrix.shape[1]:
+                matrix = matrix[theirs.cells][:, ours.cells[columns]]
+            totals = column_sums(matrix)  # a cell with no value near it gets a column of zeros
+            yield rescaled(matrix, 1, 1 / np.where(totals > 0, totals, np.inf))
 
-    options = []
+    def linear_agreement(placement: _Placement) -> float:
+        return max((_agreement(y, x, line) for line in splines(placement, [1])), default=-np.inf)
+
+    options: list[csc_array] = []
     if placements := _placements(theirs, ours):
-        best = max(placements, key=lambda placement: _agreement(y, x, spline(placement)))
-        options += [spline(best, degree) for degree in _DEGREES]
+        options += splines(max(placements, key=linear_agreement), _DEGREES)
     if len(ours.shape) == len(theirs.shape) == 1 and not (ours.names or theirs.names):
         options += _alignments(y, x)
     return options
@@ -238,29 +245,35 @@ def _interpolation(placement: _Placement, degree: int) -> csc_array:
     return blocks[0][0] if len(blocks) == len(blocks[0]) == 1 else block_array(blocks, format="csc")
 
 
+@np.errstate(all="ignore")
 def _spline(axis: _Axis, degree: int) -> csc_array:
-    """SciPy's interpolating spline, as a matrix.
-
-    Beyond each end the points repeat, or else are mirrored half a step further out. SciPy's own end
-    condition continues a polynomial, which swings wildly where a field dies away.
-    """
+    """SciPy's interpolating spline, as a matrix. It raises `ValueError` if there is none."""
     points, sources = np.unique(axis.known, return_index=True)
     if len(points) == 1:
         return _selection(np.repeat(sources, len(axis.wanted)), len(axis.known))
+    is_linear = degree == 1 or 3 * len(points) * max(len(points), len(axis.wanted)) > _MOST_WEIGHTS
+
+    # Beyond each end the points repeat, or else are mirrored half a step further out. SciPy's own
+    # end condition continues a polynomial, which swings wildly where a field dies away.
     if axis.period:
         wanted, sources = axis.wanted, np.tile(sources, 3)
         points = np.concatenate([points - axis.period, points, points + axis.period])
+    elif is_linear:  # once mirrored, a line would be level there
+        wanted = np.clip(axis.wanted, points[0], points[-1])
     else:
         low, high = 1.5 * points[[0, -1]] - 0.5 * points[[1, -2]]
         wanted, sources = np.clip(axis.wanted, low, high), np.pad(sources, len(points), "symmetric")
         points = np.concatenate([2 * low - points[::-1], points, 2 * high - points[::-1]])
 
     values = _selection(sources, len(axis.known)).T  # of each point, in terms of the known ones
-    if degree == 1 or len(points) * len(wanted) > _MOST_WEIGHTS:
+    if is_linear:
         knots = np.pad(points, 1, "edge")  # a linear spline's coefficients are the values
-        return csc_array((BSpline.design_matrix(wanted, knots, 1) @ values).T)
-    weights = make_interp_spline(points, values.toarray(), degree)(wanted).T
-    return csc_array(weights * (np.abs(weights) > _LEAST_WEIGHT))
+        weights = (BSpline.design_matrix(wanted, knots, 1) @ values).T
+    else:
+        weights = make_interp_spline(points, values.toarray(), degree)(wanted).T
+    if not np.abs(weights.sum(axis=0) - 1).max() < _OFF_ONE:
+        raise ValueError("The points are too unevenly spaced for a spline.")
+    return csc_array(weights if is_linear else weights * (np.abs(weights) > _LEAST_WEIGHT))
 
 
 def from_sources(sources: np.ndarray, weights: np.ndarray, width: int) -> csc_array:

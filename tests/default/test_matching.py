@@ -1,5 +1,7 @@
 """Levels on different grids, and levels that lack a few columns."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -134,3 +136,33 @@ def test_the_precision_of_a_smooth_field_warns_and_that_of_a_white_one_does_not(
     lo = rng.standard_normal((600, 60))
     fit = mrmf.estimate(lo[:20] + 0.3 * rng.standard_normal((20, 60)), lo)
     assert np.trace(fit.precision) * 1.09 < 1.5 * 60
+
+
+@pytest.mark.parametrize(
+    "points",
+    [
+        np.union1d(np.linspace(0, 1, 11), np.linspace(0.3, 0.7, 17)),  # some differ by rounding
+        np.logspace(-30, 0, 20),
+        np.append(np.linspace(0, 1, 19), np.inf),
+        np.array([-np.inf, np.inf]),
+    ],
+)
+def test_coordinates_that_have_no_spline_still_give_an_estimate(rng, points):
+    wanted, z = np.linspace(0, 1, 41), rng.standard_normal((200, 2))
+
+    def runs(t, count):
+        patterns = [np.sin(3 * np.clip(t, 0, 1)) + 0.1, np.cos(np.clip(t, 0, 1))]
+        return xr.DataArray(z[:count] @ patterns, {"t": t}, ("run", "t"))
+
+    fit = warned(runs(wanted, 20), runs(points, 200))[0]
+    assert_allclose(fit.std, runs(wanted, 200).std("run", ddof=1), rtol=0.05)
+
+
+def test_a_long_coarse_level_needs_no_dense_spline(rng):
+    lo = rng.standard_normal((30, 3000)).cumsum(axis=1)
+    tracemalloc.start()
+    found = matched(lo[:8, 150::300], lo)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10 * lo.nbytes
+    assert_allclose(found, lo[:, 150::300], atol=3)
