@@ -1,6 +1,7 @@
 """Checks of the matrices, groups and numbers that callers pass in, and of the memory they need."""
 
 import math
+import mmap
 import numbers
 import os
 from collections.abc import Collection, Mapping, Sequence
@@ -216,22 +217,28 @@ def choice(value: Any, name: str, options: Collection[str]) -> None:
 
 def check_memory(needed: float, request: str, cure: str) -> None:
     """Refuse a request for so many bytes, before any is allocated."""
-    if needed > (limit := memory_limit()):
+    if needed > (left := memory_left()):
         raise ValueError(
-            f"{request} would need about {needed / 1e9:,.1f} GB of memory, and the limit here is "
-            f"{limit / 1e9:,.1f} GB. {cure}"
+            f"{request} would need about {needed / 1e9:,.1f} GB of memory, and the limit here "
+            f"leaves {max(left, 0) / 1e9:,.1f} GB. {cure}"
         )
 
 
-def memory_limit() -> float:
-    """In bytes: the least of the machine's, a container's and the process's own limit."""
-    limits = [math.inf]
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+def memory_left() -> float:
+    """The bytes that this process may still take, under the machine's, a container's and its own
+    limit. Only Linux tells how much it has taken."""
+    mapped = resident = 0
     with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        pages = Path("/proc/self/statm").read_text().split()
+        mapped, resident, of_files = (int(count) * mmap.PAGESIZE for count in pages[:3])
+        resident -= of_files  # which the system can take back
+    limits = [(math.inf, 0)]  # each with the part of it that is in use
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append((os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE, resident))
+    with suppress(OSError, ValueError):
+        limits.append((int(Path("/sys/fs/cgroup/memory.max").read_text()), resident))
     with suppress(ImportError):
         import resource
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min(limit for limit in limits if limit > 0)
+        limits.append((resource.getrlimit(resource.RLIMIT_AS)[0], mapped))
+    return min(limit - used for limit, used in limits if limit > 0)

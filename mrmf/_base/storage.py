@@ -18,6 +18,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
+from .messages import warn
+
 # By the name of its kind in the file: a record's class, and the attribute of each name in the file.
 Records = Mapping[str, tuple[type, Mapping[str, str]]]
 
@@ -43,6 +45,9 @@ def read_archive(path: Path, kind: str, version: int, cure: str) -> dict[str, np
     with open(path, "rb") as file:
         try:
             with np.load(file, allow_pickle=False) as archive:
+                # NumPy stops where an array's header says, which may be short of its checksum.
+                if archive.zip.testzip() is not None:
+                    raise ValueError("A checksum is wrong.")
                 arrays = {name: archive[name] for name in archive.files}
             found_kind, found_version = str(arrays["format"]), int(arrays["version"])
         except Exception as error:  # zipfile, zlib and NumPy each have their own types
@@ -156,6 +161,11 @@ def encode_label(label: Any, as_text: set[str]) -> Any:
             return node
     as_text.add(type(label).__name__)
     return str(label)
+
+
+def warn_of_labels_as_text(types: set[str]) -> None:
+    if types:
+        warn(f"Labels of type {', '.join(sorted(types))} are saved as text, and load as text.")
 
 
 def _typed(label: Any) -> list[Any]:

@@ -12,13 +12,19 @@ import numpy as np
 from .._base import checks
 from .._base.handles import core
 from .._base.linalg import triangle
-from .._base.storage import read_archive, write_archive
+from .._base.storage import (
+    decode_label,
+    encode_label,
+    read_archive,
+    warn_of_labels_as_text,
+    write_archive,
+)
 from .._data import Groups, level_sizes
 from .._regression import DenseGamma, NoiseModel
 from .._rivals import FLAT_GEOMETRIES, FlatNoise
 
 _KIND = "calibration"
-_VERSION = 1
+_VERSION = 2
 _CURE = "Restore it from a copy, or run mrmf.calibrate again."
 
 REFERENCES = ("low-fidelity", "identity")
@@ -84,6 +90,7 @@ class Calibration:
         >>> calibration = mrmf.calibrate(*pilot, sizes=(15, 300), rng=0, penalties=[0.1, 1])
         >>> calibration.save("calibration.npz")
         """
+        as_text: set[str] = set()
         settings = {
             "groups": list(self.groups),
             "counts": list(self.groups.values()),
@@ -92,8 +99,9 @@ class Calibration:
             "penalty": self.penalty,
             "reference": self.reference,
             "fix_coarse": self.fix_coarse,
-            "names": self.names,
+            "names": encode_label(self.names, as_text),
         }
+        warn_of_labels_as_text(as_text)
         arrays = {
             "settings": json.dumps(settings, default=str),
             "means": np.array(self.noise.means),
@@ -146,7 +154,10 @@ class Calibration:
         flat = {k: {g: block(f"{k}{i}", g) for i, g in enumerate(groups)} for k in FLAT_GEOMETRIES}
         penalties, mahalanobis, errors = checks.real_array(stored["curve"], "curve")
         counts = [checks.integer(n, "counts", 1) for n in settings["counts"]]
-        names = [tuple(n) if isinstance(n, list) else n for n in settings["names"] or ()]
+        if stored["version"] == 1:  # it has plain JSON, with text for any other type of label
+            names = [tuple(n) if isinstance(n, list) else n for n in settings["names"] or ()]
+        else:
+            names = list(decode_label(settings["names"]) or ())
         return cls(
             groups=dict(zip(groups, counts, strict=True)),
             noise=NoiseModel(gamma, settings["shrinkage"], tuple(names) or None),

@@ -12,8 +12,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._base.low_rank import LowRank, Product
-from .._base.messages import warn
-from .._base.storage import Records, from_arrays, read_archive, to_arrays, write_archive
+from .._base.storage import (
+    Records,
+    from_arrays,
+    read_archive,
+    to_arrays,
+    warn_of_labels_as_text,
+    write_archive,
+)
 from .._data import Grid, Layout
 from .._draws import Bootstrap, Predictions, Residuals, Sample, Support, TangentGaussian
 from .modes import Origin
@@ -178,8 +184,7 @@ def save(path: Path, state: Mapping[str, Any]) -> None:
     """`state` has the fit's attributes."""
     as_text: set[str] = set()
     arrays = to_arrays({key: state[name] for key, name in FIT.items()}, RECORDS, as_text)
-    if as_text:
-        warn(f"Labels of type {', '.join(sorted(as_text))} are saved as text, and load as text.")
+    warn_of_labels_as_text(as_text)
     write_archive(path, _KIND, VERSION, arrays)
 
 

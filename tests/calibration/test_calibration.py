@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -113,6 +114,16 @@ def test_format_version_1_still_opens():
     assert ours < alone
 
 
+def test_labels_keep_their_types_since_format_version_2(tmp_path):
+    """The stored file is never regenerated."""
+    names = (pd.Timestamp("2030-01-01"), ("a", 2), None)
+    pilots = [pd.DataFrame(rows, columns=pd.Index(names, object)) for rows in PILOT]
+    calibrate(*pilots, sizes=SIZES, rng=0, penalties=[1], trials=2).save(tmp_path / "new.npz")
+    for path in (tmp_path / "new.npz", Path(__file__).parents[1] / "stored" / "calibration-v2.npz"):
+        loaded = Calibration.load(path)
+        assert loaded.names == loaded.noise.names == names
+
+
 def test_damaged_files(calibration, tmp_path):
     path = tmp_path / "calibration.npz"
     calibration.save(path)
@@ -223,7 +234,7 @@ resource.setrlimit(resource.RLIMIT_AS, (2**32, 2**32))
 mrmf.calibrate(*np.random.default_rng(0).random((2, 500, 60)), sizes=(200, 2000))
 """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "need about 12.7 GB of memory, and the limit here is 4.3 GB" in result.stderr
+    assert re.search("need about 12.7 GB of memory, and the limit here leaves [2-4]", result.stderr)
 
 
 def test_dated_names_survive_the_file(tmp_path):

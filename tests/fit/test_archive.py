@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mrmf
 from mrmf import Fit, datasets, estimate
+from mrmf._base.storage import read_archive, write_archive
 from mrmf._fit import archive
 
 EXAMPLE, STORED = datasets.gaussian(2, [0.05, 0.2]), Path(__file__).parents[1] / "stored"
@@ -159,3 +160,13 @@ def test_damaged_newer_and_misplaced_files(tmp_path):
             Fit.load(path)
     with pytest.raises(FileNotFoundError, match=r"missing/fit.npz'$"):
         fit.save(tmp_path / "missing" / "fit.npz")
+
+
+def test_a_header_that_ends_an_array_early_is_caught_by_the_checksum(tmp_path):
+    """NumPy would read this array from 16 bytes too early, and stop short of the checksum."""
+    write_archive(path := tmp_path / "fit.npz", "fit", 1, {"rows": np.ones((100, 100))})
+    raw = bytearray(path.read_bytes())
+    raw[raw.rindex(b"\x93NUMPY") + 8] ^= 16
+    path.write_bytes(raw)
+    with pytest.raises(ValueError, match="damaged"):
+        read_archive(path, "fit", 1, "")
