@@ -1,6 +1,7 @@
 """Decide what runs next, and what to believe of what comes back."""
 
 import math
+import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Future
@@ -24,6 +25,8 @@ _TASKS, _LARGEST_TASK = 32, 1000  # a level is cut into this many tasks, of no m
 # run takes under this many seconds, or if there are so many that one more does not matter.
 _CHEAP, _MANY = 0.01, 1000
 _RESTARTS = 3  # times in a row that every task in flight may be cancelled
+# In seconds. The system's timers overflow beyond their own maximum, or three years on macOS.
+_LONGEST_LIMIT = min(threading.TIMEOUT_MAX, 1e8)
 _ONE_ROW = "If it is written for one row of inputs, pass vectorized=False."
 
 
@@ -99,9 +102,10 @@ class Level:
         """Without a `mode`, each row gets its own call. A batch whose size the caller chose has the
         timeout of all its runs."""
         options = self._options
-        limit = options.timeout and options.timeout * (
-            len(rows) if options.batch_size and mode else 1
-        )
+        limit = options.timeout
+        if limit:
+            runs = len(rows) if options.batch_size and mode else 1
+            limit = min(float(limit) * runs, _LONGEST_LIMIT)
         single = Mode.SINGLE if options.vectorized else Mode.ROW
         return Task(self.ledger.level, rows, mode or single, limit)
 

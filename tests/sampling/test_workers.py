@@ -220,3 +220,10 @@ def test_any_exception_but_an_interrupt_costs_only_its_row():
     assert failed_rows([partial(model, error=GeneratorExit)], [70], "GeneratorExit") == [4]
     with pytest.raises(KeyboardInterrupt):
         sample([partial(model, error=KeyboardInterrupt)], [70])
+
+
+@pytest.mark.parametrize("backend", ["loky", "sequential", "threading"])
+def test_a_huge_timeout_is_never_reached(backend):
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        (runs,) = sample([np.sin], [2], timeout=1e308, batch_size=2, n_jobs=None)
+    assert_array_equal(runs, np.sin(INPUTS[:2]))
