@@ -56,6 +56,9 @@ def _eigenpairs(
     if isinstance(matrix, np.ndarray) or len(matrix) <= _DECOMPOSED_WHOLE or 2 * k >= d:
         block = dense(matrix)[np.ix_(columns, columns)] * roots * roots[:, None]
         values, vectors = eigh(block, subset_by_index=(d - k, d - 1))
+        if len(values) < k:  # LAPACK's search for a few can lose them among equal eigenvalues
+            values, vectors = np.linalg.eigh(block)
+            values, vectors = values[-k:], vectors[:, -k:]
     else:
         start = np.random.default_rng(0).standard_normal(d)
         with progress_bar("modes", None, "product") as advance:

@@ -100,3 +100,10 @@ def test_the_interval_of_the_largest_of_equal_variances_reaches_the_truth():
             low, high = fit.interval(lambda f: f.modes(1)[0][0])
         covered.append(0.3 < low < 1.01 < high)
     assert sum(covered) >= 5
+
+
+def test_equal_eigenvalues_still_give_every_mode_that_is_asked_for():
+    for d in range(3, 60):
+        variances, modes = Fit(covariances=[np.cov(np.tile(np.eye(d), 3))]).modes(k := 1 + d % 2)
+        assert_allclose(variances, np.full(k, 3 / (3 * d - 1)))
+        assert_allclose(modes @ modes.T, np.eye(k), atol=1e-12)
