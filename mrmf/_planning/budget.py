@@ -160,6 +160,8 @@ def allocate(
     else:
         design = screened(read_design(list(pilots), None, nan_policy, run_dim=run_dim))[0]
         forecast, deviations = _forecasts(design, criterion)
+        if accuracy and not deviations:
+            raise ValueError("pilots[0] is constant, so it has no accuracy to plan for.")
 
     plan = partial(_plan, forecast, deviations, criterion, prices)
     return _cheapest(plan, accuracy or 0, prices) if budget is None else plan(budget)

@@ -155,3 +155,10 @@ def test_the_accuracy_of_any_plan(rng):
     for options in ({"accuracy": 2}, {"accuracy": 1e-12}, {"accuracy": 0.02, "budget": 9}, {}):
         with pytest.raises(ValueError, match="accuracy"):
             allocate(pilots, [1, 0.01], **options)
+
+
+@pytest.mark.parametrize("criterion", ["euclidean", "intrinsic", "relative"])
+def test_a_constant_pilot_promises_no_accuracy(rng, criterion):
+    pilots = np.ones((30, 3)), rng.standard_normal((100, 3))
+    with pytest.raises(ValueError, match="constant"):
+        allocate(pilots, [1, 0.01], accuracy=0.02, criterion=criterion)
