@@ -4,8 +4,8 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,15 @@ from .table import Table, chunk_rows
 Groups = dict[tuple[int, ...], int]  # how many inputs were run on exactly each set of levels
 
 _LEAST_DEVIATION = 1e-140  # below this, or above its inverse, a variance is near overflow
+
+
+class Summary(NamedTuple):
+    """Statistics of each output of one level."""
+
+    mean: np.ndarray
+    deviations: np.ndarray  # standard ones. One within rounding error is exactly 0
+    least: np.ndarray
+    largest: np.ndarray
 
 
 def nested_groups(sizes: Sequence[int]) -> Groups:
@@ -72,6 +81,8 @@ class Design:
     layouts: tuple[Layout, ...]  # one per level
     # If the fine runs were chosen and not drawn: a weight for each row of their table.
     fine_weights: np.ndarray | None = None
+    # With those weights: for each coupled coarse level, how far each run lies from its mean.
+    coarse_lengths: Mapping[int, np.ndarray] = field(default_factory=dict)
 
     @property
     def is_chosen(self) -> bool:
@@ -189,17 +200,31 @@ class Design:
         return parts[index].table.label(parts[index].index[position - ends[index]])
 
     def spread(self, level: int) -> tuple[np.ndarray, np.ndarray]:
-        """The level's mean and standard deviations. One within rounding error is exactly 0."""
-        origin, count = next(self.blocks(level))[0], self.having(level).size
-        with np.errstate(over="ignore", invalid="ignore"):
-            mean = origin + sum((rows - origin).sum(axis=0) for rows in self.blocks(level)) / count
-            centred = (rows - mean for rows in self.blocks(level))
-            squares = np.asarray(sum(np.einsum("ij,ij->j", rows, rows) for rows in centred))
+        """The level's mean and standard deviations."""
+        return self.summary(level)[:2]
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def summary(self, level: int) -> Summary:
+        """It takes one pass, and merges the blocks by the rule of Chan, Golub and LeVeque."""
+        origin = next(self.blocks(level))[0].copy()  # so that a large offset costs no digits
+        least, largest = origin, origin
+        count, shift, squares = 0, np.zeros_like(origin), np.zeros_like(origin)
+        for block in self.blocks(level):
+            least = np.minimum(least, block.min(axis=0))
+            largest = np.maximum(largest, block.max(axis=0))
+            centred = block - origin
+            block_shift = centred.mean(axis=0)
+            centred -= block_shift
+            share, gap = len(block) / (count + len(block)), block_shift - shift
+            squares += np.einsum("ij,ij->j", centred, centred) + count * share * gap**2
+            shift += share * gap
+            count += len(block)
+        mean = origin + shift
         if not (squares < _LEAST_DEVIATION**-2).all():
             raise ValueError(f"The variances of level {level} overflow. Rescale its outputs.")
         deviations = np.sqrt(squares / (count - 1))
         rounding = np.maximum(0.5 * self.layouts[level].rounding * np.abs(mean), _LEAST_DEVIATION)
-        return mean, deviations * (deviations > rounding)
+        return Summary(mean, deviations * (deviations > rounding), least, largest)
 
     def moments(self, level: int) -> tuple[np.ndarray, np.ndarray]:
         """The level's mean and sample covariance."""

@@ -52,6 +52,8 @@ def report(
 
     covariance, scale = basis.covariance(solved.covariance), np.zeros(design.d)
     scale[basis.fine.columns] = basis.fine.scale
+    extremes = _coarse_extremes(design, basis.fine, strata[0])
+    is_field = not (basis.fine.narrow or design.layouts[0].is_named_list)
     posterior = Bootstrap(
         estimate=copy(covariance),
         scale=scale,
@@ -62,7 +64,7 @@ def report(
         may_level_off=unchecked.may_level_off,
         doubts=interval_warnings(imputed, unchecked),
         output_tails=True,
-        support=find_support(design.rows(0), _coarse_extremes(design, basis.fine, strata[0])),
+        support=find_support(design.rows(0), extremes, is_field),
     )
     return replace(
         solved,
@@ -108,9 +110,8 @@ def _coarse_extremes(design: Design, fine: Standardised, stratum: Stratum) -> Ex
     found = np.zeros((5, design.d))
     if stratum.surrogate:
         level = stratum.surrogate.coarse.levels[0]
-        ranges = np.array([(rows.min(axis=0), rows.max(axis=0)) for rows in design.blocks(level)])
         coupled, weights = design.having(0, level).rows(level), abs(fine.matches[level].matrix)
-        overall = ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)
+        overall = stratum.surrogate.coarse.extremes[:, : design.layouts[level].width]
         own = np.array([*overall, coupled.min(axis=0), coupled.max(axis=0), coupled.std(axis=0)])
         found[:, fine.columns] = own @ weights / (column_sums(weights) + TINY)
         if not fine.matches[level].certain:  # averages keep a sign, but are too rough for a line

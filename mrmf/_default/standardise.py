@@ -38,6 +38,7 @@ class Coarse:
     axes: np.ndarray  # of the principal components, as rows
     variances: np.ndarray  # of the components
     missed: np.ndarray  # each column's variance beyond the components
+    extremes: np.ndarray  # each output's least and largest value, in its own units
 
     def blocks(self, part: Design) -> Iterator[np.ndarray]:
         """The table's rows in a part of the design that has all its levels."""
@@ -72,7 +73,8 @@ class Tables(dict[tuple[int, ...], Coarse]):
 def _table(design: Design, levels: tuple[int, ...]) -> Coarse:
     shared = design.having(*levels)
     widths = np.array([design.layouts[level].width for level in levels])
-    mean, deviations = np.hstack([shared.spread(level) for level in levels])
+    summaries = np.hstack([shared.summary(level) for level in levels])
+    (mean, deviations), extremes = summaries[:2], summaries[2:]
     weights = np.repeat(np.sqrt(widths.min() / widths), widths)
     units, width = deviations / weights, widths.sum()
 
@@ -82,7 +84,9 @@ def _table(design: Design, levels: tuple[int, ...]) -> Coarse:
     variances = squares / (shared.size - 1)
     missed = np.maximum((deviations > 0) * weights**2 - variances @ axes**2, 0)
     starts = widths.cumsum() - widths
-    return Coarse(levels, shared.size, starts, mean, weights, units, axes, variances, missed)
+    return Coarse(
+        levels, shared.size, starts, mean, weights, units, axes, variances, missed, extremes
+    )
 
 
 def _standardised(

@@ -3,7 +3,7 @@
 The default's posterior is a `bootstrap`. It keeps the `samples` that its estimate rests on, for
 `resampling` along its principal axes and `outside` them. A bare regression has only the curvature
 of its cost, for `laplace`'s approximation. Both yield what `draw` defines. The same samples also
-give `runs` with the model's own shape, within the outputs' `support`.
+give `runs` with the model's own shape, which `confinement` keeps within the outputs' `support`.
 """
 
 from .bootstrap import Bootstrap

@@ -13,9 +13,11 @@ from .._base.linalg import ROUNDING, TINY, colouring, some_outputs
 from .._base.low_rank import LowRank, Matrix, dense, stacked
 from .._base.messages import warn
 from .._data import chunk_rows
+from .._weighting import weighted_mean
+from .confinement import confined, with_moments
 from .resampling import any_share
-from .samples import Predictions, Sample
-from .support import Support
+from .samples import Predictions, Residuals, Sample
+from .support import Support, piles_up
 
 _ByColumns = Callable[[np.ndarray], np.ndarray]  # from some standardised outputs to their columns
 
@@ -28,10 +30,12 @@ _JITTER = 1e-3  # standard deviations of noise, for the directions that a few ru
 _OFF = 0.1  # a root mean square error in the correlations that is worth a warning
 _NULL = 1e-12  # an eigenvalue of the correlations that shows an exact dependence, over the largest
 _FEW, _SOME = 0.005, 0.05  # shares of the population: too few to mention, and few enough to drop
+_MOVED = 0.1  # of a standard deviation: a change in a mean or in itself that is worth a warning
+_BY_CHANCE = 3  # standard errors, within which a share of runs agrees with that of the fine runs
 
 
 def resampled_runs(
-    samples: Sequence[Sample],
+    samples: Sequence[Residuals],
     mean: np.ndarray,
     covariance: Matrix,
     support: Support,
@@ -39,36 +43,108 @@ def resampled_runs(
     count: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """In the samples' outputs.
+    """Simulate `count` runs of the samples' outputs.
 
     With a `seed`, the rows get the weights of a Bayesian bootstrap, so that the shape is one of
     those that the data leave plausible.
     """
-    size, own_rng = max(_POPULATION, *map(_longest, samples)), np.random.default_rng(seed or 0)
-    population, d = _pooled(samples, size, seed is not None, own_rng), len(mean)
+    is_draw, shape_rng = seed is not None, np.random.default_rng(seed or 0)
+    size, d = max(_POPULATION, *map(_longest, samples)), len(mean)
+    population = _pooled(samples, size, is_draw, shape_rng)
+    at_bounds = _shares_at_bounds(samples, support, is_draw, shape_rng)
     std, every = np.sqrt(covariance.diagonal()), np.arange(d)
+    fine_runs, faults = sum(sample.effective_count for sample in samples), np.zeros((3, d), bool)
+
+    def in_support(rows: np.ndarray, part: np.ndarray) -> np.ndarray:
+        """From standardised rows of these outputs to runs. What that loses goes to `faults`."""
+        wanted = mean[part], std[part], support.of_outputs(part), at_bounds[:, part]
+        unconfined = mean[part] + rows * std[part]
+        runs = with_moments(unconfined, *wanted)
+        if not is_draw:
+            faults[:, part] = _faults(unconfined, runs, *wanted, fine_runs)
+        return runs
+
     if d <= _MOST_COLOURED:
         correlations = _correlations(covariance, every)
-        rows = _standard(population(every)) + _JITTER * own_rng.standard_normal((size, d))
+        rows = _standard(population(every)) + _JITTER * shape_rng.standard_normal((size, d))
         rows = _standard(rows @ colouring(rows.T @ rows / size, correlations))
-        runs = _with_dependence(
-            _confined(rows, mean, std, support), mean, std, correlations, support
-        )
-        return runs[rng.integers(len(runs), size=count)]
+        runs = _with_dependence(in_support(rows, every), mean, std, correlations, support)
+        runs = runs[rng.integers(len(runs), size=count)]
+    else:
+        some = some_outputs(d)
+        _check_correlations(_standard(population(some)), _correlations(covariance, some))
+        picks, runs = rng.integers(size, size=count), np.empty((count, d))
+        for part in np.array_split(every, -(-d // chunk_rows(size))):
+            runs[:, part] = in_support(_standard(population(part)), part)[picks]
+    _warn_of_faults(*faults)
+    return runs
 
-    some = some_outputs(d)
-    rows = _standard(population(some))
-    error = np.sqrt(np.mean((rows.T @ rows / size - _correlations(covariance, some)) ** 2))
+
+def _shares_at_bounds(
+    samples: Sequence[Residuals], support: Support, is_draw: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """The share of the fine runs that tie at each output's lower bound, and at its upper one."""
+    shares = np.zeros(support.bounds.shape)
+    for sample in samples:
+        weights = sample.weights * (rng.exponential(size=sample.count) if is_draw else 1)
+        edges = sample.runs.min(axis=0), sample.runs.max(axis=0)
+        at_edges = np.array([weighted_mean(sample.runs == edge, weights) for edge in edges])
+        shares += sample.share * piles_up(sample.runs) * at_edges
+    return shares * np.isfinite(support.bounds) * ~support.is_open
+
+
+def _faults(
+    unconfined: np.ndarray,
+    runs: np.ndarray,
+    mean: np.ndarray,
+    std: np.ndarray,
+    support: Support,
+    at_bounds: np.ndarray,
+    fine_runs: float,
+) -> np.ndarray:
+    """For each output, whether the runs: rest on a guessed bound, have lost their mean or standard
+    deviation, and lie at a bound more or less often than the fine runs do."""
+    low, high = support.bounds
+    crossing = np.mean((unconfined < low) | (unconfined > high), axis=0)
+    moved = np.maximum(np.abs(runs.mean(axis=0) - mean), np.abs(runs.std(axis=0) - std))
+    found = np.array([np.mean(runs == low, axis=0), np.mean(runs == high, axis=0)])
+    allowed = np.maximum(_BY_CHANCE * np.sqrt(found * (1 - found) / fine_runs), _SOME)
+    is_misplaced = (at_bounds > 0) & (np.abs(found - at_bounds) > allowed)
+    return np.array(
+        [support.is_guessed & (crossing > _FEW), moved > _MOVED * std, is_misplaced.any(axis=0)]
+    )
+
+
+def _warn_of_faults(is_guessed: np.ndarray, is_moved: np.ndarray, is_misplaced: np.ndarray) -> None:
+    """A few cells of a field are not worth a warning, unless a bound was guessed for them."""
+    if is_guessed.any():
+        warn(
+            "Some outputs have one sign in all the fine runs, or lie between 0 and 1. Simulated "
+            "runs keep to that, although the coarse runs do not show that it is a bound. If it is "
+            "none, the chance of crossing it is not 0: add a large constant to such an output, and "
+            "estimate again."
+        )
+    if is_moved.mean() >= _SOME:
+        warn(
+            f"In {is_moved.sum()} of {len(is_moved)} outputs, simulated runs keep the bounds or "
+            "whole numbers of the fine runs, and so miss the fit's mean or standard deviation by "
+            f"over {_MOVED:.0%}. Make more fine runs, or use gaussian=True for the moments."
+        )
+    if is_misplaced.mean() >= _SOME:
+        warn(
+            f"In {is_misplaced.sum()} of {len(is_moved)} outputs, simulated runs lie at a bound, "
+            "such as zero, more or less often than the fine runs do. For the chance of that value, "
+            "make a flag for it an output, and take its mean."
+        )
+
+
+def _check_correlations(rows: np.ndarray, correlations: np.ndarray) -> None:
+    error = np.sqrt(np.mean((rows.T @ rows / len(rows) - correlations) ** 2))
     if error > _OFF:
         warn(
             f"With over {_MOST_COLOURED} outputs, simulated runs have the correlations of the "
             f"resampled ones, which are off by about {error:.1f}. For the fit's, use gaussian=True."
         )
-    picks, runs = rng.integers(size, size=count), np.empty((count, d))
-    for part in np.array_split(every, -(-d // chunk_rows(size))):
-        rows = _standard(population(part))
-        runs[:, part] = _confined(rows, mean[part], std[part], support.of_outputs(part))[picks]
-    return runs
 
 
 def _standard(rows: np.ndarray) -> np.ndarray:
@@ -81,17 +157,6 @@ def _correlations(covariance: Matrix, columns: np.ndarray) -> np.ndarray:
     if isinstance(covariance, LowRank):
         return dense(covariance.take(columns, inverse))
     return covariance[np.ix_(columns, columns)] * inverse * inverse[:, None]
-
-
-def _confined(rows: np.ndarray, mean: np.ndarray, std: np.ndarray, support: Support) -> np.ndarray:
-    runs, (low, high) = mean + rows * std, support.bounds
-    if (support.is_guessed & (np.mean((runs < low) | (runs > high), axis=0) > _FEW)).any():
-        warn(
-            "Some outputs have one sign in all the fine runs, and simulated runs keep that sign, "
-            "although the coarse runs do not show that zero is a bound. If it is none, the chance "
-            "of crossing it is not 0: shift such an output far from zero, and estimate again."
-        )
-    return support.with_moments(runs, mean, std)
 
 
 def _with_dependence(
@@ -107,10 +172,10 @@ def _with_dependence(
     exact = runs.copy()
     exact[:, dependent] -= np.linalg.solve(null[dependent].T, violations.T).T * std[dependent]
 
-    confined = support.confined(exact)
-    is_possible = (np.abs(confined - exact) <= 1e-6 * std).all(axis=1)
+    inside = confined(exact, support, margins=np.zeros(support.bounds.shape))
+    is_possible = (np.abs(inside - exact) <= 1e-6 * std).all(axis=1)
     if is_possible.mean() > 1 - _SOME:
-        return confined[is_possible]
+        return inside[is_possible]
     warn(
         "Simulated runs cannot keep both the bounds or whole numbers of the outputs, and their "
         "exact dependence on each other. They keep the former, so compute any total from its parts."

@@ -10,11 +10,9 @@ from .._base.linalg import ROUNDING, TINY
 from .._data import FEWEST_ROWS
 
 _BY_CHANCE = 0.01  # an output has one sign if a Gaussian one would keep it less often than this
-_ENOUGH = 200  # runs of one sign, which by themselves put the other's chance at about 1% or less
+_ENOUGH = 200  # runs within a bound, which by themselves put the chance of a crossing at about 1%
 _ACROSS = 0.1  # standard deviations: a line that ends further across zero does not just graze it
-# Confining and rescaling alternate until the moments are right to this share of the standard
-# deviation. Each round cuts their error by about a third, or more.
-_CLOSE, _ROUNDS = 0.01, 30
+_WITHIN_REACH = 2.6  # standard deviations, which a Gaussian output passes in one run of 200
 
 
 class Extremes(NamedTuple):
@@ -28,80 +26,88 @@ class Extremes(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Support:
     bounds: np.ndarray  # the lower and the upper ones, which may be infinite
-    is_open: np.ndarray  # whether no run has reached its bound, as with a positive output
-    is_guessed: np.ndarray  # whether only the sign of the fine runs speaks for that bound
+    is_open: np.ndarray  # whether no run has reached a bound, as with a positive output
+    is_guessed: np.ndarray  # whether only the fine runs speak for a bound that they never reach
     is_whole: np.ndarray
 
     def of_outputs(self, columns: np.ndarray) -> "Support":
         return Support(*(getattr(self, field.name)[..., columns] for field in fields(self)))
 
-    def confined(self, runs: np.ndarray, margins: np.ndarray | float = 0.0) -> np.ndarray:
-        """Runs pile up at a bound that they can reach. An open one, which is at zero, they only
-        approach: within its margin, their distance from it falls off as a hyperbola."""
-        inside = np.clip(runs, *self.bounds)
-        if np.any(margins):
-            signed = np.where(self.bounds[0] == 0, 1, -1) * (margins + TINY)
-            with np.errstate(over="ignore"):
-                ratios = runs / signed
-            eased = signed / (2 - np.minimum(ratios, 1))
-            inside = np.where((ratios < 1) & (margins > 0), eased, inside)
-        return np.where(self.is_whole, inside.round(), inside)
 
-    def with_moments(self, runs: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
-        """Confined, after each column is shifted and scaled so that it then has these moments."""
-        # Bounds cap a variance and whole numbers prop it up, so a flag's follows from its mean.
-        below, above = np.maximum([mean - self.bounds[0], self.bounds[1] - mean], TINY)
-        std = np.minimum(std, np.sqrt(below) * np.sqrt(above))
-        std = np.maximum(std, self.is_whole * np.sqrt(mean % 1 * (1 - mean % 1)))
+def find_support(rows: np.ndarray, coarse: Extremes, is_field: bool) -> Support:
+    """The support that the fine runs show, and that the coarse runs do not contradict.
 
-        # A margin is as wide as the runs cross its bound, so that a few crossings change little.
-        depths = np.abs(runs - np.clip(runs, *self.bounds))
-        crossings = np.maximum(np.count_nonzero(depths, axis=0), 1)
-        margins = self.is_open * depths.sum(axis=0) / crossings
-        runs, off = runs.copy(), np.flatnonzero(depths.any(axis=0) | self.is_whole)
-        for _ in range(_ROUNDS):
-            confined = self.of_outputs(off).confined(runs[:, off], margins[off])
-            centre = confined.mean(axis=0)
-            found = np.maximum(confined.std(axis=0), std[off] / 2 + TINY)
-            runs[:, off] = mean[off] + (runs[:, off] - centre) * (std[off] / found)
-            off = off[np.abs(centre - mean[off]) + np.abs(found - std[off]) > _CLOSE * std[off]]
-            if not len(off):
-                break
-        return self.confined(runs, margins)
+    A bound is a value at which several runs tie, or zero for an output of one sign, or 1 or 100 for
+    a fraction or a percentage. A flag has the bounds 0 and 1. The cells of a field have one unit, so
+    they are fractions all together or not at all.
+    """
+    n, d = rows.shape
+    bounds, is_guessed = np.full((2, d), [[-np.inf], [np.inf]]), np.zeros((2, d), bool)
+    for side, sign in enumerate((1, -1)):
+        has_sign, is_borne_out = _keeps_its_sign(rows, coarse, side, sign)
+        bounds[side, has_sign] = 0
+        is_guessed[side] = has_sign & ~is_borne_out
+    for whole in (100, 1):
+        if is_field and rows.max() > whole:
+            break
+        is_share, is_borne_out = _is_a_share(rows, coarse, whole)
+        bounds[1, is_share] = whole
+        is_guessed[1, is_share] = ~is_borne_out[is_share]
+
+    edges = np.array([rows.min(axis=0), rows.max(axis=0)])
+    has_zeros = (np.sum(rows == 0, axis=0) >= FEWEST_ROWS) & rows.any(axis=0)
+    is_tied = piles_up(rows) | (edges == 0) & has_zeros
+    is_whole = (rows == rows.round()).all(axis=0)
+    is_binary = is_whole & (edges[0] == 0) & (edges[1] == 1)
+    is_tied[:, is_binary] = True
+    # A count may just happen to stay low. The coarse runs then count about as little on these
+    # inputs, and more on others.
+    counts_alike = np.isin(coarse.coupled[1] - edges[1], (-1, 0, 1, 2))
+    is_count = is_whole & counts_alike & (coarse.overall[1] > edges[1])
+    is_tied[1, is_count], bounds[1, is_count] = False, np.inf
+
+    bounds[is_tied] = edges[is_tied]
+    is_open = np.isfinite(bounds).any(axis=0) & (edges != bounds).all(axis=0) & ~is_whole
+    return Support(bounds, is_open, (is_guessed & ~is_tied).any(axis=0) & (n < _ENOUGH), is_whole)
 
 
-def find_support(rows: np.ndarray, coarse: Extremes) -> Support:
-    """From the fine runs. Several that tie at an extreme show a bound, if that is zero or their
-    commonest value. Runs of one sign show a bound at zero, if the coarse runs bear that out. If
-    those say nothing, it is guessed where a Gaussian output would hardly keep its sign."""
-    (n, d), deviations = rows.shape, rows.std(axis=0)
-    sizes = np.abs(rows.mean(axis=0))
-    against_odds = n * log_ndtr(sizes / (deviations + ROUNDING * sizes + TINY)) < np.log(_BY_CHANCE)
+def piles_up(rows: np.ndarray) -> np.ndarray:
+    """Whether several runs tie at each output's least value, and at its largest. Any rounded output
+    has some ties, so no value in between may be commoner."""
+    ties = np.array([np.sum(rows == edge, axis=0) for edge in (rows.min(axis=0), rows.max(axis=0))])
+    is_pile = (ties >= FEWEST_ROWS) & (ties < len(rows))
+    for column in np.flatnonzero(is_pile.any(axis=0)):
+        counts = np.unique(rows[:, column], return_counts=True)[1]
+        is_pile[:, column] &= ties[:, column] >= counts[1:-1].max(initial=0)
+    return is_pile
+
+
+def _keeps_its_sign(
+    rows: np.ndarray, coarse: Extremes, side: int, sign: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each output has this sign, and whether the coarse runs bear that out. If they say
+    nothing, it is guessed where a Gaussian output would hardly have kept its sign."""
+    deviations, sizes = rows.std(axis=0), np.abs(rows.mean(axis=0))
+    log_chance = len(rows) * log_ndtr(sizes / (deviations + ROUNDING * sizes + TINY))
     is_matched = coarse.deviations > 0
     slopes = deviations / np.where(is_matched, coarse.deviations, np.inf)
-    bounds, is_open, is_guessed = np.full((2, d), [[-np.inf], [np.inf]]), *np.zeros((2, d), bool)
 
-    for side, sign in enumerate((1, -1)):  # an upper bound is a lower one of the negative
-        edge = np.min(sign * rows, axis=0)
-        overall, coupled = sign * coarse.overall[side], sign * coarse.coupled[side]
-        reached = edge + slopes * (overall - coupled)  # along a line, by the farthest coarse run
-        is_borne_out = is_matched & (overall >= 0) & (reached > -_ACROSS * deviations)
-        is_denied = is_matched & (overall < 0) & (coupled >= 0)
-        has_sign = (edge >= 0) & (is_borne_out | against_odds & ~is_denied)
+    edge = np.min(sign * rows, axis=0)
+    overall, coupled = sign * coarse.overall[side], sign * coarse.coupled[side]
+    reached = edge + slopes * (overall - coupled)  # along a line, by the farthest coarse run
+    is_borne_out = is_matched & (overall >= 0) & (reached > -_ACROSS * deviations)
+    is_denied = is_matched & (overall < 0) & (coupled >= 0)
+    is_likely = (log_chance < np.log(_BY_CHANCE)) & ~is_denied
+    return (edge >= 0) & (is_borne_out | is_likely), is_borne_out
 
-        ties = np.sum(sign * rows == edge, axis=0)
-        is_tied = (ties >= FEWEST_ROWS) & (ties < n)
-        for column in np.flatnonzero(is_tied & (edge != 0)):
-            is_tied[column] = (
-                ties[column] == np.unique(rows[:, column], return_counts=True)[1].max()
-            )
-        bounds[side, has_sign] = 0
-        bounds[side, is_tied] = sign * edge[is_tied]
-        is_open |= has_sign & ~is_tied & (edge > 0)
-        is_guessed |= has_sign & ~is_tied & ~is_borne_out
 
-    is_whole = (rows == rows.round()).all(axis=0)
-    is_flag = is_whole & (rows.min(axis=0) == 0) & (rows.max(axis=0) == 1)
-    bounds[:, is_flag] = [[0], [1]]
-    is_open &= ~is_whole & np.isinf(bounds).any(axis=0)  # runs must still pile up at a second bound
-    return Support(bounds, is_open, is_guessed & ~is_flag & (n < _ENOUGH), is_whole)
+def _is_a_share(rows: np.ndarray, coarse: Extremes, whole: int) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each output lies between 0 and this `whole`, and whether the coarse runs bear that
+    out by coming close and never passing it. If they say nothing, only a fraction is guessed."""
+    deviations, largest = rows.std(axis=0), coarse.overall[1]
+    is_matched = coarse.deviations > 0
+    is_borne_out = is_matched & (whole - deviations < largest) & (largest <= whole * (1 + ROUNDING))
+    is_denied = is_matched & (largest > whole) & (coarse.coupled[1] <= whole)
+    is_likely = (whole == 1) & (rows.mean(axis=0) + _WITHIN_REACH * deviations > 1) & ~is_denied
+    is_within = (rows.min(axis=0) >= 0) & (rows.max(axis=0) <= whole)
+    return is_within & (is_borne_out | is_likely), is_borne_out

@@ -1,9 +1,12 @@
 """Simulated runs with the model's own shape."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import warned
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
 from scipy.stats import lognorm, skew
 
 import mrmf
@@ -69,7 +72,7 @@ def test_bounds_and_regimes_are_kept():
     fit = warned(model(x[:40]), 1.1 * model(x) + 0.02 * x[:, :1], screen=False)[0]
     runs = fit.simulate(100_000, rng=0, gaussian=False)
     assert (runs[:, 0].min(), runs[:, 1].max(), np.ptp(runs[:, 3])) == (0, 5.2, 0)
-    assert np.mean(runs[:, 0] < 0.05) == pytest.approx(0.7, abs=0.05)
+    assert np.mean(runs[:, 0] == 0) == pytest.approx(np.mean(x[:40, 0] < 0.5), abs=0.01)
     assert np.mean(np.abs(runs[:, 2] - 10) < 5) < 0.005
     assert_allclose([runs.mean(axis=0), runs.std(axis=0)], [fit.mean, fit.std], rtol=0.02)
 
@@ -118,7 +121,7 @@ def test_a_sign_that_the_coarse_runs_put_in_doubt_is_not_kept_in_silence(offset)
     hi = margin[(margin > 0).all(axis=1)][:40]
     fit = estimate(hi, np.vstack([hi, margin]) + offset)
     if offset:
-        with pytest.warns(mrmf.MRMFWarning, match="do not show that zero is a bound"):
+        with pytest.warns(mrmf.MRMFWarning, match="do not show that it is a bound"):
             fit.simulate(1, gaussian=False)
     else:
         runs = fit.simulate(20_000, rng=0, gaussian=False)
@@ -142,7 +145,8 @@ def test_counts_and_flags_stay_whole_and_their_total_exact(rng):
     fine = np.column_stack([counts, counts.sum(axis=1), flags])
     lo = np.column_stack([rates[:, :2], rates[:, :2].sum(axis=1), rates[:, 2]])
     fit = warned(fine[:60], lo)[0]
-    runs = fit.simulate(50_000, rng=0, gaussian=False)
+    with pytest.warns(mrmf.MRMFWarning, match="In 1 of 4"):  # the fit's flag varies too much
+        runs = fit.simulate(50_000, rng=0, gaussian=False)
     assert_array_equal(runs, np.abs(runs.round()))
     assert_array_equal(runs[:, 0] + runs[:, 1], runs[:, 2])
     assert set(runs[:, 3]) == {0, 1}
@@ -168,3 +172,66 @@ def test_a_skewed_field_keeps_its_sign_and_its_moments():
     runs = fit.simulate(20_000, rng=0, gaussian=False)
     assert runs.min() >= 0
     assert np.abs([runs.mean(axis=0) - fit.mean, runs.std(axis=0) - fit.std] / fit.std).max() < 0.2
+
+
+def with_a_common_input(model, n, seed=0):
+    """A fit to n fine runs, and many more fine runs."""
+    z, noise = np.random.default_rng(seed).standard_normal((2, 2000, 4))
+    fine, lo = (model(x[:, :3] + x[:, 3:]) for x in (z + 0.2 * noise, z))
+    return warned(fine[:n], lo)[0], fine
+
+
+@pytest.mark.parametrize(("low", "high"), [(1, np.inf), (-np.inf, 0.2), (-0.3, 1)])
+def test_as_many_runs_lie_at_a_bound_as_in_the_model(low, high):
+    fit, fine = with_a_common_input(lambda x: np.clip(x, low, high), 400)
+    runs = fit.simulate(40_000, rng=0, gaussian=False)
+    for bound in (low, high):
+        assert_allclose(np.mean(runs == bound, axis=0), np.mean(fine == bound, axis=0), atol=0.06)
+    assert low <= runs.min() and runs.max() <= high
+    assert_allclose(runs.std(axis=0), fit.std, rtol=0.05)
+
+
+@pytest.mark.parametrize("whole", [1, 100])
+def test_a_share_stays_below_its_whole(whole):
+    fit = with_a_common_input(lambda x: whole * expit(2 + x), 40)[0]
+    runs = fit.simulate(40_000, rng=0, gaussian=False)
+    assert runs.min() > 0 and runs.max() < whole
+    assert_allclose(runs.std(axis=0), fit.std, rtol=0.05)
+
+
+def test_a_small_positive_output_is_no_fraction_and_a_small_count_no_flag(rng):
+    z = rng.standard_normal(3000)
+    z[:40] = np.clip(z[:40], -2, 1.5)
+    lo = np.column_stack([0.25 * np.exp(0.8 * z), np.round(np.exp(0.8 * z - 1))])
+    assert_array_equal(np.ceil(lo[:40].max(axis=0)), [1, 1])
+    runs = warned(lo[:40], lo, screen=False)[0].simulate(20_000, rng=0, gaussian=False)
+    assert_allclose(np.mean(runs > 1, axis=0), np.mean(lo > 1, axis=0), rtol=0.5)
+
+
+def test_what_cannot_be_kept_is_warned_of(rng):
+    z = rng.standard_normal((2000, 2))
+    inflated = np.round(30 * np.exp(0.2 * z[:, 0])) * (z[:, 1] > 0)
+    with pytest.warns(mrmf.MRMFWarning, match="lie at a bound"):
+        warned(inflated[:300], z[:, 0])[0].simulate(1, gaussian=False)
+
+    flags = warned(z[:100] > 0, z)[0]
+    with pytest.warns(mrmf.MRMFWarning, match="miss the fit's mean or standard deviation"):
+        replace(flags, covariances=[2 * flags.covariance]).simulate(1, gaussian=False)
+    with pytest.warns(mrmf.MRMFWarning, match="or lie between 0 and 1"):
+        assert estimate(expit(z[:40] + 1)).simulate(9999, rng=0, gaussian=False).max() < 1
+
+
+def test_an_event_that_no_run_shows_is_not_called_impossible():
+    fit = FITS["two levels"]()
+    with pytest.warns(mrmf.MRMFWarning, match="too rare for these runs"):
+        ends = fit.interval(lambda f: np.mean(f.simulate(50, 0, gaussian=False)[:, 0] > 999))
+    assert ends == (0, 0)
+    assert fit.interval(lambda f: f.covariance[0, 0] / f.covariance[0, 0]) == (1, 1)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_interval_of_a_biased_probability_stays_one(rng, sign):
+    fit = estimate(rng.standard_normal((20, 12)))
+    with pytest.warns(mrmf.MRMFWarning, match="biases this function"):
+        low, high = fit.interval(lambda f: expit(sign * (np.log(f.modes(12)[0][-1]) + 1) * 3))
+    assert 0 <= low < high <= 1
