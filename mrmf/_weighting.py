@@ -51,17 +51,18 @@ def weighed(design: Design) -> Design:
     have been chosen by it, and keeps the weight 1. Random runs need no weights."""
     if design.fine_weights is None:
         return design
-    options = []
+    options, coarse_lengths = [], {}
     for level in design.levels[1:]:
         weights, coupled = np.ones(len(design.fine_weights)), design.having(0, level)
         if coupled.size:
-            every = lengths(design, level)
+            every = coarse_lengths[level] = lengths(design, level)
             chosen = every[design.has_partner(level, 0)]
             shares = _shares(chosen, every)
             if _shows_in(coupled.rows(0), chosen, shares):
                 weights[coupled.table_rows(0)] = shares
         options.append(weights)
-    return replace(design, fine_weights=min(options, key=effective_count))
+    weights = min(options, key=effective_count)
+    return replace(design, fine_weights=weights, coarse_lengths=coarse_lengths)
 
 
 def _shows_in(fine: np.ndarray, coarse_lengths: np.ndarray, weights: np.ndarray) -> bool:

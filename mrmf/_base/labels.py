@@ -1,7 +1,9 @@
 """The one matcher. Labelled things go by their labels, and never by position in silence."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,12 +20,12 @@ def positions(labels: Sequence[Any], wanted: Sequence[Any]) -> np.ndarray:
     """Where each `wanted` label is among the `labels`, or -1.
 
     A label that has no equal may match once both are rounded to single precision, or as text, which
-    is all that a file may have kept of it.
+    is all that a file may have kept of it. A missing label matches a missing one.
     """
     places = {label: place for place, label in enumerate(labels)}
     found = np.array([places.get(label, -1) for label in wanted], int)
     ours, theirs = _types(labels), _types(wanted)
-    forms = []
+    forms = [_missing_as_none] if float in ours or ours != theirs else []
     if float in ours & theirs:
         forms.append(_single)
     if ours != theirs and str in ours | theirs:
@@ -45,8 +47,9 @@ def permutation(labels: Sequence[Any], wanted: Sequence[Any]) -> np.ndarray | No
     """The order that turns the one into the other, if they are the same labels."""
     if len(labels) != len(wanted):
         return None
-    if tuple(labels) == tuple(wanted):
-        return np.arange(len(labels))
+    with suppress(TypeError):  # pandas' NA is neither equal to another label nor unequal
+        if tuple(labels) == tuple(wanted):
+            return np.arange(len(labels))
     order = positions(labels, wanted)
     return order if np.array_equal(np.sort(order), np.arange(len(order))) else None
 
@@ -119,7 +122,7 @@ def axis_labels(value: Any) -> tuple[Names, Names]:
     if hasattr(value, "xindexes") and hasattr(value, "ndim"):
         rows, columns = [(), (), *(tuple(ticks(value, own) or ()) for own in value.dims)][-2:]
         return rows, columns
-    if hasattr(value, "iat") and value.ndim == 1:
+    if hasattr(type(value), "iat") and value.ndim == 1:
         return (), tuple(value.index)
     if hasattr(type(value), "columns"):
         columns = getattr(value, "column_names", value.columns)  # Arrow's `columns` are the data
@@ -136,6 +139,11 @@ def _types(labels: Sequence[Any]) -> set[type]:
     """Of the parts of the first few. Any kind of float counts as Python's."""
     parts = (own if isinstance(own, tuple) else (own,) for own in labels[:_FIRST_FEW])
     return {float if isinstance(own, float) else type(own) for own in itertools.chain(*parts)}
+
+
+def _missing_as_none(label: Any) -> Any:
+    is_nan = isinstance(label, float) and math.isnan(label)
+    return None if is_nan or type(label).__name__ in ("NAType", "NaTType") else label
 
 
 def _single(label: Any) -> Any:

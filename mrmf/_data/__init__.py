@@ -2,14 +2,14 @@
 
 `reading` runs the steps: take each `table` out of its `containers`, match the columns to one
 `layout` per level, look for common `mistakes`, and leave the rows to `pairing`. A container may be
-one of the `frames`, a `lazy` array, or an xarray object with its `grid` and `run_dimension`.
-References and weights are read `by_output`.
+one of the `frames`, a `lazy` array that is read in `pieces`, or an xarray object with its `grid`
+and `run_dimension`. References and weights are read `by_output`.
 """
 
 from .by_output import read_reference, read_weights
 from .containers import NamedRuns, NotRun, read_table, unwrap
 from .design import Design, Groups, level_sizes, nested_groups
-from .frames import read_frame
+from .frames import column_labels, read_frame
 from .grid import Grid, cell_names
 from .layout import Layout
 from .mistakes import FEWEST_ROWS, check_not_both_transposed

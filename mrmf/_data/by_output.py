@@ -85,7 +85,7 @@ def read_weights(weights: Any, layout: Layout, constant: np.ndarray) -> np.ndarr
 
 def _by_cell(given: Any, layout: Layout, name: str) -> np.ndarray:
     """Labelled outputs are matched by name or coordinate, and one that is lacking becomes NaN."""
-    if layout.grid and (is_gridded(given) or hasattr(given, "iat")):
+    if layout.grid and (is_gridded(given) or hasattr(type(given), "iat")):
         for field in _as_fields(given):
             if (flat := layout.grid.flatten(field, name)) is not None:
                 return flat

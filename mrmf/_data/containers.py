@@ -6,19 +6,20 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._base.checks import rounding
+from .._base.checks import check_memory, rounding
 from .._base.handles import core
 from .._base.labels import permutation
 from .._base.messages import listing
 from .frames import Columns, read_frame
 from .grid import Grid, cell_names, read_grid
 from .layout import Layout
-from .lazy import OnDisk, fits_on_disk, is_lazy, lazy_bytes
+from .lazy import NoRoom, OnDisk, is_lazy, lazy_bytes
 from .mistakes import check_is_one_level, check_unique
 from .run_dimension import Dimensions, find_dimensions, is_gridded
 from .table import Table
@@ -99,12 +100,27 @@ def unwrap(data: Any, name: str, like: Layout | None = None, runs: Dimensions = 
 
 
 def without_units(data: Any, units: str | None) -> tuple[Any, str | None]:
-    """A pint quantity or a list of them, in these units if it can be, and else in its first."""
+    """The numbers of a pint quantity or of a list of them, and their units. Those are the given
+    ones if it can be converted to them, and otherwise those of its first entry."""
     first = data[0] if isinstance(data, list | tuple) and data else data
     if not hasattr(type(first), "magnitude") or isinstance(first, np.ndarray):
         return data, None
-    units = units if units and first.is_compatible_with(units) else f"{first.units:D}"
-    return data.m_as(units) if data is first else [own.m_as(units) for own in data], units
+    if not (units and _converts(first, units)):
+        units = f"{first.units:D}"
+    if data is first:
+        return data.m_as(units), units
+    if not all(hasattr(type(run), "magnitude") and _converts(run, units) for run in data):
+        raise ValueError(f"Some runs in a list are in {units}, and others cannot be. Convert them.")
+    return [run.m_as(units) for run in data], units
+
+
+def _converts(quantity: Any, units: str) -> bool:
+    """Equal dimensions are not enough: a temperature is no difference of temperatures."""
+    try:
+        type(quantity)(1.0, quantity.units).m_as(units)
+    except Exception:  # pint has other types for unknown, unlike and logarithmic units
+        return False
+    return True
 
 
 def _from_array(data: Any, name: str) -> Table:
@@ -156,18 +172,18 @@ def _from_columns(
 
 def _side_by_side(parts: Sequence[Any], name: str) -> tuple[np.ndarray | OnDisk, list[float]]:
     """One flat row per run, and the relative rounding error of each part."""
-    epsilons: list[float] = []
+    if size := lazy_bytes(parts):
+        try:
+            copy = OnDisk(parts, partial(real_numbers, name=name), name)
+            return copy, copy.epsilons
+        except NoRoom as cause:
+            cure = f"It cannot be copied to a file: {cause}. Set TMPDIR to a folder with room."
+            check_memory(size, f"Loading {name}", cure)
 
-    def read(rows: slice) -> np.ndarray:
-        arrays = [real_numbers(part[rows], name) for part in parts]
-        epsilons[:] = map(rounding, arrays)
-        flat = [own.reshape(len(own), math.prod(own.shape[1:])) for own in arrays]
-        join: Any = np.ma.hstack if any(map(np.ma.isMaskedArray, flat)) else np.hstack
-        return flat[0] if len(flat) == 1 else join(flat)
-
-    if (size := lazy_bytes(parts)) and fits_on_disk(size, name):
-        return OnDisk(parts, read, name), epsilons
-    return read(slice(None)), epsilons
+    arrays = [real_numbers(part, name) for part in parts]
+    flat = [array.reshape(len(array), math.prod(array.shape[1:])) for array in arrays]
+    join: Any = np.ma.hstack if any(map(np.ma.isMaskedArray, flat)) else np.hstack
+    return flat[0] if len(flat) == 1 else join(flat), list(map(rounding, arrays))
 
 
 def real_numbers(data: Any, name: str) -> np.ndarray:

@@ -72,15 +72,20 @@ def _exactly(column: Any) -> np.ndarray:
     return np.array(column.to_list(), object) if was_whole else array
 
 
-def _shared_labels(data: Mapping[Any, Any], name: str) -> list[Any] | None:
-    """The columns of a dict that carry run labels must all carry the same."""
+def column_labels(data: Mapping[Any, Any]) -> list[list[Any]]:
+    """The labels of the runs, for each column of a dict that has any."""
     labels = []
     for column in data.values():
-        if hasattr(column, "iat"):
+        if hasattr(type(column), "iat"):
             labels.append(column.index.tolist())
-        elif getattr(column, "dims", ()) and hasattr(column, "xindexes"):
+        elif hasattr(type(column), "xindexes") and column.dims:
             labels.append(ticks(column, column.dims[0]))
-    labels = [own for own in labels if own]
+    return [own for own in labels if own]
+
+
+def _shared_labels(data: Mapping[Any, Any], name: str) -> list[Any] | None:
+    """The columns of a dict that carry run labels must all carry the same."""
+    labels = column_labels(data)
     if any(other != labels[0] for other in labels):
         raise ValueError(f"{name} has columns with different indexes. Use pandas.DataFrame(it).")
     return labels[0] if labels else None

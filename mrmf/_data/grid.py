@@ -15,6 +15,7 @@ import numpy as np
 
 from .._base.labels import positions, ticks
 from .._base.messages import warn
+from .lazy import StackedRuns
 from .run_dimension import Dimensions, stacked_dimension, variables_of
 
 
@@ -74,7 +75,7 @@ class Grid:
                 )
         xarray, parts = sys.modules["xarray"], []
         for variable, sizes in self.sizes.items():
-            own = given.get(variable) if hasattr(given, "data_vars") else given
+            own = given.get(variable) if hasattr(type(given), "data_vars") else given
             values, dimensions = (np.nan, ()) if own is None else (own.to_numpy(), own.dims)
             for axis, dimension in enumerate(dimensions):
                 if dimension in places:  # the place -1 takes the NaN at the end
@@ -102,23 +103,29 @@ def read_grid(
     """With each variable's runs, which these `dimensions` count, the runs' labels, and the ticks or
     else the length of each variable's other axes. Dimensions that an earlier table has too take
     its order."""
-    is_dataset, keys = hasattr(data, "data_vars"), list(variables_of(data))
+    is_dataset, keys = hasattr(type(data), "data_vars"), list(variables_of(data))
     if len(dimensions) > 1 and set(dimensions) <= set(data.dims):
-        data = data.stack({"_".join(map(str, ("stacked", *dimensions))): dimensions})
-    runs = stacked_dimension(data, dimensions)
-    labels = ticks(data, runs)
-    if (runs,) != dimensions:
-        parts = [data[own].to_numpy() for own in dimensions]
-        labels = sys.modules["pandas"].MultiIndex.from_arrays(parts).tolist()
+        runs = dimensions
+        labels: Any = list(itertools.product(*(data.get_index(name).tolist() for name in runs)))
+    else:
+        runs = (stacked_dimension(data, dimensions),)
+        labels = ticks(data, runs[0])
+        if runs != dimensions:
+            parts = [data[own].to_numpy() for own in dimensions]
+            labels = sys.modules["pandas"].MultiIndex.from_arrays(parts).tolist()
 
     sizes, arrays, attributes = {}, {}, {}
     for key in keys:
-        if runs in (variable := (data[key] if is_dataset else data).variable).dims:
+        variable = (data[key] if is_dataset else data).variable
+        if set(runs) & set(variable.dims):
+            if lacking := {name: data.sizes[name] for name in runs if name not in variable.dims}:
+                variable = variable.set_dims({**lacking, **variable.sizes})
             earlier = like.sizes.get(key, next(iter(like.sizes.values()))) if like else ()
-            shared = [dimension for dimension in earlier if dimension in variable.dims]
-            variable = variable.transpose(runs, *(d for d in shared if d != runs), ...)
-            sizes[key] = dict(zip(variable.dims[1:], variable.shape[1:], strict=True))
-            arrays[key] = variable.data if variable.chunks else variable
+            shared = [name for name in earlier if name in variable.dims and name not in runs]
+            variable = variable.transpose(*runs, *shared, ...)
+            sizes[key] = {name: n for name, n in variable.sizes.items() if name not in runs}
+            array = variable.data if variable.chunks else variable
+            arrays[key] = StackedRuns(array, len(runs)) if len(runs) > 1 else array
             attributes[key] = variable.attrs
     used = set().union(*sizes.values())
     indexes = {key: data.get_index(key) for key in used if ticks(data, key)}

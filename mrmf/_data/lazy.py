@@ -1,30 +1,47 @@
 """Large tables that are not in memory, such as those of Dask, zarr and HDF5.
 
 The estimator passes over a table many times, and picks scattered rows from it. So a lazy one is
-read just once, along its own chunks, into a temporary file from which all that is cheap.
+read just once, in `pieces` of whole chunks, into a temporary file from which all that is cheap.
 """
 
+import itertools
 import math
 import numbers
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_memory
+from .._base.checks import rounding
 from .._base.progress import with_progress
+from .pieces import cut_into_pieces
 
-# In bytes. A table up to the first size is simply loaded. A larger one is read in about 32 pieces
-# of whole chunks. A chunk is split only if it is over an eighth of the table, or the largest size.
-_SMALL, _USUAL_PIECE, _LARGEST_PIECE = 2**24, 2**26, 2**28
-_PIECES, _FEWEST_PIECES = 32, 8
+_SMALL = 2**24  # bytes. A table up to this size is simply loaded
+
+
+@dataclass(frozen=True)
+class StackedRuns:
+    """A lazy array whose first few `axes` together count the runs. To reshape it would make each
+    row depend on many chunks, or load it whole."""
+
+    array: Any
+    axes: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return math.prod(self.array.shape[: self.axes]), *self.array.shape[self.axes :]
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        return np.asarray(self.array).reshape(self.shape)
 
 
 def is_lazy(data: Any) -> bool:
     """Whether it has a shape and can be sliced, but does not hold its numbers in memory."""
+    data = data.array if isinstance(data, StackedRuns) else data
     shape = getattr(data, "shape", None)
     if not (isinstance(shape, tuple) and shape and isinstance(sum(shape), numbers.Integral)):
         return False
@@ -40,66 +57,93 @@ def lazy_bytes(parts: Sequence[Any]) -> int:
     return size if size > _SMALL else 0
 
 
-def fits_on_disk(size: int, name: str) -> bool:
-    """If not, it must fit in memory."""
-    folder = tempfile.gettempdir()
-    if (free := shutil.disk_usage(folder).free) <= size:
-        cure = f"'{folder}' has only {free / 1e9:,.1f} GB for a copy. Set TMPDIR to a larger disk."
-        check_memory(size, f"Loading {name}", cure)
-    return free > size
+class NoRoom(Exception):
+    """The temporary file cannot be made or filled. The message says why."""
+
+
+@dataclass(frozen=True)
+class _Strip:
+    """Some columns of the table, which lie in the file row after row."""
+
+    start: int  # in bytes
+    dtype: np.dtype
+    columns: np.ndarray
+    places: np.ndarray | None  # of each run among its rows, unless they are in order
 
 
 class OnDisk:
-    """Rows in a temporary file, which goes when they do. Unlike a memmap's, they take no address
-    space."""
+    """The `parts` of a table side by side, in a temporary file that goes when this does. Unlike a
+    memmap, it takes no address space."""
 
-    def __init__(
-        self, parts: Sequence[Any], read: Callable[[slice], np.ndarray], name: str
-    ) -> None:
-        """`read` gives some rows of the `parts`, side by side."""
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+    def __init__(self, parts: Sequence[Any], load: Callable[[Any], np.ndarray], name: str) -> None:
+        """`load` brings a piece of a part into memory."""
+        try:
+            free = shutil.disk_usage(tempfile.gettempdir()).free
+            if free <= lazy_bytes(parts):
+                raise NoRoom(f"'{tempfile.gettempdir()}' has only {free / 1e9:,.1f} GB free")
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        except OSError as error:
+            raise NoRoom(error) from error
         weakref.finalize(self, self._file.close)
-        pieces = list(_pieces(parts))
-        for rows in with_progress(pieces, f"reading {name}", len(pieces), "piece"):
-            values = read(rows)
-            if not rows.start:
-                self.shape = parts[0].shape[0], values.shape[1]
-                self._dtype = values.dtype if values.dtype.kind == "f" else np.dtype(float)
-            values = np.ma.filled(values.astype(self._dtype, copy=False), np.nan)
-            self._file.write(np.ascontiguousarray(values).data)
+
+        self.shape = parts[0].shape[0], 0
+        self.epsilons: list[float] = []  # the relative rounding error of each part
+        self._strips: list[_Strip] = []
+        for part in parts:
+            stacked = part if isinstance(part, StackedRuns) else StackedRuns(part, 1)
+            self._append(stacked, load, name)
+        self._dtype = np.result_type(*{strip.dtype for strip in self._strips})
+
+    def _append(self, part: StackedRuns, load: Callable[[Any], np.ndarray], name: str) -> None:
+        """Copy a part to the file. Pieces that have the same columns make one strip."""
+        cuts = cut_into_pieces(part.array)
+        run_slices = list(itertools.product(*cuts[: part.axes]))
+        cell_slices = list(itertools.product(*cuts[part.axes :]))
+        places = None
+        if part.axes > 1:
+            runs = np.arange(len(self)).reshape(part.array.shape[: part.axes])
+            places = np.argsort(np.concatenate([runs[key].ravel() for key in run_slices]))
+        width = math.prod(part.shape[1:])
+        columns = self.shape[1] + np.arange(width).reshape(part.shape[1:])
+
+        pieces = list(itertools.product(cell_slices, run_slices))
+        for cells, rows in with_progress(pieces, f"reading {name}", len(pieces), "piece"):
+            # An array with no chunks is only cut by rows, and need take no other index.
+            key = rows if len(cell_slices) == 1 else rows + cells
+            values = load(part.array[key[0] if len(key) == 1 else key])
+            if rows == run_slices[0]:
+                dtype = values.dtype if values.dtype.kind == "f" else np.dtype(float)
+                strip = _Strip(self._file.tell(), dtype, np.ravel(columns[cells]), places)
+                self._strips.append(strip)
+            epsilon = rounding(values)
+            self._write(np.ma.filled(values.astype(dtype, copy=False), np.nan))
             del values  # before the next piece is read
+        self.shape = len(self), self.shape[1] + width
+        self.epsilons.append(epsilon)
+
+    def _write(self, values: np.ndarray) -> None:
+        try:
+            np.ascontiguousarray(values).tofile(self._file)
+        except OSError as error:  # as at a quota
+            raise NoRoom(error) from error
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         index = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
+        if len(self._strips) == 1:
+            return self._read(self._strips[0], index)
         values = np.empty((len(index), self.shape[1]), self._dtype)
-        starts = np.flatnonzero(np.diff(index, prepend=-2) != 1)  # of each stretch of neighbours
-        for start, stretch in zip(starts, np.split(values, starts[1:]), strict=False):
-            self._file.seek(int(index[start]) * values.strides[0])
-            self._file.readinto(stretch.data)
+        for strip in self._strips:
+            values[:, strip.columns] = self._read(strip, index)
         return values
 
-
-def _pieces(parts: Sequence[Any]) -> Iterator[slice]:
-    count, size = parts[0].shape[0], sum(8 * math.prod(part.shape) for part in parts)
-    usual = max(min(count // _PIECES, count * _USUAL_PIECE // size), 1)
-    most = max(min(count // _FEWEST_PIECES, count * _LARGEST_PIECE // size), 1)
-    chunk = next((own for own in map(_chunk, parts) if own), usual)
-    ends = np.cumsum(chunk) if isinstance(chunk, tuple) else np.arange(chunk, count + chunk, chunk)
-    start = 0
-    while start < count:
-        first, last = np.searchsorted(ends, [start, start + usual], "right")
-        end = int(min(ends[max(first, last - 1)], start + most, count))
-        yield slice(start, end)
-        start = end
-
-
-def _chunk(part: Any) -> int | tuple[int, ...] | None:
-    """The rows of a chunk, or of each."""
-    if chunks := getattr(part, "chunks", None):
-        return chunks[0]
-    if hasattr(part, "encoding"):  # xarray's, from a file
-        return part.encoding.get("preferred_chunks", {}).get(part.dims[0])
-    return None
+    def _read(self, strip: _Strip, index: np.ndarray) -> np.ndarray:
+        places = index if strip.places is None else strip.places[index]
+        values = np.empty((len(places), len(strip.columns)), strip.dtype)
+        starts = np.flatnonzero(np.diff(places, prepend=-2) != 1)  # of each stretch of neighbours
+        for start, stretch in zip(starts, np.split(values, starts[1:]), strict=False):
+            self._file.seek(strip.start + int(places[start]) * values.strides[0])
+            self._file.readinto(stretch.data)
+        return values

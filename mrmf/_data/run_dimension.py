@@ -33,7 +33,7 @@ def is_gridded(data: Any) -> bool:
 
 def variables_of(data: Any) -> dict[Any, Any]:
     """Without the cell bounds of the CF conventions, which describe a coordinate."""
-    if not hasattr(data, "data_vars"):
+    if not hasattr(type(data), "data_vars"):
         return {data.name: data}
     notes = [{**own.encoding, **own.attrs} for own in data.variables.values()]
     bounds = [note[key] for note in notes for key in ("bounds", "climatology") if key in note]
@@ -59,9 +59,17 @@ def has_runs(data: Any, runs: Dimensions) -> bool:
 
 def find_dimensions(data: Any, name: str, coarser: Sequence[Mapping[Any, int]]) -> Dimensions:
     """`coarser` has the sizes of the further levels that are from xarray."""
-    if found := plain_dimensions(data, coarser):
-        return found
     first = first_dimension(data, name)
+    if found := plain_dimensions(data, coarser):
+        runs = found[0]
+        has_more = any(sizes.get(runs, 0) > data.sizes[runs] for sizes in coarser)
+        is_passed_over = first not in found and _called([first], _TIMES)
+        if is_passed_over and not has_more and data.sizes[first] >= data.sizes[runs]:
+            warn(
+                f"The runs of {name} are counted along {runs!r}, for its name alone, but they may "
+                f"lie along {first!r}. Say which with run_dim=."
+            )
+        return found
     warn(
         f"{name} has the dimensions {listing(data.dims)}, and it is not plain which counts the "
         f"runs. The first, {first!r}, was taken. Say which with run_dim=, or call it 'run'."

@@ -15,7 +15,7 @@ from .._base.linalg import TINY, some_outputs
 from .._base.messages import named
 from .._data import Design
 from .._draws import whole_variances
-from .._weighting import effective_count, lengths
+from .._weighting import effective_count
 from .imputation import Imputed
 from .regression import Penalty
 from .strata import Stratum
@@ -132,11 +132,9 @@ def _in_the_pull(imputed: np.ndarray, estimate: np.ndarray, n: int) -> Unchecked
 def _in_a_gap(design: Design, imputed: Imputed) -> Unchecked:
     """If chosen fine runs skip over half of the coarse runs, when those are sorted by length. The
     extremes alone do that. No weights can make up for it, so only the fine runs then count."""
-    for level in design.levels[1:] if design.is_chosen else ():
-        every = lengths(design, level)
+    for level, every in design.coarse_lengths.items():
         chosen = np.sort(every[design.has_partner(level, 0)])
-        if not (n := len(chosen)):
-            continue
+        n = len(chosen)
         between = np.searchsorted(chosen, every[~np.isin(every, chosen)])
         share = np.bincount(between, minlength=1).max() / len(every)
         if share > 1 / 2 and (n + 1) * (1 - share) ** n < _BY_CHANCE:

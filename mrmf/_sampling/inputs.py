@@ -1,13 +1,14 @@
 """The table of inputs, whose integers, booleans and text reach the models as they are."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from .._data import read_frame
+from .._base.messages import warn
+from .._data import column_labels, read_frame
 
 MIXED = (
     "inputs has columns of different types, so the models get an array of Python objects, and not "
@@ -44,8 +45,15 @@ def _columns(inputs: Any) -> list[np.ndarray]:
     """Of a table that may keep a type for each."""
     if isinstance(inputs, list | tuple) and (table := np.array(inputs, object)).ndim == 2:
         return [np.array(column.tolist()) for column in table.T]
+    if isinstance(inputs, Mapping):
+        if len(set(map(tuple, column_labels(inputs)))) > 1:
+            warn(
+                "inputs has columns with different indexes, and they are joined by position. To "
+                "join them by label, pass pandas.DataFrame(inputs). Otherwise, pass plain arrays."
+            )
+        return [np.asarray(column) for column in inputs.values()]
     columns, _ = read_frame(inputs, "inputs") or ([], None)
-    return [np.asarray(column) for key, column in columns if key is not None]
+    return [np.asarray(column) for _, column in columns]
 
 
 def _as_objects(column: np.ndarray) -> np.ndarray:

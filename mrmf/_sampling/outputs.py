@@ -73,7 +73,7 @@ def read_run(returned: Any) -> tuple[np.ndarray, Layout]:
     if _repeats_a_label(returned):
         is_one_row = returned.ndim == 2 and len(returned) == 1
         return read_batch(returned if is_one_row else [np.asarray(returned)], 1)
-    if hasattr(returned, "columns"):
+    if hasattr(type(returned), "columns"):
         outputs, layout = read_batch(returned, 1)
         if len(outputs) == 1:
             return outputs, layout
@@ -82,14 +82,14 @@ def read_run(returned: Any) -> tuple[np.ndarray, Layout]:
         is_named = len({label for label in index if isinstance(label, str)}) == len(outputs)
         names = cell_names((), [index if is_named else len(outputs), list(layout.names or ())])
         return outputs[None], Layout(outputs.shape, tuple(names) or None)
-    if isinstance(returned, Mapping) or hasattr(returned, "iat"):  # or a series of pandas
+    if isinstance(returned, Mapping) or hasattr(type(returned), "iat"):  # or a series of pandas
         return read_batch({key: [value] for key, value in returned.items()}, 1)
     return read_batch(None if returned is None else [returned], 1)
 
 
 def _repeats_a_label(returned: Any) -> bool:
     """Such labels of pandas name nothing, so the outputs count by position."""
-    return hasattr(returned, "iat") and not returned.axes[-1].is_unique
+    return hasattr(type(returned), "iat") and not returned.axes[-1].is_unique
 
 
 def aligned(batch: Batch, like: Batch) -> Batch:

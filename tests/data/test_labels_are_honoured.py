@@ -192,3 +192,16 @@ def test_quantities_take_the_units_of_the_fine_runs():
 def test_an_oversize_request_is_refused_with_its_cure(call, cure):
     with pytest.raises(ValueError, match=cure):
         call()
+
+
+def test_units_that_do_not_convert_are_just_other_units():
+    quantity, others = pint.UnitRegistry().Quantity, pint.UnitRegistry()
+    others.define("widget = 3 * meter")
+    for hi, lo in [
+        (quantity(HI, "degC"), quantity(COARSE, "delta_degC")),
+        (quantity(HI, "delta_degC"), quantity(COARSE, "degF")),
+        (others.Quantity(HI, "widget"), quantity(COARSE, "m")),
+    ]:
+        assert_allclose(estimate(hi, lo).std, estimate(HI, COARSE).std)
+    with pytest.raises(ValueError, match="others cannot be"):
+        estimate([quantity(run, "degC" if i else "delta_degC") for i, run in enumerate(HI)])

@@ -5,6 +5,8 @@ import shutil
 import sys
 import tempfile
 import tracemalloc
+from collections import Counter
+from functools import partial
 from types import SimpleNamespace
 
 import dask.array as da
@@ -155,3 +157,58 @@ def test_the_copy_goes_when_the_call_ends(monkeypatch):
     monkeypatch.setattr(tempfile, "TemporaryFile", lambda: files.append(make()) or files[-1])
     assert mrmf.estimate(HI, CHUNKED).converged
     assert [file.closed for file in files] == [True]
+
+
+@pytest.mark.parametrize("chunks", [(30, 1, 6), (1, 100, 6), (30, 100, 1), (7, 30, 4), -1])
+@pytest.mark.parametrize("order", [("year", "member", "x"), ("x", "member", "year")])
+def test_a_chunk_is_computed_once_however_the_runs_lie(chunks, order):
+    reads = Counter()
+
+    def read(block, block_id=None):
+        reads[block_id] += 1
+        return block
+
+    values = da.from_array(LO.reshape(30, 100, 6), chunks)
+    values = values.map_blocks(read, meta=np.empty((0, 0, 0), "f4"))
+    lazy = xr.DataArray(values, dims=("year", "member", "x")).transpose(*order)
+    fit = mrmf.estimate(HI, lazy, run_dim=("year", "member"))
+    assert set(reads.values()) == {1}
+    assert_allclose(fit.covariance, EXPECTED.covariance, rtol=1e-10)
+
+
+def test_only_a_chunk_too_large_to_hold_is_read_in_parts(monkeypatch):
+    monkeypatch.setattr("mrmf._data.pieces._LARGEST_CHUNK", LO.size // 3)
+    assert_array_equal(mrmf.estimate(HI, lazy := Sliced(LO, len(LO))).std, EXPECTED.std)
+    assert lazy.reads == [(0, 1000), (1000, 2000), (2000, 3000)]
+
+
+@pytest.mark.parametrize(("is_chosen", "passes"), [(False, 9), (True, 12)])
+def test_the_passes_over_the_copy(monkeypatch, is_chosen, passes):
+    monkeypatch.setattr("mrmf._data.table._CHUNK", 1000)
+    lo, take, taken = np.tile(LO, (20, 1)), OnDisk.__getitem__, []
+    lo += np.random.default_rng(0).normal(0, 0.1, lo.shape).astype("f4")
+    monkeypatch.setattr(OnDisk, "__getitem__", lambda *a: taken.append(take(*a)) or taken[-1])
+    mrmf.estimate(HI, Sliced(lo), rows=np.arange(30) if is_chosen else None)
+    assert sum(map(len, taken)) // len(lo) <= passes
+
+
+def test_with_no_temporary_folder_or_a_full_one_it_is_loaded(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
+    assert_array_equal(mrmf.estimate(HI, CHUNKED).covariance, EXPECTED.covariance)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    (tmp_path / "read-only").touch()
+    monkeypatch.setattr(tempfile, "TemporaryFile", partial(open, tmp_path / "read-only", "rb"))
+    assert_array_equal(mrmf.estimate(HI, CHUNKED).covariance, EXPECTED.covariance)
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+def test_the_attributes_of_a_netcdf_variable_have_no_say(tmp_path):
+    import netCDF4
+
+    with netCDF4.Dataset(tmp_path / "lo.nc", "w") as file:
+        file.createDimension("run", len(LO))
+        file.createDimension("x", LO.shape[1])
+        variable = file.createVariable("u", "f4", ("run", "x"), chunksizes=(500, 2))
+        variable[:] = LO
+        variable.setncatts({"encoding": "packed", "chunks": "many", "dims": "run x", "iat": 1})
+        assert_allclose(mrmf.estimate(HI, variable).covariance, EXPECTED.covariance, rtol=1e-10)

@@ -135,3 +135,23 @@ def test_coordinates_match_through_single_precision():
     assert_allclose(fit.modes(1, single.lat)[0], fit.modes(1, LATITUDES)[0], rtol=1e-6)
     informed = (estimate(hi, reference=own.var("run")).std for own in (single, lo))
     assert_allclose(*informed)
+
+
+@pytest.mark.parametrize("dimensions", [("time", "case"), ("year", "member")])
+def test_a_name_that_outranks_a_longer_time_is_a_doubt(dimensions):
+    hi, lo = (xr.DataArray(runs.reshape(-1, 6), dims=dimensions) for runs in (HI, LO))
+    with pytest.warns(mrmf.MRMFWarning, match=f"may lie along '{dimensions[0]}'.*run_dim="):
+        assert estimate(hi).sizes == (6,)
+    assert estimate(hi, run_dim=dimensions[0]).sizes == (24,)
+    assert estimate(hi, lo).sizes == (24, 240)
+
+
+def test_a_variable_that_lacks_one_dimension_of_the_runs_is_repeated_along_it():
+    data = xr.Dataset(
+        {"u": (("year", "member"), HI[:, :, 0]), "forcing": ("year", HI[:, 0, 1])},
+        attrs={"data_vars": "u and forcing"},
+    )
+    expected = np.cov(HI[:, :, 0].ravel(), np.repeat(HI[:, 0, 1], 3))
+    options = {"run_dim": ("year", "member"), "method": "high-fidelity", "screen": False}
+    assert_allclose(estimate(data, **options).covariance, expected)
+    assert_allclose(estimate(data.u.assign_attrs(data.attrs), **options).std ** 2, expected[0, 0])

@@ -17,7 +17,7 @@ import pytest
 import xarray as xr
 from helpers import warned
 from numpy.testing import assert_allclose, assert_array_equal
-from sampled import sample
+from sampled import INPUTS, sample
 from scipy import linalg, stats
 
 import mrmf
@@ -238,3 +238,17 @@ def test_reductions_of_named_runs_are_plain():
     assert type(runs.mean(axis=0)) is np.ndarray
     runs *= 2
     assert mrmf.estimate(runs).names == tuple("abcdef")
+
+
+def test_a_dict_of_series_is_joined_by_position_and_keeps_every_column():
+    columns = {None: pd.Series(INPUTS[:5, 0]), "b": pd.Series(INPUTS[:5, 1])}
+    for inputs in (columns, pd.DataFrame(columns)):
+        assert_array_equal(sample([lambda x: x], [5], inputs)[0], INPUTS[:5])
+    columns["b"].index = [4, 3, 2, 1, 0]
+    with pytest.warns(mrmf.MRMFWarning, match="joined by position"):
+        assert_array_equal(sample([lambda x: x], [5], columns)[0], INPUTS[:5])
+
+
+def test_an_output_whose_name_is_missing_is_the_same_in_every_run():
+    (runs,) = sample([lambda x: pd.DataFrame(x, columns=[np.nan, 1.0])], [20], batch_size=5)
+    assert_array_equal(runs, INPUTS[:20])
