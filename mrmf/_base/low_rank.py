@@ -14,6 +14,7 @@ from typing import Any, overload
 import numpy as np
 from scipy.linalg import lapack
 
+from .checks import check_memory
 from .linalg import ROUNDING, symmetrize
 
 _LARGEST_FORMED = 2**20  # entries in a product that is simply multiplied out: 8 MB
@@ -22,6 +23,7 @@ SQUARE = 1000  # the largest order of a matrix that is formed and decomposed una
 # The axes that are kept of a table too wide to decompose whole. Each takes as much memory as a run.
 COMPONENTS = 200
 LARGEST_DENSE = 10_000  # the largest order of one that is formed on request: 0.8 GB
+_COPIES = 2  # of it are in memory while it is formed
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,11 +226,13 @@ def dense(matrix: Matrix) -> np.ndarray:
 
 
 def check_dense(d: int) -> None:
+    cure = "Use fit.std, fit.modes(k) or fit.operator."
     if d > LARGEST_DENSE:
         raise ValueError(
             f"A {d:,} x {d:,} matrix needs {8e-9 * d * d:,.1f} GB, and the limit is "
-            f"{LARGEST_DENSE:,} outputs. Use fit.std, fit.modes(k) or fit.operator."
+            f"{LARGEST_DENSE:,} outputs. {cure}"
         )
+    check_memory(_COPIES * 8 * d * d, f"A {d:,} x {d:,} matrix", cure)
 
 
 def principal_axes(

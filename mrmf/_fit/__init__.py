@@ -5,5 +5,6 @@
 """
 
 from .fit import Fit
+from .intervals import interval_bytes
 from .record import Iterate, Status, work_by_step
 from .summary import LEAST_SHARE

@@ -277,7 +277,7 @@ class Fit(Record):
         Warns
         -----
         MRMFWarning
-            If the data cannot support the interval.
+            If the data cannot support the interval, or an event is too rare to be simulated.
 
         Examples
         --------
@@ -289,7 +289,21 @@ class Fit(Record):
         """
         if not callable(function):
             raise ValueError("function must take a Fit, as in fit.interval(lambda f: f.std).")
-        return self._error_bars.interval(lambda draw: function(self._as_fit(draw)), probability)
+        simulated: list[int] = []
+
+        def of_draw(draw: Draw) -> Any:
+            result = function(fit := self._as_fit(draw))
+            simulated.extend(fit._simulated)  # noqa: SLF001
+            return result
+
+        low, high = self._error_bars.interval(of_draw, probability)
+        if simulated and np.any((low == high) & np.isin(low, (0, 1))):
+            warn(
+                "An interval has zero width, at 0 or 1. If it is of a probability, the event or "
+                "its opposite is too rare for these runs to show, and its chance need not be 0. "
+                f"Make more coarse runs, and simulate more than {max(simulated):,}."
+            )
+        return low, high
 
     def error_radius(self, probability: float = 0.9) -> float:
         """The intrinsic distance from `covariance` within which the truth lies.
@@ -337,10 +351,12 @@ class Fit(Record):
         count : int
         rng : int or Generator, optional
         gaussian : bool, default True
-            False keeps the model's skew, regimes, bounds, whole numbers and exact sums, as a
-            quantile or a probability needs, and warns of what it cannot keep. Each run is then the
-            prediction for a coarse run plus a resampled residual. There are a few thousand distinct
-            ones, so they show no event much rarer than one in the number of coarse runs.
+            False follows the model's skew and regimes, as a quantile or a probability needs. Each
+            run is then the prediction for a coarse run plus a resampled residual. They keep whole
+            numbers, exact sums, a sign, the range of a fraction or a percentage, and a bound at
+            which fine runs tie, with its share of the runs. A warning says if that costs them the
+            fit's mean or standard deviations. There are a few thousand distinct ones, so they show
+            no event much rarer than one in the number of coarse runs.
 
         Returns
         -------
@@ -361,6 +377,7 @@ class Fit(Record):
         count, mean = checks.integer(count, "count", 0), self._gaussian_mean()
         needed = _COPIES * 8 * count * math.prod(self._layout.shape)
         check_memory(needed, f"Simulating {count:,} runs", "Ask for them in batches, from one rng.")
+        self._simulated.add(count)
         matrix, generator = self._covariances[0], np.random.default_rng(rng)
         if gaussian:
             return self._layout.to_runs(mean + gaussian_runs(matrix, count, generator))
@@ -468,6 +485,11 @@ class Fit(Record):
             _origin=self._as_origin,
             _seed=draw.seed,
         )
+
+    @cached_property
+    def _simulated(self) -> set[int]:
+        """The numbers of runs that `simulate` was asked for. `interval` reads those of a draw."""
+        return set()
 
     @cached_property
     def _as_origin(self) -> Origin:

@@ -20,6 +20,7 @@ _BEYOND = 4  # draws that must lie outside a statement, for it to be more than t
 _AT_A_KINK = 2**0.5 / (2**0.5 - 1)
 _ORDINARY = 0.8  # the nearest draws, which measure a bias: the far-out ones would dominate a mean
 _KEPT_BYTES = 2**27  # 200 draws of a field of 20,000 cells. Larger ones are made anew for each use
+_WORKING_COPIES = 8  # of a result, beside those of the draws: its ends, and the room to make it
 _NOT_NUMBERS = (
     "The function must return a real number, or an array of one shape. For the leading variances, "
     "use lambda fit: fit.modes(k)[0]."
@@ -40,12 +41,18 @@ class ErrorBars:
 
     def standard_errors(self, estimate: np.ndarray) -> np.ndarray:
         """From the mean absolute error, which one far-out draw cannot dominate."""
+        cure = "For the standard deviations alone, use fit.interval(lambda f: f.std)."
+        checks.check_memory(_WORKING_COPIES * estimate.nbytes, "The standard errors", cure)
         draws = self._draws(self._enough(0.5), "standard errors")
         total = sum(np.abs(dense(draw.covariance) - estimate) for draw in draws)
         return np.sqrt(np.pi / 2) * total / _DRAWS
 
     def interval(self, function: Callable[[Draw], Any], probability: float) -> tuple[Any, Any]:
         count = self._enough(probability)
+        (first,) = self._kept[:1] or take(self._posterior, 1, np.random.default_rng(0))
+        size = _numbers(function(first)).size
+        cure = "Ask for fewer at a time, such as f.std, f.modes(k)[1] or f.operator @ v."
+        checks.check_memory(interval_bytes(size, count), f"An interval for {size:,} numbers", cure)
         distances = self._distances_of(count)
         is_ordinary = distances <= np.quantile(distances, _ORDINARY)
         results = []
@@ -103,6 +110,11 @@ class ErrorBars:
         return self._distances[count]
 
 
+def interval_bytes(size: int, count: int = _DRAWS) -> int:
+    """The memory that an interval for so many numbers takes, since it holds those of every draw."""
+    return 8 * size * (count + _WORKING_COPIES)
+
+
 def _ends(
     values: np.ndarray, at_average: np.ndarray, is_ordinary: np.ndarray, probability: float
 ) -> np.ndarray:
@@ -122,11 +134,14 @@ def _ends(
     low = np.maximum(low - 2 * np.maximum(bias, 0), least)
     high = np.minimum(high - 2 * np.minimum(bias, 0), most)
 
-    # A bias that is severe reaches beyond the draws, but turns no positive result negative.
+    # A bias that is severe reaches beyond the draws. But if they all lie in the range of a
+    # variance, a probability or a correlation, it stays within that.
     spread = np.where(bias > 0, middle - least, most - middle) + 1e-9 * np.abs(at_average)
     is_severe = 2 * np.abs(bias) > spread
     far = middle - np.sign(bias) * spread - _AT_A_KINK * bias
-    far = np.where(is_severe, np.maximum(far, np.where(least >= 0, 0, -np.inf)), low)
+    is_within_one = (least >= -1) & (most <= 1)
+    floor = np.select([least >= 0, is_within_one], [0, -1], -np.inf)
+    far = np.where(is_severe, np.clip(far, floor, np.where(is_within_one, 1, np.inf)), low)
     is_partly_undefined = undefined.any(axis=0) != undefined.all(axis=0)
     return np.array([np.minimum(low, far), np.maximum(high, far), is_severe, is_partly_undefined])
 

@@ -98,6 +98,11 @@ def _coupling_rows(design: Any) -> Sequence[tuple[tuple[int, ...], int | None]]:
         return list(nested_groups(design.sizes).items())
     if isinstance(design, Fit | Calibration) and design.groups:
         return list(design.groups.items())
+    if isinstance(design, Fit) and design.regression is None:
+        raise ValueError(
+            "This fit does not know its groups of runs: it was made from matrices, and a saved fit "
+            "loses its regression. Pass the regression, or the fit as it was before it was saved."
+        )
     if isinstance(design, Fit | Regression):
         regression: Any = design.regression if isinstance(design, Fit) else design
         return [(levels, None) for levels in regression.noise.levels]

@@ -13,10 +13,11 @@ from .._base import checks
 from .._base.handles import core
 from .._base.labels import in_one_order
 from .._data import read_table
-from .._fit import Fit
+from .._fit import Fit, interval_bytes
 from ._common import COLOURS, as_matrices, axes_or_new, by_label, styles
 
 _LABELLED = 30  # the most outputs that are marked and named one by one
+_BYTES_OF_A_PIXEL = 100  # in the copies that matplotlib makes of an image, to colour and draw it
 _BLACK = 2.5  # far beyond any half-width of a correlation, so that black text stays legible
 
 
@@ -57,11 +58,12 @@ def ellipses(
     fits = [value for value in given.values() if isinstance(value, Fit)]
     table = None if samples is None else read_table(samples, "samples")
     names = next((fit.names for fit in fits if fit.names), table.layout.names if table else None)
-    (given, names), matrices = in_one_order(given, names), {}
-    for label, value in given.items():
-        known = np.nan_to_num(value.covariance) if isinstance(value, Fit) else value
-        matrices[label] = as_matrices(known, label, ndim=2)
-    pair = _column_pair(columns, names, min(map(len, matrices.values())))
+    given, names = in_one_order(given, names)
+    matrices = {
+        label: value.operator if isinstance(value, Fit) else as_matrices(value, label, ndim=2)
+        for label, value in given.items()
+    }
+    pair = _column_pair(columns, names, min(matrix.shape[0] for matrix in matrices.values()))
     radius = np.sqrt(-2 * np.log1p(-checks.number(probability, "probability", 0, 1 - 1e-12)))
     ax = axes_or_new(ax)
     centre: np.ndarray = np.zeros(2)
@@ -72,7 +74,8 @@ def ellipses(
     centre = next((fit.mean.ravel()[pair] for fit in fits if fit.mean is not None), centre)
     angles = np.linspace(0, 2 * np.pi, 200)
     for (label, matrix), style in zip(matrices.items(), styles(), strict=False):
-        values, vectors = np.linalg.eigh(matrix[np.ix_(pair, pair)])
+        picks = 1.0 * (np.arange(matrix.shape[0])[:, None] == pair)  # so that no matrix is formed
+        values, vectors = np.linalg.eigh(np.nan_to_num((matrix @ picks)[pair]))
         if values[0] < -1e-12 * values[1]:
             ax.plot([], [], label=f"{label} (indefinite: no ellipse)", **style)
             continue
@@ -104,7 +107,14 @@ def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
     >>> fit = mrmf.estimate(*mrmf.datasets.gaussian(d=3, noise=0.1).draw((15, 300), rng=0))
     >>> ax = mrmf.plot.correlation(fit)
     """
-    values, d = np.ma.masked_invalid(_correlations(fit)), len(fit.covariance)
+    d = _checked(fit).operator.shape[0]
+    per_entry = _BYTES_OF_A_PIXEL + (interval_bytes(1) / 2 if core(fit) is not None else 0)
+    checks.check_memory(
+        per_entry * d * d,
+        f"A picture of {d:,} x {d:,} correlations",
+        "Use mrmf.plot.std or mrmf.plot.modes, or estimate fewer outputs.",
+    )
+    values = np.ma.masked_invalid(_correlations(fit))
     above = np.triu(np.ones((d, d), dtype=bool), 1) & (core(fit) is not None)
     ax = axes_or_new(ax)
     image = ax.imshow(np.ma.masked_where(above, values), cmap="RdBu_r", vmin=-1, vmax=1)

@@ -162,3 +162,25 @@ def test_ellipses_take_samples_and_matrices_by_their_labels():
         mrmf.plot.ellipses({"fit": fit}, hi[["a", "b"]])
     ax = mrmf.plot.ellipses({"one": hi.cov(), "other": hi.cov().iloc[::-1, ::-1]})
     assert np.allclose(*(line.get_xydata() for line in ax.lines))
+
+
+def test_what_cannot_fit_in_memory_is_refused_at_once_and_ellipses_need_no_matrix(monkeypatch):
+    fit = mrmf.estimate(*mrmf.datasets.plume((16, 8)).draw((30, 300), 0))
+    monkeypatch.setattr("mrmf._base.checks.memory_left", lambda: 1e6)
+    for call, cure in [
+        (lambda: fit.interval(lambda f: np.outer(f.std, f.std)), "65,536 numbers.*fewer at a time"),
+        (lambda: mrmf.plot.correlation(fit), "picture of 256 x 256.*plot.std"),
+        (lambda: fit.covariance, "256 x 256 matrix.*fit.operator"),
+    ]:
+        with pytest.raises(ValueError, match=cure):
+            call()
+    x, y = mrmf.plot.ellipses({"fit": fit}, columns=(100, 120)).lines[0].get_data()
+    radius = np.sqrt(-2 * np.log(0.1))
+    assert [np.ptp(x), np.ptp(y)] == pytest.approx(2 * radius * fit.std.flat[[100, 120]], rel=1e-3)
+
+
+def test_a_loaded_fit_from_matrices_has_no_coupling(tmp_path):
+    regression = mrmf.estimate(*mrmf.datasets.gaussian().draw((20, 300), 0)).regression
+    mrmf.solve(regression).save(tmp_path / "fit.npz")
+    with pytest.raises(ValueError, match="does not know its groups"):
+        mrmf.plot.coupling(mrmf.Fit.load(tmp_path / "fit.npz"))
