@@ -8,7 +8,7 @@ and `run_dimension`. References and weights are read `by_output`.
 
 from .by_output import read_reference, read_weights
 from .containers import NamedRuns, NotRun, read_table, unwrap
-from .design import Design, Groups, level_sizes, nested_groups
+from .design import Design, Groups, Rows, level_sizes, nested_groups
 from .frames import column_labels, read_frame
 from .grid import Grid, cell_names
 from .layout import Layout

@@ -173,6 +173,15 @@ class Design:
     def rows(self, level: int) -> np.ndarray:
         return np.concatenate(list(self.blocks(level)))
 
+    def joined(self, level: int) -> Rows:
+        """The level's `rows` as those of one table. If several groups have them, it is a copy."""
+        parts = [group[level] for group in self.groups if level in group]
+        if len(parts) == 1:
+            return parts[0]
+        layout, labels = self.layouts[level], [p.table.label(i) for p in parts for i in p.index]
+        table = Table(parts[0].table.name, layout.to_cells(self.rows(level)), layout, labels)
+        return Rows(table, range(len(table)))
+
     def table_rows(self, level: int) -> np.ndarray:
         """For each of the level's `rows`, its position in the caller's table."""
         parts = [np.asarray(group[level].index) for group in self.groups if level in group]

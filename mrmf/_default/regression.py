@@ -16,6 +16,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtri
 
 from .._base import wishart
 from .._base.checks import is_positive_definite
@@ -33,6 +34,7 @@ from .._regression import Noise, Regression, TransportedGamma
 from .._weighting import root_weights, weighted_mean
 from .basis import ROWS_PER_DIRECTION, Basis, Outputs, definite
 from .imputation import Imputed
+from .standardise import Tables
 from .strata import Stratum
 
 # Against the coarse covariance, the imputed one's error is taken as this many times what Gaussian
@@ -43,6 +45,9 @@ _EXCESS_ERROR = 4
 # more lose half the digits of the cost, and the solver stalls.
 _LARGEST_LOG_RATIO = 8
 _MOST_SWELLING = 4  # ten Gaussian runs understate a variance by more about once in a hundred
+_RARELY = 0.01  # that chance, which gives the same factor for fewer runs
+_HEAVY = 2  # a kurtosis over the Gaussian's. With more, which is Laplace's, runs are rare and large
+_LEVEL = 0.05  # the usual one of a test
 _SWAPS = 64  # random ones, which fix the mean of the test's statistic to within about a tenth
 
 
@@ -60,6 +65,7 @@ class Penalty:
     reference: np.ndarray  # in the basis
     odds: float
     runs: float  # the reference's own effective sample size
+    unseen_bias: float = 0.0  # its square, as a share of the imputed covariance's error
 
 
 @dataclass(frozen=True)
@@ -92,7 +98,7 @@ class _Comparison:
 
 
 def toward_coarse(
-    design: Design,
+    tables: Tables,
     strata: Sequence[Stratum],
     basis: Basis,
     coarse: Mapping[int, CoarseCovariance],
@@ -100,7 +106,7 @@ def toward_coarse(
 ) -> list[Penalty]:
     """One, toward the first level that predicts the fine runs and has a `matched_covariance`, or
     none. `runs` is the effective sample size of the imputed covariance."""
-    fine, surrogate = basis.fine, strata[0].surrogate
+    design, fine, surrogate = tables.design, basis.fine, strata[0].surrogate
     if surrogate is None:
         return []
     for level in surrogate.coarse.levels:
@@ -116,9 +122,13 @@ def toward_coarse(
         own_runs = coarse[level].runs
         errors = np.append(comparison.errors_of_one_run(design.sizes[0]), 2)  # 2 for one variance
         errors *= max(1 / runs - 1 / own_runs, 0)
+        # n runs can be swapped in 2^(n - 1) ways. Too few cannot single out one of k outputs.
+        if 2 ** (len(y) - 1) < y.shape[1] / _LEVEL:
+            errors, observed, by_chance = errors[:-1], observed[:-1], by_chance[:-1]
         odds = _odds(_EXCESS_ERROR * errors, observed, by_chance, len(y))
         swelling = comparison.reference.diagonal() / basis.matrix.diagonal()
-        odds = min(odds, own_runs, _largest_odds(swelling.max(), surrogate.unexplained))
+        allowed = _most_swelling(len(y), tables, level)
+        odds = min(odds, own_runs, _largest_odds(swelling.max(), allowed, surrogate.unexplained))
         return [Penalty("coarse covariance", comparison.reference, odds, own_runs)]
     return []
 
@@ -139,10 +149,8 @@ def toward_given(given: np.ndarray | None, basis: Basis, n: int, runs: float) ->
         comparison = _compare(basis, basis.restrict(given))
         observed, errors = comparison.norms(comparison.logs), comparison.errors_of_one_run(n) / runs
     # The test cannot see a bias of under about 2 / k of the error, so that much is assumed.
-    own_runs = runs * (1 + len(comparison.logs) / 2)
-    return [
-        Penalty("reference", comparison.reference, _odds(errors, observed, errors, n), own_runs)
-    ]
+    unseen_bias, odds = 1 / (1 + len(comparison.logs) / 2), _odds(errors, observed, errors, n)
+    return [Penalty("reference", comparison.reference, odds, np.inf, unseen_bias)]
 
 
 def _odds(errors: np.ndarray, observed: np.ndarray, by_chance: np.ndarray, n: int) -> float:
@@ -156,15 +164,24 @@ def _odds(errors: np.ndarray, observed: np.ndarray, by_chance: np.ndarray, n: in
     return float(np.min(errors / (excess * observed / by_chance)))
 
 
-def _largest_odds(swelling: float, unexplained: float) -> float:
-    """Those at which the pull multiplies a variance by as much as it may.
+def _most_swelling(n: int, tables: Tables, level: int) -> float:
+    """The factor by which the pull may multiply a variance: as much as n Gaussian runs may have
+    understated it by chance. A heavy-tailed coarse level gets no more than ten runs would allow."""
+    by_chance = (n - 1) / chdtri(n - 1, 1 - _RARELY)
+    if by_chance > _MOST_SWELLING and tables.kurtosis(level, tables.design.d) < _HEAVY:
+        return float(by_chance)
+    return _MOST_SWELLING
+
+
+def _largest_odds(swelling: float, most_swelling: float, unexplained: float) -> float:
+    """The odds at which the pull multiplies a variance by as much as it may.
 
     The test sees only the coupled runs. If a coarse model's rare, large runs are not among them, it
     passes, and the pull would carry those runs into the estimate. They are credible only as far as
     that model predicts the fine one.
     """
     needed = np.log(swelling) * min(unexplained, 1)
-    allowed = np.log(_MOST_SWELLING)
+    allowed = np.log(most_swelling)
     return float(allowed / (needed - allowed)) if needed > allowed else np.inf
 
 
@@ -191,8 +208,7 @@ def _permutation_test(
     """
     y, x = (root_weights(weights) * (t - weighted_mean(t, weights)) for t in (y, x))
     along = [np.linalg.solve(comparison.factor, t.T).T for t in (y, x)]
-    order = np.argsort(np.sum(along[0] ** 2, axis=1))  # so that the order given has no say
-    roots = root_weights(weights)[order]
+    roots = root_weights(weights)
     swapped = np.random.default_rng(0).integers(2, size=(1 + _SWAPS, len(y)))
     swapped[0] = 0  # the rows as they are
 
@@ -202,7 +218,7 @@ def _permutation_test(
             squares = (1 - swapped) @ own**2 + swapped @ other**2 - sums**2 / len(own)
             return np.maximum(squares, 0) + pseudo_row
 
-        return np.log(scatter(y[order], x[order]) / scatter(x[order], y[order]))
+        return np.log(scatter(y, x) / scatter(x, y))
 
     halfway = np.exp(comparison.logs / 2)  # between the two, so that no variance is zero
     norms = comparison.norms(swapped_logs(along[0], along[1], halfway))

@@ -164,8 +164,8 @@ def fit_surrogate(
     x = np.vstack([block for g in rows for block in coarse.blocks(tables.design.exactly(*g))])
     n, mean, centre = len(y), y.mean(axis=0), x.mean(axis=0)
     y -= mean
-    order = np.argsort(np.einsum("ij,ij->i", y, y))  # so that the order given has no say
-    y, x, total = y[order], x[order] - centre, float(np.vdot(y, y)) + TINY
+    x -= centre
+    total = float(np.vdot(y, y)) + TINY
 
     trends = [denoised(trend, y, x, coarse) for trend in fit_trends(y, x, fine, coarse)]
     ridges = [decompose(kernel, x @ coarse.axes.T, coarse.variances) for kernel in KERNELS]
@@ -181,13 +181,10 @@ def fit_surrogate(
     if span := calibrate_outside(y, errors):
         predictor = replace(predictor, loadings=span.shrink(predictor.loadings))
         errors, missed = span.errors, missed * span.slope**2
-    residuals = errors[np.argsort(order)]
-    bias = residuals.mean(axis=0)
-    residuals -= bias
+    bias = errors.mean(axis=0)
+    residuals = errors - bias
     residuals *= 1 - 1 / n
-    limits = find_limits(
-        y, x, corrections, residuals[order], _linear_error(options, ridges) / total
-    )
+    limits = find_limits(y, x, corrections, residuals, _linear_error(options, ridges) / total)
     return Surrogate(
         coarse=coarse,
         predictor=predictor,

@@ -7,6 +7,7 @@ import xarray as xr
 from helpers import UNCHECKED, cov, default, error, mean_errors, warned
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from support import sources
 
 import mrmf
 from mrmf import datasets, estimate, spd
@@ -50,6 +51,18 @@ def test_a_plain_bias_is_hidden_neither_by_a_heavy_tail_nor_by_sound_outputs(rng
         lo[:, 0] *= 1.28
         errors.append(default(hi[:100], lo)[0, 0] - 1)
     assert np.mean(np.square(errors)) < 1.5 * 2 / 99  # the fine runs alone have 2 / 99
+
+
+def test_three_runs_take_a_good_coarse_covariance_and_not_a_heavy_tailed_one(rng):
+    source, errors = sources.source("sqg class 0", closed=True), []
+    for _ in range(40):
+        hi, lo = source.draw(3, 93, rng)
+        z, heavy = rng.standard_normal((2, 93, 4))
+        heavy *= np.exp(rng.standard_normal((93, 1)))
+        sqg = error(source.covariance, warned(hi, lo)[0].covariance)
+        errors.append([sqg, error(np.eye(4), warned(z[:3], heavy, screen=False)[0].covariance)])
+    good, heavy_tailed = np.mean(errors, axis=0)
+    assert good < 15 and heavy_tailed < 6.5  # a fixed cap gives 30 and 5, and none 8 and 8
 
 
 def test_covariances_that_differ_by_thirty_orders_are_solved(rng):
@@ -97,10 +110,12 @@ def test_variances_alone_mend_the_variances(rng):
 
 def test_wide_data_take_the_shape_of_a_right_reference(rng):
     truth = 0.8 ** np.abs(np.subtract.outer(range(60), range(60)))
-    hi = rng.multivariate_normal(np.zeros(60), truth, 20)
-    fit = estimate(hi, reference=truth)
-    assert error(truth, fit.covariance) < 0.05 * error(truth, default(hi))
-    assert fit.reference_weights["reference"] > 0.8
+    ratios = []
+    for hi in rng.multivariate_normal(np.zeros(60), truth, (5, 20)):
+        fit = estimate(hi, reference=truth)
+        ratios.append(error(truth, fit.covariance) / error(truth, default(hi)))
+        assert fit.reference_weights["reference"] > 0.8
+    assert np.mean(ratios) < 0.05
 
 
 def test_labels_and_units_are_followed():
