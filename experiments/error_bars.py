@@ -2,8 +2,9 @@
 
 Every trial draws its rows independently, from a problem whose truth is exact. A width is the median
 over the ideal: the fixed width that would cover 90% of the trials. The screen is on, and the fine
-runs are random or chosen by `select`. The table also checks the effective sample size, and how far
-`precision` inflates a chi-squared.
+runs are random or chosen by `select`. The table also checks the effective sample size, how far
+`precision` inflates a chi-squared, and the warnings. One is needless if the standard deviations
+have under half of np.cov's squared error, and their intervals cover 80%.
 """
 
 import warnings
@@ -63,33 +64,25 @@ def chosen(d: int) -> np.ndarray:
     return 1.0 * (np.arange(d)[:, None] == outputs)
 
 
-def fine_runs_as_good(
-    draw: Draw, n: int, error: Callable[[np.ndarray], float], mean: float, rng: np.random.Generator
-) -> float:
-    """By interpolating the mean error of np.cov over a range of sizes."""
-    sizes = np.geomspace(0.7 * n, 40 * n, 6).astype(int)
-    samples = ([draw(size, 1, rng)[0].reshape(size, -1) for _ in range(20)] for size in sizes)
-    errors = [np.mean([error(common.covariance(rows)) for rows in some]) for some in samples]
-    return float(np.exp(np.interp(-np.log(mean), -np.log(errors), np.log(sizes))))
+def deviation_error(std: np.ndarray, truth: np.ndarray) -> float:
+    """The mean squared relative error, in the outputs that have 5% of the largest or more."""
+    counted = truth > 0.05 * truth.max()
+    return float(np.mean((std.ravel()[counted] / truth[counted] - 1) ** 2))
 
 
 def study(name: str, n: int, kind: str, trials: int) -> common.Row:
     """The fine runs are of the kind "random", "chosen" or "calibrated"."""
     calibrated = kind == "calibrated"
     (draw, mean, truth), rng = problem(name), stream("error bars", name, n, calibrated)
-    d, units = len(truth), np.sqrt(np.outer(*[truth.diagonal()] * 2))
+    d = len(truth)
     picks, narrow = chosen(d), name not in WIDE
+    std = np.sqrt(truth.diagonal())
     quantities = {
-        "std": (lambda f: f.std.ravel(), np.sqrt(truth.diagonal())),
+        "std": (lambda f: f.std.ravel(), std),
         "mean": (lambda f: f.mean.ravel(), mean.ravel()),
         "correlation": (lambda f: correlations(f.operator @ picks), correlations(truth @ picks)),
         "leading variance": (lambda f: f.modes(1)[0], np.linalg.eigvalsh(truth)[-1:]),
     }
-
-    def error(estimate: np.ndarray) -> float:
-        if narrow:
-            return common.intrinsic_error(truth, estimate)
-        return common.frobenius_error(truth / units, estimate / units)
 
     sizes = n, 31 * n
     calibration = None
@@ -106,17 +99,19 @@ def study(name: str, n: int, kind: str, trials: int) -> common.Row:
                 partial(mrmf.estimate, hi, lo, calibration=calibration, rows=rows)
             )
             first = common.timed(partial(fit.interval, lambda f: f.std))[0]
+            is_warned = bool(caught)  # by the estimate, or by the standard deviations' intervals
             for key, (function, true) in quantities.items():
                 (low, high), miss = fit.interval(function), np.abs(function(fit) - true)
                 found[key].append(np.array([(low <= true) & (true <= high), high - low, 2 * miss]))
-        distance, inflation, within = np.sqrt(error(fit.covariance)), np.nan, np.nan
+        inflation, within = np.nan, np.nan
         if narrow:
+            distance = np.sqrt(common.intrinsic_error(truth, fit.covariance))
             radius = fit.error_radius(0.9)
             found["radius"].append(np.array([[distance <= radius], [radius], [distance]]))
             inflation = np.vdot(fit.precision, truth) / d
             within = np.mean(np.abs(fit.covariance - truth) <= 1.645 * fit.standard_errors())
         runs = fit.effective_runs or np.nan
-        other = bool(caught), distance**2, inflation, within, runs, first / seconds
+        other = is_warned, deviation_error(fit.std, std), inflation, within, runs, first / seconds
         found["other"].append(np.array(other))
 
     row: common.Row = {"problem": name, "calibrated": calibrated, "fine runs": n}
@@ -127,11 +122,17 @@ def study(name: str, n: int, kind: str, trials: int) -> common.Row:
         row[f"coverage of the 90% {key}"] = held
         row["median radius / true quantile" if key == "radius" else f"width of the {key}"] = width
     warned, errors, inflation, within, worth, times = np.transpose(found["other"])
-    simulated = fine_runs_as_good(draw, n, error, errors.mean(), rng)
+    alone = np.mean([deviation_error(draw(n, 1, rng)[0].std(0, ddof=1), std) for _ in range(200)])
+    covered = np.array(found["std"])[:, 0].mean(axis=1)
+    is_good, is_silent = (errors < alone / 2) & (covered >= 0.8), warned == 0
     return row | {
         "entries within 1.645 standard errors": within.mean(),
         "share that warn": warned.mean(),
-        "stated / simulated worth": np.median(worth) / simulated,
+        "share that warn needlessly": np.mean(is_good & ~is_silent),
+        "silent coverage of the std": covered[is_silent].mean()
+        if is_silent.mean() >= 1 / 3
+        else np.nan,
+        "stated / simulated worth": np.median(worth) / (n * alone / errors.mean()),
         "chi-squared inflation": inflation.mean(),
         "first interval / estimate time": np.median(times),
     }

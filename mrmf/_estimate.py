@@ -92,8 +92,9 @@ def estimate(
     Warns
     -----
     MRMFWarning
-        If the screen finds something, outputs are constant or dependent, much of the variance comes
-        from coarse runs that no fine run has checked, or the status is not `Status.CONVERGED`.
+        If the screen finds something, an output is constant only in the fine runs, much of the
+        variance comes from coarse runs that no fine run has checked, or the status is not
+        `Status.CONVERGED`.
 
     References
     ----------

@@ -21,7 +21,7 @@ OF_ABSURD_DATA = "|".join(
         DOUBTFUL_ERROR_BARS,
         ".* has (a fill value|nothing but zeros|values far beyond|only .* distinct runs)",
         ".* depend on each other",
-        "In the fine runs|One fine run outweighs",
+        "In the fine runs|One fine run outweighs|The fine runs are constant",
         "The radius covers only",
         ".*small variances may be far off",
     ]

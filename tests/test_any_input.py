@@ -64,7 +64,7 @@ def test_widths_ranks_scales_ties_and_wild_values(seed):
 @pytest.mark.filterwarnings(
     f"ignore:{UNCHECKED}",
     f"ignore:{DOUBTFUL_ERROR_BARS}",
-    "ignore:In the fine runs|One fine run outweighs",
+    "ignore:In the fine runs|One fine run outweighs|The fine runs are constant",
 )
 @settings(max_examples=40)
 @given(

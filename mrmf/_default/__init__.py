@@ -4,7 +4,7 @@ Start at `estimator`, which calls five steps. Each is a function from records to
 
 1. `standardise` the fine rows and the coarse ones, and find the coarse version of each fine
    output, by `matching`. Data are *narrow* if there are few enough outputs to regress them all, and
-   otherwise *wide*. This step decides that.
+   otherwise *wide*. This step decides that. The runs have their `ordering` before it.
 2. Fit a `surrogate` of the fine model, by `averaging` over `trends` and kernels. With several
    levels, `strata` decides which of them predict which rows.
 3. `imputation`: predict a fine run for every coarse one, and take the covariance of that table.
@@ -13,12 +13,13 @@ Start at `estimator`, which calls five steps. Each is a function from records to
    the coarse covariance and a user's reference.
 
 `report` makes the fit from those records, and says how much of it rests on coarse runs beyond any
-fine one, which are `unchecked`.
+fine one, which are `unchecked`. Outputs that the fine runs hardly saw move have a `shortfall`.
 """
 
 from .basis import choose_basis
 from .estimator import estimate_without_pilot
 from .imputation import predicted_table
+from .ordering import in_standard_order
 from .standardise import Tables, standardise_level
 from .strata import improves, is_significant
 from .surrogate import fit_surrogate

@@ -12,7 +12,7 @@ from .._base.linalg import ROUNDING, congruence, factor_pair, symmetrize
 from .._base.low_rank import COMPONENTS, LowRank, Matrix, product
 from .._base.messages import listing, named
 from .._data import Design
-from .._draws import Sample, total_variance
+from .._draws import total_variance
 from .standardise import Standardised
 
 _NULL = 1e-13  # an eigenvalue of a correlation matrix below this, times the largest, is zero
@@ -170,10 +170,6 @@ class Basis(ABC):
         """One number for the size of a covariance of the standardised outputs."""
 
     @abstractmethod
-    def squares(self, sample: Sample) -> np.ndarray:
-        """The squared length of each row, in the norm of `variance`."""
-
-    @abstractmethod
     def covariance(self, regressed: np.ndarray) -> Matrix:
         """From the basis to all the outputs, in their own units."""
 
@@ -202,9 +198,6 @@ class Outputs(Basis):
         squares = covariance.weights @ rows**2 + covariance.floor @ self._whitener**2
         return float(squares.sum())
 
-    def squares(self, sample: Sample) -> np.ndarray:
-        return np.sum(sample.times(self._whitener) ** 2, axis=1)
-
     @cached_property
     def _whitener(self) -> np.ndarray:
         return self.projection @ factor_pair(self.matrix)[1].T
@@ -225,9 +218,6 @@ class LeadingAxes(Basis):
 
     def variance(self, covariance: LowRank) -> float:
         return total_variance(covariance)
-
-    def squares(self, sample: Sample) -> np.ndarray:
-        return sample.squared_lengths()
 
     def covariance(self, regressed: np.ndarray) -> LowRank:
         """Beyond the axes it is the imputed covariance."""

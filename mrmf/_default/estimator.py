@@ -10,6 +10,7 @@ from .._fit import Fit
 from .._solvers import run, warned
 from .basis import choose_basis
 from .imputation import impute
+from .ordering import in_standard_order
 from .regression import CoarseCovariance, pose_regression, toward_coarse, toward_given
 from .report import constant_fit, report, warn_of_unrelated_levels
 from .shrinkage import shrink_residuals
@@ -25,6 +26,7 @@ def estimate_without_pilot(
 ) -> Fit:
     """`reference` is a user's covariance of the fine outputs, or its diagonal."""
     with progress_bar("estimate", 5, "step") as advance:
+        design = in_standard_order(design)
         tables = Tables(design)
         coarse = {i: _coarse_covariance(i, tables) for i in design.levels[1:]}
         fine = standardise_level(tables, 0, design.levels[1:])
@@ -44,14 +46,14 @@ def estimate_without_pilot(
 
         basis = choose_basis(design, fine, imputed.covariance())
         runs = effective_runs(imputed.samples, basis.variance)
-        penalties = toward_coarse(design, strata, basis, coarse, runs)
+        penalties = toward_coarse(tables, strata, basis, coarse, runs)
         penalties += toward_given(given, basis, design.sizes[0], runs)
         regression = pose_regression(design, imputed, basis, penalties, runs)
         solved = warned(run(regression, solver))
 
     if screen:
         warn_of_unrelated_levels(design, strata)
-    return report(solved, design, strata, imputed, basis, penalties, coarse)
+    return report(solved, tables, strata, imputed, basis, penalties, coarse)
 
 
 def _coarse_covariance(level: int, tables: Tables) -> CoarseCovariance:

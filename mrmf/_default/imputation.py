@@ -28,7 +28,6 @@ class Imputed:
     rows: np.ndarray  # the runs themselves
     # The rest is from step 4, for the residuals of the first stratum.
     whiteness: float = 1.0  # how well their targets describe the directions that they miss
-    from_targets: float = 0.0  # for wide data, the share of their covariance that those supplied
     from_reference: float = 0.0  # the share of the total variance that a user's reference supplied
 
     @property

@@ -6,29 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.linalg import TINY, some_outputs, triangle
+from .._base.linalg import TINY, triangle
 from .._base.low_rank import LowRank
 from .._base.messages import listing, warn
 from .._data import Design
-from .._draws import Bootstrap, Extremes, Sample, effective_runs, find_support
+from .._draws import Bootstrap, Extremes, equivalent_runs, find_support
 from .._fit import LEAST_SHARE, Fit
 from .._screening import warn_if_unrelated
 from .basis import Basis
 from .imputation import Imputed
 from .matching import column_sums
 from .regression import CoarseCovariance, Penalty
-from .standardise import Standardised
+from .shortfall import find_shortfalls, unchecked_share, unseen_outputs, with_shortfalls
+from .standardise import Standardised, Tables
 from .strata import Stratum, Trial, all_trials, is_significant
 from .unchecked import Unchecked, find_unchecked
-
-# An output rests on one run if that makes this share of its variance in the fine runs. Where over
-# this share of the outputs do, as on a front, the 90% intervals cover about 60%.
-_ONE_RUN, _MANY_OUTPUTS = 0.8, 0.2
 
 
 def report(
     solved: Fit,
-    design: Design,
+    tables: Tables,
     strata: Sequence[Stratum],
     imputed: Imputed,
     basis: Basis,
@@ -36,9 +33,9 @@ def report(
     coarse: Mapping[int, CoarseCovariance],
 ) -> Fit:
     """`solved` is in the basis."""
-    matrices = basis.matrix, solved.covariance
+    design, matrices = tables.design, (basis.matrix, solved.covariance)
     unchecked = find_unchecked(design, strata[0], imputed, penalties, matrices)
-    doubts = [text for text in (basis.note, unchecked.warning) if text]
+    doubts = list(filter(None, [unseen_outputs(design, basis.fine, tables), unchecked.warning]))
     for text in doubts:
         warn(text)
 
@@ -52,57 +49,48 @@ def report(
 
     covariance, scale = basis.covariance(solved.covariance), np.zeros(design.d)
     scale[basis.fine.columns] = basis.fine.scale
+    variances = covariance.diagonal()[basis.fine.columns] / basis.fine.scale**2
+    shortfalls = find_shortfalls(design, basis.fine, strata[0], variances)
+    runs = equivalent_runs(imputed.samples, design.sizes[0], shortfalls / 2, basis.fine.narrow)
     extremes = _coarse_extremes(design, basis.fine, strata[0])
     is_field = not (basis.fine.narrow or design.layouts[0].is_named_list)
     posterior = Bootstrap(
         estimate=copy(covariance),
         scale=scale,
-        samples=imputed.samples,
+        samples=tuple(with_shortfalls(sample, shortfalls) for sample in imputed.samples),
         directions=len(solved.covariance),
         runs=design.sizes[0],
         pull=1 - 1 / total,
         may_level_off=unchecked.may_level_off,
-        doubts=interval_warnings(imputed, unchecked),
+        doubts=_interval_warnings(unchecked, shortfalls),
         output_tails=True,
         support=find_support(design.rows(0), extremes, is_field),
     )
+    by_level = level_notes(design, strata, weights["coarse covariance"])
     return replace(
         solved,
         _covariances=(covariance, *(level.covariance for level in coarse.values())),
         mean=basis.mean(imputed.mean),
         reference_weights=weights if solved.penalty[0] or penalties else {},
-        effective_runs=1 / (_sampling_error(imputed, basis, penalties) + unchecked.error),
-        notes=(*level_notes(design, strata, weights["coarse covariance"]), *doubts),
+        effective_runs=1 / (_after_the_pull(1 / runs, basis, penalties) + unchecked.error),
+        notes=tuple(filter(None, [*by_level, basis.note, *doubts])),
         _core=posterior if solved.converged else None,
-        _precision_warning=precision_warning(basis.fine, imputed, unchecked),
+        _precision_warning=precision_warning(basis, imputed, unchecked),
     )
 
 
-def _sampling_error(imputed: Imputed, basis: Basis, penalties: Sequence[Penalty]) -> float:
-    """Of the whole estimate, as the inverse of an effective sample size.
+def _after_the_pull(error: float, basis: Basis, penalties: Sequence[Penalty]) -> float:
+    """What the references leave of an error, which is the inverse of an effective sample size.
 
     A reference takes its share of the error away, less the two of the q numbers that go to finding
     that share, as in Morris's empirical Bayes. On a single variance, half of it counts as a loss.
     """
-    error = 1 / effective_runs(imputed.samples, basis.variance, _inflation(imputed, basis))
     q, total = triangle(len(basis.matrix)), 1 + sum(penalty.odds for penalty in penalties)
-    gains = (penalty.odds / total * max(error - 1 / penalty.runs, 0) for penalty in penalties)
-    return error - sum(gains) * max((q - 2) / q, -1 / 2)
-
-
-def _inflation(imputed: Imputed, basis: Basis) -> float:
-    """The error that the residuals bring, over that of as many Gaussian ones.
-
-    Residuals with heavier tails than the predictions bring more. The product of the two matters
-    most, so the ratio of their kurtoses counts by its root. For wide data, the share that the
-    targets supplied has no sampling error.
-    """
-    table: Sample = imputed.samples[0]
-    while table.inner:
-        table = table.inner[0]
-    ours, theirs = (basis.squares(sample) for sample in (imputed.samples[0], table))
-    ours, theirs = (np.mean((own / (own.mean() + TINY)) ** 2) for own in (ours, theirs))
-    return float(np.sqrt(max(ours / max(theirs, 1), 1)) * (1 - imputed.from_targets))
+    gain = 0.0
+    for penalty in penalties:
+        error_of_reference = 1 / penalty.runs + penalty.unseen_bias * error
+        gain += penalty.odds / total * max(error - error_of_reference, 0)
+    return error - gain * max((q - 2) / q, -1 / 2)
 
 
 def _coarse_extremes(design: Design, fine: Standardised, stratum: Stratum) -> Extremes:
@@ -159,35 +147,32 @@ def warn_of_unrelated_levels(design: Design, strata: Sequence[Stratum]) -> None:
         warn_if_unrelated(design, level)
 
 
-def precision_warning(fine: Standardised, imputed: Imputed, unchecked: Unchecked) -> str | None:
-    """Why new runs may lie far outside the estimate in the directions of its small variances."""
+def precision_warning(basis: Basis, imputed: Imputed, unchecked: Unchecked) -> str | None:
+    """What whoever asks for the precision or the likelihood should know: that there is no inverse,
+    or that new runs may lie far outside the estimate in the directions of its small variances."""
+    fine = basis.fine
     if unchecked.warning or fine.near_constant:
         cause = "The fine runs miss much of what the coarse runs show"
     elif imputed.whiteness < 1 / 2:
         cause = f"{len(imputed.rows)} fine runs cannot show how all {len(fine.scale)} outputs vary"
     else:
-        return None
-    return (
+        return basis.note
+    doubt = (
         f"{cause}, so the small variances may be far off, and ordinary runs can look impossible "
         "under the precision or the likelihood. Test only the leading modes, or make more runs."
     )
+    return f"{basis.note} {doubt}" if basis.note else doubt
 
 
-def interval_warnings(imputed: Imputed, unchecked: Unchecked) -> tuple[str, ...]:
-    """Why the error bars may be too small, beyond what the draws can tell for themselves."""
-    sample = imputed.samples[0]
-    errors, runs = sample.squared_lengths(), imputed.rows[:, some_outputs(imputed.rows.shape[1])]
-    squares = imputed.weights[:, None] * runs**2
-    resting = np.mean(squares.max(axis=0) > _ONE_RUN * squares.sum(axis=0))
+def _interval_warnings(unchecked: Unchecked, shortfalls: np.ndarray) -> tuple[str, ...]:
+    """Why the error bars may be too small, although they are widened for both causes."""
     if unchecked.warning:
         cause = "Much of the variance comes from coarse runs that no fine run has checked"
-    elif sample.inner and errors.max() > errors.sum() / 2:
-        cause = "One fine run makes most of the surrogate's error, and others may be worse"
-    elif resting > _MANY_OUTPUTS:
-        cause = f"In {resting:.0%} of the outputs, one fine run makes nearly all of the variance"
+    elif share := unchecked_share(shortfalls):
+        cause = f"{share:.0%} of the outputs move mostly in runs that no fine run has checked"
     else:
         return ()
-    return (f"{cause}, so the error bars may be too small. Make more fine runs.",)
+    return (f"{cause}, so the error bars may be too small. Make more fine runs, by mrmf.select.",)
 
 
 def _diagnostic(level: int, trials: Sequence[Trial], pull: float) -> str:

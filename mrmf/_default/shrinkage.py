@@ -55,7 +55,6 @@ def shrink_residuals(
         imputed,
         samples=tuple(sample for sample, _ in shrunk),
         whiteness=shrinkage.whiteness,
-        from_targets=0.0 if fine.narrow else float(shrinkage.shares.sum()),
         from_reference=shrinkage.shares[-1] * residual if has_given else 0.0,
     )
 

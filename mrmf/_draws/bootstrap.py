@@ -17,7 +17,6 @@ from .resampling import (
     Scenario,
     any_share,
     centre_of,
-    may_lack_a_variance,
     resample,
     resampler,
 )
@@ -89,11 +88,6 @@ class Bootstrap:
             found.append(
                 f"With {self.runs} fine runs, the error radius may be far too small. It needs "
                 f"{_RUNS_PER_OUTPUT} for each output, which is {needed}."
-            )
-        if any(map(may_lack_a_variance, self._parts)):
-            found.append(
-                "The tails are so heavy that a few runs make most of the variance, and the error "
-                "bars may be far too small. Make more runs, or transform the outputs."
             )
         if of_radius and self._outside:
             found.append(

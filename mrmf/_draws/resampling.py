@@ -184,17 +184,6 @@ def any_share(rng: np.random.Generator) -> float:
     return rng.beta(0.5, 0.5)
 
 
-def may_lack_a_variance(part: Resampler) -> bool:
-    """Whether Hill's estimate exceeds the heaviest index by a standard error. It is judged by the
-    longest tables, which know the tails best."""
-    if part.inner:
-        return any(map(may_lack_a_variance, part.inner))
-    sizes = part.bootstrap.sizes
-    logs = np.log(sizes[_largest(sizes)])
-    k = len(logs) - 1
-    return bool(np.sum(logs - logs[0]) > _HEAVIEST * (k + np.sqrt(k)))
-
-
 def _slopes(sample: Residuals, predicted: np.ndarray, axes: Axes) -> Slopes:
     """`predicted` is the covariance of all the predictions, in the axes."""
     deviations = axes.deviations[:, None]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.linalg import TINY, some_outputs
+from .._base.linalg import TINY
 from .._base.low_rank import LowRank, WideRows
 from .._weighting import effective_count, root_weights
 
@@ -43,9 +43,6 @@ class Predictions:
 
     def times(self, matrix: np.ndarray) -> np.ndarray:
         return self.scores @ (self.loadings @ matrix)
-
-    def variance_terms(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        return (self.scores @ self.loadings[:, columns]) ** 2, 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +79,6 @@ class Residuals:
     def times(self, matrix: np.ndarray) -> np.ndarray:
         """The weighted errors, times the matrix."""
         return root_weights(self.weights) * (self.errors @ matrix)
-
-    def variance_terms(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        """Each row's part in the variances: its square, and its product with its prediction."""
-        errors = self.errors[:, columns]
-        weighted = errors * root_weights(self.weights) ** 2
-        return weighted * errors, weighted * (self.runs[:, columns] - errors)
 
 
 Sample = Predictions | Residuals
@@ -133,12 +124,10 @@ def control_variate_runs(n: int, unexplained: float, predicted: float, runs: flo
 def effective_runs(
     samples: Sequence[Sample],
     variance: Callable[[LowRank], float] = total_variance,
-    inflation: float = 1.0,
 ) -> float:
     """How many runs alone would be as accurate as these independent samples, pooled.
 
-    `variance` gives the size of a covariance, and `inflation` multiplies the error that the fine
-    runs' residuals bring.
+    `variance` gives the size of a covariance.
     """
     error = 0.0
     for sample in samples:
@@ -149,25 +138,7 @@ def effective_runs(
             predicted = sum(inner.share * variance(_whole(inner)) for inner in sample.inner)
             unexplained = residual / (residual + predicted + TINY)
             runs = control_variate_runs(
-                sample.count, unexplained, effective_runs(sample.inner, variance), runs / inflation
+                sample.count, unexplained, effective_runs(sample.inner, variance), runs
             )
         error += sample.share**2 / runs
     return 1 / error
-
-
-def typical_error(samples: Sequence[Sample]) -> float:
-    """The relative standard error of a standard deviation, by the delta method: the median over the
-    outputs. It takes no draws, and so knows nothing of bias."""
-    variances, errors = _sampling_errors(samples, some_outputs(len(samples[0].covariance)))
-    return float(np.median(np.sqrt(errors) / (2 * variances + TINY)))
-
-
-def _sampling_errors(samples: Sequence[Sample], columns: np.ndarray) -> np.ndarray:
-    """Each output's variance, and the sampling variance of that."""
-    total = np.zeros((2, len(columns)))
-    for sample in samples:
-        squares, products = sample.variance_terms(columns)
-        variance, error = _sampling_errors(sample.inner, columns)
-        total[0] += sample.share * (variance + squares.mean(axis=0))
-        total[1] += sample.share**2 * (error + (squares + 2 * products).var(axis=0) / sample.count)
-    return total

@@ -38,8 +38,8 @@ def find_support(rows: np.ndarray, coarse: Extremes, is_field: bool) -> Support:
     """The support that the fine runs show, and that the coarse runs do not contradict.
 
     A bound is a value at which several runs tie, or zero for an output of one sign, or 1 or 100 for
-    a fraction or a percentage. A flag has the bounds 0 and 1. The cells of a field have one unit, so
-    they are fractions all together or not at all.
+    a fraction or a percentage. A flag has the bounds 0 and 1. The cells of a field have one unit,
+    so they are fractions all together or not at all.
     """
     n, d = rows.shape
     bounds, is_guessed = np.full((2, d), [[-np.inf], [np.inf]]), np.zeros((2, d), bool)

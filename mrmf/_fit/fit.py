@@ -72,8 +72,8 @@ class Fit(Record):
     notes : tuple of str
         What the estimator found out about the data.
     effective_runs : float or None
-        The effective sample size: about how many fine runs alone would be as accurate. Only the
-        default has one.
+        The effective sample size: about how many fine runs alone would give standard deviations as
+        accurate. Only the default has one.
     """
 
     def __init__(self, *, covariances: Sequence[ArrayLike] | None = None, **others: Any) -> None:
@@ -170,7 +170,8 @@ class Fit(Record):
         Warns
         -----
         MRMFWarning
-            If the fine runs are too few to show the small variances.
+            If outputs are constant or dependent, or the fine runs are too few to show the small
+            variances.
         """
         precision = self._layout.to_matrix(inverse(self._dense))
         if self._precision_warning:

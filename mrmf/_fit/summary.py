@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._base.low_rank import LowRank
 from .._data import SINGLE_RUN, Layout
 from .._draws import Bootstrap, Posterior, typical_error
 
@@ -23,12 +22,12 @@ def summary(fit: Any, variances: np.ndarray, layout: Layout, posterior: Posterio
             lines["Runs"] += f", counted along {layout.grid.run_dimension!r}"
     if fit.effective_runs:
         rounded = float(f"{fit.effective_runs:.2g}")
-        is_wide = isinstance(posterior, Bootstrap) and isinstance(posterior.estimate, LowRank)
-        scope = "the large variances" if is_wide else "large and small variances alike"
-        lines["Effective"] = f"as good as about {rounded:,.0f} fine runs alone, for {scope}"
+        lines["Effective"] = f"as good as about {rounded:,.0f} fine runs alone, for the std. devs."
     lines["Std. dev."] = _deviations(variances, layout, bool(fit.names))
     if fit.effective_runs and isinstance(posterior, Bootstrap) and posterior.samples:
-        lines["Accuracy"] = _accuracy(typical_error(posterior.samples))
+        lines["Accuracy"] = _accuracy(
+            typical_error(posterior.samples, posterior.runs, fit.effective_runs)
+        )
     shares = sorted(fit.reference_weights.items(), key=lambda item: -item[1])
     parts = [f"{w:.0%} {_PARTS.get(name, name)}" for name, w in shares if w >= LEAST_SHARE]
     if parts and (len(parts) > 1 or shares[0][0] != "completed table"):
@@ -69,6 +68,6 @@ def _deviations(variances: np.ndarray, layout: Layout, are_named: bool) -> str:
 
 def _accuracy(error: float) -> str:
     return (
-        f"a typical std. dev. has a sampling error of about {error:.{int(error < 0.01)}%}; for "
-        "error bars that allow for bias too, use fit.interval(lambda f: f.std)"
+        f"a typical std. dev. has an error of about {error:.{int(error < 0.01)}%}; for error "
+        "bars, use fit.interval(lambda f: f.std)"
     )

@@ -7,14 +7,15 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._base import wishart
-from .._base.linalg import TINY, factor_pair, log_ratios, some_outputs
-from .._base.low_rank import LowRank
+from .._base.linalg import TINY, evenly, factor_pair, log_ratios, some_outputs
+from .._base.low_rank import SQUARE, LowRank
 from .._data import FEWEST_ROWS, Design
 from .._default import (
     Tables,
     choose_basis,
     fit_surrogate,
     improves,
+    in_standard_order,
     is_significant,
     predicted_table,
     standardise_level,
@@ -82,6 +83,7 @@ class _Evidence(NamedTuple):
     gap: float  # the squared distance from the fine covariance to the coarse
     typical: float = 0.0  # what it explains of the variance of a typical output's sample variance
     excess: float = 0.0  # the excess kurtosis of a typical output's predictions
+    squared_bias: float = 0.0  # the relative one of a typical output's variance, in wide data
 
 
 class Intrinsic:
@@ -92,6 +94,7 @@ class Intrinsic:
     """
 
     def __init__(self, design: Design) -> None:
+        design = in_standard_order(design)
         self._design, self._tables = design, Tables(design)
         self._fine = fine = standardise_level(self._tables, 0, design.levels[1:])
         if not len(fine.columns):
@@ -172,9 +175,11 @@ class Intrinsic:
 
         columns = some_outputs(len(fine.scale))
         runs = np.vstack([rows[:, columns] for rows in coupled.values()])
-        typical = _typical_share(runs - runs.mean(axis=0), surrogate.residuals[:, columns])
+        runs, residuals = runs - runs.mean(axis=0), surrogate.residuals[:, columns]
+        typical = _typical_share(runs, residuals)
+        squared_bias = 0.0 if fine.narrow else _squared_bias(runs, residuals)
         excess = _typical_excess(table.scores @ table.loadings[:, columns])
-        return _Evidence(surrogate.unexplained, explained, gap, typical, excess)
+        return _Evidence(surrogate.unexplained, explained, gap, typical, excess, squared_bias)
 
 
 class Deviations:
@@ -202,7 +207,10 @@ class Deviations:
         # One run in n lies beyond the fine ones. What a heavy tail adds there goes unexplained.
         kurtosis = self._pilot.typical_kurtosis()
         beyond = 2 * (kurtosis - 3) / sizes[0] ** 2
-        return _SAFETY**2 * float((kurtosis - 1) * shares + beyond) / 4
+        # A bias goes only as the surrogate learns further directions, which is slower than 1 / n.
+        squared_bias = self._pilot.evidence(chain[1:]).squared_bias if len(chain) > 1 else 0
+        squared_bias *= np.sqrt(self._pilot.runs / sizes[0])
+        return _SAFETY**2 * float((kurtosis - 1) * shares + beyond + squared_bias) / 4
 
 
 def _typical_share(runs: np.ndarray, residuals: np.ndarray) -> float:
@@ -212,6 +220,18 @@ def _typical_share(runs: np.ndarray, residuals: np.ndarray) -> float:
     in_theory = np.maximum(1 - unexplained * small_sample_correction(n), 0) ** 2
     shown = 1 - np.var(squares - (runs - residuals) ** 2, axis=0) / (squares.var(axis=0) + TINY)
     return max(float(np.median(np.minimum(in_theory, shown))), 0)
+
+
+def _squared_bias(runs: np.ndarray, residuals: np.ndarray) -> float:
+    """The mean square of the relative bias in the outputs' variances, less one standard error.
+
+    For wide data the estimate leaves out 2 cov(f, e), of predictions and residuals. Each run
+    estimates that, so the product of two different runs' estimates has its square as its mean.
+    """
+    runs, residuals = (rows[evenly(len(rows), SQUARE)] for rows in (runs, residuals))
+    terms = 2 * (runs - residuals) * residuals / (np.mean(runs**2, axis=0) + TINY)
+    products = (terms @ terms.T / terms.shape[1])[np.triu_indices(len(terms), 1)]
+    return max(float(products.mean() - products.std() / np.sqrt(len(products))), 0)
 
 
 def _typical_excess(centred: np.ndarray) -> float:

@@ -25,7 +25,7 @@ def test_a_file_of_another_kind_is_named():
 
 def test_a_warning_points_at_the_callers_line(rng):
     with pytest.warns(mrmf.MRMFWarning, match="constant") as caught:
-        mrmf.estimate(rng.standard_normal((9, 2)) * [1, 0])
+        mrmf.estimate(rng.standard_normal((9, 2)) * 0)
     assert caught[0].filename == __file__
 
 

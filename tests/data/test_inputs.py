@@ -127,13 +127,22 @@ def test_equivariance(seed, n, heavy):
 @pytest.mark.filterwarnings("ignore:.*small variances may be far off")
 def test_a_constant_output(n):
     hi, lo = (np.insert(rows, 1, 0.1, axis=1) for rows in (HI[:n], LO))
-    with pytest.warns(MRMFWarning, match="column 1 is constant"):
-        fit = estimate(hi, lo)
+    fit = estimate(hi, lo)
+    assert "column 1 is constant" in " ".join(str(fit).split())
     assert_same(np.delete(np.delete(fit.covariance, 1, 0), 1, 1), default(HI[:n], LO))
     assert not fit.covariance[1].any()
     assert not fit.standard_errors()[1].any()
     assert fit.mean[1] == 0.1
-    assert_allclose(fit.covariance @ fit.precision @ fit.covariance, fit.covariance, atol=1e-9)
+    with pytest.warns(MRMFWarning, match="column 1 is constant"):
+        assert_allclose(fit.covariance @ fit.precision @ fit.covariance, fit.covariance, atol=1e-9)
+
+
+def test_an_output_that_is_constant_only_in_the_fine_runs_is_a_doubt():
+    with pytest.warns(MRMFWarning, match="constant in column 1, but level 1 shows"):
+        estimate(HI * [1, 0, 1], LO)
+    rare = np.arange(len(LO)) % 40 == 39  # on another grid, and at rest in the coupled runs
+    with pytest.warns(MRMFWarning, match="constant in column 1, but level 1 shows"):
+        estimate(HI * [1, 0, 1], np.column_stack([LO, rare]), screen=False)
 
 
 @pytest.mark.filterwarnings("ignore:With . fine runs")
@@ -146,8 +155,9 @@ def test_fractions_that_sum_to_one(n, dtype):
         table = np.column_stack([weights / weights.sum(axis=1, keepdims=True), rows[:, 0] ** 2])
         return pd.DataFrame(table.astype(dtype), columns=["ice", "water", "steam", "flux"])
 
+    fit = estimate(fractions(HI[:n]), fractions(LO))
     with pytest.warns(MRMFWarning, match="columns 'ice', 'water', 'steam' depend linearly"):
-        fit = estimate(fractions(HI[:n]), fractions(LO))
+        fit.log_likelihood(fractions(HI))
     assert_allclose(fit.covariance @ [1, 1, 1, 0], 0, atol=1e-6)
     assert np.linalg.eigvalsh(fit.covariance)[1] > 1e-5
     assert fit.mean[:3].sum() == pytest.approx(1)
@@ -276,8 +286,8 @@ def test_a_crash_far_down_a_long_table_is_found_where_it_is(rng):
 
 
 def test_an_output_that_varies_only_by_rounding_is_constant():
-    with pytest.warns(MRMFWarning, match="column 3 is constant"):
-        assert estimate(np.column_stack([HI, [0.1 + 0.2] + [0.3] * 11]), LO).std[3] == 0
+    fit = estimate(np.column_stack([HI, [0.1 + 0.2] + [0.3] * 11]), LO)
+    assert fit.std[3] == 0 and "column 3 is constant" in fit.notes[-1]
 
 
 def test_few_fine_runs_inherit_no_dependence_that_they_cannot_confirm():

@@ -122,7 +122,7 @@ def test_runs_that_an_unrelated_model_chose_all_count_in_full(rng):
         fine, lo = rng.standard_normal((300, 2)), np.exp(2 * rng.standard_normal(300))
         rows = select(lo, 20, rng=rng)
         counts.append(warned(fine[rows], lo, rows=rows)[0].effective_runs)
-    assert np.median(counts) == pytest.approx(20, rel=0.03)
+    assert np.median(counts) == pytest.approx(20, rel=0.1)  # their weights would leave 12
 
 
 def test_the_weights_correct_a_mean_that_the_surrogate_cannot(rng):

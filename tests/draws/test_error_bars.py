@@ -1,4 +1,5 @@
 import pickle
+import re
 import tracemalloc
 
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 from helpers import UNCHECKED, error
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from support import awkward_problems, parts
+from support import awkward_problems, common, parts, wide_problems
 
 import mrmf
 from mrmf import MRMFWarning, datasets
@@ -28,7 +29,6 @@ def fewer_draws(monkeypatch):
     monkeypatch.setattr(intervals, "_DRAWS", 40)
 
 
-@pytest.mark.filterwarnings("ignore:The tails")
 @pytest.mark.parametrize(
     ("example", "sizes"),
     [
@@ -39,7 +39,6 @@ def fewer_draws(monkeypatch):
         (datasets.heat((64, 16)), (40, 1240)),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*so the error bars may be too small")
 def test_the_error_bars_are_honest(rng, example, sizes):
     trials = 120 if len(example.mean) == 1 else 30  # a trial tests every entry
     fits = [mrmf.estimate(*example.draw(sizes, rng), screen=False) for _ in range(trials)]
@@ -54,7 +53,6 @@ def test_the_error_bars_are_honest(rng, example, sizes):
     assert 0.8 <= np.mean((low <= truth) & (truth <= high)) <= 0.99
 
 
-@pytest.mark.filterwarnings("ignore:.*so the error bars may be too small")
 def test_the_readmes_field_is_covered(fewer_draws):
     example, held = datasets.plume(), []
     truth = np.append(example.mean, np.sqrt(example.covariance.diagonal()))
@@ -153,8 +151,7 @@ def test_draws_keep_the_variance_beyond_the_coarse_components(rng):
 
 def test_draws_keep_a_dependence_and_the_radius_ignores_it():
     hi, lo = datasets.gaussian(2, 0.1).draw((20, 400), 0)
-    with pytest.warns(MRMFWarning, match="depend linearly"):
-        fit = mrmf.estimate(*(np.column_stack([rows, rows.sum(axis=1)]) for rows in (hi, lo)))
+    fit = mrmf.estimate(*(np.column_stack([rows, rows.sum(axis=1)]) for rows in (hi, lo)))
     draws = fit.draws(200, 0)
     moments = np.array([[*draw.covariance, draw.mean] for draw in draws])
     assert_allclose(moments @ [1, 1, -1], 0, atol=1e-9)
@@ -164,9 +161,9 @@ def test_draws_keep_a_dependence_and_the_radius_ignores_it():
 
 def test_the_effective_sample_size(rng):
     """With one output, multifidelity Monte Carlo's count has a closed form."""
-    lo, common = rng.standard_normal(20_000), 0.9**2
+    lo, shared = rng.standard_normal(20_000), 0.9**2
     fit = mrmf.estimate(10 * (lo[:500] + rng.standard_normal(500) / 3), lo)
-    assert fit.effective_runs == pytest.approx(1 / ((1 - common) / 500 + common / 20_000), rel=0.15)
+    assert fit.effective_runs == pytest.approx(1 / ((1 - shared) / 500 + shared / 20_000), rel=0.15)
     assert f"as good as about {round(fit.effective_runs, -2):,.0f} fine runs" in str(fit)
     assert mrmf.estimate(lo[:500], lo, method="lemf").effective_runs is None
     assert "about 500 fine runs" in str(mrmf.estimate(lo[:500]))
@@ -180,9 +177,6 @@ def test_what_the_data_cannot_support_warns(rng):
         few.draws(1)
     with pytest.warns(MRMFWarning, match="With 20 fine runs, the error radius .* which is 40"):
         mrmf.estimate(*datasets.heat().draw((20, 300), 0)).error_radius()
-    cauchy = rng.standard_cauchy(2000)
-    with pytest.warns(MRMFWarning, match="tails are so heavy"):
-        mrmf.estimate(cauchy[:30], cauchy, screen=False).draws(1)
     equal = mrmf.estimate(rng.standard_normal((40, 30)))
     with pytest.warns(MRMFWarning, match="biases this function"):
         equal.interval(lambda f: f.modes(1)[0])
@@ -206,13 +200,17 @@ def test_bad_requests():
             call()
 
 
-def test_the_effective_runs_follow_the_error_of_a_simulation(rng):
-    """On a white field, where shrinkage takes away most of the residuals' sampling error."""
-    errors, stated = [], []
-    for _ in range(5):
-        lo, noise = rng.standard_normal((2, 600, 40))
-        fit = mrmf.estimate(lo[:20] + 0.3 * noise[:20], lo, screen=False)
-        errors.append(np.sum((fit.covariance / 1.09 - np.eye(40)) ** 2))
-        stated.append(fit.effective_runs)
-    simulated = 40 * 41 / np.mean(errors)  # the error of n runs is d (d + 1) / n
-    assert 1 / 1.5 < np.median(stated) / simulated < 1.5
+@pytest.mark.parametrize("name", ["rough field", "spectrum", "noisy instrument", "biased"])
+def test_the_effective_runs_and_the_accuracy_are_true_of_the_standard_deviations(rng, name):
+    hi, lo = awkward_problems.tables().get(name) or wide_problems.tables(name)
+    truth, errors, alone, stated = hi.std(axis=0), [], [], []
+    for _ in range(8):
+        fit = mrmf.estimate(*common.resample(hi, lo, 30, 600, rng), screen=False)
+        errors.append(np.mean((fit.std / truth - 1) ** 2))
+        accuracy = re.search(r"error of about (\d+)%", " ".join(str(fit).split()))[1]
+        stated.append([fit.effective_runs, int(accuracy) / 100])
+    for _ in range(100):
+        alone.append((hi[rng.integers(len(hi), size=30)].std(axis=0, ddof=1) / truth - 1) ** 2)
+    runs, accuracy = np.median(stated, axis=0)
+    assert 1 / 2.5 < runs / (30 * np.mean(alone) / np.mean(errors)) < 2.5
+    assert 1 / 1.6 < accuracy / np.sqrt(np.mean(errors)) < 1.6

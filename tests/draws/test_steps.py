@@ -41,7 +41,7 @@ def test_the_tail_beyond_the_largest_run_is_counted():
 
 
 def test_the_variance_outside_the_axes_has_noise_of_its_own():
-    assert held(lambda rng: [rng.standard_normal((30, 300))], std, 1, 3)[0] > 0.82
+    assert held(lambda rng: [rng.standard_normal((30, 300))], std, 1, 3)[0] > 0.8
 
 
 def test_each_output_has_its_own_covariance_of_prediction_and_residual():

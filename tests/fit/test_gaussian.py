@@ -46,7 +46,8 @@ def test_a_semidefinite_fit_has_its_density_on_its_support():
     rows = np.vstack([fit.simulate(5, 0), hi[:5], hi[:2] + np.eye(5)[3:]])
     expected = multivariate_normal(fit.mean, fit.covariance, allow_singular=True).logpdf(rows)
     assert np.isinf(expected).tolist() == [False] * 10 + [True] * 2
-    assert_allclose(fit.log_likelihood(rows), expected)
+    with pytest.warns(mrmf.MRMFWarning, match="depend linearly"):
+        assert_allclose(fit.log_likelihood(rows), expected)
 
 
 def test_names_land_and_a_missing_mean():

@@ -117,4 +117,4 @@ def test_the_summary_of_a_field_is_for_an_engineer():
     assert f"the largest is at {where}" in summary
     assert "Mahalanobis" not in summary
     alone = str(mrmf.estimate(np.random.default_rng(0).standard_normal((200, 11))))
-    assert "sampling error of about 5%" in alone  # one over the root of 2 n
+    assert "an error of about 5%" in alone  # one over the root of 2 n

@@ -162,3 +162,18 @@ def test_a_constant_pilot_promises_no_accuracy(rng, criterion):
     pilots = np.ones((30, 3)), rng.standard_normal((100, 3))
     with pytest.raises(ValueError, match="constant"):
         allocate(pilots, [1, 0.01], accuracy=0.02, criterion=criterion)
+
+
+def test_a_plan_allows_for_the_bias_that_a_pilot_of_wide_data_shows(rng):
+    """The coarse model loses most of three common modes, by a different factor in each output."""
+    loadings, kept = rng.standard_normal((3, 80)) / 2, rng.uniform(0, 0.8, 80)
+
+    def draw(n, count):
+        common, white = rng.standard_normal((count, 3)) @ loadings, rng.standard_normal((count, 80))
+        return (common + white)[:n], kept * common + white
+
+    truth, errors = np.sqrt(1 + np.sum(loadings**2, axis=0)), []
+    for _ in range(4):
+        plan = allocate(draw(30, 600), [1, 0.01], accuracy=0.04)
+        errors.append(mrmf.estimate(*draw(*plan.sizes), screen=False).std / truth - 1)
+    assert np.median(np.sqrt(np.mean(np.square(errors), axis=0))) < 0.04

@@ -151,11 +151,10 @@ def test_a_puff_that_reaches_a_far_receptor_has_not_failed(rng):
 def test_one_extreme_run_does_not_make_columns_redundant():
     hi = Z[:30].copy()
     hi[4] *= 1e9
-    said = warned(hi, screen=False)[1]
-    assert "One fine run outweighs" in said[0]
-    assert "drop" not in said[0]
+    (note,) = warned(hi, screen=False)[0].notes
+    assert "One fine run outweighs" in note and "drop" not in note
     smooth = np.sin(Z[:30, :1] * np.linspace(0.1, 0.5, 9))
-    assert "depend linearly" in warned(smooth, screen=False)[1][0]
+    assert "depend linearly" in warned(smooth, screen=False)[0].notes[0]
 
 
 def saltelli(rng):
