@@ -6,7 +6,6 @@ those runs can show this, so the error bars and the effective sample size are to
 """
 
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -17,8 +16,6 @@ from .._draws import Predictions, Residuals
 from .._weighting import weighted_mean
 from .standardise import Standardised, Tables
 from .strata import Stratum
-
-_Sample = TypeVar("_Sample", Predictions, Residuals)
 
 _LARGEST = np.log(5)  # beyond this, the coupled runs say nothing of how the two levels compare
 _MANY = 0.05  # the share of the outputs that may lie above their 90% intervals
@@ -57,15 +54,22 @@ def unchecked_share(shortfalls: np.ndarray) -> float:
     return share if share >= _MANY else 0.0
 
 
-def with_shortfalls(sample: _Sample, shortfalls: np.ndarray) -> _Sample:
+def with_shortfalls(sample: Residuals, shortfalls: np.ndarray) -> Residuals:
     """The sample, with more doubt in the length of each prediction that lies in such outputs.
 
     A shortfall counts as one standard deviation. The draws stretch whole predictions and not single
     outputs, so a smooth field stays smooth.
     """
-    if isinstance(sample, Residuals):
-        inner = tuple(with_shortfalls(part, shortfalls) for part in sample.inner)
-        return replace(sample, inner=inner)
+    inner = (
+        with_shortfalls(part, shortfalls)
+        if isinstance(part, Residuals)
+        else _widened(part, shortfalls)
+        for part in sample.inner
+    )
+    return replace(sample, inner=tuple(inner))
+
+
+def _widened(sample: Predictions, shortfalls: np.ndarray) -> Predictions:
     squares = (sample.scores @ sample.loadings[:, some_outputs(len(sample.covariance))]) ** 2
     squares /= squares.mean(axis=0) + TINY
     log_stretches = squares @ shortfalls / (squares.sum(axis=1) + TINY)
