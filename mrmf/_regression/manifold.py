@@ -1,12 +1,10 @@
 """pymanopt's product of SPD manifolds, with a faster metric and a true parallel transport."""
 
-import math
-
 import numpy as np
 from pymanopt.manifolds import SymmetricPositiveDefinite
 
 from .. import spd
-from .._base.linalg import symmetrize
+from .._base.linalg import congruence, factor_pair, symmetrize, transpose
 
 
 class SPDProduct(SymmetricPositiveDefinite):  # type: ignore[misc]
@@ -19,12 +17,17 @@ class SPDProduct(SymmetricPositiveDefinite):  # type: ignore[misc]
     def __init__(self, d: int, k: int) -> None:
         super().__init__(d, k=k)
         self.shape = (k, d, d) if k > 1 else (d, d)
-        self._last = (b"", np.empty(0))
+        self._last = b"", (np.empty(0), np.empty(0))
 
     def inverse(self, point: np.ndarray) -> np.ndarray:
+        return self._inverses(point)[1]
+
+    def _inverses(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the point's Cholesky factor, and of the point."""
         key, last = point.tobytes(), self._last
         if key != last[0]:
-            self._last = last = (key, np.linalg.inv(point))
+            whitener = factor_pair(point)[1]
+            self._last = last = key, (whitener, transpose(whitener) @ whitener)
         return last[1]
 
     def inner_product(
@@ -34,8 +37,10 @@ class SPDProduct(SymmetricPositiveDefinite):  # type: ignore[misc]
         return float(np.vdot(inverse @ tangent_vector_a, tangent_vector_b @ inverse))
 
     def norm(self, point: np.ndarray, tangent_vector: np.ndarray) -> float:
-        whitened = self.inverse(point) @ tangent_vector
-        return math.sqrt(max(np.vdot(whitened, whitened.swapaxes(-1, -2)), 0.0))
+        """The root of a sum of squares. The inner product is a sum of terms of both signs, which
+        rounding can bring to zero or below where the point is ill-conditioned."""
+        whitener = self._inverses(point)[0]
+        return float(np.linalg.norm(congruence(whitener, tangent_vector).ravel()))
 
     def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return symmetrize(vector)

@@ -20,6 +20,8 @@ from .terms import Terms
 
 ExtraCost = Callable[[Sequence[Any]], Any]
 
+_LONGEST = 15  # logarithm in the step to the start. Twice that spans nearly all of a float's digits
+
 
 class Objective:
     """Points and tangent vectors have the manifold's shape. A copy starts with empty caches."""
@@ -146,9 +148,13 @@ def _initial_point(terms: Terms, residuals: Callable[[np.ndarray], np.ndarray]) 
     anchors = np.zeros((len(terms.free), 1, 1)) + np.eye(terms.d)
     unframe = np.linalg.inv(terms.anchor_frames)
     if not terms.ambient:
-        descent = congruence(terms.anchor_frames, -0.5 * Expansion(terms, anchors).gradient)
+        at_anchors = Expansion(terms, anchors)
+        descent = congruence(terms.anchor_frames, -0.5 * at_anchors.gradient)
         step = congruence(unframe, terms.normal_equations(terms.ridge).solve(descent))
-        return linalg.apply(lambda u: np.exp(np.clip(u, -15, 15)), step)
+        start = linalg.apply(lambda u: np.exp(np.clip(u, -_LONGEST, _LONGEST)), step)
+        # A long step has left the region where the problem is linear, and may have gone uphill.
+        is_uphill = np.vdot(step, step) > 1 and Expansion(terms, start).cost > at_anchors.cost
+        return anchors if is_uphill else start
 
     # To first order log_Sigma S = S - Sigma, which leaves generalised least squares. The penalties
     # stay out: linearised at a datum, they would hold back the directions that have far to go.

@@ -58,12 +58,11 @@ class Linearised:
         self._inward = at.inward[anchors] / transpose(roots)  # whitened by the point
         self._back = np.linalg.inv(self._inward)
         self._unframe = np.linalg.inv(at.outward[anchors] * (roots if terms.ambient else 1))
-        self._slopes = np.ones(1)
-        if terms.ambient:
-            # A penalty has the slope 1, and counts by its share of the level's stiffness.
-            slopes, share = at.slopes[anchors], (terms.ridge / terms.stiffness)[:, None, None]
-            squares = (1 - share) * np.maximum(slopes**2, _LEAST_OF_MANY**2) + share
-            self._slopes = np.copysign(np.sqrt(squares), slopes)
+        slopes = at.slopes[anchors] * (1 if terms.ambient else roots * transpose(roots))
+        # A penalty has the slope 1, and counts by its share of the level's stiffness.
+        share = (terms.ridge / terms.stiffness)[:, None, None]
+        squares = (1 - share) * np.maximum(slopes**2, _LEAST_OF_MANY**2) + share
+        self._slopes = np.copysign(np.sqrt(squares), slopes)
 
 
 class GaussNewton:

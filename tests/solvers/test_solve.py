@@ -4,11 +4,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import error, penalised, three_matrices
+from helpers import error, penalised, random_spd, three_matrices
 from pymanopt import optimizers
 
 import mrmf
 from mrmf import Regression, Status, spd
+from mrmf._regression import Noise, TransportedGamma
 from mrmf._solvers import agreement, run
 
 CASES = [(4, 6), (4, 20), (9, 15), (9, 60)]
@@ -240,3 +241,25 @@ def test_evaluations_are_those_that_the_optimiser_asks_for(tmp_path):
     checked, rival = (run(regression, name) for name in ("square-root", "square-root, analytic"))
     assert checked.evaluations["gradient"] > checked.iterations and not rival.evaluations["hessian"]
     assert rival.converged and spd.distance(rival.covariance, fit.covariance) < 1e-5
+
+
+@pytest.mark.parametrize("solver", ["trust-regions", "square-root"])
+def test_an_ill_conditioned_start_is_not_taken_for_a_minimiser(rng, solver):
+    """There the inner product of a long step with itself can round to less than zero."""
+    groups = [{0: np.eye(6), 1: np.eye(6)}, {1: np.eye(6)}]
+    regression = mrmf.combine(groups, [20, 200]).regression
+    for _ in range(10):
+        axes = np.linalg.qr(rng.standard_normal((6, 6)))[0]
+        start = axes * np.exp([15, 15, 3, 0, -15, -15]) @ axes.T
+        fit = run(regression, solver, np.array([start + start.T] * 2) / 2, max_iterations=0)
+        assert not fit.converged and fit.history[0].newton_step > 1
+
+
+def test_a_start_is_never_far_above_the_data_themselves(rng):
+    """Two residuals that must be all but equal, in axes that disagree."""
+    a, b = random_spd(rng, 5, 2)
+    turns = np.linalg.qr(rng.standard_normal((4, 5, 5)))[0]
+    precision = np.kron(np.eye(2), 1e6 * np.array([[1, -1], [-1, 1]]) + np.diag([0, 1]))
+    noise = Noise(TransportedGamma(((0, 1), (0, 1)), turns, precision, np.zeros(4)))
+    regression = Regression([{0: a, 1: a}, {0: b, 1: b}], noise)
+    assert regression.problem.cost(regression.initial_point) <= 1.000001 * regression.cost([b, b])
