@@ -84,17 +84,30 @@ def joint_in_one_order(joint: Any, count: int) -> tuple[Any, Names | None]:
         return joint, None
     d = len(labels) // count
     outputs = tuple(label[-1] if isinstance(label, tuple) else label for label in labels)
-    order: list[int] = []
-    for start in range(0, len(labels), d):
-        if (own := permutation(outputs[start : start + d], outputs[:d])) is None:
-            warn(
-                f"joint has the labels {listing(labels)}, which do not repeat for each level. So "
-                "it is read by position: all the outputs of level 0, and then those of each "
-                "further level in the same order. Pass a plain array to say that this is right."
-            )
-            return given["joint"], None
-        order += list(start + own)
-    return given["joint"][np.ix_(order, order)], outputs[:d]
+    blocks = [outputs[start : start + d] for start in range(0, len(labels), d)]
+    orders = [permutation(block, outputs[:d]) for block in blocks]
+    if len(set(outputs[:d])) < d or any(order is None for order in orders):
+        doubt = "which do not repeat for each level"
+    elif d == count and outputs != labels and _is_ordered_by_output(given["joint"], d):
+        doubt = "and its correlations suggest that they name the output first, and then the level"
+    else:
+        order = np.concatenate([d * level + np.asarray(own) for level, own in enumerate(orders)])
+        return given["joint"][np.ix_(order, order)], outputs[:d]
+    warn(
+        f"joint has the labels {listing(labels)}, {doubt}. It is read by position: all the outputs "
+        "of level 0, and then those of each further level in the same order. Put it in that order, "
+        "or pass a plain array to say that it is."
+    )
+    return given["joint"], None
+
+
+def _is_ordered_by_output(joint: np.ndarray, d: int) -> bool:
+    """With as many levels as outputs, labels cannot tell the two apart. But the levels of one
+    output usually correlate better than the outputs of one level do."""
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(joint.diagonal())
+        correlations = np.abs(joint / scale / scale[:, None]).reshape(d, d, d, d)
+    return bool(np.einsum("aiaj->", correlations) > np.einsum("aibi->", correlations))
 
 
 def with_columns(table: Any, names: Names | None, name: str) -> Any:

@@ -180,6 +180,14 @@ def test_a_large_dense_gamma_is_solved_without_forming_the_gauss_newton_operator
     assert np.array_equal(fits[0].covariance, fits[2].covariance)
 
 
+@pytest.mark.parametrize("d", [2, 3, 4])
+def test_a_joint_covariance_that_is_ordered_by_output_is_warned_of(d):
+    labels = pd.MultiIndex.from_product([list("abcd"[:d]), ["hi", "lo"]])
+    joint = pd.DataFrame(np.kron(np.eye(d), [[1, 0.9], [0.9, 1]]), labels, labels)
+    with pytest.warns(mrmf.MRMFWarning, match="read by position"):
+        assert NoiseModel.from_covariance(joint, {(0, 1): 40, (1,): 100}).names is None
+
+
 def test_a_joint_covariance_with_labels(rng):
     joint, sizes = joint_of(rng, 2, DESIGNS[0]), DESIGNS[0]
     labels = pd.MultiIndex.from_product([["fine", "coarse"], ["lift", "drag"]])
