@@ -3,7 +3,11 @@
 Every estimator gets the same n fine runs, for n of 2, 4 and 12 for each output, and 30 n further
 coarse runs. `combine` and the fine runs' covariance see matrices alone. So could LEMF, which is
 given the gain that `combine` found. The default sees the rows.
+
+A second study has Gaussian designs with a middle level, beside as many fine and cheap runs alone.
 """
+
+from typing import Any
 
 import numpy as np
 from support import common, sources
@@ -14,6 +18,15 @@ import mrmf
 RUNS_PER_OUTPUT, FURTHER = (2, 4, 12), 30
 # Coarse models for the Gaussian truth: their correlation with it, and the range of their scales.
 ODD = {"unrelated": (0, 1), "biased": (0.95, 10), "unrelated and biased": (0, 10)}
+
+# By name, the levels and the runs of each group, for 20 outputs. Level 2 is the cheapest.
+DESIGNS = {
+    "two levels": [((0, 2), 41), ((2,), 5041)],
+    "nested": [((0, 1, 2), 41), ((1, 2), 41), ((2,), 5000)],
+    "nested, more middle runs": [((0, 1, 2), 41), ((1, 2), 500), ((2,), 4541)],
+    "chained": [((0, 1), 41), ((1, 2), 500), ((2,), 4582)],
+}
+OUTPUTS, NOISES = 20, (0.001, 0.01, 0.1, 1.0)
 
 
 def draw(name: str, n: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -44,7 +57,7 @@ def study(name: str, per_output: int, trials: int) -> tuple[list[common.Row], co
         truth.diagonal() ** 0.5,
     )
     errors: common.Errors = {}
-    covered = []
+    covered: list[list[Any]] = []
     for _ in range(trials):
         hi, lo = draw(name, n, rng)
         fit = combined(hi, lo)
@@ -58,10 +71,30 @@ def study(name: str, per_output: int, trials: int) -> tuple[list[common.Row], co
             errors.setdefault(method, []).append([common.raw_errors(truth, estimate)])
         low, high = fit.interval(lambda f: f.std)
         is_near = mrmf.spd.distance(truth, fit.covariance) < fit.error_radius()
-        covered.append([np.mean((low < std) & (std < high)), is_near])
+        covered.append([np.mean((low < std) & (std < high)), is_near, bool(fit.notes)])
     case = {"problem": name, "n": n}
-    deviations, radius = np.mean(covered, axis=0)
-    return common.ratios(case, errors), case | {"standard deviations": deviations, "radius": radius}
+    keys = "standard deviations", "radius", "share that warn of a contradiction"
+    return common.ratios(case, errors), case | dict(
+        zip(keys, np.mean(covered, axis=0), strict=True)
+    )
+
+
+def many_levels(name: str, noise: float, trials: int) -> common.Row:
+    """Level 0 is white, and each further level adds noise of this standard deviation."""
+    rng, design, truth, found = stream("levels", name, noise), DESIGNS[name], np.eye(OUTPUTS), []
+    numbers = sorted({level for levels, _ in design for level in levels})
+    for _ in range(trials):
+        groups = []
+        for levels, n in design:
+            runs = np.cumsum(
+                rng.standard_normal((3, n, OUTPUTS)) * [[[1]], [[noise]], [[noise]]], 0
+            )
+            groups.append({numbers.index(i): common.covariance(runs[i]) for i in levels})
+        fit = mrmf.combine(groups, [n for _, n in design])
+        error, alone = (common.intrinsic_error(truth, m) for m in (fit.covariance, groups[0][0]))
+        found.append([error, alone, error < fit.error_radius() ** 2])
+    error, alone, radius = np.mean(found, axis=0)
+    return {"design": name, "noise": noise, "error": error, "fine matrix": alone, "radius": radius}
 
 
 def main() -> None:
@@ -70,6 +103,11 @@ def main() -> None:
     found = common.in_parallel(study, [("heat", 4, 5)] if options.quick else tasks, options.jobs)
     common.write_csv(options.out / "matrices.csv", [row for rows, _ in found for row in rows])
     common.write_csv(options.out / "matrices_coverage.csv", [row for _, row in found])
+    cases = [(name, noise, 50) for name in DESIGNS for noise in NOISES]
+    rows = common.in_parallel(
+        many_levels, [("nested", 0.01, 1)] if options.quick else cases, options.jobs
+    )
+    common.write_csv(options.out / "matrices_levels.csv", rows)
 
 
 if __name__ == "__main__":

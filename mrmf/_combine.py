@@ -1,7 +1,12 @@
-"""The estimate from covariance matrices alone."""
+"""The estimate from covariance matrices alone.
 
-import itertools
-import math
+For Gaussian runs, the residuals of a group's matrices have independent entries of one variance v.
+Those of two levels are correlated: r_fine = g r_coarse + e, where g is the gain and e has the
+variance (1 - g^2) v. So a level's matrices bring one of two terms to the cost: |e|^2 over that
+variance if their group has a coarser level as a control variate, and |r|^2 / v if not. The terms
+are independent, like the factors of a joint density that is written as a chain of conditional ones.
+"""
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,14 +15,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pymanopt.optimizers.optimizer import Optimizer
 from scipy.linalg import block_diag
-from scipy.special import softmax
+from scipy.special import hyp0f1, softmax
 
 from . import spd
-from ._base import checks, wishart
-from ._base.labels import Names, in_one_order
+from ._base import wishart
 from ._base.linalg import factor_pair, log_ratios, parallel_rotation, triangle, vec
 from ._base.messages import warn
-from ._data import Groups
+from ._data import Groups, MatrixGroup, contradiction, pooled, read_matrix_groups
 from ._draws import TangentGaussian
 from ._fit import Fit
 from ._regression import Noise, Regression, TransportedGamma
@@ -26,20 +30,39 @@ from ._solvers import check_solver, run, warned
 # The values on which the two posteriors are computed. Each is finest where a small change matters.
 _ANGLES = np.linspace(0, np.pi / 2, 2001)[1:-1]  # a gain is the cosine of one
 _SHARES = 1 / (1 + np.geomspace(1e-6, 1e9, 2000))
-# Two variances of one level contradict each other if they differ by more than both of these.
-_LARGEST_FACTOR, _STANDARD_ERRORS = 10, 6
+# e has at least this share of the error of the coarse level's estimate. To know it better gains
+# next to nothing, and a huge precision would magnify what the model leaves out, such as curvature.
+_LEAST_NOISE = 0.05
+_WORTHWHILE = 1.01  # a smaller gain in precision is a tie, which a control variate wins
+# With fewer fine runs for each output beyond two, the logarithm of their matrix is far from
+# Gaussian, and 90% intervals can cover half.
+_RUNS_PER_OUTPUT = 1.5
+_TOO_FEW_RUNS = (
+    "With hardly more fine runs than outputs, the error bars of combine may be far too small. Make "
+    "twice as many runs as outputs, or give the runs themselves to mrmf.estimate."
+)
 
 
-class _Datum(NamedTuple):
-    group: int
-    level: int
-    matrix: np.ndarray
-    dof: int  # its runs, less one
+class _Level(NamedTuple):
+    """A level as estimated from itself and the cheaper ones."""
+
+    centre: np.ndarray
+    error: float  # the variance of each entry of its logarithm
 
 
 class _Gain(NamedTuple):
     value: float
     variance: float
+
+
+class _Term(NamedTuple):
+    """A level's pooled matrix, alone or with that of its control variate."""
+
+    data: MatrixGroup
+    coefficients: np.ndarray  # of their residuals: 1, and -g
+    variance: float  # of each entry of that combination
+    centre: np.ndarray  # where the residuals are compared
+    error: float  # that it would leave in the level, by itself
 
 
 def combine(
@@ -79,7 +102,7 @@ def combine(
     Warns
     -----
     MRMFWarning
-        If two matrices of one level contradict each other, or the solver does not converge.
+        If the matrices of one level contradict each other, or the solver does not converge.
 
     References
     ----------
@@ -97,195 +120,191 @@ def combine(
     (20, 500)
     """
     check_solver(solver)
-    data, names = _read(groups, runs)
-    matrices = [{own.level: own.matrix for own in data if own.group == i} for i in range(len(runs))]
-    notes = _contradictions(data)
-    pooled = [_pooled(data, level) for level in range(1 + max(own.level for own in data))]
-    gains = _gains(data, pooled)
-    noise, errors = _noise(data, pooled, gains, names)
+    given, names = read_matrix_groups(groups, runs)
+    if note := contradiction(given):
+        warn(note)
 
-    # The estimate without a penalty shows how far level 1 is from level 0, and so sets the weight.
-    plain = Regression(matrices, noise)
-    unpenalised = plain.unpack(plain.initial_point)
+    # From the cheapest level up, each is estimated from itself and the cheaper ones. That is the
+    # centre from which the gains of the finer levels on it are measured.
+    known: dict[int, _Level] = {}
+    gains: dict[tuple[int, ...], _Gain] = {}
+    terms: list[_Term] = []
+    for level in range(max(max(group.matrices) for group in given), -1, -1):
+        having = [group for group in given if level in group.matrices]
+        by_control = {
+            coarse: _gain(having, level, coarse, known[coarse].centre)
+            for coarse in known
+            if any(coarse in group.matrices for group in having)
+        }
+        gains |= {(level, coarse): gain for coarse, gain in by_control.items()}
+        terms = _best_terms(having, level, by_control, known) + terms
+        matrices, gamma, errors = _noise_model(terms, level)
+        noise = Noise(gamma, names)
+        unpenalised = warned(run(Regression(matrices, noise))).covariances
+        known[level] = _Level(unpenalised[0], errors[0, 0])
+
     share, reference = _pull(unpenalised, errors)
-    penalty = {0: share / (1 - share) / errors[0, 0]} if share else {}
+    penalty = {0: share / (1 - share) / errors[0, 0]} if share else {}  # the data weigh 1 / error
     fit = warned(run(Regression(matrices, noise, penalty=penalty, reference=reference), solver))
 
     sizes: Groups = {}
-    for levels, count in zip(noise.levels, runs, strict=True):
-        sizes[levels] = sizes.get(levels, 0) + int(count)
-    posterior = _posterior(fit.covariance, unpenalised[0], errors[0, 0] + _doubt(data, gains))
+    for group in given:
+        sizes[tuple(group.matrices)] = sizes.get(tuple(group.matrices), 0) + group.dof + 1
+    best = min((term for term in terms if 0 in term.data.matrices), key=lambda term: term.error)
+    gain = gains.get(tuple(best.data.matrices), _Gain(0, 0))
+    posterior = _posterior(fit.covariance, unpenalised[0], errors[0, 0], best, gain)
     return replace(
         fit,
         groups=sizes,
-        notes=tuple(notes),
-        gain=_gains_on_level_0(gains, len(pooled)),
+        notes=(note,) if note else (),
+        gain=_gains_on_level_0(gains, len(known)),
         reference_weights={"coarse covariance": share} if share else {},
         _core=posterior if fit.converged else None,
     )
 
 
-def _read(
-    groups: Sequence[Mapping[int, ArrayLike]], runs: Sequence[int]
-) -> tuple[list[_Datum], Names | None]:
-    levels = checks.group_levels(groups, "groups")
-    if np.shape(runs) != (len(levels),):
-        raise ValueError(
-            f"runs must be a list with the number of runs in each of the {len(levels)} groups. For "
-            "n fine runs among N coarse ones, that is [n, N - n]."
-        )
-    given, names = in_one_order(checks.named_data(groups))
-    given = {
-        name: [[own]] if getattr(own, "shape", None) == () else own for name, own in given.items()
-    }
-    counts = [int(n) if isinstance(n, float | np.floating) and n % 1 == 0 else n for n in runs]
-    data: list[_Datum] = []
-    for group, level in ((i, level) for i, own in enumerate(levels) for level in own):
-        name = checks.datum_name(group, level)
-        count = checks.integer(counts[group], "each of runs", 2)
-        d = len(data[0].matrix) if data else None
-        matrix = checks.symmetric(given[name], name, ndim=2, d=d)
-        if not checks.is_clearly_definite(matrix, checks.rounding(given[name])):
-            raise ValueError(
-                f"{name} is singular, or not positive definite. {checks.DEFINITE_CURE} If you have "
-                "the runs themselves, mrmf.estimate handles that."
-            )
-        if count <= len(matrix):
-            raise ValueError(
-                f"runs[{group}] is {count}, but a sample covariance of {len(matrix)} outputs needs "
-                f"at least {len(matrix) + 1} runs to be positive definite. Check the count, and "
-                "pass matrices that have not been shrunk."
-            )
-        data.append(_Datum(group, level, matrix, count - 1))
-    return data, names
+def _variance(group: MatrixGroup) -> float:
+    """v: the variance of each entry of the logarithm of one of the group's matrices."""
+    d = len(next(iter(group.matrices.values())))
+    return wishart.mean_square(group.dof, d) / triangle(d)
 
 
-def _contradictions(data: list[_Datum]) -> list[str]:
-    """Warn of two matrices of one level that cannot both be right."""
-    for a, b in itertools.combinations(data, 2):
-        gaps = np.abs(np.log(a.matrix.diagonal()) - np.log(b.matrix.diagonal()))
-        limit = max(np.log(_LARGEST_FACTOR), _STANDARD_ERRORS * np.sqrt(2 / a.dof + 2 / b.dof))
-        if a.level == b.level and gaps.max() > limit:
-            warn(
-                note := f"In the groups {a.group} and {b.group}, the variances of output "
-                f"{gaps.argmax()} of level {a.level} differ by a factor of {np.exp(gaps.max()):.3g}"
-                ", so the estimate may be far off. Check their units and the order of the outputs. "
-                "If those are right, the tails are too heavy for these error bars."
-            )
-            return [note]
-    return []
+def _gain(groups: list[MatrixGroup], fine: int, coarse: int, centre: np.ndarray) -> _Gain:
+    """The posterior mean and variance of g, for a coarse level that lies at `centre`.
 
-
-def _pooled(data: list[_Datum], level: int) -> np.ndarray:
-    own = [datum for datum in data if datum.level == level]
-    return np.average([datum.matrix for datum in own], 0, [datum.dof for datum in own])
-
-
-def _variance(datum: _Datum) -> float:
-    """Of each entry of its logarithm, for Gaussian runs."""
-    d = len(datum.matrix)
-    return wishart.mean_square(datum.dof, d) / triangle(d)
-
-
-def _gains(data: list[_Datum], pooled: list[np.ndarray]) -> dict[tuple[int, int], _Gain]:
-    """The correlation of the errors of each two levels that are neighbours in a group.
-
-    It is the slope of the finer logarithm on the coarser, over their entries. The traces stay out,
-    since a common factor between the levels is no noise. Any other bias acts as noise of unknown
-    size, so the slope is a posterior mean. Its prior is proportional to sqrt(1 - g^2) on [0, 1].
+    Let a and b be the logarithms of the finer and the coarse matrix there, less their traces, since
+    a common factor between the levels is no noise. Then a = g b + e, where any other bias adds to
+    e. With the prior 1 / s on the size s of e, integrating s out leaves the likelihood
+    |a - g b|^-(q - 1), for the q - 1 entries. The prior of g is sqrt(1 - g^2) on [0, 1].
     """
-    values, d = np.cos(_ANGLES), len(pooled[0])
-    identity = vec(np.eye(d))
+    (pair,) = pooled([group for group in groups if coarse in group.matrices], [fine, coarse])
+    values, d = np.cos(_ANGLES), len(centre)
+    logs, identity = spd.to_tangent(centre, list(pair.matrices.values())), vec(np.eye(d))
+    a, b = logs - np.outer(logs @ identity / d, identity)
+    squares = np.maximum(a @ a - 2 * values * (a @ b) + values**2 * (b @ b), 1e-20)
     prior = 2 * np.log(np.sin(_ANGLES))  # as a density of the angle
-    log_densities: dict[tuple[int, int], np.ndarray] = {}
-    for fine, coarse in itertools.pairwise(data):
-        if fine.group == coarse.group:
-            logs = spd.to_tangent(pooled[coarse.level], [fine.matrix, coarse.matrix])
-            a, b = logs - np.outer(logs @ identity / d, identity)
-            squares = np.maximum(a @ a - 2 * values * (a @ b) + values**2 * (b @ b), 1e-20)
-            likelihood = -(triangle(d) - 1) / 2 * np.log(squares)
-            pair = fine.level, coarse.level
-            log_densities[pair] = log_densities.get(pair, prior) + likelihood
-    gains = {}
-    for pair, log_density in log_densities.items():
-        weights = softmax(log_density)
-        mean = float(weights @ values)
-        variance = float(weights @ (values - mean) ** 2)
-        # A further level must do no harm, so it gets the low end of its posterior.
-        is_further = pair != min(log_densities)
-        gains[pair] = _Gain(max(mean - variance**0.5, 0) if is_further else mean, variance)
-    return gains
+    weights = softmax(prior - (triangle(d) - 1) / 2 * np.log(squares))
+    mean = float(weights @ values)
+    variance = float(weights @ (values - mean) ** 2)
+    # A level that serves level 0 only through another must do no harm, so it gets the low end.
+    return _Gain(max(mean - variance**0.5, 0) if fine else mean, variance)
 
 
-def _noise(
-    data: list[_Datum],
-    pooled: list[np.ndarray],
-    gains: Mapping[tuple[int, int], _Gain],
-    names: Names | None,
-) -> tuple[Noise, np.ndarray]:
-    """With the covariance across the levels of each entry of their errors, without a penalty."""
-    groups = [list(own) for _, own in itertools.groupby(data, lambda datum: datum.group)]
-    blocks = []
-    for group in groups:
-        # A Markov chain: a level tells of the finer ones only through its neighbour.
-        steps = [gains[a.level, b.level].value for a, b in itertools.pairwise(group)]
-        places = range(len(group))
-        correlations = [[math.prod(steps[min(i, j) : max(i, j)]) for j in places] for i in places]
-        blocks.append(_variance(group[0]) * np.array(correlations))
-    precision = np.linalg.inv(block_diag(*blocks))
+def _best_terms(
+    groups: list[MatrixGroup], level: int, gains: Mapping[int, _Gain], known: Mapping[int, _Level]
+) -> list[_Term]:
+    """The terms of one level. Each group takes the best control variate that it has.
 
-    # Each residual is carried in parallel to its level's pooled matrix, and on to that of level 0.
-    levels = [datum.level for datum in data]
-    factors, whiteners = factor_pair(np.array(pooled))
-    own_factors = np.linalg.cholesky([datum.matrix for datum in data])
-    rotations = parallel_rotation(whiteners[0], factors)[levels]
-    rotations = rotations @ parallel_rotation(whiteners[levels], own_factors)
-
-    biases = np.array([wishart.bias(datum.dof, len(datum.matrix)) for datum in data])
-    by_group = tuple(tuple(datum.level for datum in group) for group in groups)
-    design = np.equal.outer(range(len(pooled)), levels)
-    noise = Noise(TransportedGamma(by_group, rotations, precision, biases), names)
-    return noise, np.linalg.inv(design @ precision @ design.T)
-
-
-def _pull(estimates: list[np.ndarray], errors: np.ndarray) -> tuple[float, dict[int, np.ndarray]]:
-    """The share of level 0's reference in the estimate, and that reference.
-
-    It is level 1, at the scale of level 0. Their difference is noise plus bias, and the noise's
-    share s of its square has the prior 1 / s. That gives a smooth form of James and Stein's rule.
+    Groups with the same one are pooled. The logarithm of a matrix of few runs is far noisier than
+    their number suggests, so a control variate is dropped if pooling without it gains more.
     """
-    if len(estimates) == 1 or len(estimates[0]) == 1:
-        return 0.0, {}
-    logs = log_ratios(estimates[0], estimates[1])[1]
-    variance = errors[0, 0] - 2 * errors[0, 1] + errors[1, 1]
-    square, dof = np.sum((logs - logs.mean()) ** 2) / variance, triangle(len(logs)) - 1
-    prior = np.log1p(-_SHARES)  # as a density of the logarithm of the odds
-    weights = softmax(prior + dof / 2 * np.log(_SHARES) - square * _SHARES / 2)
-    # Of that noise, only the part that is level 0's own error is worth removing.
-    own = np.clip((errors[0, 0] - errors[0, 1]) / variance, 0, 1)
-    return float(weights @ _SHARES * own), {0: estimates[1] * np.exp(-logs.mean())}
+
+    def term(members: list[MatrixGroup], control: int | None) -> _Term:
+        (data,) = pooled(members, [level] if control is None else [level, control])
+        variance = _variance(data)
+        if control is None:
+            return _Term(data, np.ones(1), variance, data.matrices[level], variance)
+        gain, (centre, error) = gains[control].value, known[control]
+        variance = max((1 - gain**2) * variance, _LEAST_NOISE * error)
+        return _Term(data, np.array([1, -gain]), variance, centre, variance + gain**2 * error)
+
+    def terms_with(controls: list[int]) -> list[_Term]:
+        choices = [next((i for i in controls if i in group.matrices), None) for group in groups]
+        return [
+            term([g for g, choice in zip(groups, choices, strict=True) if choice == i], i)
+            for i in [*controls, None]
+            if i in choices
+        ]
+
+    def precision(controls: list[int]) -> float:
+        return sum(1 / option.error for option in terms_with(controls))
+
+    whole = term(groups, None).variance
+    controls = sorted(gains, key=lambda i: -(gains[i].value ** 2) * (whole - known[i].error))
+    for control in controls[::-1]:
+        others = [i for i in controls if i != control]
+        if precision(others) > _WORTHWHILE * precision(controls):
+            controls = others
+    return terms_with(controls)
 
 
-def _doubt(data: list[_Datum], gains: Mapping[tuple[int, int], _Gain]) -> float:
-    """The variance that level 0 would gain, if its gain were off by two standard deviations."""
-    variances = [gain.variance for (fine, _), gain in gains.items() if fine == 0]
-    pooled = 1 / sum(1 / _variance(datum) for datum in data if datum.level == 0)
-    return 2**2 * max(variances, default=0) * pooled
+def _noise_model(
+    terms: list[_Term], finest: int
+) -> tuple[list[dict[int, np.ndarray]], TransportedGamma, np.ndarray]:
+    """The regression's groups and Gamma, with the levels counted from the `finest`. Then the
+    covariance across the levels of each entry of their errors, by generalised least squares.
+
+    The residuals of a term go in parallel to its centre, and on together to a place that all share.
+    Along different paths, curvature would turn two equal residuals apart.
+    """
+    groups = [{i - finest: matrix for i, matrix in term.data.matrices.items()} for term in terms]
+    shared = factor_pair(terms[-1].centre)[1]
+    rotations, biases = [], []
+    for term in terms:
+        factor, whitener = factor_pair(term.centre)
+        factors = np.linalg.cholesky(list(term.data.matrices.values()))
+        rotations += list(parallel_rotation(shared, factor) @ parallel_rotation(whitener, factors))
+        biases += [wishart.bias(term.data.dof, len(factor))] * len(factors)
+    precision = block_diag(*(np.outer(t.coefficients, t.coefficients) / t.variance for t in terms))
+    levels = tuple(map(tuple, groups))
+    gamma = TransportedGamma(levels, np.array(rotations), precision, np.array(biases))
+    design = np.equal.outer(np.unique(np.concatenate(levels)), np.concatenate(levels))
+    return groups, gamma, np.linalg.inv(design @ precision @ design.T)
 
 
-def _posterior(estimate: np.ndarray, unpenalised: np.ndarray, variance: float) -> TangentGaussian:
-    """Centred on the estimate without the penalty, so that a bias of level 1 cannot mislead it."""
-    d, (factor, logs) = len(estimate), log_ratios(estimate, unpenalised)
-    # Noise off the diagonal of a logarithm inflates every variance, by variance (d - 1) / 4 in its
-    # own logarithm. It does so once in the estimate and again in each draw.
-    factor = factor * np.exp(-variance * (d - 1) / 4)
-    return TangentGaussian(factor, np.array(variance**0.5), np.empty((0, d)), vec(np.diag(logs)))
+def _pull(
+    estimates: Sequence[np.ndarray], errors: np.ndarray
+) -> tuple[float, dict[int, np.ndarray]]:
+    """The share of a reference in the estimate, and that reference: the coarse level that removes
+    most error, at the scale of level 0.
+
+    The logarithm of their ratio, less its trace, is noise of variance w plus a bias. If the noise
+    has the share s of its square, its q - 1 entries x are Gaussian with the variance w / s. So s
+    has the likelihood s^((q - 1) / 2) exp(-s |x|^2 / 2w), and the prior is 1 / s. The noise is then
+    expected to be E[s] x, which is a smooth form of James and Stein's rule. Level 0's own error is
+    c / w of that, where c is the covariance of the two.
+    """
+    most_removed, share, reference = 0.0, 0.0, {}
+    dof = triangle(len(estimates[0])) - 1
+    for level in range(1, len(estimates)) if dof else ():
+        logs = log_ratios(estimates[0], estimates[level])[1]
+        variance = errors[0, 0] - 2 * errors[0, level] + errors[level, level]
+        covariance = np.clip(errors[0, 0] - errors[0, level], 0, variance)
+        square = np.sum((logs - logs.mean()) ** 2) / variance
+        prior = np.log1p(-_SHARES)  # as a density of the logarithm of the odds
+        weights = softmax(prior + dof / 2 * np.log(_SHARES) - square * _SHARES / 2)
+        candidate = float(weights @ _SHARES * covariance / variance)
+        if candidate * covariance > most_removed:
+            most_removed, share = candidate * covariance, candidate
+            reference = {0: estimates[level] * np.exp(-logs.mean())}
+    return share, reference
+
+
+def _posterior(
+    estimate: np.ndarray, unpenalised: np.ndarray, error: float, term: _Term, gain: _Gain
+) -> TangentGaussian:
+    """Gaussian around the estimate with no penalty, so that a biased reference cannot mislead.
+
+    Each entry has that estimate's `error`. If the gain of its best `term` is off by t, that adds
+    t^2 v, and t is taken as two standard deviations. Noise off the diagonal of a logarithm inflates
+    every variance. In the estimate it does so by the fine matrix's own bias, in proportion to the
+    error. In a draw the factor is 0F1(2; variance (d - 1) / 2), by Wigner's semicircle law.
+    """
+    d, dof, fine_variance = len(estimate), term.data.dof, _variance(term.data)
+    variance = error + 2**2 * gain.variance * fine_variance * error / term.error
+    in_estimate = -wishart.bias(dof, d) * (d - 1) / (d + 1) * error / fine_variance
+    in_draw = np.log(hyp0f1(2, variance * (d - 1) / 2))
+    factor, logs = log_ratios(estimate, unpenalised)
+    factor = factor * np.exp(-(in_estimate + in_draw) / 2)
+    doubts = (_TOO_FEW_RUNS,) if dof < _RUNS_PER_OUTPUT * (d - 2) else ()
+    root = np.array(variance**0.5)
+    return TangentGaussian(factor, root, np.empty((0, d)), vec(np.diag(logs)), doubts)
 
 
 def _gains_on_level_0(
-    gains: Mapping[tuple[int, int], _Gain], count: int
+    gains: Mapping[tuple[int, ...], _Gain], count: int
 ) -> tuple[float, ...] | None:
-    """Along the best chain of neighbours. A level with no such chain has 0."""
+    """The largest product along a chain of gains. A level with no such chain has 0."""
     reach = [1.0] + [0.0] * (count - 1)
     for (fine, coarse), gain in sorted(gains.items()):
         reach[coarse] = max(reach[coarse], reach[fine] * gain.value)

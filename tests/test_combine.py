@@ -4,11 +4,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import cov, error, random_spd, warned
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import digamma
 
 import mrmf
 from mrmf import combine, spd
+from mrmf._data import MatrixGroup, contradiction
+
+FALSE_ALARM = pytest.mark.filterwarnings("ignore:The matrix of level")  # one in a hundred draws
 
 
 def chain(rng, d, count, *links):
@@ -68,12 +73,14 @@ def test_a_coarse_model_that_is_the_fine_one_counts_as_such(rng):
         (1, (0, 9), 1.3),
     ],
 )
+@FALSE_ALARM
 def test_accuracy_beside_the_fine_runs(d, link, bound, rng):
     plain, ours = errors(rng, d, [30, 600], [link], 400 // d)
     assert ours < bound * plain
 
 
 @pytest.mark.parametrize(("third", "bound"), [((0.98, 1), 0.6), ((0, 1), 1.05), ((0, BIAS), 1.05)])
+@FALSE_ALARM
 def test_a_third_level_helps_or_does_no_harm(third, bound, rng):
     _, two, three = errors(rng, 4, [16, 32, 1000], [(0.98, 1), third], 60)
     assert three < bound * two
@@ -108,6 +115,7 @@ def test_any_groups_pose_a_regression_that_both_solvers_solve(levels, rng):
     ("d", "n", "link"),
     [(4, 16, (0.9, 1)), (4, 30, (0, BIAS)), (4, 30, (0.9, [1, 1, 1, 1.5])), (16, 32, (0, 3))],
 )
+@FALSE_ALARM
 def test_intervals_cover(d, n, link, rng):
     covered = []
     for _ in range(240 // d):
@@ -149,8 +157,8 @@ def test_bad_input(groups, runs, message):
 
 
 def test_estimate_points_here_when_it_is_given_matrices():
-    for given in ({"samples": GROUPS[0].values()}, {"samples": [], "groups": GROUPS}):
-        texts = warned(*given.pop("samples"), **given)[1]
+    for call in ({"samples": GROUPS[0].values()}, {"samples": [], "groups": GROUPS}):
+        texts = warned(*call.pop("samples"), **call)[1]
         assert sum("mrmf.combine" in text for text in texts) == 1
     assert not any("combine" in text for text in warned(1 + GROUPS[0][0] @ GROUPS[1][1])[1])
 
@@ -161,6 +169,102 @@ def test_one_output_as_numpy_gives_it():
     assert combine(groups, [20.0, 300.0]).std == combine(matrices, [20, 300]).std
 
 
-def test_a_batch_in_other_units_is_warned_of():
-    with pytest.warns(mrmf.MRMFWarning, match="groups 0 and 1, .* of level 1 differ by a factor"):
-        assert combine([GROUPS[0], {1: 100 * GROUPS[1][1]}], [20, 300]).notes
+def drawn(rng, d, noise, design):
+    """Matrices and runs for each group. Level 0 is N(0, I), and each further level adds noise."""
+    groups = []
+    for levels, n in design:
+        steps = rng.standard_normal((1 + max(levels), n, d))
+        steps[1:] *= noise
+        groups.append(({level: cov(steps.cumsum(axis=0)[level]) for level in levels}, n))
+    return groups
+
+
+def combined(groups, without=None):
+    """The other levels close up."""
+    levels = sorted({level for matrices, _ in groups for level in matrices} - {without})
+    kept = [({levels.index(i): m[i] for i in m if i in levels}, n) for m, n in groups]
+    return combine(*zip(*[(matrices, n) for matrices, n in kept if matrices], strict=True))
+
+
+@FALSE_ALARM
+@settings(max_examples=10)
+@given(st.integers(0, 10**6))
+def test_a_further_level_or_group_costs_at_most_a_quarter(seed):
+    rng = np.random.default_rng(seed)
+    d, noise, design = rng.choice([5, 8]), 10 ** rng.uniform(-3, 0), []
+    for i in range(rng.integers(3, 6)):
+        levels = {*rng.choice(4, rng.integers(1, 4)).tolist(), *([0, 1] if i == 0 else [])}
+        runs_per_output = 1 + 10 ** rng.uniform(-0.5, 0.7 if 0 in levels else 2.5)
+        design.append((sorted(levels), int(1 + d * runs_per_output)))
+    level, found = rng.choice([i for levels, _ in design for i in levels if i]), []
+    for _ in range(12):
+        groups = drawn(rng, d, noise, design)
+        fits = combined(groups), combined(groups[:-1]), combined(groups, without=level)
+        found.append([error(np.eye(d), fit.covariance) for fit in fits])
+    whole, *fewer = np.mean(found, axis=0)
+    assert whole < 1.25 * min(fewer)
+
+    assert mrmf.cross_check(fits[0].regression).agree
+    assert spd.distance(combined(groups[::-1]).covariance, fits[0].covariance) < 1e-6
+
+
+@FALSE_ALARM
+@pytest.mark.parametrize("noise", [0.001, 0.1])
+def test_close_nested_levels_gain_and_their_radius_covers(rng, noise):
+    found = []
+    for _ in range(10):
+        groups = drawn(rng, 12, noise, [((0, 1, 2), 25), ((1, 2), 25), ((2,), 3000)])
+        fit, rival = combined(groups), combined(groups, without=1)
+        errors = [error(np.eye(12), one.covariance) for one in (fit, rival)]
+        found.append([*errors, errors[0] < fit.error_radius(0.9) ** 2])
+    nested, two_levels, covered = np.mean(found, axis=0)
+    assert nested < 1.1 * two_levels and covered >= 0.8
+
+
+@FALSE_ALARM
+def test_a_further_level_does_not_break_up_a_pool_of_small_groups(rng):
+    found = []
+    for _ in range(10):
+        groups = drawn(rng, 10, 1, [((0,), 12), ((0, 1), 12), ((1,), 12)])
+        fits = combined(groups), combined(groups, without=1)
+        found.append([error(np.eye(10), fit.covariance) for fit in fits])
+    assert np.divide(*np.mean(found, axis=0)) < 1
+
+
+def test_split_groups_are_their_pool(rng):
+    (a, _), (b, _), more = drawn(rng, 6, 0.01, [((0, 1), 8), ((0, 1), 15), ((1,), 300)])
+    pool = {level: (7 * a[level] + 14 * b[level]) / 21 for level in a}
+    split, whole = combined([(a, 8), more, (b, 15)]), combined([(pool, 22), more])
+    assert_allclose(split.covariance, whole.covariance)
+    assert split.groups == {(0, 1): 23, (1,): 300}
+
+
+@pytest.mark.parametrize("fault", ["order", "weekly", "correlations"])
+def test_a_matrix_that_contradicts_the_others_is_named(rng, fault):
+    rows = mrmf.datasets.gaussian(4).draw((120, 0), rng)[0] * [1, 2, 1, 0.5]
+    batches = list(cov(rows.reshape(4, 30, 4)))
+    scale = np.sqrt(np.outer(*[batches[2].diagonal()] * 2))
+    changed = {"order": batches[2][::-1, ::-1], "weekly": 5 * batches[2]}
+    batches[2] = changed.get(fault, batches[2] / scale)
+    with pytest.warns(mrmf.MRMFWarning, match="level 0 in group 2 contradicts those of the other"):
+        assert combine([{0: batch} for batch in batches], [30] * 4).notes
+
+
+@pytest.mark.parametrize(("d", "runs"), [(1, (2, 3)), (4, (5, 200)), (8, (9, 9, 40))])
+def test_one_gaussian_design_in_a_hundred_gets_a_false_alarm(rng, d, runs):
+    draws = zip(*(cov(rng.standard_normal((1500, n, d))) for n in runs), strict=True)
+    groups = ([MatrixGroup({0: m}, n - 1) for m, n in zip(ms, runs, strict=True)] for ms in draws)
+    assert 0.003 < np.mean([bool(contradiction(some)) for some in groups]) < 0.02
+
+
+@FALSE_ALARM
+def test_intervals_with_few_runs_to_spare_cover_or_warn(rng, tmp_path):
+    held = []
+    for _ in range(6):
+        fit = combined(drawn(rng, 20, 0.3, [((0, 1), 28), ((1,), 600)]))
+        low, high = fit.interval(lambda f: f.std)
+        held.append((low < 1) & (high > 1))
+    assert np.mean(held) > 0.8
+    combined(drawn(rng, 20, 0.3, [((0, 1), 27), ((1,), 600)])).save(tmp_path / "fit.npz")
+    with pytest.warns(mrmf.MRMFWarning, match="hardly more fine runs than outputs"):
+        mrmf.Fit.load(tmp_path / "fit.npz").error_radius()

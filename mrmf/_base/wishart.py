@@ -1,7 +1,7 @@
 """What Gaussian theory says of a sample covariance."""
 
 import numpy as np
-from scipy.special import digamma, polygamma
+from scipy.special import digamma, gammaincc, polygamma
 
 
 def bias(dof: float, d: int) -> float:
@@ -18,3 +18,25 @@ def continued_mean_square(runs: float, d: int) -> float:
     """`mean_square` for this many runs, continued as 1 / n to where there is no inverse."""
     least = d + 2
     return mean_square(max(runs, least) - 1, d) * max(least / runs, 1)
+
+
+def chance_of_difference(a: np.ndarray, dof_a: int, b: np.ndarray, dof_b: int) -> float:
+    """The p-value of Box's test that two independent sample covariances have one truth.
+
+    With P their pooled matrix, the statistic is M = dof log|P| - dof_a log|a| - dof_b log|b|. Its
+    usual chi-squared law fails with few runs. But a log determinant is a sum of the logarithms of
+    chi-squared numbers, and M is independent of P, so the cumulants of M are known exactly. A gamma
+    law is fitted to the first three.
+    """
+    dofs, d = np.array([dof_a + dof_b, dof_a, dof_b]), len(a)
+    pooled = (dof_a * a + dof_b * b) / dofs[0]
+    signed = dofs * [1.0, -1, -1]
+    statistic = signed @ np.linalg.slogdet(np.array([pooled, a, b]))[1]
+
+    halves = (dofs[:, None] - np.arange(d)) / 2
+    mean = signed @ [d * bias(dof, d) for dof in dofs]
+    variance = -(signed * dofs) @ polygamma(1, halves).sum(axis=1)
+    third = (signed * dofs * dofs) @ polygamma(2, halves).sum(axis=1)
+    scale = third / (2 * variance)
+    shape = variance / scale**2
+    return float(gammaincc(shape, max(shape + (statistic - mean) / scale, 0)))

@@ -31,6 +31,7 @@ class TangentGaussian:
     root: np.ndarray
     mean_root: np.ndarray
     centre: np.ndarray | float = 0.0
+    doubts: tuple[str, ...] = ()  # what the estimator found against the error bars
 
     def draws(self, rng: np.random.Generator) -> Iterator[Draw]:
         while True:
@@ -42,7 +43,7 @@ class TangentGaussian:
             yield Draw(shift, covariance, float(np.linalg.norm(logs)))
 
     def warnings(self, of_radius: bool) -> list[str]:
-        return []
+        return list(self.doubts)
 
     def storable(self) -> "TangentGaussian":
         return self

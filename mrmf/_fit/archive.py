@@ -24,7 +24,7 @@ from .._data import Grid, Layout
 from .._draws import Bootstrap, Predictions, Residuals, Sample, Support, TangentGaussian
 from .modes import Origin
 
-VERSION = 5
+VERSION = 6
 
 FIT = {
     "_covariances": "_covariances",
@@ -134,6 +134,7 @@ RECORDS: Records = {
             "root": "root",  # a vector only since version 4
             "mean_root": "mean_root",
             "centre": "centre",  # since version 4
+            "doubts": "doubts",  # since version 6
         },
     ),
 }

@@ -114,6 +114,12 @@ def test_format_version_5_still_opens(kind):
     assert np.isfinite(fit.simulate(2, gaussian=False)[:, np.isfinite(fit.std)]).all()
 
 
+def test_format_version_6_still_opens():
+    opened("fit-v6-ocean")
+    with pytest.warns(mrmf.MRMFWarning, match="hardly more fine runs than outputs"):
+        opened("fit-v6-combined")
+
+
 def test_the_schema_leaves_out_nothing_but_the_regression():
     for record, names in [(Fit, archive.FIT), *archive.RECORDS.values()]:
         attributes = {field.name for field in dataclasses.fields(record)} - {"regression"}
