@@ -16,7 +16,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from support import common, figures, three_matrices
 
 import mrmf
-from mrmf._solvers.driver import RACE_SOLVER, run
+from mrmf._solvers.solving import RACE_SOLVER, run
 
 # To add a solver, add a line: the solver, and the derivatives that its regression gives it.
 SOLVERS: dict[str, tuple[Callable[[], str | Optimizer], str]] = {

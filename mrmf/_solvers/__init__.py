@@ -5,5 +5,5 @@ them all by the same rule, and `agreement` compares the two. `doubts` finds misl
 """
 
 from .agreement import CrossCheck, cross_check
-from .doubts import far_minimum
-from .driver import check_solver, judged, run, solve, warned
+from .._regression.doubts import far_minimum
+from .solving import check_solver, judged, run, solve, warned

@@ -9,7 +9,7 @@ from .._base import checks
 from .._base.messages import warn
 from .._fit import Fit
 from .._regression import Regression
-from .driver import SOLVERS, doubts, run
+from .solving import SOLVERS, doubts, run
 
 
 @dataclass(frozen=True, eq=False, repr=False)

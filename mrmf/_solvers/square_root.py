@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from .._base import linalg
 from .._base.linalg import symmetrize, unvec, vec
 from .._regression import Objective, as_stack
-from .monitor import Monitor
+from .._driver.monitor import Monitor
 
 Differentiate = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the cost and Euclidean gradient
 

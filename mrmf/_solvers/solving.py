@@ -16,9 +16,9 @@ from .._base.messages import warn
 from .._draws import Laplace
 from .._fit import Fit, Status
 from .._regression import AFFINE, Regression
-from .doubts import far_minimum, out_of_scale
-from .monitor import Monitor, Stop
-from .on_manifold import minimise_on_manifold
+from .._regression.doubts import far_minimum, out_of_scale
+from .._driver.monitor import Monitor, Stop
+from .._driver.optimisers import minimise_on_manifold
 from .square_root import SquareRoot
 
 SOLVERS = ("trust-regions", "square-root")
