@@ -12,12 +12,13 @@ from . import datasets, metric_learning, spd
 from ._base.messages import MRMFWarning
 from ._calibration import Calibration, calibrate
 from ._combine import combine
+from ._driver import Race, Status, Trace
 from ._estimate import estimate
-from ._fit import Fit, Status
+from ._fit import Fit
 from ._planning import Plan, allocate, select
 from ._regression import NoiseModel, Regression
 from ._sampling import sample
-from ._solvers import CrossCheck, cross_check, solve
+from ._solvers import CrossCheck, cross_check, race, solve
 
 __version__ = "0.4.0"
 
@@ -28,8 +29,10 @@ __all__ = [
     "MRMFWarning",
     "NoiseModel",
     "Plan",
+    "Race",
     "Regression",
     "Status",
+    "Trace",
     "allocate",
     "calibrate",
     "combine",
@@ -37,6 +40,7 @@ __all__ = [
     "datasets",
     "estimate",
     "metric_learning",
+    "race",
     "sample",
     "select",
     "solve",

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pymanopt.optimizers.optimizer import Optimizer
 
 from . import _rivals
 from ._base import checks
@@ -14,6 +13,7 @@ from ._base.handles import core
 from ._calibration import Calibration, check_matches, estimate_calibrated
 from ._data import check_not_both_transposed, read_design, read_reference
 from ._default import estimate_without_pilot
+from ._driver import Solver
 from ._fit import Fit
 from ._screening import screened
 from ._solvers import check_solver, warned
@@ -26,7 +26,7 @@ def estimate(
     *samples: Any,
     groups: Sequence[Mapping[int, Any]] | None = None,
     method: str = "mrmf",
-    solver: str | Optimizer = "trust-regions",
+    solver: Solver = "trust-regions",
     gain: float | Sequence[float] | None = None,
     calibration: Calibration | None = None,
     nan_policy: str = "raise",
@@ -52,7 +52,7 @@ def estimate(
     method : str, default "mrmf"
         Or a rival: "high-fidelity", "low-fidelity", "emf", "emf-truncated", "lemf",
         "blue-euclidean", "blue-log-euclidean" or "blue-log-cholesky".
-    solver : str or pymanopt optimiser, default "trust-regions"
+    solver : str, pymanopt optimiser or function, default "trust-regions"
         Or "square-root". It is for "mrmf": the rivals have closed forms.
     gain : float or sequence of float, optional
         For "emf", "emf-truncated" and "lemf": one number for each coarse level. By default it is

@@ -8,14 +8,18 @@ import numpy as np
 
 from ._base import checks
 from ._base.checks import Seed
+from ._regression import NoiseModel, Regression
 
-__all__ = ["Example", "gaussian", "heat", "plume"]
+__all__ = ["Example", "gaussian", "heat", "plume", "regressions"]
 
 _SENSORS = np.arange(1, 11) / 11
 _QUADRATURE_NODES = 16
 _SOURCES = np.array([[0.3, 0.3], [0.45, 0.7], [0.72, 0.42]])  # where each puff is expected
 _WIDTH, _DRIFT, _RELEASE = 0.11, 0.08, 0.3  # deviations: of a puff, its centre and its log mass
 _SMEARING = 0.05  # the variance that upwind differences add, over the cell size
+# Of the paper's regression: its coarse model's noise, its further coarse runs for each fine one,
+# and the weights of its penalties.
+_NOISE, _FURTHER, _PENALTY = 0.7, 20, {0: 0.1, 1: 100}
 
 
 @dataclass(frozen=True)
@@ -121,6 +125,56 @@ def gaussian(
     return Example(
         models, costs, d * len(models), partial(np.zeros, d), partial(np.matmul, factor.T, factor)
     )
+
+
+def regressions(
+    count: int, d: int = 4, runs: int = 20, condition: float | None = None, rng: Seed = None
+) -> list[Regression]:
+    """Draws of the paper's regression on three matrices, to `race` solvers on.
+
+    Each has the covariances of a fine and a coarse `gaussian` model on the same runs, and that of
+    20 times as many further coarse runs. The fine level is pulled toward the identity with the
+    weight 0.1, and the coarse one toward its further covariance with the weight 100.
+
+    Parameters
+    ----------
+    count : int
+    d : int, default 4
+        The number of outputs.
+    runs : int, default 20
+        The coupled runs, which must be more than `d`. Under five for each output is hard.
+    condition : float, optional
+        The condition number of the fine covariance, whose largest eigenvalue stays as it is.
+    rng : int or Generator, optional
+        Draws the runs.
+
+    Returns
+    -------
+    list of Regression
+
+    Examples
+    --------
+    >>> import mrmf
+    >>> mrmf.solve(mrmf.datasets.regressions(2, rng=0)[1]).converged
+    True
+    """
+    truth, generator = gaussian(d).covariance, np.random.default_rng(rng)
+    runs = checks.integer(runs, "runs", d + 1)
+    if condition is not None:
+        values, vectors = np.linalg.eigh(truth)
+        least = values[-1] / checks.number(condition, "condition", 1, 1e12)
+        truth = vectors[:, ::-1] * np.geomspace(values[-1], least, d) @ vectors[:, ::-1].T
+    joint = np.block([[truth, truth], [truth, truth + _NOISE * np.eye(d)]])
+    noise = NoiseModel.from_covariance(joint, {(0, 1): runs, (1,): _FURTHER * runs})
+
+    factor, problems = np.linalg.cholesky(truth), []
+    for _ in range(checks.integer(count, "count", 0)):
+        hi = generator.standard_normal(((1 + _FURTHER) * runs, d)) @ factor.T
+        lo = hi + _NOISE**0.5 * generator.standard_normal(hi.shape)
+        fine, coarse, more = (np.atleast_2d(np.cov(x.T)) for x in (hi[:runs], lo[:runs], lo[runs:]))
+        groups = [{0: fine, 1: coarse}, {1: more}]
+        problems.append(Regression(groups, noise, penalty=_PENALTY, reference={1: more}))
+    return problems
 
 
 def heat(cells: Sequence[int] = (1024, 16)) -> Example:

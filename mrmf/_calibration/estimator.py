@@ -4,17 +4,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from pymanopt.optimizers.optimizer import Optimizer
 
 from .._base import checks, wishart
 from .._base.handles import core
 from .._data import Design
 from .._default import Tables
 from .._draws import Laplace
+from .._driver import Solver
 from .._fit import Fit
 from .._regression import Regression
 from .._rivals import mean_error_root, multifidelity_mean
-from .._solvers import far_minimum, judged, run
+from .._solvers import far_minimum_of, judged, run
 from .record import Calibration
 
 _HALVINGS = 17  # of the weight; they span the default grid of `calibrate`
@@ -61,7 +61,7 @@ def check_matches(calibration: Calibration, design: Design) -> None:
         )
 
 
-def estimate_calibrated(design: Design, calibration: Calibration, solver: str | Optimizer) -> Fit:
+def estimate_calibrated(design: Design, calibration: Calibration, solver: Solver) -> Fit:
     def covariance(part: Design, level: int) -> np.ndarray:
         return checks.positive_definite(
             part.moments(level)[1], f"The sample covariance of level {level}"
@@ -88,15 +88,15 @@ def _near_fit(
     calibration: Calibration,
     data: Sequence[Mapping[int, np.ndarray]],
     pooled: Sequence[np.ndarray],
-    solver: str | Optimizer,
+    solver: Solver,
 ) -> Fit:
     """At the calibrated weight, halved for as long as it pulls these data into a far minimum."""
     first = run(calibrated_regression(calibration, data, pooled, calibration.penalty), solver)
-    if far_minimum(first) is None:
+    if far_minimum_of(first) is None:
         return first
     for weight in calibration.penalty * 0.5 ** np.arange(1, _HALVINGS + 1):
         fit = run(calibrated_regression(calibration, data, pooled, weight), solver)
-        if fit.converged and far_minimum(fit) is None:
+        if fit.converged and far_minimum_of(fit) is None:
             note = (
                 f"The calibrated weight, {calibration.penalty:.3g}, pulled these data into a far "
                 f"minimum, with a variance much too small. It was lowered to {weight:.3g}."

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pymanopt.optimizers.optimizer import Optimizer
 from scipy.special import hyp0f1, softmax
 
 from .._base import wishart
@@ -13,6 +12,7 @@ from .._base.linalg import log_ratios, triangle, vec
 from .._base.messages import warn
 from .._data import Groups, contradiction, read_matrix_groups
 from .._draws import TangentGaussian
+from .._driver import Solver
 from .._fit import Fit
 from .._regression import Noise, Regression
 from .._solvers import check_solver, run, warned
@@ -33,7 +33,7 @@ def combine(
     groups: Sequence[Mapping[int, ArrayLike]],
     runs: Sequence[int],
     *,
-    solver: str | Optimizer = "trust-regions",
+    solver: Solver = "trust-regions",
 ) -> Fit:
     """Estimate the covariance of an expensive model from sample covariances alone.
 
@@ -49,7 +49,7 @@ def combine(
         as ``np.cov`` gives it. No run may be in two groups. Labelled matrices are matched by label.
     runs : sequence of int
         The number of runs in each group. Each must exceed the number of outputs.
-    solver : str or pymanopt optimiser, default "trust-regions"
+    solver : str, pymanopt optimiser or function, default "trust-regions"
         Or "square-root".
 
     Returns

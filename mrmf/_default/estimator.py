@@ -1,11 +1,11 @@
 """The default estimator's five steps, in order."""
 
 import numpy as np
-from pymanopt.optimizers.optimizer import Optimizer
 
 from .._base.progress import progress_bar
 from .._data import Design
 from .._draws import effective_runs
+from .._driver import Solver
 from .._fit import Fit
 from .._solvers import run, warned
 from .basis import choose_basis
@@ -20,7 +20,7 @@ from .strata import LARGEST_TABLE, fit_surrogates
 
 def estimate_without_pilot(
     design: Design,
-    solver: str | Optimizer,
+    solver: Solver,
     screen: bool,
     reference: np.ndarray | None,
 ) -> Fit:

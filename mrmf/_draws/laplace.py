@@ -1,12 +1,14 @@
 """Draws for a solved regression: Gaussian in the tangent space, with the curvature of its cost."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from .._base.checks import check_memory
 from .._base.linalg import (
+    apply,
     compose,
     congruence,
     factor_pair,
@@ -19,6 +21,8 @@ from .._base.linalg import (
 )
 from .._regression import DenseGamma, EntrywiseEquations, Objective, as_stack
 from .draw import Draw
+
+_COPIES = 6  # of a dense operator, while the curvature of an extra cost is added
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +56,8 @@ class TangentGaussian:
 @dataclass(frozen=True, eq=False)
 class Laplace:
     """Reads the penalty as a prior, which counts its bias. The error then has the covariance
-    (Hessian / 2)^-1, where the Gauss-Newton operator stands for the Hessian.
+    (Hessian / 2)^-1, where the Gauss-Newton operator stands for the Hessian. An extra cost adds its
+    own curvature.
 
     `spare` is the mean squared intrinsic error that fixed levels pass on, which the cost cannot
     see. Level 0 must be free.
@@ -78,7 +83,7 @@ class Laplace:
         cholesky, q = np.linalg.cholesky(point[0]), triangle(terms.d)
         factor = terms.scales[0] @ cholesky
         mean_root = np.empty((0, terms.d)) if self.mean_root is None else self.mean_root
-        if isinstance(terms.gamma, DenseGamma):
+        if isinstance(terms.gamma, DenseGamma) or self.objective.extra:
             values, vectors = np.linalg.eigh(self._dense_covariance() + self.spare / q * np.eye(q))
             root = compose(vectors, np.sqrt(np.maximum(values, 0)))
             return TangentGaussian(factor, root, mean_root)
@@ -95,10 +100,33 @@ class Laplace:
 
     def _dense_covariance(self) -> np.ndarray:
         """Of level 0's error, whitened by the Cholesky factor of its point."""
-        at, inverse = self.objective.expansion(self.point), self.objective.gauss_newton()
-        (factor, whitener), rows = factor_pair(at.point[0]), []
-        for direction in unvec(np.eye(triangle(len(factor)))):
-            tangent = np.zeros_like(at.point)
-            tangent[0] = congruence(factor, direction)
-            rows.append(vec(congruence(whitener, inverse.apply(at, tangent)[0])))
-        return 2 * np.array(rows)
+        objective, point = self.objective, as_stack(self.point)
+        at, q = objective.expansion(point), triangle(objective.terms.d)
+        is_dense = isinstance(objective.terms.gamma, DenseGamma)
+        inverse = objective.gauss_newton() if is_dense else objective.preconditioner
+        if objective.extra is None:
+            return 2 * _matrix(partial(inverse.apply, at), point, q)[:, :q]
+
+        # As Gauss and Newton do, keep only the part of the extra curvature that is positive.
+        size, without = len(point) * q, type(objective)(objective.terms)
+        cure = "Write the extra_cost as a penalty, or use fewer outputs."
+        check_memory(_COPIES * 8 * size**2, "The error bars of an extra_cost", cure)
+        extra = _matrix(
+            lambda u: objective.hessian(point, u) - without.hessian(point, u), point, size
+        )
+        extra = apply(lambda values: np.maximum(values, 0), symmetrize(extra))
+        covariance = _matrix(partial(inverse.apply, at), point, size)
+        return (
+            2 * symmetrize(np.linalg.solve(np.eye(size) + covariance @ extra, covariance))[:q, :q]
+        )
+
+
+def _matrix(
+    operator: Callable[[np.ndarray], np.ndarray], point: np.ndarray, rows: int
+) -> np.ndarray:
+    """The first rows of a symmetric operator, on tangent vectors that are whitened by the point."""
+    (factors, whiteners), found = factor_pair(point), []
+    for direction in np.eye(rows, len(point) * triangle(point.shape[-1])):
+        tangent = congruence(factors, unvec(direction.reshape(len(point), -1)))
+        found.append(vec(congruence(whiteners, operator(tangent))).ravel())
+    return np.array(found)

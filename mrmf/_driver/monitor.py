@@ -1,151 +1,146 @@
-"""One stopping rule and one history for every solver."""
+"""One stopping rule, one history and one count of the work, for every optimiser."""
 
+import copy
 import time
+from collections import Counter
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
+import pymanopt
 
-from .._base.linalg import congruence, symmetrize
-from .._fit import Iterate, Status
-from .._regression import Objective
+from .trace import Iterate, Status, Trace
 
-_LARGEST_KEPT = 50  # the largest d for which the history keeps its points
-# A level has collapsed once some variance is below this fraction of that of every one of its data
-# and of its reference. Sampling error cannot explain such a ratio.
-_COLLAPSE = 1e-4
-_MOST_DIRECTIONS = 100  # in which the curvature is tested
-# Over a short distance the cost differs from its quadratic model by rounding alone. Each step there
-# gains at least a digit, so more steps than these only follow that rounding.
-_SHORT, _MOST_SHORT_STEPS = 1e-7, 12
+_LARGEST_KEPT = 50  # the most columns that a matrix may have, for the history to keep its points
+_KINDS = ("cost", "gradient", "hessian")
 
 
-class Stop(Exception):
-    """Raised through an optimiser to end its run."""
+class Stop(BaseException):
+    """Raised through an optimiser to end its run. It is no `Exception`, so that the optimiser's own
+    handlers let it pass."""
 
 
 class Monitor:
     """Sees each accepted point, and raises `Stop` when there is a verdict.
 
-    Convergence is judged by the intrinsic length of the preconditioned gradient. It estimates the
-    distance to the minimiser, whatever the units of the data and the scale of the cost.
+    A run has converged when the preconditioned gradient is short. If the preconditioner is near the
+    inverse Hessian, that is the Newton step: an estimate of the distance to the minimiser, whatever
+    the scale of the cost. A problem may also have a method `collapse(point)`, which returns a
+    message if that point is a bad end.
     """
 
-    def __init__(self, objective: Objective, tolerance: float, max_iterations: int) -> None:
-        self._objective, self._tolerance, self._limit = objective, tolerance, max_iterations
-        self._start = time.perf_counter()
-        self.history: list[Iterate] = []
-        self.point = np.empty(0)
-        self.status = Status.STALLED
-        self.evaluations = dict.fromkeys(("cost", "gradient", "hessian"), 0)  # the optimiser's own
-        self.work: list[int] = []  # their sum, at each entry of the history
-        self._collapsed, self._short_steps, self._is_on_a_hill = 0, 0, False
+    def __init__(self, problem: pymanopt.Problem, tolerance: float, max_iterations: int) -> None:
+        self._problem, self._tolerance, self.max_iterations = problem, tolerance, max_iterations
+        self.counts: Counter[str] = Counter()  # of the optimiser's own calls
+        self.point: Any = None  # the last that was accepted
+        self._history: list[Iterate] = []
+        self._work: list[int] = []
         self._best = np.inf, self.point, 0  # the least cost, its point and its place in the history
+        self._verdict: tuple[Status, str] | None = None
+        self._clock = time.perf_counter()  # moved on by the time that is spent here
 
-    def counted(self, kind: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*arguments: np.ndarray) -> Any:
-            self.evaluations[kind] += 1
-            return function(*arguments)
+    @property
+    def first_cost(self) -> float:
+        return self._history[0].cost
 
-        return call
-
-    def observe(self, point: np.ndarray, cost: float, gradient: np.ndarray) -> None:
-        objective = self._objective
-        if not (np.isfinite(cost) and np.isfinite(gradient).all()):
-            if not self.history:
-                raise ValueError(
-                    "The cost or its gradient is not finite at the start. Check extra_cost and "
-                    "initial."
-                )
+    def accept(self, point: Any) -> None:
+        """Record a step, unless it stays at the last point."""
+        entered = time.perf_counter()
+        if not self._verdict and (self.point is None or not are_equal(point, self.point)):
+            self._judge(copy.deepcopy(point), entered - self._clock)
+        self._clock += time.perf_counter() - entered
+        if self._verdict:
             raise Stop
-        step = objective.manifold.norm(point, objective.precondition(point, gradient))
-        self.point = point.copy()
-        kept = self.point if point.shape[-1] <= _LARGEST_KEPT else None
-        slope, seconds = objective.manifold.norm(point, gradient), time.perf_counter() - self._start
-        self.history.append(Iterate(cost, slope, step, seconds, kept))
-        self.work.append(sum(self.evaluations.values()))
-        if cost <= self._best[0]:
-            self._best = cost, self.point, len(self.history) - 1
-        if self._has_collapsed(point):
-            self.status = Status.COLLAPSED
-        elif step <= self._tolerance:
-            self.status = Status.CONVERGED
-        elif len(self.history) > self._limit:
-            self.status = Status.MAX_ITERATIONS
-        else:
-            return
+
+    def give_up(self, cure: str) -> None:
+        self._verdict = Status.STALLED, self._stopped(cure)
         raise Stop
 
-    def finish(self, check_curvature: bool) -> None:
-        """A run with no verdict on its last point ends at its best one."""
-        if check_curvature and self.status is Status.CONVERGED:
-            self._is_on_a_hill = _curves_downward(self._objective, self.point)
-            self.status = Status.STALLED if self._is_on_a_hill else self.status
-        _, point, place = self._best
-        if self.status in (Status.STALLED, Status.MAX_ITERATIONS) and point is not self.point:
-            self.point = point
-            self.history.append(self.history[place]._replace(seconds=self.history[-1].seconds))
-            self.work.append(self.work[-1])
+    def _judge(self, point: Any, seconds: float) -> None:
+        problem, manifold = self._problem, self._problem.manifold
+        cost = float(problem.cost(point))
+        gradient = problem.riemannian_gradient(point) if np.isfinite(cost) else None
+        slope = np.nan if gradient is None else float(manifold.norm(point, gradient))
+        if not np.isfinite(slope):
+            if not self._history:
+                raise ValueError(
+                    "The cost or its gradient is not finite at the start. Check the start, and any "
+                    "cost of your own, such as an extra_cost."
+                )
+            self.give_up("The optimiser accepted a point where the cost or gradient is not finite.")
+        step = float(manifold.norm(point, problem.preconditioner(point, gradient)))
 
-    def observe_trial(self, point: np.ndarray) -> None:
-        """Of trust-regions, which converges within a few steps once they are short."""
-        self._short_steps += self._objective.manifold.norm(self.point, point - self.point) < _SHORT
-        if self._short_steps > _MOST_SHORT_STEPS:
-            raise Stop
+        is_small = all(max(np.shape(part), default=0) <= _LARGEST_KEPT for part in parts_of(point))
+        self.point = point
+        self._history.append(Iterate(cost, slope, step, seconds, point if is_small else None))
+        self._work.append(sum(self.counts[kind] for kind in _KINDS))
+        steps = len(self._history) - 1
+        if cost <= self._best[0]:
+            self._best = cost, point, steps
 
-    def _has_collapsed(self, point: np.ndarray) -> bool:
-        terms = self._objective.terms
-        if not terms.ambient:  # the transported cost grows without bound toward the boundary
-            return False
-        smallest = self._objective.expansion(point).values[:, 0]
-        healthy = terms.membership @ (smallest > _COLLAPSE)
-        self._collapsed = terms.free[healthy.argmin()]
-        return not healthy.all()
-
-    def message(self) -> str:
-        steps, left = len(self.history) - 1, self.history[-1].newton_step
-        if self.status is Status.CONVERGED:
-            return f"Reached the minimiser in {steps} step{'s' * (steps != 1)}."
-        if self.status is Status.COLLAPSED:
-            level = self._collapsed
-            return (
-                f"Level {level} collapsed toward a singular matrix, so this is no estimate. Give "
-                f"it a larger penalty[{level}], with reference[{level}] near its data, or fix it."
-            )
-        if self._is_on_a_hill:
-            return (
-                f"Stopped after {steps} steps at a maximum or a saddle of the cost, and not at a "
-                "minimiser. Start elsewhere, with initial=."
-            )
-        if self.status is Status.MAX_ITERATIONS:
+        if message := hasattr(problem, "collapse") and problem.collapse(point):
+            self._verdict = Status.COLLAPSED, message
+        elif step <= self._tolerance:
+            plural = "s" * (steps != 1)
+            self._verdict = Status.CONVERGED, f"Reached the minimiser in {steps} step{plural}."
+        elif steps >= self.max_iterations:
             cure = "Raise max_iterations, or use solver='trust-regions' and a larger penalty."
-        elif self._short_steps > _MOST_SHORT_STEPS:
-            cure = (
-                "Rounding error hides any further progress, so more steps would not help. Raise "
-                "the tolerance, or bring the data and the reference to a similar scale."
-            )
-        else:
-            cure = "Loosen the optimiser's own limits, try another solver, or raise the tolerance."
+            self._verdict = Status.MAX_ITERATIONS, self._stopped(cure)
+
+    def _stopped(self, cure: str) -> str:
+        steps, left = len(self._history) - 1, self._history[self._best[2]].newton_step
         return f"Stopped after {steps} steps, about {left:.1e} from a minimiser. {cure}"
 
+    def trace(self, solver: str, error: Exception | None) -> Trace:
+        """The run so far. If it neither converged nor collapsed, it ends at its best point."""
+        cure = "Loosen the optimiser's own limits, try another solver, or raise the tolerance."
+        status, message = self._verdict or (Status.STALLED, self._stopped(cure))
+        if error:
+            status, message = Status.STALLED, self._stopped(f"The optimiser raised {error!r}.")
+        point, history, work = self.point, self._history, self._work
+        _, best, place = self._best
+        if status in (Status.STALLED, Status.MAX_ITERATIONS) and best is not point:
+            point, work = best, [*work, work[-1]]
+            history = [*history, history[place]._replace(seconds=history[-1].seconds)]
+        evaluations, calls = {k: self.counts[k] for k in _KINDS}, self.counts["preconditioner"]
+        return Trace(
+            solver, point, status, message, tuple(history), evaluations, calls, error, tuple(work)
+        )
 
-def _curves_downward(objective: Objective, point: np.ndarray) -> bool:
-    """Conjugate gradients solve a random system without meeting a direction of negative curvature
-    only if the Hessian has none. That is Steihaug's test."""
-    inner = partial(objective.manifold.inner_product, point)
-    residual = symmetrize(np.random.default_rng(0).standard_normal(point.shape))
-    residual = congruence(np.linalg.cholesky(point), residual)
-    direction = objective.precondition(point, residual)
-    first = square = inner(residual, direction)
-    for _ in range(_MOST_DIRECTIONS):
-        product = objective.hessian(point, direction)
-        if (curvature := inner(direction, product)) < 0:
-            return True
-        if not curvature or square < 1e-12 * first:
-            break
-        residual = residual - square / curvature * product
-        preconditioned, previous = objective.precondition(point, residual), square
-        square = inner(residual, preconditioned)
-        direction = preconditioned + square / previous * direction
-    return False
+
+class CountedProblem(pymanopt.Problem):  # type: ignore[misc]
+    """A problem as an optimiser gets it: each call adds one to `counts`."""
+
+    # pymanopt's are properties that cannot be set.
+    cost: Any = None
+    riemannian_gradient: Any = None
+    riemannian_hessian: Any = None
+    euclidean_gradient: Any = None
+    euclidean_hessian: Any = None
+
+    def __init__(self, problem: pymanopt.Problem, counts: Counter[str]) -> None:
+        def counted(name: str, kind: str) -> Callable[..., Any]:
+            def call(*arguments: Any) -> Any:
+                counts[kind] += 1
+                return getattr(problem, name)(*arguments)
+
+            return call
+
+        self.manifold = problem.manifold
+        self.preconditioner = counted("preconditioner", "preconditioner")
+        self.cost = counted("cost", "cost")
+        self.riemannian_gradient = counted("riemannian_gradient", "gradient")
+        self.euclidean_gradient = counted("euclidean_gradient", "gradient")
+        self.riemannian_hessian = counted("riemannian_hessian", "hessian")
+        self.euclidean_hessian = counted("euclidean_hessian", "hessian")
+
+
+def parts_of(point: Any) -> list[Any]:
+    """The arrays of a point, which on some manifolds is a list of them."""
+    if isinstance(point, list | tuple):
+        return [array for part in point for array in parts_of(part)]
+    return [point]
+
+
+def are_equal(a: Any, b: Any) -> bool:
+    return all(map(np.array_equal, parts_of(a), parts_of(b)))

@@ -1,73 +1,100 @@
-"""pymanopt's optimisers, with trust-regions as the default, under the monitor's eye."""
+"""pymanopt's optimisers as plain functions of a problem, a start and a callback."""
 
+import copy
 from collections.abc import Callable
-from contextlib import suppress
+from typing import Any
 
 import numpy as np
-import pymanopt
-from pymanopt.optimizers import NelderMead, ParticleSwarm, TrustRegions
+from pymanopt.optimizers import ConjugateGradient, NelderMead, ParticleSwarm, TrustRegions
+from pymanopt.optimizers.line_search import AdaptiveLineSearcher
 from pymanopt.optimizers.optimizer import Optimizer
 
-from .._regression import Objective
-from .monitor import Monitor
+from .monitor import CountedProblem, Monitor, parts_of
+
+# Over a short distance the cost differs from its quadratic model by rounding alone. Each step there
+# gains at least a digit, so more steps than these only follow that rounding.
+_SHORT, _MOST_SHORT_STEPS = 1e-7, 12
+_ROUNDING = (
+    "Rounding error hides any further progress, so more steps would not help. Raise the tolerance, "
+    "or bring the data and the reference to a similar scale."
+)
+_HALVINGS = 40  # of a step of length 1, which reach 1e-12
 
 
-def minimise_on_manifold(
-    objective: Objective, solver: str | Optimizer, start: np.ndarray, monitor: Monitor, limit: int
-) -> None:
-    def observed(point: np.ndarray) -> np.ndarray:
-        """pymanopt asks for the gradient once at each accepted point, so the monitor looks here."""
-        value = objective.gradient(point)
-        if not np.array_equal(point, monitor.point):
-            monitor.observe(point, objective.cost(point), value)
+def trust_regions(problem: CountedProblem, start: Any, monitor: Monitor) -> Any:
+    """pymanopt's, with settings that leave the stopping to the monitor."""
+    cost, short_steps = problem.cost, 0
+
+    def tried(point: Any) -> float:
+        nonlocal short_steps
+        pairs = list(zip(parts_of(point), parts_of(monitor.point), strict=True))
+        change = sum(np.vdot(new - old, new - old).real for new, old in pairs)
+        short_steps += change < _SHORT**2 * np.mean([np.mean(abs(old) ** 2) for _, old in pairs])
+        if short_steps > _MOST_SHORT_STEPS:
+            monitor.give_up(_ROUNDING)
+        return float(cost(point))
+
+    # The preconditioner makes the radius a number of standard deviations. rho_regularization keeps
+    # the last steps, which lower the cost by less than its rounding, from rejection.
+    optimiser = TrustRegions(
+        max_iterations=4 * monitor.max_iterations + 50,
+        max_time=np.inf,
+        min_gradient_norm=0,
+        rho_regularization=1e6,
+        verbosity=0,
+    )
+    scale = np.sqrt(abs(monitor.first_cost) + problem.manifold.dim)
+    problem.cost = tried
+    _accept_at_each_gradient(problem, monitor.accept)
+    options = {"mininner": 0, "Delta_bar": 100 * scale, "Delta0": scale / 2}
+    return optimiser.run(problem, initial_point=start, **options).point
+
+
+def run_optimiser(
+    optimiser: Optimizer, problem: CountedProblem, start: Any, monitor: Monitor
+) -> Any:
+    """Any of pymanopt's, or a subclass. They have no callback, so their steps are inferred."""
+    if isinstance(optimiser, NelderMead | ParticleSwarm):  # these draw their own population
+        _accept_each_improvement(problem, monitor)
+        optimiser.run(problem)
+        return None
+    _accept_at_each_gradient(problem, monitor.accept)
+    return _patient(optimiser).run(problem, initial_point=start).point
+
+
+def _accept_at_each_gradient(problem: CountedProblem, accept: Callable[[Any], None]) -> None:
+    """pymanopt asks for the gradient once at each point that it accepts, and nowhere else."""
+    gradient = problem.riemannian_gradient
+
+    def watched(point: Any) -> Any:
+        value = gradient(point)
+        accept(point)
         return value
 
-    def tried(point: np.ndarray) -> float:
-        if solver == "trust-regions" and monitor.history:
-            monitor.observe_trial(point)
-        return objective.cost(point)
-
-    manifold, cost = objective.manifold, monitor.counted("cost", tried)
-    hessian = monitor.counted("hessian", objective.hessian)
-    problem = objective.problem(cost, monitor.counted("gradient", observed), hessian)
-    if isinstance(solver, str):
-        # The preconditioner makes the radius a number of standard deviations. rho_regularization
-        # keeps the last steps, which lower the cost by less than its rounding, from rejection.
-        optimiser = TrustRegions(
-            max_iterations=4 * limit + 50,
-            max_time=np.inf,
-            min_gradient_norm=0,
-            rho_regularization=1e6,
-            verbosity=0,
-        )
-        scale = np.sqrt(abs(objective.cost(start)) + manifold.dim)
-        optimiser.run(
-            problem, initial_point=start, mininner=0, Delta_bar=100 * scale, Delta0=scale / 2
-        )
-    elif isinstance(solver, NelderMead | ParticleSwarm):  # these draw their own population
-        observed(start)
-        observed(_search(objective, solver, start, cost))
-    else:
-        observed(solver.run(problem, initial_point=start).point)
+    problem.riemannian_gradient = watched
 
 
-def _search(
-    objective: Objective,
-    solver: Optimizer,
-    start: np.ndarray,
-    counted: Callable[[np.ndarray], float],
-) -> np.ndarray:
-    """The best point that a population sees. A swarm can fly off the manifold, which ends it."""
-    least, best = objective.cost(start), start
+def _accept_each_improvement(problem: CountedProblem, monitor: Monitor) -> None:
+    """A population takes a step whenever one of its points is the best so far."""
+    cost, least = problem.cost, monitor.first_cost
 
-    @pymanopt.function.numpy(objective.manifold)
-    def cost(point: np.ndarray) -> float:
-        nonlocal least, best
-        value = counted(point)
+    def watched(point: Any) -> float:
+        nonlocal least
+        value = float(cost(point))
         if value < least:
-            least, best = value, point.copy()
+            least = value
+            monitor.accept(point)
         return value if np.isfinite(value) else np.inf
 
-    with suppress(ValueError), np.errstate(all="ignore"):  # LinAlgError is one too
-        solver.run(pymanopt.Problem(objective.manifold, cost))
-    return best
+    problem.cost = watched
+
+
+def _patient(optimiser: Optimizer) -> Optimizer:
+    """The line search of conjugate gradient starts at the length 1, and by default gives up after
+    ten halvings. So it could never leave a start within 0.001 of the minimiser."""
+    searcher = vars(optimiser).get("_line_searcher")
+    is_default = searcher is not None and vars(searcher) == vars(AdaptiveLineSearcher())
+    if type(optimiser) is ConjugateGradient and is_default:
+        optimiser = copy.copy(optimiser)
+        vars(optimiser)["_line_searcher"] = AdaptiveLineSearcher(max_iterations=_HALVINGS)
+    return optimiser

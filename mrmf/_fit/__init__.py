@@ -6,5 +6,5 @@
 
 from .fit import Fit
 from .intervals import interval_bytes
-from .record import Iterate, Status, work_by_step
+from .record import work_by_step
 from .summary import LEAST_SHARE

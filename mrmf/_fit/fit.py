@@ -18,11 +18,12 @@ from .._base.low_rank import dense
 from .._base.messages import warn
 from .._data import Layout, level_sizes, read_runs, read_weights
 from .._draws import Bootstrap, Draw, Posterior
+from .._driver import Iterate, Status
 from . import archive
 from .gaussian import gaussian_runs, inverse, log_density
 from .intervals import ErrorBars, take
 from .modes import Origin, leading_modes
-from .record import Iterate, Record, Status, with_covariances
+from .record import Record, with_covariances
 from .summary import summary
 
 _COPIES = 3  # of the simulated runs are in memory at the peak

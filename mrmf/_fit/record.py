@@ -3,8 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from enum import Enum
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,35 +12,9 @@ from .._base.labels import in_one_order
 from .._base.low_rank import Matrix
 from .._data import Groups, Layout
 from .._draws import Posterior
+from .._driver import Iterate, Status, Trace
 from .._regression import Regression
 from .modes import Origin
-
-
-class Status(Enum):
-    """How a fit ended. `Fit.message` says what to try."""
-
-    CONVERGED = "converged"
-    """The solver reached a minimiser, or the estimator has a closed form."""
-    MAX_ITERATIONS = "max-iterations"
-    """The solver ran out of iterations."""
-    STALLED = "stalled"
-    """The solver stopped short of the tolerance, or at a point that is no minimiser."""
-    COLLAPSED = "collapsed"
-    """A level ran toward a singular matrix, where the unpenalised cost vanishes."""
-    INDEFINITE = "indefinite"
-    """The result has a negative eigenvalue, so it is not a covariance."""
-    SINGULAR = "singular"
-    """The result is a sample covariance with no inverse."""
-
-
-class Iterate(NamedTuple):
-    """One entry of `Fit.history`."""
-
-    cost: float
-    gradient_norm: float
-    newton_step: float
-    seconds: float
-    point: np.ndarray | None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -99,6 +72,6 @@ def with_covariances(fields: Mapping[str, Any], covariances: Sequence[ArrayLike]
     return changed
 
 
-def work_by_step(fit: Record) -> tuple[int, ...]:
+def work_by_step(fit: Record | Trace) -> tuple[int, ...]:
     """`Iterate` is a released tuple, and so cannot take this as a further field."""
     return fit._work  # noqa: SLF001

@@ -1,25 +1,30 @@
-"""Recognise the minima of the paper's cost that should not be trusted.
+"""Recognise the ends of a solve that should not be trusted.
 
-A *far* one lies away from the data. The residual sigma log(s / sigma) turns at sigma = s / e and
-then falls back to zero. So beyond the turn, a variance that is far too small seems to fit, and a
-weak penalty is enough to hold it there.
+The paper's residual sigma log(s / sigma) turns at sigma = s / e, and then falls back to zero. So
+beyond the turn, a variance that is far too small seems to fit. With no penalty the level can
+*collapse* toward a singular matrix. A weak penalty is enough to hold it there, in a *far* minimum.
 
 One that is *out of scale* lies away from the noise model. The paper's Gamma is in the outputs' own
 units, and holds near the means where it was learnt. Data in other units, a wrong fixed level and a
 penalty that outweighs the data all lead away from there.
 """
 
-import math
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy.linalg import eigh
 
 from .. import spd
-from .._base.handles import core
-from .._fit import Fit
-from .._regression import NoiseModel, as_stack
+from .._base.linalg import congruence, symmetrize
+from .geometry import GEOMETRIES
+from .noise import Noise, NoiseModel
+from .objective import Objective, as_stack
 
-_TURN = 1 / math.e
+# A level has collapsed once some variance is below this fraction of that of every one of its data
+# and of its reference. Sampling error cannot explain such a ratio.
+_COLLAPSE = 1e-4
+_MOST_DIRECTIONS = 100  # in which the curvature is tested
 # On the paper's example, sound minimisers keep over 0.7 of every variance of the start, and the far
 # ones mostly under 0.3.
 _KEPT = 0.5
@@ -28,20 +33,32 @@ _KEPT = 0.5
 _LARGEST_FACTOR = 10
 
 
-def far_minimum(fit: Fit) -> str | None:
-    """What is wrong, if a fit from `run` lies beyond the turn and its penalties do not explain it.
+def collapse(objective: Objective, point: np.ndarray) -> str | None:
+    """What is wrong, if a level has collapsed at this point."""
+    terms = objective.terms
+    if not terms.ambient:  # the transported cost grows without bound toward the boundary
+        return None
+    healthy = terms.membership @ (objective.expansion(point).values[:, 0] > _COLLAPSE)
+    if healthy.all():
+        return None
+    level = terms.free[healthy.argmin()]
+    return (
+        f"Level {level} collapsed toward a singular matrix, so this is no estimate. Give it a "
+        f"larger penalty[{level}], with reference[{level}] near its data, or fix it."
+    )
+
+
+def far_minimum(objective: Objective, noise: Noise, minimiser: Sequence[np.ndarray]) -> str | None:
+    """What is wrong, if a minimiser lies beyond the turn and its penalties do not explain it.
 
     They explain it if they save more than the move from the start would cost, had the residuals
     kept growing as they do near the data.
     """
-    if fit.regression is None or not fit.converged:
-        return None
-    objective, noise = core(fit.regression), fit.regression.noise
-    terms, found = objective.terms, np.array(fit.covariances)
+    terms, found = objective.terms, np.array(minimiser)
     if not isinstance(noise, NoiseModel) or objective.extra is not None:
         return None  # the default's residual has no turn, and we cannot judge an extra pull
     data, point = len(terms.moving), as_stack(objective.pack(found[terms.free]))
-    before_turn = objective.expansion(point).values[:data, 0] > _TURN
+    before_turn = objective.expansion(point).values[:data, 0] > GEOMETRIES[noise.geometry].turn
     beyond = terms.membership[:, :data] @ before_turn == 0
     if not beyond.any():
         return None
@@ -71,13 +88,11 @@ def _kept(found: np.ndarray, start: np.ndarray, learnt: np.ndarray) -> float:
     return float(np.where(of_learnt < _KEPT, shares, 1).min())
 
 
-def out_of_scale(fit: Fit) -> str | None:
-    """What is wrong, if a fit from `run` has an output's variance far from the noise model's."""
-    if fit.regression is None or not isinstance(noise := fit.regression.noise, NoiseModel):
+def out_of_scale(noise: Noise, minimiser: Sequence[np.ndarray]) -> str | None:
+    """What is wrong, if a minimiser has an output's variance far from the noise model's."""
+    if not isinstance(noise, NoiseModel):
         return None
-    fitted, learnt = (
-        np.einsum("lii->li", np.array(matrices)) for matrices in (fit.covariances, noise.means)
-    )
+    fitted, learnt = (np.einsum("lii->li", np.array(m)) for m in (minimiser, noise.means))
     logs = np.log(fitted) - np.log(learnt)
     level, output = np.unravel_index(np.abs(logs).argmax(), logs.shape)
     if abs(logs[level, output]) <= np.log(_LARGEST_FACTOR):
@@ -88,3 +103,24 @@ def out_of_scale(fit: Fit) -> str | None:
         "bars may be far off. Check that the data, any fixed level and the reference (by default "
         "the identity) have the units of the pilot, and that no penalty outweighs the data."
     )
+
+
+def curves_downward(objective: Objective, point: np.ndarray) -> bool:
+    """Whether a stationary point is a maximum or a saddle, by Steihaug's test: conjugate gradients
+    solve a random system without meeting negative curvature only if the Hessian has none."""
+    inner = partial(objective.manifold.inner_product, point)
+    residual = symmetrize(np.random.default_rng(0).standard_normal(point.shape))
+    residual = congruence(np.linalg.cholesky(point), residual)
+    direction = objective.precondition(point, residual)
+    first = square = inner(residual, direction)
+    for _ in range(_MOST_DIRECTIONS):
+        product = objective.hessian(point, direction)
+        if (curvature := inner(direction, product)) < 0:
+            return True
+        if not curvature or square < 1e-12 * first:
+            break
+        residual = residual - square / curvature * product
+        preconditioned, previous = objective.precondition(point, residual), square
+        square = inner(residual, preconditioned)
+        direction = preconditioned + square / previous * direction
+    return False

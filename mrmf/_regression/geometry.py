@@ -19,6 +19,7 @@ class Geometry(NamedTuple):
     squared_distance: Callable[[Any, Any], Any]
     mean: Callable[[np.ndarray], np.ndarray]  # the base at which the logarithms average to zero
     condition_limit: float = np.inf  # for a geometry whose rounding errors depend on the units
+    turn: float = 0.0  # the ratio of a variance to its datum's below which its residual shrinks
 
 
 def _squared_intrinsic_distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -28,11 +29,12 @@ def _squared_intrinsic_distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 AFFINE = "affine-invariant"  # the paper's. It needs no autograd: `terms` is its fast form
 
 GEOMETRIES = {
-    AFFINE: Geometry(spd.log, _squared_intrinsic_distance, spd.frechet_mean),
+    AFFINE: Geometry(spd.log, _squared_intrinsic_distance, spd.frechet_mean, turn=np.exp(-1)),
     "bures-wasserstein": Geometry(
         bures_wasserstein.log,
         bures_wasserstein.squared_distance,
         bures_wasserstein.mean,
         bures_wasserstein.CONDITION_LIMIT,
+        turn=1 / 4,
     ),
 }

@@ -1,21 +1,20 @@
 """What a solver needs of a regression: its cost and derivatives at points of the manifold."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import autograd
 import numpy as np
-import pymanopt
 from scipy.special import lambertw
 
 from .._base import linalg
 from .._base.linalg import congruence, symmetrize
-from .autodiff import autograd_cost
 from .derivatives import Expansion
 from .manifold import SPDProduct
-from .preconditioner import GaussNewton, preconditioner
+from .preconditioner import GaussNewton
 from .terms import Terms
 
 ExtraCost = Callable[[Sequence[Any]], Any]
@@ -23,20 +22,54 @@ ExtraCost = Callable[[Sequence[Any]], Any]
 _LONGEST = 15  # logarithm in the step to the start. Twice that spans nearly all of a float's digits
 
 
-class Objective:
-    """Points and tangent vectors have the manifold's shape. A copy starts with empty caches."""
+class Objective(ABC):
+    """A regression's cost in one geometry, which autograd differentiates by default.
 
-    def __init__(self, terms: Terms, extra: ExtraCost | None, by_autograd: bool) -> None:
-        self.terms, self.extra, self._by_autograd = terms, extra, by_autograd
+    Points and tangent vectors have the manifold's shape. A copy starts with empty caches.
+    """
+
+    def __init__(self, terms: Terms, extra: ExtraCost | None = None) -> None:
+        self.terms, self.extra = terms, extra
         self.manifold = SPDProduct(terms.d, len(terms.free))
         self._expansions: dict[bytes, Expansion] = {}
+        self._differentiated = b"", math.nan, np.empty(0)  # a point, its cost and its gradient
         self._traced: tuple[Any, ...] | None = None  # a point, and autograd's derivatives there
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Objective, (self.terms, self.extra, self._by_autograd)
+        return type(self), (self.terms, self.extra)
+
+    @abstractmethod
+    def residuals(self, point: np.ndarray) -> np.ndarray:
+        """One for each datum, at a stack."""
+
+    @abstractmethod
+    def mahalanobis(self, point: np.ndarray) -> float:
+        """The cost without its penalties."""
+
+    @abstractmethod
+    def papers_cost(self) -> Callable[[Any], Any]:
+        """The cost of a stack without the extra term, written for autograd."""
+
+    @abstractmethod
+    def gauss_newton(self) -> GaussNewton:
+        """The inverse of the Gauss-Newton operator. Gamma must be dense."""
+
+    @property
+    @abstractmethod
+    def preconditioner(self) -> Any:
+        """An approximate inverse of the Hessian, with the method `apply`."""
+
+    @property
+    @abstractmethod
+    def stiffness(self) -> np.ndarray:
+        """About half the Hessian, on each free level."""
+
+    def by_autograd(self) -> "Objective":
+        """The same cost, with no derivative of it that was derived by hand."""
+        return type(self)(self.terms, self.extra)
 
     def start(self) -> np.ndarray:
-        return _initial_point(self.terms, self._residuals).reshape(self.manifold.shape)
+        return _initial_point(self.terms, self.residuals).reshape(self.manifold.shape)
 
     def pack(self, matrices: np.ndarray) -> np.ndarray:
         """The point for one matrix a free level."""
@@ -47,85 +80,37 @@ class Objective:
         return self.terms.unpack(as_stack(point))
 
     def cost(self, point: np.ndarray) -> float:
-        """Infinite if a trial step has left the cone, which makes an optimiser retreat."""
-        try:
-            if self._by_autograd:
-                return float(self.traced_cost(as_stack(point)))
-            return self.expansion(point).cost
-        except np.linalg.LinAlgError:
-            return np.inf
+        if point.tobytes() == self._differentiated[0]:
+            return self._differentiated[1]
+        return float(self._whole_cost(as_stack(point)))
 
-    def _residuals(self, point: np.ndarray) -> np.ndarray:
-        return Expansion(self.terms, point).residuals
-
-    def mahalanobis(self, point: np.ndarray) -> float:
-        return self.expansion(point).mahalanobis
+    def euclidean_gradient(self, point: np.ndarray) -> np.ndarray:
+        if point.tobytes() != self._differentiated[0]:
+            cost, gradient = autograd.value_and_grad(self._whole_cost)(as_stack(point))
+            self._differentiated = point.tobytes(), float(cost), gradient.reshape(point.shape)
+        return self._differentiated[2]
 
     def gradient(self, point: np.ndarray) -> np.ndarray:
-        if not self._by_autograd:
-            return self.expansion(point).gradient.reshape(point.shape)
-        euclidean = autograd.grad(self.traced_cost)(as_stack(point)).reshape(point.shape)
-        return symmetrize(point @ euclidean @ point)
-
-    def cost_and_euclidean_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        """By the hand-derived formulas, at a stack."""
-        at, inverse = self.expansion(point), self.manifold.inverse(point)
-        return at.cost, inverse @ at.gradient @ inverse
+        return symmetrize(point @ self.euclidean_gradient(point) @ point)
 
     def hessian(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
         x, u = as_stack(point), as_stack(tangent)
-        if not self._by_autograd:
-            return self.expansion(point).hessian(u).reshape(point.shape)
         if self._traced is None or not np.array_equal(x, self._traced[0]):
             at = x.copy()
-            self._traced = at, *autograd.make_vjp(autograd.grad(self.traced_cost))(at)
+            self._traced = at, *autograd.make_vjp(autograd.grad(self._whole_cost))(at)
         _, product, gradient = self._traced
         return symmetrize((x @ product(u) + u @ gradient) @ x).reshape(point.shape)
 
     def precondition(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
-        step = self._preconditioner.apply(self.expansion(point), as_stack(tangent))
+        step = self.preconditioner.apply(self.expansion(point), as_stack(tangent))
         return step.reshape(point.shape)
 
-    def gauss_newton(self) -> GaussNewton:
-        """For a dense Gamma."""
-        return GaussNewton(self.terms)
-
     @cached_property
-    def _preconditioner(self) -> Any:
-        return preconditioner(self.terms)
-
-    def problem(
-        self, cost: Callable[..., Any], gradient: Callable[..., Any], hessian: Callable[..., Any]
-    ) -> pymanopt.Problem:
-        """With the given functions, through which a solver can watch pymanopt's progress."""
-        wrap = pymanopt.function.numpy(self.manifold)
-        return pymanopt.Problem(
-            self.manifold,
-            wrap(cost),
-            riemannian_gradient=wrap(gradient),
-            riemannian_hessian=wrap(hessian),
-            preconditioner=self.precondition,
-        )
-
-    @cached_property
-    def unwatched_problem(self) -> pymanopt.Problem:
-        return self.problem(self.cost, self.gradient, self.hessian)
-
-    @cached_property
-    def traced_cost(self) -> Callable[[Any], Any]:
-        """The cost of a stack, for autograd to differentiate."""
-        own, extra, matrices = self._own_cost(), self.extra, self.terms.matrices
+    def _whole_cost(self) -> Callable[[Any], Any]:
+        papers, extra, matrices = self.papers_cost(), self.extra, self.terms.matrices
         if extra is None:
-            return own
-        return lambda point: own(point) + extra(list(matrices(point).values()))
-
-    def _own_cost(self) -> Callable[[Any], Any]:
-        return autograd_cost(self.terms)
-
-    @property
-    def stiffness(self) -> np.ndarray:
-        """About half the Hessian, on each free level."""
-        return self.terms.stiffness
+            return papers
+        return lambda point: papers(point) + extra(list(matrices(point).values()))
 
     def expansion(self, point: np.ndarray) -> Expansion:
         """Optimisers return to the current point after trying another, so two are kept."""

@@ -15,32 +15,25 @@ import numpy as np
 from .._base.linalg import congruence, congruence_matrix, symmetrize, triangle, unvec, vec
 from .derivatives import Expansion
 from .geometry import GEOMETRIES
-from .objective import ExtraCost, Objective, as_stack
+from .objective import Objective, as_stack
 from .preconditioner import LEAST_SLOPE, GaussNewton
-from .terms import Terms
 
 
 class PlainObjective(Objective):
-    def __init__(self, terms: Terms, extra: ExtraCost | None) -> None:
-        super().__init__(terms, extra, by_autograd=True)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return PlainObjective, (self.terms, self.extra)
-
     def gauss_newton(self) -> GaussNewton:
         return _PlainPreconditioner(self.terms)
 
     @cached_property
-    def _preconditioner(self) -> GaussNewton:
+    def preconditioner(self) -> GaussNewton:
         return self.gauss_newton()
 
-    def _residuals(self, point: np.ndarray) -> np.ndarray:
+    def residuals(self, point: np.ndarray) -> np.ndarray:
         return self.terms.cost.residuals(self.terms.matrices(point))
 
     def mahalanobis(self, point: np.ndarray) -> float:
         return float(self.terms.cost.mahalanobis(self.terms.matrices(as_stack(point))))
 
-    def _own_cost(self) -> Callable[[Any], Any]:
+    def papers_cost(self) -> Callable[[Any], Any]:
         def total(point: Any) -> Any:
             sigma = self.terms.matrices(point)
             return self.terms.cost.mahalanobis(sigma) + self.terms.cost.penalty(sigma)
@@ -51,7 +44,7 @@ class PlainObjective(Objective):
     def stiffness(self) -> np.ndarray:
         """A penalty's weight now has units, which the metric takes out."""
         terms, data = self.terms, len(self.terms.moving)
-        metrics = map(self._preconditioner.metric, terms.scales[terms.slots[data:]])
+        metrics = map(self.preconditioner.metric, terms.scales[terms.slots[data:]])
         penalties = terms.penalties.ravel() * [metric.diagonal().mean() for metric in metrics]
         return terms.membership @ np.concatenate([terms.gamma.weights[terms.moving], penalties])
 

@@ -1,6 +1,7 @@
 """The regression problem, as a pymanopt `Problem`."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import pymanopt
@@ -9,11 +10,13 @@ from numpy.typing import ArrayLike
 from .._base import checks
 from .._base.handles import core
 from .._base.labels import in_one_order
+from .affine import AffineObjective, AnalyticObjective
 from .cost import Cost
 from .geometry import AFFINE
 from .noise import Noise, unusual_geometry
 from .objective import ExtraCost, Objective
 from .plain import PlainObjective
+from .problem import RegressionProblem
 from .terms import Terms
 
 
@@ -141,21 +144,21 @@ class Regression:
         sigma = dict(enumerate(self._checked(covariances)))
         return float(self._core.terms.cost.mahalanobis(sigma))
 
-    @property
+    @cached_property
     def problem(self) -> pymanopt.Problem:
         """The `pymanopt.Problem`, with gradient, Hessian and preconditioner, for any optimiser.
 
         A point is a stack with one whitened matrix for each free level, or a single matrix if one
         level is free. `pack` and `unpack` convert.
         """
-        return self._core.unwatched_problem
+        return RegressionProblem(self._core)
 
     @property
     def initial_point(self) -> np.ndarray:
         """A point of the manifold in the basin of the minimiser that lies near the data.
 
         The problem is linearised at each level's most precise datum, and the residual that this
-        predicts for the datum is inverted exactly.
+        predicts for the datum is inverted exactly. It is whitened, and `unpack` gives its matrices.
         """
         return self._core.start()
 
@@ -238,7 +241,8 @@ def _objective(terms: Terms, extra_cost: ExtraCost | None, derivatives: str | No
     if extra_cost is not None and (derivatives == "analytic" or not callable(extra_cost)):
         raise ValueError("extra_cost must be a function, and needs derivatives='autograd'.")
     if terms.gamma.geometry == AFFINE:
-        return Objective(terms, extra_cost, derivatives == "autograd" or extra_cost is not None)
+        is_analytic = derivatives != "autograd" and extra_cost is None
+        return AnalyticObjective(terms) if is_analytic else AffineObjective(terms, extra_cost)
     if derivatives == "analytic":
         raise ValueError(
             f"The {terms.gamma.geometry} geometry has no analytic derivatives. Leave derivatives "

@@ -11,7 +11,8 @@ from .._base import checks, linalg
 from .._base.linalg import symmetrize
 from .._base.low_rank import SQUARE, LowRank, Matrix
 from .._data import FEWEST_ROWS, Design
-from .._fit import Fit, Status
+from .._driver import Status
+from .._fit import Fit
 from .geometries import (
     FLAT_GEOMETRIES,
     FlatNoise,

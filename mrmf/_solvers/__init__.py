@@ -1,9 +1,9 @@
-"""Minimise a regression's cost, on the manifold or over square roots as the paper does.
+"""The calls that hand a regression to the driver, and report what comes back.
 
-`driver` starts a solver, `on_manifold` or `square_root`, and makes its `Fit`. One `monitor` stops
-them all by the same rule, and `agreement` compares the two. `doubts` finds misleading minima.
+`solving` makes a `Fit`, by any solver, such as the paper's over `square_root`s. `agreement`
+compares the two built-in ones, and `racing` any number of them.
 """
 
 from .agreement import CrossCheck, cross_check
-from .._regression.doubts import far_minimum
-from .solving import check_solver, judged, run, solve, warned
+from .racing import race
+from .solving import check_solver, far_minimum_of, judged, run, solve, warned

@@ -2,33 +2,35 @@
 
 import copy
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
-import autograd
 import numpy as np
 from numpy.typing import ArrayLike
-from pymanopt.optimizers.optimizer import Optimizer
 
+from .. import _driver
 from .._base import checks
 from .._base.handles import core
 from .._base.messages import warn
 from .._draws import Laplace
-from .._fit import Fit, Status
-from .._regression import AFFINE, Regression
-from .._regression.doubts import far_minimum, out_of_scale
-from .._driver.monitor import Monitor, Stop
-from .._driver.optimisers import minimise_on_manifold
-from .square_root import SquareRoot
+from .._driver import Entry, Solver, Status, minimise
+from .._fit import Fit, work_by_step
+from .._regression import (
+    AFFINE,
+    Regression,
+    RegressionProblem,
+    curves_downward,
+    far_minimum,
+    out_of_scale,
+)
+from .square_root import square_root
 
 SOLVERS = ("trust-regions", "square-root")
-# For races alone. As a check it would prove nothing, since it shares the hand-derived gradient.
-RACE_SOLVER = "square-root, analytic"
 
 
 def solve(
     regression: Regression,
-    solver: str | Optimizer = "trust-regions",
+    solver: Solver = "trust-regions",
     *,
     initial: Sequence[ArrayLike] | None = None,
     tolerance: float = 1e-6,
@@ -39,11 +41,12 @@ def solve(
     Parameters
     ----------
     regression : Regression
-    solver : str or pymanopt optimiser, default "trust-regions"
+    solver : str, pymanopt optimiser or function, default "trust-regions"
         Or "square-root". An optimiser keeps its own limits, and prints unless it has
-        ``verbosity=0``.
+        ``verbosity=0``. A function is called as ``solver(problem, start, callback)``: see `race`.
     initial : sequence of array_like, optional
-        A start, one matrix per level. By default `Regression.initial_point`.
+        A start: one matrix per level, in the units of the data. By default it is
+        ``regression.unpack(regression.initial_point)``, and that point itself is accepted too.
     tolerance : float, default 1e-6
         Stop when the estimated intrinsic distance to the minimiser is below this.
     max_iterations : int, optional
@@ -75,19 +78,26 @@ def solve(
     if not isinstance(regression, Regression):
         raise ValueError("regression must be a Regression. For rows of samples, use mrmf.estimate.")
     check_solver(solver)
-    tolerance = checks.number(tolerance, "tolerance", 0)
-    if max_iterations is not None:
-        max_iterations = checks.integer(max_iterations, "max_iterations", 0)
-    start = None if initial is None else regression.pack(initial)
+    check_limits(tolerance, max_iterations)
+    start = None
+    if initial is not None and not _is_initial_point(initial, regression):
+        start = regression.pack(initial)
     return judged(run(regression, solver, start, tolerance, max_iterations), start is not None)
 
 
-def check_solver(solver: str | Optimizer) -> None:
-    if not isinstance(solver, Optimizer) and not (isinstance(solver, str) and solver in SOLVERS):
-        raise ValueError(
-            f"unknown solver {solver!r}. Choose 'trust-regions', 'square-root' or an instance of a "
-            "pymanopt optimiser, such as ConjugateGradient(verbosity=0)."
-        )
+def _is_initial_point(initial: object, regression: Regression) -> bool:
+    """That point is whitened, so to read it as matrices in the data's units would be a mistake."""
+    return isinstance(initial, np.ndarray) and np.array_equal(initial, regression.initial_point)
+
+
+def check_solver(solver: Solver) -> None:
+    _driver.check_solver(solver, SOLVERS)
+
+
+def check_limits(tolerance: float, max_iterations: int | None) -> None:
+    checks.number(tolerance, "tolerance", 0)
+    if max_iterations is not None:
+        checks.integer(max_iterations, "max_iterations", 0)
 
 
 def warned(fit: Fit) -> Fit:
@@ -106,56 +116,69 @@ def judged(fit: Fit, has_own_start: bool = False) -> Fit:
 
 def doubts(fit: Fit, has_own_start: bool = False) -> list[str]:
     notes = []
-    if finding := far_minimum(fit):
+    if finding := far_minimum_of(fit):
         cure = "Leave out `initial`. If it recurs, penalise" if has_own_start else "Penalise"
         notes.append(f"{finding} {cure} it toward a reference near its data, not a distant one.")
-    if fit.converged and (finding := out_of_scale(fit)):
-        notes.append(finding)
+    if fit.converged and fit.regression:
+        notes += filter(None, [out_of_scale(fit.regression.noise, fit.covariances)])
     return notes
+
+
+def far_minimum_of(fit: Fit) -> str | None:
+    """What is wrong, if a fit from `run` has converged to a far minimum."""
+    if fit.regression is None or not fit.converged:
+        return None
+    return far_minimum(core(fit.regression), fit.regression.noise, fit.covariances)
+
+
+def entry(regression: Regression, solver: Solver, start: np.ndarray | None = None) -> Entry:
+    """What the driver needs to solve a regression. Its caches are empty, so that no earlier solve
+    has a say. The square-root solver gets autograd's derivatives, which keeps it a check."""
+    objective = copy.copy(core(regression))
+    if solver == "square-root":
+        objective = objective.by_autograd()
+        solver = partial(square_root, objective)
+    return Entry(
+        RegressionProblem(objective), objective.start() if start is None else start, solver
+    )
 
 
 def run(
     regression: Regression,
-    solver: str | Optimizer = "trust-regions",
+    solver: Solver = "trust-regions",
     start: np.ndarray | None = None,
     tolerance: float = 1e-6,
     max_iterations: int | None = None,
 ) -> Fit:
     """`solve`, without its checks and its warnings."""
-    if max_iterations is None:
-        max_iterations = 500 if solver == "trust-regions" else 10_000
-    objective = copy.copy(core(regression))  # empty caches: no earlier solve has a say
+    posed = entry(regression, solver, start)
+    trace = minimise(*posed, tolerance, max_iterations)
+    objective, status, message = core(posed.problem), trace.status, trace.message
     # Descent from our own start does not come to rest on a hill, but the caller may put it there.
     may_be_on_a_hill = start is not None or objective.extra is not None
-    if start is None:
-        start = objective.start()
-    monitor = Monitor(objective, tolerance, max_iterations)
-    with suppress(Stop):
-        if solver == "square-root":
-            differentiate = autograd.value_and_grad(objective.traced_cost)
-            SquareRoot(objective, start, monitor, differentiate).run()
-        elif solver == RACE_SOLVER:
-            SquareRoot(objective, start, monitor, objective.cost_and_euclidean_gradient).run()
-        else:
-            minimise_on_manifold(objective, solver, start, monitor, max_iterations)
-    monitor.finish(may_be_on_a_hill)
-    last, geometry = monitor.history[-1], regression.noise.geometry
-    has_posterior = monitor.status is Status.CONVERGED and 0 not in regression.fixed
+    if status is Status.CONVERGED and may_be_on_a_hill and curves_downward(objective, trace.point):
+        status = Status.STALLED
+        message = (
+            f"Stopped after {len(trace.history) - 1} steps at a maximum or a saddle of the cost, "
+            "and not at a minimiser. Start elsewhere, with initial=."
+        )
+    last, geometry = trace.history[-1], regression.noise.geometry
+    has_posterior = status is Status.CONVERGED and 0 not in regression.fixed
     return Fit(
-        _covariances=tuple(objective.unpack(monitor.point)),
+        _covariances=tuple(objective.unpack(trace.point)),
         names=regression.names,
-        solver=str(solver),
-        status=monitor.status,
-        message=monitor.message(),
-        history=tuple(monitor.history),
-        evaluations=monitor.evaluations,
-        _work=tuple(monitor.work),
+        solver=solver if isinstance(solver, str) else trace.solver,
+        status=status,
+        message=message,
+        history=trace.history,
+        evaluations=trace.evaluations,
+        _work=work_by_step(trace),
         cost=last.cost,
-        mahalanobis=objective.mahalanobis(monitor.point),
+        mahalanobis=objective.mahalanobis(trace.point),
         gradient_norm=last.gradient_norm,
         regression=regression,
         notes=() if geometry == AFFINE else (f"The geometry is {geometry}.",),
-        _core=Laplace(core(regression), monitor.point) if has_posterior else None,
+        _core=Laplace(core(regression), trace.point) if has_posterior else None,
         penalty=dict(regression.penalty),
         reference=dict(regression.reference),
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -9,9 +10,6 @@ from scipy.optimize import minimize
 from .._base import linalg
 from .._base.linalg import symmetrize, unvec, vec
 from .._regression import Objective, as_stack
-from .._driver.monitor import Monitor
-
-Differentiate = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the cost and Euclidean gradient
 
 # SciPy's first step has length 1. These are its lengths in B, which starts near the identity.
 _UNIT, _POLISH = 0.02, 1e-5
@@ -24,26 +22,31 @@ class _TooFar(Exception):
     """A line search went beyond the longest step."""
 
 
-class SquareRoot:
-    """L-BFGS, which runs until the monitor stops it or it stalls."""
+def square_root(
+    objective: Objective, problem: Any, start: np.ndarray, callback: Callable[[np.ndarray], None]
+) -> None:
+    """The solver, as a plain optimiser. The `objective` gives it the scales of the levels."""
+    _SquareRoot(objective, problem, start, callback).run()
+
+
+class _SquareRoot:
+    """L-BFGS, which runs until its callback stops it or it stalls."""
 
     def __init__(
         self,
         objective: Objective,
+        problem: Any,
         start: np.ndarray,
-        monitor: Monitor,
-        differentiate: Differentiate,
+        callback: Callable[[np.ndarray], None],
     ) -> None:
         stiffness = objective.stiffness
         self._scales = _UNIT * np.sqrt(stiffness.min() / stiffness)[:, None]
         self._reach = _LONGEST_STEP if objective.terms.ambient else np.inf
-        self._monitor, self._shape = monitor, start.shape
-        self._differentiate = monitor.counted("cost", monitor.counted("gradient", differentiate))
+        self._problem, self._callback, self._shape = problem, callback, start.shape
         self._x = (vec(linalg.apply(np.sqrt, as_stack(start))) / self._scales).ravel()
 
     def run(self) -> None:
-        self._evaluate(self._x)
-        self._accept()
+        self._cost = self._evaluate(self._x)[0]
         while self._descend_nearby():
             pass
 
@@ -89,17 +92,14 @@ class SquareRoot:
         if length > self._reach:
             raise _TooFar((x - self._x) * self._reach / length)
         root = unvec(self._scales * x.reshape(len(self._scales), -1))
-        point = symmetrize(root @ root)
+        point = symmetrize(root @ root).reshape(self._shape)
         try:
-            cost, gradient = self._differentiate(point)
+            gradient, cost = self._problem.euclidean_gradient(point), self._problem.cost(point)
         except np.linalg.LinAlgError:  # B is singular; this makes the line search retreat
             return 1e30, np.zeros_like(x)
-        self._latest = (x.copy(), float(cost), point, gradient)
+        self._latest = x.copy(), cost, point
         return cost, 2 * (self._scales * vec(symmetrize(gradient @ root))).ravel()
 
     def _accept(self) -> None:
-        self._x, self._cost, point, gradient = self._latest
-        riemannian = symmetrize(point @ gradient @ point)
-        self._monitor.observe(
-            point.reshape(self._shape), self._cost, riemannian.reshape(self._shape)
-        )
+        self._x, self._cost, point = self._latest
+        self._callback(point)

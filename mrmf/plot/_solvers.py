@@ -14,6 +14,7 @@ from .. import spd
 from .._base import checks, linalg
 from .._base.handles import core
 from .._base.labels import in_one_order
+from .._driver import Trace
 from .._fit import Fit, work_by_step
 from ._common import MARKERS, as_matrices, axes_or_new, by_label, styles
 
@@ -21,6 +22,7 @@ _QUANTITIES = {
     "newton_step": "estimated distance to the minimiser",
     "gradient_norm": "gradient norm",
     "cost": "cost",
+    "cost_above_least": "cost above the least",
 }
 _ONE = {"markersize": 8, "markeredgecolor": "black", "zorder": 10}
 _CLOUD = {"markersize": 2.5, "markeredgewidth": 0, "alpha": 0.4}
@@ -162,7 +164,7 @@ def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = Non
 
 
 def convergence(
-    fits: Fit | Sequence[Fit] | Mapping[str, Fit],
+    fits: Fit | Trace | Sequence[Fit | Trace] | Mapping[str, Fit | Trace],
     *,
     quantity: str = "newton_step",
     against: str = "iteration",
@@ -172,9 +174,10 @@ def convergence(
 
     Parameters
     ----------
-    fits : Fit, or a sequence or dict of them
+    fits : Fit or Trace, or a sequence or dict of them
     quantity : str, default "newton_step"
-        Or "gradient_norm" or "cost".
+        Or "gradient_norm", "cost", or "cost_above_least". The last is for runs on one problem. It
+        takes off the least cost that any of them reached, and has a logarithmic axis.
     against : str, default "iteration"
         Or "seconds", or "evaluations": those of the cost, the gradient and the Hessian, summed.
     ax : Axes, optional
@@ -192,11 +195,15 @@ def convergence(
     checks.choice(quantity, "quantity", _QUANTITIES)
     checks.choice(against, "against", ("iteration", "seconds", "evaluations"))
     labelled, ax = _solved(fits), axes_or_new(ax)
+    least = min(step.cost for fit in labelled.values() for step in fit.history)
     for (label, fit), style in zip(labelled.items(), styles(), strict=False):
         x = [step.seconds if against == "seconds" else i for i, step in enumerate(fit.history)]
         if against == "evaluations" and not (x := list(work_by_step(fit))):
             raise ValueError(f"{label!r} was saved without its evaluations. Solve it again.")
-        y = [getattr(step, quantity) for step in fit.history]
+        if quantity == "cost_above_least":  # the least itself has no logarithm, and is left out
+            y = [step.cost - least if step.cost > least else np.nan for step in fit.history]
+        else:
+            y = [getattr(step, quantity) for step in fit.history]
         ax.plot(x, y, marker="." if len(y) < 40 else "", label=label, **style)
     scale = "linear" if quantity == "cost" else "log"
     ax.set(xlabel=against, ylabel=_QUANTITIES[quantity], yscale=scale)
@@ -261,14 +268,17 @@ def _round_levels(rises: np.ndarray) -> np.ndarray:
     return np.append(0, 10 ** (halves // 2) * (1 + 2 * (halves % 2)))
 
 
-def _solved(fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> Mapping[str, Fit]:
+def _solved(fits: Any) -> Mapping[str, Any]:
+    """Fits or traces, each under a label."""
     if not isinstance(fits, Mapping):
-        listed = [fits] if isinstance(fits, Fit) else fits
+        listed = [fits] if isinstance(fits, Fit | Trace) else fits
         solvers = [str(fit.solver) for fit in listed]
         fits = {
             name if solvers.count(name) == 1 else f"{name} {i}": listed[i]
             for i, name in enumerate(solvers)
         }
+    if not all(isinstance(fit, Fit | Trace) for fit in fits.values()):
+        raise ValueError("fits needs one run for each label, such as race.traces[label][0].")
     if not fits or not all(fit.history for fit in fits.values()):
         raise ValueError("fits must come from a solver: a closed form has no iterates.")
     return fits

@@ -70,7 +70,7 @@ def test_imports_keep_the_contracts_in_pyproject():
     code = "from importlinter.cli import lint_imports; exit(lint_imports(no_cache=True))"
     result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
-    assert "3 kept" in result.stdout
+    assert "4 kept" in result.stdout
 
 
 def test_a_subpackage_is_used_only_through_its_exports_and_exports_nothing_else():

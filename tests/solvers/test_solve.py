@@ -238,9 +238,9 @@ def test_evaluations_are_those_that_the_optimiser_asks_for(tmp_path):
     assert fit.evaluations == optimiser.calls and fit.evaluations["hessian"] > fit.iterations
     fit.save(tmp_path / "fit.npz")
     assert mrmf.Fit.load(tmp_path / "fit.npz").evaluations == fit.evaluations
-    checked, rival = (run(regression, name) for name in ("square-root", "square-root, analytic"))
-    assert checked.evaluations["gradient"] > checked.iterations and not rival.evaluations["hessian"]
-    assert rival.converged and spd.distance(rival.covariance, fit.covariance) < 1e-5
+    checked = run(regression, "square-root")
+    assert checked.evaluations["gradient"] > checked.iterations
+    assert not checked.evaluations["hessian"]
 
 
 @pytest.mark.parametrize("solver", ["trust-regions", "square-root"])
