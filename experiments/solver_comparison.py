@@ -1,34 +1,35 @@
 """Which solver should one choose, across dimension, sample size, conditioning and penalty weight?
 
 Each factor is varied alone around one base case of the three-matrix problem, which makes 13
-settings. A second table has up to 200 outputs, with the noise model in closed form. All solvers
-have one start, one stopping rule and one limit on steps.
+settings. A second table has up to 200 outputs, with the noise model in closed form. A third has a
+problem on another manifold. `mrmf.race` gives all solvers one start, one stopping rule and one
+limit on steps, and counts a run as a failure unless it converged to the least cost that any found.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import pymanopt
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent
-from pymanopt.optimizers.optimizer import Optimizer
 from support import common, figures, three_matrices
+from support.lbfgs import lbfgs
+from support.streams import stream
 
 import mrmf
-from mrmf._solvers.solving import RACE_SOLVER, run
+from mrmf._base.handles import core
+from mrmf._solvers.square_root import square_root
 
-# To add a solver, add a line: the solver, and the derivatives that its regression gives it.
-SOLVERS: dict[str, tuple[Callable[[], str | Optimizer], str]] = {
-    "trust-regions": (lambda: "trust-regions", "analytic"),
-    "trust-regions, autograd": (lambda: "trust-regions", "autograd"),
-    "conjugate gradient": (lambda: ConjugateGradient(verbosity=0), "analytic"),
-    "steepest descent": (lambda: SteepestDescent(verbosity=0), "analytic"),
-    "square-root": (lambda: "square-root", "autograd"),
-    "square-root, analytic": (lambda: RACE_SOLVER, "analytic"),
+# To add a solver, add a line. These run on any manifold.
+GENERAL: dict[str, Any] = {
+    "trust-regions": "trust-regions",
+    "L-BFGS": lbfgs,
+    "conjugate gradient": ConjugateGradient(verbosity=0),
+    "steepest descent": SteepestDescent(verbosity=0),
 }
-# With many outputs, autograd's Hessian takes too much memory, and steepest descent always fails.
-ONLY_SMALL = ("trust-regions, autograd", "steepest descent")
+SOLVERS = (*GENERAL, "square-root", "square-root, analytic", "trust-regions, autograd")
 LARGE = (25, 50, 100, 200)
 
 BASE = {"dimension": 4, "rows per output": 5, "condition": 100, "penalty": 0.1}
@@ -40,19 +41,53 @@ FACTORS = {
 }
 STEP_LIMIT = 1000
 
-Race = dict[str, tuple[float, mrmf.Fit]]  # each solver's seconds and fit
+
+class Run(NamedTuple):
+    trace: mrmf.Trace
+    seconds: float
+    is_solved: bool
+    matrices: Any  # where it ended, if the problem is a regression
+
+
+Race = dict[str, Run]
+
+
+def runs_on(problem: Any, solvers: dict[str, Any]) -> Race:
+    result, runs = mrmf.race([problem], solvers, max_iterations=STEP_LIMIT), {}
+    for name, (trace,) in result.traces.items():
+        matrices = problem.unpack(trace.point) if isinstance(problem, mrmf.Regression) else None
+        history = tuple(step._replace(point=None) for step in trace.history)
+        is_solved = bool(np.isfinite(result.seconds[name][0]))
+        runs[name] = Run(replace(trace, history=history), history[-1].seconds, is_solved, matrices)
+    return runs
 
 
 def race(groups: three_matrices.Groups, noise: mrmf.NoiseModel, weight: float) -> Race:
-    results = {}
-    for name, (solver, derivatives) in SOLVERS.items():
-        if name in ONLY_SMALL and noise.dimension >= min(LARGE):
-            continue
-        regression = three_matrices.penalised(groups, noise, weight, derivatives)
-        seconds, fit = common.timed(partial(run, regression, solver(), max_iterations=STEP_LIMIT))
-        history = tuple(step._replace(point=None) for step in fit.history)
-        results[name] = seconds, replace(fit, history=history)
-    return results
+    regression = three_matrices.penalised(groups, noise, weight)
+    # As a plain function, the paper's solver gets the hand-derived gradient, like all the others.
+    analytic = partial(square_root, core(regression))
+    solvers = GENERAL | {"square-root": "square-root", "square-root, analytic": analytic}
+    if noise.dimension >= min(LARGE):  # autograd's Hessian is then too large, and this one fails
+        del solvers["steepest descent"]
+        return runs_on(regression, solvers)
+    by_autograd = three_matrices.penalised(groups, noise, weight, "autograd")
+    return runs_on(regression, solvers) | runs_on(by_autograd, {SOLVERS[-1]: "trust-regions"})
+
+
+def race_for_modes(draw: int) -> Race:
+    """On Grassmann's manifold, with no preconditioner: the span of a plume's five leading modes."""
+    rng = stream("leading modes", draw)
+    covariance = np.cov(mrmf.datasets.plume((12, 6)).draw((300, 0), rng)[0].reshape(300, -1).T)
+    covariance /= np.linalg.norm(covariance, 2)
+    manifold = pymanopt.manifolds.Grassmann(len(covariance), 5)
+    function = pymanopt.function.numpy(manifold)
+    problem = pymanopt.Problem(
+        manifold,
+        function(lambda axes: -np.vdot(axes, covariance @ axes)),
+        euclidean_gradient=function(lambda axes: -2 * covariance @ axes),
+        euclidean_hessian=function(lambda axes, change: -2 * covariance @ change),
+    )
+    return runs_on((problem, np.linalg.qr(rng.standard_normal((len(covariance), 5)))[0]), GENERAL)
 
 
 def setting(case: dict[str, float], draws: int, jobs: int) -> list[Race]:
@@ -62,27 +97,34 @@ def setting(case: dict[str, float], draws: int, jobs: int) -> list[Race]:
     return common.in_parallel(race, [(groups, noise, case["penalty"]) for groups in data], jobs)
 
 
+def distance(a: Run, b: Run) -> float:
+    if a.matrices is None:
+        return np.nan
+    return float(np.linalg.norm(mrmf.spd.distance(a.matrices, b.matrices)))
+
+
 def summarise(factor: str, value: float, races: list[Race]) -> list[common.Row]:
-    rows = []
-    our_seconds, ours = zip(*(results["trust-regions"] for results in races), strict=True)
+    rows, ours = [], [results["trust-regions"] for results in races]
     for solver in races[0]:
-        seconds, fits = zip(*(results[solver] for results in races), strict=True)
-        gaps = [
-            np.linalg.norm(mrmf.spd.distance(a.covariances, b.covariances))
-            for a, b in zip(ours, fits, strict=True)
-        ]
+        runs = [results[solver] for results in races]
+        traces, seconds = [run.trace for run in runs], np.array([run.seconds for run in runs])
+        gaps = list(map(distance, ours, runs))
+        has_converged = np.array([trace.status is mrmf.Status.CONVERGED for trace in traces])
+        is_solved = np.array([run.is_solved for run in runs])
         rows.append(
             {
                 "factor": factor,
                 "value": value,
                 "solver": solver,
                 "median ms": 1e3 * np.median(seconds),
-                "median steps": np.median([fit.iterations for fit in fits]),
-                "failure rate": np.mean([not fit.converged for fit in fits]),
+                "median steps": np.median([len(trace.history) - 1 for trace in traces]),
+                "failure rate": np.mean(~is_solved),
                 "median distance to trust-regions": np.median(gaps),
                 "largest distance to trust-regions": np.max(gaps),
-                "median evaluations": np.median([sum(fit.evaluations.values()) for fit in fits]),
-                "median time over trust-regions": np.median(np.divide(seconds, our_seconds)),
+                "median evaluations": np.median([sum(t.evaluations.values()) for t in traces]),
+                "median time over trust-regions": np.median(seconds / [r.seconds for r in ours]),
+                "median preconditioner calls": np.median([t.preconditioner_calls for t in traces]),
+                "share at a higher minimum": np.mean(has_converged & ~is_solved),
             }
         )
     return rows
@@ -90,12 +132,13 @@ def summarise(factor: str, value: float, races: list[Race]) -> list[common.Row]:
 
 def draw_race(out: Path, races: list[Race], example: Race) -> None:
     figure, axes = figures.panels(1, 3)
-    for ax, against in zip(axes, ("evaluations", "seconds"), strict=False):
-        fits = {solver: fit for solver, (_, fit) in example.items()}
-        mrmf.plot.convergence(fits, against=against, ax=ax)
+    traces = {solver: example[solver].trace for solver in SOLVERS}
+    mrmf.plot.convergence(traces, quantity="cost_above_least", against="evaluations", ax=axes[0])
+    mrmf.plot.convergence(traces, against="seconds", ax=axes[1])
+    for ax in axes[:2]:
         ax.set(xscale="log", title="one draw of the base case")
     times = {
-        solver: [own[solver][0] if own[solver][1].converged else np.inf for own in races]
+        solver: [runs[solver].seconds if runs[solver].is_solved else np.inf for runs in races]
         for solver in SOLVERS
     }
     mrmf.plot.performance_profile(times, ax=axes[2])
@@ -153,6 +196,10 @@ def main() -> None:
         races = setting(BASE | {"dimension": d}, 1 if options.quick else 4, options.jobs)
         rows += summarise("dimension", d, races)
     common.write_csv(options.out / "solver_large.csv", rows)
+
+    draws = [(draw,) for draw in range(1 if options.quick else 12)]
+    races = common.in_parallel(race_for_modes, draws, options.jobs)
+    common.write_csv(options.out / "solver_grassmann.csv", summarise("modes", 5, races))
 
 
 if __name__ == "__main__":

@@ -27,9 +27,12 @@ def trust_regions(problem: CountedProblem, start: Any, monitor: Monitor) -> Any:
 
     def tried(point: Any) -> float:
         nonlocal short_steps
-        pairs = list(zip(parts_of(point), parts_of(monitor.point), strict=True))
-        change = sum(np.vdot(new - old, new - old).real for new, old in pairs)
-        short_steps += change < _SHORT**2 * np.mean([np.mean(abs(old) ** 2) for _, old in pairs])
+        for new, old in zip(parts_of(point), parts_of(monitor.point), strict=True):
+            change = new - old
+            if np.vdot(change, change).real * np.size(old) > _SHORT**2 * np.vdot(old, old).real:
+                break
+        else:
+            short_steps += 1
         if short_steps > _MOST_SHORT_STEPS:
             monitor.give_up(_ROUNDING)
         return float(cost(point))

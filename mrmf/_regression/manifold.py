@@ -4,7 +4,9 @@ import numpy as np
 from pymanopt.manifolds import SymmetricPositiveDefinite
 
 from .. import spd
-from .._base.linalg import congruence, factor_pair, symmetrize, transpose
+from .._base.linalg import apply, congruence, factor_pair, parallel_rotation, symmetrize, transpose
+
+_LONG = 1  # the length of a step, up to which the quadratic retraction cannot turn back
 
 
 class SPDProduct(SymmetricPositiveDefinite):  # type: ignore[misc]
@@ -18,6 +20,7 @@ class SPDProduct(SymmetricPositiveDefinite):  # type: ignore[misc]
         super().__init__(d, k=k)
         self.shape = (k, d, d) if k > 1 else (d, d)
         self._last = b"", (np.empty(0), np.empty(0))
+        self._last_transport = b"", np.empty(0)
 
     def inverse(self, point: np.ndarray) -> np.ndarray:
         return self._inverses(point)[1]
@@ -48,13 +51,26 @@ class SPDProduct(SymmetricPositiveDefinite):  # type: ignore[misc]
     to_tangent_space = projection
 
     def retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
-        bend = 0.5 * tangent_vector @ self.inverse(point) @ tangent_vector
-        return symmetrize(point + tangent_vector + bend)
+        """In whitened form a short step u goes to 1 + u + u^2 / 2, as in pymanopt. That turns back
+        below u = -1, and throws a swarm off the cone. So a long step goes to u + sqrt(1 + u^2),
+        which differs by u^4 / 8 at first, and never turns back."""
+        relative = self.inverse(point) @ tangent_vector
+        if np.vdot(relative, transpose(relative)) <= _LONG**2:
+            return symmetrize(point + tangent_vector + 0.5 * tangent_vector @ relative)
+        whitened = congruence(self._inverses(point)[0], tangent_vector)
+        moved = apply(lambda u: np.exp(np.arcsinh(u)), whitened)
+        return symmetrize(congruence(np.linalg.cholesky(point), moved))
 
     def transport(
         self, point_a: np.ndarray, point_b: np.ndarray, tangent_vector_a: np.ndarray
     ) -> np.ndarray:
-        return spd.transport(point_a, point_b, symmetrize(tangent_vector_a))
+        """Quasi-Newton methods carry many vectors along one step, so its matrix is kept."""
+        key, last = point_a.tobytes() + point_b.tobytes(), self._last_transport
+        if key != last[0]:
+            whitener, factor = factor_pair(point_a)[1], np.linalg.cholesky(point_b)
+            carrier = factor @ transpose(parallel_rotation(whitener, factor)) @ whitener
+            self._last_transport = last = key, carrier
+        return symmetrize(congruence(last[1], tangent_vector_a))
 
     def pair_mean(self, point_a: np.ndarray, point_b: np.ndarray) -> np.ndarray:
         return spd.geodesic(point_a, point_b, 0.5)

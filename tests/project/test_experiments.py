@@ -149,7 +149,8 @@ def test_solver_agreement(run):
 def test_solver_comparison(run, tmp_path):
     table = run("solver_comparison", figures=2).groupby("solver").max(numeric_only=True)
     assert set(pd.read_csv(tmp_path / "solver_summary.csv")["value"]) == {2}  # the base case once
-    assert len(table) == 6
+    assert len(table) == 7
+    assert not pd.read_csv(tmp_path / "solver_grassmann.csv")["failure rate"][:2].any()
     large = pd.read_csv(tmp_path / "solver_large.csv").set_index("solver")
     assert large.loc["square-root, analytic", "largest distance to trust-regions"] < 1e-4
     assert table.loc["trust-regions", "failure rate"] == 0
