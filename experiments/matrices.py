@@ -81,10 +81,10 @@ def study(name: str, per_output: int, trials: int) -> tuple[list[common.Row], co
 
 def many_levels(name: str, noise: float, trials: int) -> common.Row:
     """Level 0 is white, and each further level adds noise of this standard deviation."""
-    rng, design, truth, found = stream("levels", name, noise), DESIGNS[name], np.eye(OUTPUTS), []
+    design, truth, found = DESIGNS[name], np.eye(OUTPUTS), []
     numbers = sorted({level for levels, _ in design for level in levels})
-    for _ in range(trials):
-        groups = []
+    for trial in range(trials):
+        rng, groups = stream("levels", trial), []  # so that all designs have the same fine runs
         for levels, n in design:
             runs = np.cumsum(
                 rng.standard_normal((3, n, OUTPUTS)) * [[[1]], [[noise]], [[noise]]], 0

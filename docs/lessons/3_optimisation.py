@@ -36,6 +36,7 @@
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
+import pymanopt
 from scipy.optimize import brentq
 
 import mrmf
@@ -101,8 +102,12 @@ assert np.allclose(list(slopes.values()), [2, 1], atol=0.05)
 # The second form shows that it is positive definite for every $U$.
 #
 # *Steepest descent* steps against the gradient. *Armijo's rule* halves the step until the cost
-# falls by a set share of what the gradient promised. We write each optimiser as a generator, which
-# yields its point after each evaluation of the cost, also if that step was refused.
+# falls by a set share of what the gradient promised.
+#
+# We write each optimiser as a function of three things. The *problem* holds the cost and its
+# gradient, in the form that the library pymanopt uses. Then come the start, and a *callback*, which
+# is told of each step that we accept. `mrmf.race` supplies that. It records the steps, and ends the
+# loop once the gradient is shorter than $10^{-6}$.
 
 
 # %%
@@ -111,30 +116,33 @@ def retract(sigma, tangent):
     return (moved + moved.T) / 2
 
 
-def descent(sigma, data):
-    now, downhill, size = cost(sigma, data), -gradient(sigma, data), 1.0
+def descent(problem, sigma, callback):
+    now = problem.cost(sigma)
     while True:
-        trial = retract(sigma, size * downhill)
-        then = cost(trial, data)
-        if now - then >= 0.1 * size * length(sigma, downhill) ** 2:
-            sigma, now, downhill, size = trial, then, -gradient(trial, data), 1.0
-        else:
+        downhill, size = -problem.riemannian_gradient(sigma), 1.0
+        promised = length(sigma, downhill) ** 2
+        while now - (then := problem.cost(retract(sigma, size * downhill))) < 0.1 * size * promised:
             size /= 2
-        yield sigma
+        sigma, now = retract(sigma, size * downhill), then
+        callback(sigma)
 
 
-def run(optimiser, data):
-    """The gradient's length after each evaluation, until that is under 1e-6, or for 200."""
-    lengths = []
-    for sigma in optimiser(data[0], data):
-        lengths.append(length(sigma, gradient(sigma, data)))
-        if lengths[-1] < 1e-6 or len(lengths) == 200:
-            return sigma, lengths
+def posed(data):
+    """The problem of their mean, and a start. Its Hessian is written in the next sections."""
+    manifold = pymanopt.manifolds.SymmetricPositiveDefinite(3)
+    function = pymanopt.function.numpy(manifold)
+    problem = pymanopt.Problem(
+        manifold,
+        cost=function(lambda sigma: cost(sigma, data)),
+        riemannian_gradient=function(lambda sigma: gradient(sigma, data)),
+        riemannian_hessian=function(lambda sigma, tangent: hessian_product(sigma, tangent, data)),
+    )
+    return problem, data[0]
 
 
-mean, by_descent = run(descent, data)
-print(f"descent took {len(by_descent)} evaluations")
-assert spd.distance(mean, spd.frechet_mean(data)) < 1e-5
+result = mrmf.race([posed(data)], {"descent": descent})
+print(f"descent took {result.evaluations['descent'][0]:.0f} evaluations")
+assert spd.distance(result.traces["descent"][0].point, spd.frechet_mean(data)) < 1e-5
 
 # %% [markdown]
 # ## Curvature and the Hessian
@@ -196,16 +204,24 @@ def best_step(g, H, radius):
     return step(brentq(lambda mu: np.linalg.norm(step(mu)) - radius, 0, np.linalg.norm(g) / radius))
 
 
-def trust_region(sigma, data):
-    now, radius = cost(sigma, data), 1.0
+def hessian_product(sigma, tangents, data):
+    """The Hessian at any point, applied to a tangent vector there, or to a stack of them."""
+    factor = np.linalg.cholesky(sigma)
+    whitener = np.linalg.inv(factor)
+    vectors = spd.vectorize(whitener @ tangents @ whitener.T)
+    return factor @ spd.unvectorize(vectors @ hessian(whitener @ data @ whitener.T)) @ factor.T
+
+
+def trust_region(problem, sigma, callback):
+    now, radius = problem.cost(sigma), 1.0
     while True:
         factor = np.linalg.cholesky(sigma)
-        whitener = np.linalg.inv(factor)
-        whitened = whitener @ data @ whitener.T
-        g, H = spd.vectorize(gradient(np.eye(len(sigma)), whitened)), hessian(whitened)
+        basis = factor @ spd.unvectorize(np.eye(6)) @ factor.T  # orthonormal at sigma
+        g = spd.inner(sigma, basis, problem.riemannian_gradient(sigma))
+        H = spd.inner(sigma, basis[:, None], problem.riemannian_hessian(sigma, basis))
         s = best_step(g, H, radius)
-        trial = retract(sigma, factor @ spd.unvectorize(s) @ factor.T)
-        then = cost(trial, data)
+        trial = retract(sigma, np.tensordot(s, basis, 1))
+        then = problem.cost(trial)
 
         ratio = (now - then) / (-g @ s - s @ H @ s / 2)
         if ratio < 0.25:
@@ -214,59 +230,58 @@ def trust_region(sigma, data):
             radius = max(radius, 2 * np.linalg.norm(s))
         if ratio > 0.1:
             sigma, now = trial, then
-        yield sigma
+            callback(sigma)
 
 
-mean, by_trust_region = run(trust_region, data)
-print(f"the trust region took {len(by_trust_region)} evaluations")
-assert spd.distance(mean, spd.frechet_mean(data)) < 1e-5
+result = mrmf.race([posed(data)], {"ours": trust_region})
+print(f"the trust region took {result.evaluations['ours'][0]:.0f} evaluations")
+assert spd.distance(result.traces["ours"][0].point, spd.frechet_mean(data)) < 1e-5
 
 # %% [markdown]
 # ## The race
 #
-# One problem proves little, so we take 40, from tight clouds to wide ones. A third runner always
+# One problem proves little, so we take 20, from tight clouds to wide ones. A third runner always
 # takes the step of size 1 by the exponential, which would be perfect in a vector space. A
 # *performance profile* shows the share of the problems that each solves within a multiple of the
 # least work.
 
 
 # %%
-def unit_steps(sigma, data):
+def unit_steps(problem, sigma, callback):
     while True:
-        sigma = spd.exp(sigma, -gradient(sigma, data))
-        yield sigma
+        sigma = spd.exp(sigma, -problem.riemannian_gradient(sigma))
+        callback(sigma)
 
 
 optimisers = {"trust region": trust_region, "descent": descent, "steps of size 1": unit_steps}
-problems = [scattered(spread) for spread in np.linspace(0.2, 2.5, 40)]
-work = {}
-for name, optimiser in optimisers.items():
-    runs = [run(optimiser, problem)[1] for problem in problems]
-    work[name] = np.array([len(own) if own[-1] < 1e-6 else np.inf for own in runs])
-    print(f"{name:16} median {np.median(work[name]):3.0f}, {np.isinf(work[name]).sum()} failures")
+clouds = [scattered(spread) for spread in np.linspace(0.2, 2.5, 20)]
+problems = [posed(cloud) for cloud in clouds]
+race = mrmf.race(problems, optimisers, max_iterations=200)
+work = race.evaluations
+for name, counts in work.items():
+    print(f"{name:16} median {np.median(counts):3.0f}, {np.isinf(counts).sum()} failures")
 
 figure, (one, every) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+middle = {name: traces[10] for name, traces in race.traces.items()}
+mrmf.plot.convergence(middle, quantity="gradient_norm", against="evaluations", ax=one)
+one.set_title("One of the problems")
 mrmf.plot.performance_profile(work, ax=every)
-every.set(xlabel="evaluations, as a multiple of the least", title="All 40 problems")
-for optimiser, line in zip(optimisers.values(), every.lines, strict=True):
-    lengths = run(optimiser, data)[1]
-    one.semilogy(np.arange(len(lengths)) + 1, lengths, color=line.get_color(), ls=line.get_ls())
-one.set(xlabel="evaluations", ylabel="length of the gradient", title="Our first problem", xlim=0)
+every.set(xlabel="evaluations, as a multiple of the least", title="All 20 problems")
 figure.suptitle("The race of three optimisers")
 
 assert np.isfinite([work["trust region"], work["descent"]]).all()
 assert np.median(work["trust region"]) < np.median(work["descent"])
-for problem, count in zip(problems, work["steps of size 1"], strict=True):
-    whitened = spd.from_tangent(np.eye(3), spd.to_tangent(spd.frechet_mean(problem), problem))
+for cloud, count in zip(clouds, work["steps of size 1"], strict=True):
+    whitened = spd.from_tangent(np.eye(3), spd.to_tangent(spd.frechet_mean(cloud), cloud))
     largest = np.linalg.eigvalsh(hessian(whitened))[-1]
     assert np.isinf(count) == (largest > 2) or abs(largest - 2) < 0.1
 
 # %% [markdown]
 # Descent gains a fixed number of digits at each step, and the trust region doubles its digits near
 # the end. Steps of size 1 overshoot if the Hessian at the minimiser has an eigenvalue above 2, and
-# then never settle. The count flatters the trust region, since each of its steps also builds a
-# Hessian. [Matrices](../matrices.md#race-an-optimiser) shows how to race an optimiser on mrmf's own
-# cost.
+# then never settle. The count flatters the trust region, since it takes a whole Hessian for one
+# evaluation. `print(race)` gives the times too, and [Solvers](../solvers.md) shows how to race an
+# optimiser on mrmf's own cost.
 #
 # ## Exercises
 #
