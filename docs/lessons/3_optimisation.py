@@ -208,7 +208,8 @@ def hessian_product(sigma, tangents, data):
     """The Hessian at any point, applied to a tangent vector there, or to a stack of them."""
     factor = np.linalg.cholesky(sigma)
     whitener = np.linalg.inv(factor)
-    vectors = spd.vectorize(whitener @ tangents @ whitener.T)
+    whitened = whitener @ tangents @ whitener.T
+    vectors = spd.vectorize(whitened + whitened.swapaxes(-1, -2)) / 2  # symmetric despite rounding
     return factor @ spd.unvectorize(vectors @ hessian(whitener @ data @ whitener.T)) @ factor.T
 
 
