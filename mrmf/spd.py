@@ -1,28 +1,35 @@
 """The affine-invariant geometry of symmetric positive definite (SPD) matrices.
 
 Every function takes stacks of shape ``(..., d, d)`` and broadcasts over the leading axes. Points
-are SPD matrices; tangent vectors are symmetric matrices. Data frames and xarray's arrays are
-matched by their labels, and a result is a plain array in the order of the first that has any.
+are SPD matrices; tangent vectors are symmetric matrices. The memory is that of the arguments and
+the result, plus a block of about 10 MB, or 60 MB for a mean.
+
+Data frames and xarray's arrays are matched by their labels, both those of the outputs and those
+along a stack. A result is a plain array in the order of the first argument that has any. The tall
+frame that pandas' ``groupby``, ``rolling`` or ``ewm`` makes of many covariances is read as a stack.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._base import checks, linalg
-from ._base.labels import in_one_order
+from ._base import checks, frechet, linalg
+from ._base.labels import along_stacks, in_one_order
 from ._base.linalg import (
     compose,
     congruence,
     factor_pair,
-    log_ratios,
+    geodesic_frame,
     parallel_rotation,
-    svd_of_product,
     symmetrize,
     transpose,
+    whitened_logs,
 )
-from ._base.messages import listing, warn
+from ._base.messages import listing
+from ._base.stacks import blockwise
 
 __all__ = [
     "distance",
@@ -38,8 +45,9 @@ __all__ = [
     "from_tangent",
 ]
 
-_MEAN_TOLERANCE = 1e-11
-_MEAN_ITERATIONS = 500
+# The kinds of argument. An item of the last two has one axis, or none.
+_POINT, _TANGENT, _VECTOR, _NUMBER = "point", "tangent", "vector", "number"
+_ITEM_AXES = {_POINT: 2, _TANGENT: 2, _VECTOR: 1, _NUMBER: 0}
 
 
 def log(base: ArrayLike, point: ArrayLike) -> np.ndarray:
@@ -69,8 +77,11 @@ def log(base: ArrayLike, point: ArrayLike) -> np.ndarray:
     array([[1., 0.],
            [0., 0.]])
     """
-    frame, logs = log_ratios(*_read({"base": base, "point": point}))
-    return symmetrize(compose(frame, logs))
+
+    def kernel(base: np.ndarray, point: np.ndarray) -> np.ndarray:
+        return symmetrize(compose(*geodesic_frame(base, point)))
+
+    return _apply(kernel, base=(base, _POINT), point=(point, _POINT))
 
 
 def exp(base: ArrayLike, tangent: ArrayLike) -> np.ndarray:
@@ -102,9 +113,13 @@ def exp(base: ArrayLike, tangent: ArrayLike) -> np.ndarray:
     array([[2., 0.],
            [0., 1.]])
     """
-    base, tangent = _read({"base": base}, {"tangent": tangent})
-    factor, whitener = factor_pair(base)
-    return _exp(factor, congruence(whitener, tangent), "tangent")
+
+    def kernel(base: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+        factor, whitener = factor_pair(base)
+        logs, vectors = np.linalg.eigh(_finite(congruence(whitener, tangent)))
+        return _point(factor @ vectors, logs, "tangent is so long")
+
+    return _apply(kernel, base=(base, _POINT), tangent=(tangent, _TANGENT))
 
 
 def geodesic(start: ArrayLike, end: ArrayLike, t: ArrayLike) -> np.ndarray:
@@ -136,8 +151,12 @@ def geodesic(start: ArrayLike, end: ArrayLike, t: ArrayLike) -> np.ndarray:
     array([[2., 0.],
            [0., 3.]])
     """
-    frame, logs = log_ratios(*_read({"start": start, "end": end}))
-    return symmetrize(compose(frame, np.exp(logs * checks.real_array(t, "t")[..., None])))
+
+    def kernel(start: np.ndarray, end: np.ndarray, t: np.ndarray) -> np.ndarray:
+        frame, logs = geodesic_frame(start, end)
+        return _point(frame, logs * t[..., None], "t, which is 1 at the end, is so large")
+
+    return _apply(kernel, start=(start, _POINT), end=(end, _POINT), t=(t, _NUMBER))
 
 
 def distance(a: ArrayLike, b: ArrayLike) -> np.ndarray:
@@ -164,7 +183,13 @@ def distance(a: ArrayLike, b: ArrayLike) -> np.ndarray:
     >>> print(mrmf.spd.distance(np.eye(2), np.diag(np.exp([3, -4]))).round(6))
     5.0
     """
-    return np.linalg.norm(log_ratios(*_read({"a": a, "b": b}))[1], axis=-1)
+
+    def kernel(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        fewer, more = sorted((a, b), key=np.size)
+        logs = whitened_logs(factor_pair(fewer)[1], more, with_vectors=False)[0]
+        return np.linalg.norm(logs, axis=-1)
+
+    return _apply(kernel, a=(a, _POINT), b=(b, _POINT))
 
 
 def inner(base: ArrayLike, u: ArrayLike, v: ArrayLike) -> np.ndarray:
@@ -193,9 +218,12 @@ def inner(base: ArrayLike, u: ArrayLike, v: ArrayLike) -> np.ndarray:
     >>> print(mrmf.spd.inner(4 * np.eye(2), np.eye(2), np.eye(2)))
     0.125
     """
-    base, u, v = _read({"base": base}, {"u": u, "v": v})
-    whitener = factor_pair(base)[1]
-    return np.sum(congruence(whitener, u) * congruence(whitener, v), axis=(-2, -1))
+
+    def kernel(base: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+        whitener = factor_pair(base)[1]
+        return np.sum(congruence(whitener, u) * congruence(whitener, v), axis=(-2, -1))
+
+    return _apply(kernel, base=(base, _POINT), u=(u, _TANGENT), v=(v, _TANGENT))
 
 
 def transport(start: ArrayLike, end: ArrayLike, tangent: ArrayLike) -> np.ndarray:
@@ -222,10 +250,13 @@ def transport(start: ArrayLike, end: ArrayLike, tangent: ArrayLike) -> np.ndarra
     array([[4., 6.],
            [6., 9.]])
     """
-    start, end, tangent = _read({"start": start, "end": end}, {"tangent": tangent})
-    whitener, factor = factor_pair(start)[1], np.linalg.cholesky(end)
-    carrier = factor @ transpose(parallel_rotation(whitener, factor))
-    return symmetrize(congruence(carrier, congruence(whitener, tangent)))
+
+    def kernel(start: np.ndarray, end: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+        whitener, factor = factor_pair(start)[1], np.linalg.cholesky(end)
+        carrier = factor @ transpose(parallel_rotation(whitener, factor))
+        return symmetrize(congruence(carrier, congruence(whitener, tangent)))
+
+    return _apply(kernel, start=(start, _POINT), end=(end, _POINT), tangent=(tangent, _TANGENT))
 
 
 def frechet_mean(points: ArrayLike, weights: ArrayLike | None = None) -> np.ndarray:
@@ -258,35 +289,16 @@ def frechet_mean(points: ArrayLike, weights: ArrayLike | None = None) -> np.ndar
     >>> mrmf.spd.frechet_mean([[[1.0]], [[100.0]]])
     array([[10.]])
     """
-    (stack,) = _read({"points": points})
+    (stack,) = _read({"points": (points, _POINT)})
     if stack.ndim < 3:
         raise ValueError(f"points must be a stack of shape (count, d, d), not {stack.shape}.")
     shares = np.ones(len(stack)) if weights is None else checks.real_array(weights, "weights")
     if shares.shape != stack.shape[:1] or shares.min() < 0 or not shares.any():
         raise ValueError(f"weights must be {len(stack)} numbers, none negative and not all zero.")
-    shares = shares / shares.sum()
-
-    # The start has the geometric means of the variances, and the mean of the correlations.
-    scales = np.sqrt(stack.diagonal(0, -1, -2))[..., None]
-    factor = np.linalg.cholesky(np.tensordot(shares, stack / scales / transpose(scales), 1))
-    factor *= np.exp(np.tensordot(shares, np.log(scales), 1))
-    factors, previous = np.linalg.cholesky(stack), np.inf
-    for _ in range(_MEAN_ITERATIONS):
-        vectors, roots, _ = svd_of_product(linalg.invert_factor(factor), factors)
-        direction = np.tensordot(shares, compose(vectors, 2 * np.log(roots)), 1)
-        length = np.linalg.norm(direction, axis=(-2, -1)).max()
-        if length < _MEAN_TOLERANCE or previous <= length < 1e-6:  # the latter is rounding error
-            break
-        # The Hessian lies between 1 and the mean of x coth x; step by the inverse of their middle.
-        x = np.maximum(np.log(roots[..., 0] / roots[..., -1]), 1e-8)
-        step = 2 / (1 + np.tensordot(shares, x / np.tanh(x), 1))
-        factor = factor @ np.linalg.cholesky(
-            linalg.apply(np.exp, step[..., None, None] * direction)
-        )
-        previous = length
-    else:
-        warn(f"The Fréchet mean did not converge; it may be off by a distance of {length:.1e}.")
-    return symmetrize(factor @ transpose(factor))
+    given = {"points": points, "weights": weights}
+    shares = along_stacks(given, [stack, shares], [stack.ndim - 1, 0])[1] / shares.max()
+    kernel = partial(frechet.frechet_mean, shares=shares / shares.sum())
+    return blockwise(kernel, [np.moveaxis(stack, 0, -3)], [3])
 
 
 def to_tangent(base: ArrayLike, points: ArrayLike) -> np.ndarray:
@@ -311,10 +323,13 @@ def to_tangent(base: ArrayLike, points: ArrayLike) -> np.ndarray:
     >>> mrmf.spd.to_tangent(4 * np.eye(2), np.diag([4 * np.e, 4]))
     array([1., 0., 0.])
     """
-    base, points = _read({"base": base, "points": points})
-    factor, whitener = factor_pair(base)
-    vectors, roots, _ = svd_of_product(whitener, np.linalg.cholesky(points))
-    return linalg.vec(compose(_polar(factor) @ vectors, 2 * np.log(roots)))
+
+    def kernel(base: np.ndarray, points: np.ndarray) -> np.ndarray:
+        factor, whitener = factor_pair(base)
+        logs, vectors = whitened_logs(_polar(factor) @ whitener, points)
+        return linalg.vec(compose(vectors, logs))
+
+    return _apply(kernel, base=(base, _POINT), points=(points, _POINT))
 
 
 def from_tangent(base: ArrayLike, vectors: ArrayLike) -> np.ndarray:
@@ -338,15 +353,13 @@ def from_tangent(base: ArrayLike, vectors: ArrayLike) -> np.ndarray:
     array([[8., 0.],
            [0., 4.]])
     """
-    (base,), matrices = _read({"base": base}), unvectorize(vectors)
-    if matrices.shape[-1] != (d := base.shape[-1]):
-        raise ValueError(
-            f"vectors has shape {np.shape(vectors)}, but a base of {d} x {d} needs "
-            f"{linalg.triangle(d)} entries in each."
-        )
-    _check_broadcast("vectors, as matrices,", matrices.shape, [base.shape])
-    factor = np.linalg.cholesky(base)
-    return _exp(factor @ transpose(_polar(factor)), matrices, "vectors")
+
+    def kernel(base: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        factor = np.linalg.cholesky(base)
+        logs, axes = np.linalg.eigh(linalg.unvec(vectors))
+        return _point(factor @ transpose(_polar(factor)) @ axes, logs, "vectors is so long")
+
+    return _apply(kernel, base=(base, _POINT), vectors=(vectors, _VECTOR))
 
 
 def vectorize(matrix: ArrayLike) -> np.ndarray:
@@ -369,7 +382,7 @@ def vectorize(matrix: ArrayLike) -> np.ndarray:
     >>> mrmf.spd.vectorize([[1, 2], [2, 3]]).round(3)
     array([1.   , 2.828, 3.   ])
     """
-    return linalg.vec(*_read({}, {"matrix": matrix}))
+    return _apply(linalg.vec, matrix=(matrix, _TANGENT))
 
 
 def unvectorize(vector: ArrayLike) -> np.ndarray:
@@ -390,11 +403,7 @@ def unvectorize(vector: ArrayLike) -> np.ndarray:
     array([[1., 2.],
            [2., 3.]])
     """
-    array = checks.real_array(vector, "vector")
-    length = array.shape[-1] if array.ndim else 0
-    if not length or linalg.triangle(math.isqrt(2 * length)) != length:
-        raise ValueError(f"vector has length {length}, which is not d(d+1)/2 for any d.")
-    return linalg.unvec(array)
+    return _apply(linalg.unvec, vector=(vector, _VECTOR))
 
 
 def _polar(factor: np.ndarray) -> np.ndarray:
@@ -402,29 +411,73 @@ def _polar(factor: np.ndarray) -> np.ndarray:
     return parallel_rotation(np.eye(factor.shape[-1]), factor)
 
 
-def _exp(factor: np.ndarray, whitened: np.ndarray, name: str) -> np.ndarray:
-    values, vectors = np.linalg.eigh(whitened)
-    if np.abs(values).max() > 700:
-        raise ValueError(f"{name} is so long that its exponential is out of range. Shorten it.")
-    return symmetrize(compose(factor @ vectors, np.exp(values)))
+def _point(frame: np.ndarray, logs: np.ndarray, cause: str) -> np.ndarray:
+    """``frame @ diag(exp(logs)) @ frame.T``, unless floats cannot hold that as an SPD matrix."""
+    point = symmetrize(compose(frame, np.exp(logs)))
+    if not (np.isfinite(point).all() and checks.is_positive_definite(point, margin=0)):
+        raise ValueError(
+            f"{cause} that the result is out of range: it overflows, or rounding leaves it no "
+            "longer positive definite. Check its units, and shorten it."
+        )
+    return point
 
 
-def _read(
-    points: dict[str, ArrayLike], tangents: dict[str, ArrayLike] | None = None
-) -> list[np.ndarray]:
-    """The arguments, by their names, as stacks that broadcast."""
+def _finite(result: np.ndarray) -> np.ndarray:
+    if not np.isfinite(result).all():
+        raise ValueError("The result is out of range. Bring the arguments to a similar scale.")
+    return result
+
+
+def _apply(kernel: Callable[..., np.ndarray], **arguments: tuple[ArrayLike, str]) -> np.ndarray:
+    """Read the arguments, which come with their kinds, and apply the kernel block by block."""
+    kinds = [kind for _, kind in arguments.values()]
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def on_floats(*blocks: np.ndarray) -> np.ndarray:
+        floats = [block.astype(float, copy=False) for block in blocks]
+        exact = [
+            symmetrize(x) if _ITEM_AXES[k] == 2 else x for x, k in zip(floats, kinds, strict=True)
+        ]
+        return _finite(kernel(*exact))
+
+    return blockwise(on_floats, _read(arguments), [_ITEM_AXES[kind] for kind in kinds])
+
+
+def _read(arguments: dict[str, tuple[ArrayLike, str]]) -> list[np.ndarray]:
+    """The arguments as checked stacks that broadcast, with their labels in one order."""
+    given = {name: value for name, (value, _) in arguments.items()}
+    item_axes = {name: _ITEM_AXES[kind] for name, (_, kind) in arguments.items()}
+    ordered = in_one_order({name: given[name] for name in given if item_axes[name] == 2})[0]
     arrays: list[np.ndarray] = []
-    for name, value in in_one_order(points | (tangents or {}))[0].items():
-        check = checks.positive_definite if name in points else checks.symmetric
-        arrays.append(check(value, name, d=arrays[0].shape[-1] if arrays else None))
-        _check_broadcast(name, arrays[-1].shape, [array.shape for array in arrays[:-1]])
+    for name, (value, kind) in arguments.items():
+        d = arrays[0].shape[-1] if arrays else None
+        if name in ordered:
+            arrays.append(checks.matrices(ordered[name], name, kind == _POINT, d=d))
+        else:
+            arrays.append(checks.real_array(value, name))
+        if kind == _VECTOR:
+            _check_vectors(arrays[-1], name, d)
+
+    arrays = along_stacks(given, arrays, list(item_axes.values()))
+    shapes: list[tuple[int, ...]] = []
+    for name, array in zip(given, arrays, strict=True):
+        shapes.append(array.shape[: array.ndim - item_axes[name]])
+        try:
+            np.broadcast_shapes(*shapes)
+        except ValueError as error:
+            raise ValueError(
+                f"{name} has shape {array.shape}, whose stack does not broadcast with "
+                f"{listing(shapes[:-1])}."
+            ) from error
     return arrays
 
 
-def _check_broadcast(name: str, shape: tuple[int, ...], others: list[tuple[int, ...]]) -> None:
-    try:
-        np.broadcast_shapes(shape, *others)
-    except ValueError as error:
+def _check_vectors(vectors: np.ndarray, name: str, d: int | None) -> None:
+    length = vectors.shape[-1] if vectors.ndim else 0
+    if not length or linalg.triangle(math.isqrt(2 * length)) != length:
+        raise ValueError(f"{name} has length {length}, which is not d(d+1)/2 for any d.")
+    if d is not None and length != linalg.triangle(d):
         raise ValueError(
-            f"{name} has shape {shape}, which does not broadcast with {listing(others)}."
-        ) from error
+            f"{name} has shape {vectors.shape}, but a base of {d} x {d} needs {linalg.triangle(d)} "
+            "entries in each."
+        )

@@ -4,8 +4,9 @@ import math
 import mmap
 import numbers
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,28 +15,36 @@ from numpy.typing import ArrayLike
 
 from .linalg import symmetrize, transpose
 from .messages import listing, warn
+from .stacks import Key, block_keys
 
 Seed = int | Sequence[int] | np.random.Generator | None
 
 _ASYMMETRY = 1e-5  # relative; forgives a product formed in single precision
 # In machine epsilons. Rounding gave singular correlation matrices eigenvalues of up to about 6.
 _LEAST_EIGENVALUE = 8
+_NOT_FINITE = "is not finite: it has NaN, infinite or masked entries."
 DEFINITE_CURE = (
     "A sample covariance needs more rows than columns, and no column that is constant or a "
     "combination of the others."
 )
 
 
-def real_array(value: ArrayLike, name: str) -> np.ndarray:
-    """A finite array of floats."""
+def numbers_of(value: ArrayLike, name: str) -> np.ndarray:
+    """An array of real numbers, in their own type."""
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged: its rows must all have one length.") from error
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}.")
-    if not np.isfinite(array).all() or np.ma.is_masked(value):
-        raise ValueError(f"{name} is not finite: it has NaN, infinite or masked entries.")
+    return np.ma.filled(np.ma.array(value, float), np.nan) if np.ma.is_masked(value) else array
+
+
+def real_array(value: ArrayLike, name: str) -> np.ndarray:
+    """A finite array of floats."""
+    array = numbers_of(value, name)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} {_NOT_FINITE}")
     return array.astype(float, copy=False)
 
 
@@ -43,7 +52,22 @@ def symmetric(
     value: ArrayLike, name: str, *, ndim: int | None = None, d: int | None = None
 ) -> np.ndarray:
     """A fresh stack of symmetric matrices, with `ndim` axes and of size `d` if those are given."""
-    array = real_array(value, name)
+    return symmetrize(matrices(value, name, False, ndim, d).astype(float, copy=False))
+
+
+def positive_definite(
+    value: ArrayLike, name: str, *, ndim: int | None = None, d: int | None = None
+) -> np.ndarray:
+    """As `symmetric`, for positive definite matrices."""
+    return symmetrize(matrices(value, name, True, ndim, d).astype(float, copy=False))
+
+
+def matrices(
+    value: ArrayLike, name: str, definite: bool, ndim: int | None = None, d: int | None = None
+) -> np.ndarray:
+    """The stack itself, once its matrices are seen to be symmetric within rounding, and perhaps
+    `definite`. It is checked block by block, and a message names the first matrix at fault."""
+    array = numbers_of(value, name)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or not array.size:
         raise ValueError(f"{name} must be square, of shape (..., d, d), not {array.shape}.")
     if ndim is not None and array.ndim != ndim:
@@ -51,29 +75,45 @@ def symmetric(
         raise ValueError(f"{name} has shape {array.shape}, but must be {expected}.")
     if d is not None and array.shape[-1] != d:
         raise ValueError(f"{name} has shape {array.shape}, but the other matrices are {d} x {d}.")
-    asymmetry = np.abs(array - transpose(array))
-    if asymmetry.any():
-        scale = np.sqrt(np.abs(array).max(axis=-1))
-        if (asymmetry > _ASYMMETRY * scale[..., None] * scale[..., None, :]).any():
-            raise ValueError(f"{name} is not symmetric. If it should be, pass (A + A.T) / 2.")
-    return symmetrize(array)
 
-
-def positive_definite(
-    value: ArrayLike, name: str, *, ndim: int | None = None, d: int | None = None
-) -> np.ndarray:
-    """As `symmetric`, for positive definite matrices."""
-    array = symmetric(value, name, ndim=ndim, d=d)
-    if is_clearly_definite(array, rounding(value)):
-        return array
-    if not is_positive_definite(array):
-        first = next(i for i in np.ndindex(array.shape[:-2]) if not is_positive_definite(array[i]))
-        raise ValueError(f"{name}{list(first) or ''} is not positive definite. {DEFINITE_CURE}")
-    warn(
-        f"{name} is singular to within the rounding of its numbers, so its smallest variance, and "
-        f"any result that rests on it, mean nothing. {DEFINITE_CURE}"
-    )
+    singular, epsilon = None, rounding(array)
+    for key in block_keys(array.shape[:-2], array.shape[-1] ** 2):
+        block = array[key].astype(float, copy=False)
+        first = partial(_first_at_fault, name, key, block)
+        if not np.isfinite(block).all():
+            raise ValueError(f"{first(lambda matrix: np.isfinite(matrix).all())} {_NOT_FINITE}")
+        if not is_symmetric(block):
+            cure = "If it should be, pass (A + A.T) / 2."
+            raise ValueError(f"{first(is_symmetric)} is not symmetric. {cure}")
+        if definite and not is_clearly_definite(block := symmetrize(block), epsilon):
+            first = partial(_first_at_fault, name, key, block)
+            if not is_positive_definite(block):
+                culprit = first(is_positive_definite)
+                raise ValueError(f"{culprit} is not positive definite. {DEFINITE_CURE}")
+            singular = singular or first(partial(is_clearly_definite, epsilon=epsilon))
+    if singular:
+        warn(
+            f"{singular} is singular to within the rounding of its numbers, so its smallest "
+            f"variance, and any result that rests on it, mean nothing. {DEFINITE_CURE}"
+        )
     return array
+
+
+def _first_at_fault(
+    name: str, key: Key, block: np.ndarray, is_sound: Callable[[np.ndarray], Any]
+) -> str:
+    """Such as "points[27]", for a block that lies at `key` in its stack."""
+    index = next(i for i in np.ndindex(block.shape[:-2]) if not is_sound(block[i]))
+    return f"{name}{[part.start + i for part, i in zip(key, index, strict=True)] or ''}"
+
+
+def is_symmetric(a: np.ndarray) -> bool:
+    """Within rounding, on the scale of each entry's own row and column."""
+    asymmetry = np.abs(a - transpose(a))
+    if asymmetry.max() <= _ASYMMETRY * np.abs(a.diagonal(0, -1, -2)).min():  # as it mostly is
+        return True
+    scale = np.sqrt(np.abs(a).max(axis=-1))
+    return bool((asymmetry <= _ASYMMETRY * scale[..., None] * scale[..., None, :]).all())
 
 
 def named_matrices(values: Mapping[str, Any], d: int) -> np.ndarray:

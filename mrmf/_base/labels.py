@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .checks import is_symmetric
 from .messages import listing, warn
 
 Names = tuple[Any, ...]
@@ -60,20 +61,108 @@ def in_one_order(
     """The arguments, by their own names, with the rows and columns of each labelled matrix in the
     order of `names`, or else of the first that has labels. That order is returned too."""
 
+    has_default_names = False
+
     def arranged(name: str, value: Any) -> Any:
-        nonlocal names
+        nonlocal names, has_default_names
         if isinstance(value, list | tuple) and any(any(axis_labels(item)) for item in value):
             return [arranged(f"{name}[{i}]", item) for i, item in enumerate(value)]
-        rows, columns = axis_labels(value)
-        if not (columns := columns or rows) or np.shape(value)[-2:] != (len(columns),) * 2:
-            return value
-        names, array = names or columns, np.asarray(value)
-        if (order := permutation(rows, columns)) is not None:
-            array = array[..., order, :]
-        order = _order(columns, names, name)
+        array, labels = _with_one_order(value)
+        if not labels:
+            return array
+        if names is None:
+            names, has_default_names = labels, _is_unlabelled_frame(value)
+        order = _order(labels, names, name)
+        if np.array_equal(order, np.arange(len(order))):
+            return array
+        if has_default_names or _is_unlabelled_frame(value):
+            warn(
+                f"{name} is reordered by its labels, to match {listing(names)}, although a frame's "
+                "default numbers may be no labels. Pass plain arrays to pair by position."
+            )
         return array[..., order[:, None], order]
 
     return {name: arranged(name, value) for name, value in matrices.items()}, names
+
+
+def _with_one_order(value: Any) -> tuple[Any, Names]:
+    """Labelled matrices with their rows in the order of their columns, and the labels of both.
+    Anything else comes back as it is, with none."""
+    rows, columns = axis_labels(value)
+    if tall := tall_frame(value):
+        return tall[0], columns
+    labels = rows if not columns or _is_default(getattr(value, "columns", None)) else columns
+    if not labels or np.shape(value)[-2:] != (len(labels),) * 2:
+        return value, ()
+    array, order = np.asarray(value), permutation(rows, columns)
+    # A frame's default numbers are labels only if it would not be symmetric without them.
+    has_default_axis = hasattr(type(value), "iat") and any(map(_is_default, value.axes))
+    if order is None or has_default_axis and array.dtype.kind in "iuf" and is_symmetric(array):
+        return array, labels
+    return array[..., order, :] if (np.diff(order) < 0).any() else array, columns
+
+
+def _is_default(index: Any) -> bool:
+    """Whether it is pandas' own numbering, 0, 1, 2, ..."""
+    return type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
+
+
+def _is_unlabelled_frame(value: Any) -> bool:
+    return hasattr(type(value), "iat") and all(map(_is_default, value.axes))
+
+
+def tall_frame(value: Any) -> tuple[np.ndarray, Names] | None:
+    """The stack and its labels, if this is many matrices in one frame. pandas' `groupby`, `rolling`
+    and `ewm` give covariances so: the end of each row's label is that of a column."""
+    if not (hasattr(type(value), "iat") and value.ndim == 2 and 0 < value.shape[1] < len(value)):
+        return None
+    index, columns, d = value.index, value.columns, value.shape[1]
+    outer = list(range(index.nlevels - columns.nlevels))
+    if not outer or len(value) % d:
+        return None
+    places = positions(columns.tolist(), index.droplevel(outer).tolist()).reshape(-1, d)
+    keys = index.droplevel(list(range(len(outer), index.nlevels)))
+    if not ((np.sort(places) == np.arange(d)).all() and keys.equals(keys[::d].repeat(d))):
+        return None
+    stack = np.take_along_axis(value.to_numpy().reshape(-1, d, d), places.argsort()[..., None], 1)
+    return stack, tuple(keys[::d])
+
+
+def along_stacks(
+    given: Mapping[str, Any], arrays: Sequence[np.ndarray], item_axes: Sequence[int]
+) -> list[np.ndarray]:
+    """The `arrays` of the `given` arguments, with the stacks of the labelled ones in one order.
+
+    Axes are counted back from the items, as when they broadcast. Those of xarray's arrays go by
+    their names, if those are the same.
+    """
+    first_names: dict[frozenset[Any], tuple[Any, ...]] = {}
+    first_labels: dict[int, Names] = {}
+    result = []
+    for (name, value), array, k in zip(given.items(), arrays, item_axes, strict=True):
+        labels, count = _stack_labels(value, k), array.ndim - k
+        if hasattr(type(value), "xindexes"):
+            dims = value.dims[:count]
+            axes = [dims.index(dim) for dim in first_names.setdefault(frozenset(dims), dims)]
+            array, labels = np.moveaxis(array, axes, range(count)), [labels[axis] for axis in axes]
+        for axis, along in enumerate(labels):
+            if len(along) > 1:
+                order = _order(along, first_labels.setdefault(count - axis, along), name)
+                array = array.take(order, axis) if (np.diff(order) < 0).any() else array
+        result.append(array)
+    return result
+
+
+def _stack_labels(value: Any, item_axes: int) -> list[Names]:
+    """For each axis of its stack. They are empty where it has none."""
+    if hasattr(type(value), "xindexes"):
+        return [tuple(ticks(value, dim) or ()) for dim in value.dims[: value.ndim - item_axes]]
+    if item_axes == 2 and (tall := tall_frame(value)):
+        return [tall[1]]
+    if hasattr(type(value), "iat"):
+        axes = value.axes[: value.ndim - item_axes]
+        return [() if _is_default(index) else tuple(index) for index in axes]
+    return []
 
 
 def joint_in_one_order(joint: Any, count: int) -> tuple[Any, Names | None]:

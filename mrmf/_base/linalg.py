@@ -12,6 +12,7 @@ ROUNDING = 1e-14  # a sum below this share of its terms' size is rounding error:
 TINY = float(np.finfo(float).tiny)  # added to a divisor that may be zero along with its dividend
 # Below this ratio of extreme eigenvalues, `eigh` has lost half the digits of the small ones.
 _GRADED = 1e-8
+_WELL_SCALED = 1e-5  # above this ratio it has kept eleven
 _SOME_OUTPUTS = 200  # they fix a mean over the outputs to within 7% of its spread
 
 
@@ -85,6 +86,52 @@ def svd_of_product(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray
         right[index], singular[index], inner = _jacobi_svd(graded.T)
         left[index] = rotation @ inner
     return left, singular, right
+
+
+def _well_scaled_spectra(
+    whitener: np.ndarray, b: np.ndarray, with_vectors: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The log eigenvalues and the eigenvectors of the whitened b, by `eigh`. Then a mask of the
+    matrices for which that is too rough, and whose results are placeholders."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        whitened = congruence(whitener, b)
+        whitened[~np.isfinite(whitened.sum(axis=(-2, -1)))] = 0
+    if with_vectors:
+        values, vectors = np.linalg.eigh(whitened)
+    else:
+        values, vectors = np.linalg.eigvalsh(whitened), np.empty(0)
+    is_rough = values[..., 0] < _WELL_SCALED * values[..., -1] + TINY / ROUNDING
+    values[is_rough] = 1
+    return np.log(values), vectors, is_rough
+
+
+def _where(mask: np.ndarray, *stacks: np.ndarray) -> list[np.ndarray]:
+    return [stack[mask] for stack in np.broadcast_arrays(*stacks)]
+
+
+def whitened_logs(
+    whitener: np.ndarray, b: np.ndarray, with_vectors: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log eigenvalues and the eigenvectors of ``whitener @ b @ whitener.T``, however it is
+    scaled. Only the matrices that need it take the slow, careful route."""
+    logs, vectors, is_rough = _well_scaled_spectra(whitener, b, with_vectors)
+    if is_rough.any():
+        whiteners, points = _where(is_rough, whitener, b)
+        left, roots, _ = svd_of_product(whiteners, np.linalg.cholesky(points))
+        logs[is_rough] = 2 * np.log(roots)
+        if with_vectors:
+            vectors[is_rough] = left
+    return logs, vectors
+
+
+def geodesic_frame(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`log_ratios` in any order, by the quick route wherever that is accurate."""
+    factor, whitener = factor_pair(a)
+    logs, vectors, is_rough = _well_scaled_spectra(whitener, b, with_vectors=True)
+    frame = factor @ vectors
+    if is_rough.any():
+        frame[is_rough], logs[is_rough] = log_ratios(*_where(is_rough, a, b))
+    return frame, logs
 
 
 def log_ratios(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

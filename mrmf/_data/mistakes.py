@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.labels import tall_frame
 from .._base.messages import listing, warn
 from .design import Design
 from .run_dimension import is_gridded
@@ -29,6 +30,12 @@ def check_is_one_level(data: Any, name: str) -> None:
         raise ValueError(
             f"{name} must be an array or a data frame of shape (runs, outputs), not "
             f"{type(data).__name__}."
+        )
+    if tall_frame(data):
+        warn(
+            f"{name} is a stack of covariance matrices, as pandas' groupby gives them, and no "
+            "table of runs. But its rows are read as runs. Pass the runs that it was made from, or "
+            "give the matrices to mrmf.spd or mrmf.combine."
         )
     for key, column in data.items() if isinstance(data, dict) else ():
         check_is_one_level(column, f"{name}[{key!r}]")
