@@ -5,7 +5,8 @@ RESULTS := docs/results
 STUDIES := penalty_selection gaussian_example sqg_metric_learning sqg_resolution solver_agreement \
 	solver_comparison headline matrices accuracy error_bars tails robustness allocation ablation \
 	reference_weights field_example screening geometries
-BENCHMARKS := benchmark_solver benchmark_noise benchmark_estimate benchmark_lazy benchmark_sample
+BENCHMARKS := benchmark_solver benchmark_noise benchmark_estimate benchmark_lazy benchmark_sample \
+	benchmark_spd
 
 .PHONY: demo test lint pytest test-lowest experiments benchmarks lessons docs
 

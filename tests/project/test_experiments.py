@@ -297,6 +297,13 @@ def test_the_benchmark_times_the_real_rival_and_keeps_the_two_apart(monkeypatch)
     assert_allclose([row["ours ms"], row["lemf ms"], row["ratio"]], [2, 5, 0.4])
 
 
+def test_benchmark_spd(run, tmp_path):
+    assert (run("benchmark_spd")["over pyRiemann"] > 0).all()
+    errors = pd.read_csv(tmp_path / "benchmark_spd_accuracy.csv").set_index("smallest scale")
+    assert errors["mrmf"].max() < 1e-5
+    assert errors.loc[1.0, ["mrmf", "pyRiemann"]].to_numpy().max() < 1e-7
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="It caps the address space.")
 def test_benchmark_lazy(run):
     passes = run("benchmark_lazy").set_index("step")["passes over the copy"]
