@@ -160,3 +160,13 @@ def test_a_result_that_floats_cannot_hold_is_refused(size):
     for call in calls:
         with pytest.raises(ValueError, match="out of range"):
             call()
+
+
+def test_nearly_dependent_outputs_take_the_careful_route(rng):
+    mixing = np.linalg.qr(rng.standard_normal((5, 5)))[0] * np.geomspace(1, 1e-6, 5)
+    plain = random_spd(rng, 5, 20)
+    points = mixing @ plain @ mixing.T
+    assert spd.distance(points, points).max() < 1e-8
+    assert (
+        spd.distance(spd.frechet_mean(points), mixing @ spd.frechet_mean(plain) @ mixing.T) < 0.01
+    )

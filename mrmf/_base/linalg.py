@@ -13,6 +13,7 @@ TINY = float(np.finfo(float).tiny)  # added to a divisor that may be zero along 
 # Below this ratio of extreme eigenvalues, `eigh` has lost half the digits of the small ones.
 _GRADED = 1e-8
 _WELL_SCALED = 1e-5  # above this ratio it has kept eleven
+_CANCELLED = 1e-9  # a sum below this share of its terms has fewer than seven digits left
 _SOME_OUTPUTS = 200  # they fix a mean over the outputs to within 7% of its spread
 
 
@@ -96,11 +97,14 @@ def _well_scaled_spectra(
     with np.errstate(over="ignore", invalid="ignore"):
         whitened = congruence(whitener, b)
         whitened[~np.isfinite(whitened.sum(axis=(-2, -1)))] = 0
+        # The size of the product's terms, which cancel if the outputs are nearly dependent.
+        terms = np.einsum("...j,...jj", np.square(whitener).sum(axis=-2), b)
     if with_vectors:
         values, vectors = np.linalg.eigh(whitened)
     else:
         values, vectors = np.linalg.eigvalsh(whitened), np.empty(0)
-    is_rough = values[..., 0] < _WELL_SCALED * values[..., -1] + TINY / ROUNDING
+    least = np.maximum(_WELL_SCALED * values[..., -1], _CANCELLED * terms) + TINY / ROUNDING
+    is_rough = ~(values[..., 0] >= least)
     values[is_rough] = 1
     return np.log(values), vectors, is_rough
 
