@@ -131,7 +131,7 @@ def summarise(factor: str, value: float, races: list[Race]) -> list[common.Row]:
 
 
 def draw_race(out: Path, races: list[Race], example: Race) -> None:
-    figure, axes = figures.panels(1, 3)
+    figure, axes = figures.panels(1, 3, height=3.5)
     traces = {solver: example[solver].trace for solver in SOLVERS}
     mrmf.plot.convergence(traces, quantity="cost_above_least", against="evaluations", ax=axes[0])
     mrmf.plot.convergence(traces, against="seconds", ax=axes[1])
