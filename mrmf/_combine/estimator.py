@@ -16,7 +16,7 @@ from .._driver import Solver
 from .._fit import Fit
 from .._regression import Noise, Regression
 from .._solvers import check_solver, run, warned
-from .noise import Gain, Level, Term, best_terms, entry_variance, estimate_gain, noise_model
+from .noise import Gain, LevelEstimate, Term, best_terms, entry_variance, estimate_gain, noise_model
 
 # The values on which the posterior of a share is computed, finest where a small change matters.
 _SHARES = 1 / (1 + np.geomspace(1e-6, 1e9, 2000))
@@ -90,7 +90,7 @@ def combine(
 
     # From the cheapest level up, each is estimated from itself and the cheaper ones. That is the
     # centre from which the gains of the finer levels on it are measured.
-    known: dict[int, Level] = {}
+    known: dict[int, LevelEstimate] = {}
     gains: dict[tuple[int, ...], Gain] = {}
     terms: list[Term] = []
     for level in range(max(max(group.matrices) for group in given), -1, -1):
@@ -105,7 +105,7 @@ def combine(
         matrices, gamma, errors = noise_model(terms, level)
         noise = Noise(gamma, names)
         unpenalised = warned(run(Regression(matrices, noise))).covariances
-        known[level] = Level(unpenalised[0], errors[0, 0])
+        known[level] = LevelEstimate(unpenalised[0], errors[0, 0])
 
     share, reference = _pull(unpenalised, errors)
     penalty = {0: share / (1 - share) / errors[0, 0]} if share else {}  # the data weigh 1 / error

@@ -28,7 +28,7 @@ _LEAST_NOISE = 0.05
 _WORTHWHILE = 1.01  # a smaller gain in precision is a tie, which a control variate wins
 
 
-class Level(NamedTuple):
+class LevelEstimate(NamedTuple):
     """A level as estimated from itself and the cheaper ones."""
 
     centre: np.ndarray
@@ -78,7 +78,10 @@ def estimate_gain(groups: list[MatrixGroup], fine: int, coarse: int, centre: np.
 
 
 def best_terms(
-    groups: list[MatrixGroup], level: int, gains: Mapping[int, Gain], known: Mapping[int, Level]
+    groups: list[MatrixGroup],
+    level: int,
+    gains: Mapping[int, Gain],
+    known: Mapping[int, LevelEstimate],
 ) -> list[Term]:
     """The terms of one level. Each group takes the best control variate that it has.
 

@@ -197,7 +197,9 @@ def test_problem_is_pymanopts_own_kind(rng):
     u, v = random_symmetric(rng, (2, 2, 3, 3))
     assert isinstance(problem, pymanopt.Problem)
     assert_allclose(problem.manifold.inner_product(x, u, v), stock.inner_product(x, u, v))
-    assert_allclose(problem.manifold.retraction(x, u), stock.retraction(x, u))
+    short = 0.9 * u / stock.norm(x, u)
+    assert_allclose(problem.manifold.retraction(x, short), stock.retraction(x, short))
+    assert_allclose(problem.manifold.retraction(x, -3 * x), (10**0.5 - 3) * x)  # stock's is 2.5 x
     assert_allclose(
         *(stock.inner_product(x, a, problem.preconditioner(x, b)) for a, b in ((u, v), (v, u)))
     )
