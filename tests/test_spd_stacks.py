@@ -82,8 +82,12 @@ def test_the_mean_of_points_far_apart_is_that_of_their_logarithms(rng):
     points = rotation @ (np.exp(logs) * np.eye(4)) @ rotation.T
     expected = rotation @ (np.exp(logs.mean(axis=0)) * np.eye(4)) @ rotation.T
     assert spd.distance(spd.frechet_mean(points), expected) < 1e-9
-    spread = random_spd(rng, 4, 6) * np.exp((logs + logs.swapaxes(1, 2)) / 2)
-    assert_allclose(spd.to_tangent(spd.frechet_mean(spread), spread).mean(axis=0), 0, atol=1e-8)
+
+
+def test_the_mean_of_points_in_very_different_units(rng):
+    for logs in rng.uniform(-60, 60, (4, 6, 5, 1)):
+        points = random_spd(rng, 5, 6) * np.exp(logs + logs.swapaxes(1, 2))
+        assert_allclose(spd.to_tangent(spd.frechet_mean(points), points).mean(axis=0), 0, atol=1e-8)
 
 
 def test_a_default_index_is_no_label(rng):
