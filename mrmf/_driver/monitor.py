@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pymanopt
 
-from .trace import Iterate, Status, Trace
+from .trace import EVALUATIONS, Iterate, Status, Trace
 
 _LARGEST_KEPT = 50  # the most columns that a matrix may have, for the history to keep its points
-_KINDS = ("cost", "gradient", "hessian")
 
 
 class Stop(BaseException):
@@ -73,7 +72,7 @@ class Monitor:
         is_small = all(max(np.shape(part), default=0) <= _LARGEST_KEPT for part in parts_of(point))
         self.point = point
         self._history.append(Iterate(cost, slope, step, seconds, point if is_small else None))
-        self._work.append(sum(self.counts[kind] for kind in _KINDS))
+        self._work.append(sum(self.counts[kind] for kind in EVALUATIONS))
         steps = len(self._history) - 1
         if cost <= self._best[0]:
             self._best = cost, point, steps
@@ -102,7 +101,7 @@ class Monitor:
         if status in (Status.STALLED, Status.MAX_ITERATIONS) and best is not point:
             point, work = best, [*work, work[-1]]
             history = [*history, history[place]._replace(seconds=history[-1].seconds)]
-        evaluations, calls = {k: self.counts[k] for k in _KINDS}, self.counts["preconditioner"]
+        evaluations, calls = {k: self.counts[k] for k in EVALUATIONS}, self.counts["preconditioner"]
         return Trace(
             solver, point, status, message, tuple(history), evaluations, calls, error, tuple(work)
         )

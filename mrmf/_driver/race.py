@@ -10,7 +10,7 @@ import pymanopt
 from .._base.messages import warn
 from .._base.progress import with_progress
 from .minimise import Solver, minimise
-from .trace import Status, Trace
+from .trace import EVALUATIONS, Status, Trace
 
 _ROUNDING = 1e-9  # of a cost, relative to itself: it allows for ill-conditioned data
 
@@ -42,13 +42,12 @@ class Race:
     traces: dict[str, list[Trace]]
 
     def __repr__(self) -> str:
-        kinds = "cost", "gradient", "hessian"
-        rows = [["solver", "solved", "ms", "steps", *kinds, "preconditioner"]]
+        rows = [["solver", "solved", "ms", "steps", *EVALUATIONS, "preconditioner"]]
         for name, traces in self.traces.items():
             solved = [traces[i] for i in np.flatnonzero(np.isfinite(self.seconds[name]))]
             figures = [
                 [1e3 * t.history[-1].seconds, len(t.history) - 1]
-                + [*(t.evaluations[kind] for kind in kinds), t.preconditioner_calls]
+                + [*(t.evaluations[kind] for kind in EVALUATIONS), t.preconditioner_calls]
                 for t in solved
             ]
             medians = [f"{m:.4g}" for m in np.median(np.array(figures), 0)] if solved else ["-"] * 6

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple
 
+EVALUATIONS = ("cost", "gradient", "hessian")  # the calls that count as work
+
 
 class Status(Enum):
     """How a fit or a run ended. Its `message` says what to try."""
