@@ -76,21 +76,25 @@ def matrices(
     if d is not None and array.shape[-1] != d:
         raise ValueError(f"{name} has shape {array.shape}, but the other matrices are {d} x {d}.")
 
-    singular, epsilon = None, rounding(array)
+    singular, is_clear = None, partial(is_clearly_definite, epsilon=rounding(array))
     for key in block_keys(array.shape[:-2], array.shape[-1] ** 2):
         block = array[key].astype(float, copy=False)
-        first = partial(_first_at_fault, name, key, block)
         if not np.isfinite(block).all():
-            raise ValueError(f"{first(lambda matrix: np.isfinite(matrix).all())} {_NOT_FINITE}")
+            culprit = _first_at_fault(name, key, block, lambda matrix: np.isfinite(matrix).all())
+            raise ValueError(f"{culprit} {_NOT_FINITE}")
         if not is_symmetric(block):
-            cure = "If it should be, pass (A + A.T) / 2."
-            raise ValueError(f"{first(is_symmetric)} is not symmetric. {cure}")
-        if definite and not is_clearly_definite(block := symmetrize(block), epsilon):
-            first = partial(_first_at_fault, name, key, block)
-            if not is_positive_definite(block):
-                culprit = first(is_positive_definite)
-                raise ValueError(f"{culprit} is not positive definite. {DEFINITE_CURE}")
-            singular = singular or first(partial(is_clearly_definite, epsilon=epsilon))
+            culprit = _first_at_fault(name, key, block, is_symmetric)
+            raise ValueError(f"{culprit} is not symmetric. If it should be, pass (A + A.T) / 2.")
+        if not definite:
+            continue
+
+        block = symmetrize(block)
+        if is_clear(block):
+            continue
+        if not is_positive_definite(block):
+            culprit = _first_at_fault(name, key, block, is_positive_definite)
+            raise ValueError(f"{culprit} is not positive definite. {DEFINITE_CURE}")
+        singular = singular or _first_at_fault(name, key, block, is_clear)
     if singular:
         warn(
             f"{singular} is singular to within the rounding of its numbers, so its smallest "
