@@ -96,10 +96,16 @@ def _with_one_order(value: Any) -> tuple[Any, Names]:
         return value, ()
     array, order = np.asarray(value), permutation(rows, columns)
     # A frame's default numbers are labels only if it would not be symmetric without them.
-    has_default_axis = hasattr(type(value), "iat") and any(map(_is_default, value.axes))
+    has_default_axis = is_pandas(value) and any(map(_is_default, value.axes))
     if order is None or has_default_axis and array.dtype.kind in "iuf" and is_symmetric(array):
         return array, labels
     return array[..., order, :] if (np.diff(order) < 0).any() else array, columns
+
+
+def is_pandas(value: Any) -> bool:
+    """Whether it is a series or a frame. Only its type is asked: a netCDF variable or an xarray
+    object shows its user's attributes as its own."""
+    return hasattr(type(value), "iat")
 
 
 def _is_default(index: Any) -> bool:
@@ -108,13 +114,13 @@ def _is_default(index: Any) -> bool:
 
 
 def _is_unlabelled_frame(value: Any) -> bool:
-    return hasattr(type(value), "iat") and all(map(_is_default, value.axes))
+    return is_pandas(value) and all(map(_is_default, value.axes))
 
 
 def tall_frame(value: Any) -> tuple[np.ndarray, Names] | None:
     """The stack and its labels, if this is many matrices in one frame. pandas' `groupby`, `rolling`
     and `ewm` give covariances so: the end of each row's label is that of a column."""
-    if not (hasattr(type(value), "iat") and value.ndim == 2 and 0 < value.shape[1] < len(value)):
+    if not (is_pandas(value) and value.ndim == 2 and 0 < value.shape[1] < len(value)):
         return None
     index, columns, d = value.index, value.columns, value.shape[1]
     outer = list(range(index.nlevels - columns.nlevels))
@@ -159,7 +165,7 @@ def _stack_labels(value: Any, item_axes: int) -> list[Names]:
         return [tuple(ticks(value, dim) or ()) for dim in value.dims[: value.ndim - item_axes]]
     if item_axes == 2 and (tall := tall_frame(value)):
         return [tall[1]]
-    if hasattr(type(value), "iat"):
+    if is_pandas(value):
         axes = value.axes[: value.ndim - item_axes]
         return [() if _is_default(index) else tuple(index) for index in axes]
     return []
@@ -224,7 +230,7 @@ def axis_labels(value: Any) -> tuple[Names, Names]:
     if hasattr(value, "xindexes") and hasattr(value, "ndim"):
         rows, columns = [(), (), *(tuple(ticks(value, own) or ()) for own in value.dims)][-2:]
         return rows, columns
-    if hasattr(type(value), "iat") and value.ndim == 1:
+    if is_pandas(value) and value.ndim == 1:
         return (), tuple(value.index)
     if hasattr(type(value), "columns"):
         columns = getattr(value, "column_names", value.columns)  # Arrow's `columns` are the data

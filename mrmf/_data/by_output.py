@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import is_positive_definite
-from .._base.labels import axis_labels, positions
+from .._base.labels import axis_labels, is_pandas, positions
 from .._base.linalg import symmetrize
 from .._base.low_rank import LARGEST_DENSE
 from .._base.messages import listing, warn
@@ -85,7 +85,7 @@ def read_weights(weights: Any, layout: Layout, constant: np.ndarray) -> np.ndarr
 
 def _by_cell(given: Any, layout: Layout, name: str) -> np.ndarray:
     """Labelled outputs are matched by name or coordinate, and one that is lacking becomes NaN."""
-    if layout.grid and (is_gridded(given) or hasattr(type(given), "iat")):
+    if layout.grid and (is_gridded(given) or is_pandas(given)):
         for field in _as_fields(given):
             if (flat := layout.grid.flatten(field, name)) is not None:
                 return flat

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.labels import ticks
+from .._base.labels import is_pandas, ticks
 
 Columns = list[tuple[Any, Any]]  # names may repeat
 
@@ -76,7 +76,7 @@ def column_labels(data: Mapping[Any, Any]) -> list[list[Any]]:
     """The labels of the runs, for each column of a dict that has any."""
     labels = []
     for column in data.values():
-        if hasattr(type(column), "iat"):
+        if is_pandas(column):
             labels.append(column.index.tolist())
         elif hasattr(type(column), "xindexes") and column.dims:
             labels.append(ticks(column, column.dims[0]))
@@ -93,7 +93,7 @@ def _shared_labels(data: Mapping[Any, Any], name: str) -> list[Any] | None:
 
 def _are_named_runs(data: Any) -> bool:
     """A list of pandas series, each with the same names in some order."""
-    if not (isinstance(data, list | tuple) and data and all(hasattr(run, "iat") for run in data)):
+    if not (isinstance(data, list | tuple) and data and all(is_pandas(run) for run in data)):
         return False
     names = data[0].index
     is_named = names.is_unique and names.dtype.kind != "i" and data[0].ndim == 1

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.labels import positions, ticks
+from .._base.labels import is_pandas, positions, ticks
 from .._data import (
     SINGLE_RUN,
     Grid,
@@ -82,14 +82,14 @@ def read_run(returned: Any) -> tuple[np.ndarray, Layout]:
         is_named = len({label for label in index if isinstance(label, str)}) == len(outputs)
         names = cell_names((), [index if is_named else len(outputs), list(layout.names or ())])
         return outputs[None], Layout(outputs.shape, tuple(names) or None)
-    if isinstance(returned, Mapping) or hasattr(type(returned), "iat"):  # or a series of pandas
+    if isinstance(returned, Mapping) or is_pandas(returned):  # a series, by now
         return read_batch({key: [value] for key, value in returned.items()}, 1)
     return read_batch(None if returned is None else [returned], 1)
 
 
 def _repeats_a_label(returned: Any) -> bool:
     """Such labels of pandas name nothing, so the outputs count by position."""
-    return hasattr(type(returned), "iat") and not returned.axes[-1].is_unique
+    return is_pandas(returned) and not returned.axes[-1].is_unique
 
 
 def aligned(batch: Batch, like: Batch) -> Batch:
