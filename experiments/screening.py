@@ -56,8 +56,8 @@ def false_alarms(name: str, trials: int) -> common.Row:
             fit = mrmf.estimate(*clean_draw(name, rng))
         said = [str(warning.message) for warning in caught]
         unchecked = sum(any(words in text for words in UNCHECKED) for text in said)
-        singular = sum("semidefinite" in text for text in said)
-        alarms.append([len(said) > unchecked + singular, fit.sizes != SIZES, unchecked > 0])
+        constant = sum("The fine runs are constant" in text for text in said)
+        alarms.append([len(said) > unchecked + constant, fit.sizes != SIZES, unchecked > 0])
     screen, dropped, unchecked = np.mean(alarms, axis=0)
     return {
         "problem": name,
