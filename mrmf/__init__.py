@@ -1,7 +1,8 @@
 """Multifidelity covariance estimation by regression on the manifold of SPD matrices.
 
-Start with `estimate` if you have runs, and with `combine` if you have only their covariances. The
-method is that of Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via
+Start with `estimate` if you have runs, with `combine` if you have only their covariances, and with
+`geodesic_regression` if each row of your data is a matrix. `race` compares optimisers. The method
+is that of Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via
 Regression on the Manifold of Symmetric Positive Definite Matrices".
 """
 
@@ -15,6 +16,7 @@ from ._combine import combine
 from ._driver import Race, Status, Trace
 from ._estimate import estimate
 from ._fit import Fit
+from ._geodesic import GeodesicFit, geodesic_regression
 from ._planning import Plan, allocate, select
 from ._regression import NoiseModel, Regression
 from ._sampling import sample
@@ -26,6 +28,7 @@ __all__ = [
     "Calibration",
     "CrossCheck",
     "Fit",
+    "GeodesicFit",
     "MRMFWarning",
     "NoiseModel",
     "Plan",
@@ -39,6 +42,7 @@ __all__ = [
     "cross_check",
     "datasets",
     "estimate",
+    "geodesic_regression",
     "metric_learning",
     "race",
     "sample",

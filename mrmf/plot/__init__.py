@@ -1,4 +1,4 @@
-"""Pictures of estimates, designs and solvers.
+"""Pictures of estimates, trends, designs and solvers.
 
 Each function draws on `ax`, or on a new figure, and returns the axes. None calls ``show``.
 """
@@ -6,6 +6,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes. None call
 from ._designs import coupling, penalty_selection
 from ._estimates import correlation, ellipses, modes, std
 from ._solvers import cone, convergence, cost_slice, performance_profile
+from ._trends import trend
 
 __all__ = [
     "cone",
@@ -18,4 +19,5 @@ __all__ = [
     "penalty_selection",
     "performance_profile",
     "std",
+    "trend",
 ]
