@@ -84,6 +84,77 @@ def sample(
         If a model fails on everything, is written for one row, or stops working while there is a
         checkpoint to resume from; or if the checkpoint is of other inputs or models.
 
+    Notes
+    -----
+    **Names of outputs.** The arrays carry their names and coordinates for as long as you only
+    choose rows, or join them with ``np.concatenate``. Named dimensions are put in the first model's
+    order too.
+
+    **Batches.** A model that was written for one row can return plausible nonsense when it is given
+    many. So one row of the first batch is run again alone, and sampling stops if the results
+    differ. That check costs a run. It is therefore skipped for up to 32 runs, and for under 1,000
+    if each takes over 10 ms. The model then gets one row in each call, of shape ``(1, p)``, and
+    only the shape of its output is checked.
+
+    If a model spends its time on each call and not on each row, give a `batch_size`, which also
+    skips the check. Without one, the size of a batch depends on the model's speed. That can change
+    the last bits of a result.
+
+    **Inputs of mixed types.** NumPy's functions refuse an array of objects, and Python's integers
+    refuse to be divided by zero. So a model that raises on objects is called again with floats.
+    Floats would round a seed above ``2**53``. Rows with such a seed are converted only if the table
+    got the warning about its types, and the model raised a `TypeError` or the like.
+
+    **Random generators.** Each task gets a copy of the model, so a generator that the model holds
+    would give every task the same noise. A warning says so before the runs start.
+
+    **Checkpoints.** If the caller is killed, the same call repeats only the runs that were under
+    way: one for each worker, or two seconds of work.
+
+    If a model has changed, its stored runs are still used, with one warning. `sample` sees a change
+    in the model's code. It also sees one in a number, a text or an array among the model's default
+    arguments, or among the arguments of a ``partial``. It cannot see a change in the files and
+    functions that the model uses, or in the values that a closure, a list, a dict or an object
+    holds.
+
+    In a checkpoint of an earlier release, stored runs that lack coordinates take those of any new
+    run. If they were made with a mixed table as floats, the models get floats again, with a
+    warning.
+
+    **A model that keeps failing.** The first dozen runs are spread over the inputs. If they all
+    fail, sampling stops and none of them is stored.
+
+    If a model has worked and then fails twelve times in a row, a row that had worked is run again.
+    If that fails too, the cause is taken to be an outage, and those failures are not stored. With a
+    checkpoint this is an error. Without one, the finished runs are returned with a warning.
+
+    **Local workers.** Every call starts new processes, which takes about a second. They start in
+    the current directory, with your modules as they are on disk. On Linux and macOS, a worker and
+    the programs that it started end when the caller does. ``OMP_NUM_THREADS``, ``MKL_NUM_THREADS``,
+    ``OPENBLAS_NUM_THREADS`` and their like are set to the cores divided by the workers, unless you
+    have set them.
+
+    The workers share a ``np.memmap`` that the model holds. If its file has been moved or replaced,
+    each task gets a copy instead. Outside Linux, that is judged from a sample of the file's bytes.
+
+    **Your own workers.** Those of an `executor`, or of a backend that you chose with
+    ``joblib.parallel_config``, differ from local ones:
+
+    - They keep the code and the directory that they started with, and must be able to import mrmf.
+    - A run that passes `timeout` is interrupted or given up, but a program that it started is not
+      killed. A thread cannot be interrupted, so it stays busy until the run returns.
+    - With a `timeout`, Dask and joblib's threading backend call the model in a new thread, which
+      lacks the worker's thread-local state. All others call it in the worker's thread.
+    - A cancelled task is run again. A run whose worker died is tried once more, with nothing else
+      running, before it counts as failed.
+    - If a Dask cluster loses all its workers, `sample` warns after a minute and goes on waiting.
+      It gives up if the cluster is starting no others.
+    - A broken ``ProcessPoolExecutor`` is replaced by a copy for the rest of the call.
+    - Any other executor that breaks or closes ends the call. With a checkpoint this is an error.
+      Without one, the finished runs are returned with a warning.
+    - mpi4py's ``MPIPoolExecutor`` has been tried once, with MPICH and two workers on one machine.
+      No test runs it.
+
     Examples
     --------
     >>> import mrmf
