@@ -1,4 +1,4 @@
-"""The one-line call."""
+"""The public function `estimate`, which checks the options, reads the runs and picks a method."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -95,6 +95,80 @@ def estimate(
         If the screen finds something, an output is constant only in the fine runs, much of the
         variance comes from coarse runs that no fine run has checked, or the status is not
         `Status.CONVERGED`.
+
+    Notes
+    -----
+    **Arrays.** Lists, integers, ``float32`` and read-only arrays all work, and a sparse matrix is
+    made dense. A pint quantity is read in the units of the fine runs, and the results are plain
+    numbers in those units. The arguments are never changed. The order of the coupled runs does not
+    affect the result.
+
+    Swapped or transposed arguments are an error. If just one table is transposed, that is noticed
+    only when turning it makes the levels correlate.
+
+    **Units.** Rescaling or shifting an output rescales or shifts the answer. A coarse model in
+    other units, or one that mixes the outputs, helps through its correlation. In the same units it
+    can help more, as a target for shrinkage. One that varies in fewer directions helps in those. A
+    useless one gets a note in the summary, and from ten coupled runs on also a warning.
+
+    Whether outputs are constant, or depend linearly on each other, is judged from the fine runs, to
+    within their rounding.
+
+    **Fields.** The usual interpolations are tried between the shapes of two levels, or between
+    their xarray coordinates. One is kept only if it fits the coupled runs. It needs one unit
+    throughout a field.
+
+    **Data frames.** Columns are matched by name in pandas, polars and Arrow, lazy or not. So are
+    those of a dict of columns, a struct and a structured array. A column may hold decimals, or an
+    array for each run. The summary lists the columns that the levels do not share. Fine runs that
+    have no names take those of a coarse level by position, with a warning.
+
+    **xarray.** Without `run_dim`, the runs are counted along a dimension that is longer in the
+    coarse level, or has a name such as "run" or "member". Failing that, the first is taken. A
+    warning says if the choice is in doubt, as when only a name speaks against a longer time
+    dimension.
+
+    Several dimensions may count the runs, as in ``run_dim=("year", "member")``. Runs that you chose
+    from those may be stacked into one dimension, as by
+    ``every.stack(run=("year", "member")).isel(run=rows)``.
+
+    Coordinates match even if they were rounded to ``float32``. All the variables of a Dataset are
+    outputs, except cell bounds such as ``time_bnds`` and variables that lack the dimension of runs.
+
+    **Lazy tables.** A coarse table may be anything that has a ``shape`` and can be sliced by rows.
+    If the temporary folder is missing or has no room, the table is loaded, provided that it fits.
+    Small tables, lazy data frames, Dask arrays of unknown length and the fine runs are always
+    loaded whole. A ``np.memmap`` is read where it lies.
+
+    Each chunk is computed once, unless it has over 256 MB and so must be read in parts. With a Dask
+    ``Client``, the chunks are computed on its cluster, a few at a time. If they all depend on one
+    costly step, ``persist()`` the array first.
+
+    **Missing values.** ``nan_policy="omit"`` warns if it drops over half of a level's runs. It also
+    warns if the dropped runs differ from the rest in the entries that they do have. Outputs that
+    have a value in no run are NaN in the matrices too. For your own linear algebra, index those by
+    ``~np.isnan(fit.std.ravel())``.
+
+    **A reference with labels** is matched to the outputs by them. If the runs have no labels, or
+    quite different ones, it is read by position with a warning.
+
+    **Chosen rows.** `rows` holds positions, and not the labels of a data frame. Index labels that
+    contradict it get a warning. Every coarse level must have run the chosen inputs. If a fine run
+    crashed, keep it in its place as a row of NaN.
+
+    Extreme runs alone say nothing about ordinary ones. So a warning says if the chosen rows skip
+    over half of the coarse runs, and ``select(..., after=rows)`` fills the gap. Without `rows`, a
+    warning says if the fine runs are plainly no random sample.
+
+    **The screen.** The default method leaves out a coarse run that has a fill value, is all zeros,
+    or lies far out. In the last two cases it keeps the run if its fine partner looks the same, or
+    if it belongs to a *regime*. A regime is a set of three or more scattered runs that resemble
+    each other, are not absurdly large, and are not contradicted by several fine runs. If no fine
+    run has seen a regime, the warning says how much it matters, and names a row to run on the fine
+    model.
+
+    A suspect fine run is kept, with a warning. The other methods leave nothing out and only warn,
+    as do `calibrate` and `allocate`.
 
     References
     ----------

@@ -75,6 +75,16 @@ class Fit(Record):
     effective_runs : float or None
         The effective sample size: about how many fine runs alone would give standard deviations as
         accurate. Only the default has one.
+
+    Notes
+    -----
+    The summary of a method other than the default may have three further lines. *Solver* gives the
+    cost, which is the penalty plus the Mahalanobis term. That term is the misfit to the sample
+    covariances, in squared standard errors. *Penalty* gives the weight on each penalised level.
+    *Gain* gives the factor on each coarse level's correction, for EMF, LEMF and `combine`.
+
+    A note may say what share of the fine variance a level *explains*. That is measured by
+    leave-one-out: each coupled run in turn is predicted from the others.
     """
 
     def __init__(self, *, covariances: Sequence[ArrayLike] | None = None, **others: Any) -> None:
@@ -133,7 +143,8 @@ class Fit(Record):
             From 1 to the number of outputs.
         weights : array_like, optional
             Shaped like one fine run, or broadcast to it; labelled ones are matched by their labels.
-            They weigh each output's square, so give cell areas and not their roots.
+            If the runs have no labels, or quite different ones, the weights are read by position
+            with a warning. They weigh each output's square, so give cell areas and not their roots.
             ``1 / fit.std**2`` gives the modes of the correlation matrix.
 
         Returns
@@ -281,6 +292,21 @@ class Fit(Record):
         MRMFWarning
             If the data cannot support the interval, or an event is too rare to be simulated.
 
+        Notes
+        -----
+        The function's results for all the draws are held at once. If those cannot fit in memory,
+        the call is refused at once.
+
+        If an event shows in no draw, the interval for its probability has zero width, and a
+        warning says that it is too rare for these runs.
+
+        The fine runs may hardly have seen an output move, such as a place that was dry in all of
+        them. Its interval is then widened. A warning says if one output in twenty may be over five
+        times too small.
+
+        `solve` is given matrices and not runs, so it takes any fixed level as exact. If you solve
+        a default fit's `regression` again, the new error bars are therefore too narrow.
+
         Examples
         --------
         >>> import mrmf
@@ -311,7 +337,7 @@ class Fit(Record):
         """The intrinsic distance from `covariance` within which the truth lies.
 
         For a semidefinite fit it is measured among the combinations of outputs that vary, and for
-        a wide one along as many leading axes as its `regression` has.
+        a wide one along as many leading axes as its `regression` has, with a warning.
 
         Parameters
         ----------
@@ -354,11 +380,9 @@ class Fit(Record):
         rng : int or Generator, optional
         gaussian : bool, default True
             False follows the model's skew and regimes, as a quantile or a probability needs. Each
-            run is then the prediction for a coarse run plus a resampled residual. They keep whole
-            numbers, exact sums, a sign, the range of a fraction or a percentage, and a bound at
-            which fine runs tie, with its share of the runs. A warning says if that costs them the
-            fit's mean or standard deviations. There are a few thousand distinct ones, so they show
-            no event much rarer than one in the number of coarse runs.
+            run is then the prediction for a coarse run plus a resampled residual. There are a few
+            thousand distinct ones, so they show no event much rarer than one in the number of
+            coarse runs.
 
         Returns
         -------
@@ -368,6 +392,22 @@ class Fit(Record):
         ------
         ValueError
             For ``gaussian=False``, unless the fit is from the default method or a draw of one.
+
+        Notes
+        -----
+        With ``gaussian=False``, the runs keep these properties of the fine runs:
+
+        - A tie at a least or a largest value, as of dry days. Simulated runs lie there as often as
+          the fine runs do, and never beyond.
+        - One sign, or the range of a fraction or a percentage, if the coarse runs bear it out.
+          Where those say nothing, a warning says that the bound was guessed.
+        - Whole numbers, and flags. An output that is 0 or 1 is a flag, unless its coarse version
+          counts further.
+        - An exact sum.
+
+        No other bound is kept. These properties can conflict with the fit's moments, and a warning
+        then says what was lost. That may be a mean or a standard deviation that is off by over 10%,
+        the share of the runs at a bound, or a sum.
 
         Examples
         --------
