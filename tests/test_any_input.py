@@ -24,8 +24,8 @@ def tables(rng):
     span, maps = rng.choice([0, 0, 8, 8, 60, 150, 300]), {}
     for n, d in zip(sizes, widths, strict=True):
         units = 10 ** rng.uniform(-span, span, rng.choice([1, d])) * (rng.random(d) < 0.9)
-        own = rng.standard_normal((rank, d)) * units
-        mix = maps.setdefault(d, own) if rng.random() < 0.6 else own
+        new_map = rng.standard_normal((rank, d)) * units
+        mix = maps.setdefault(d, new_map) if rng.random() < 0.6 else new_map
         rows = (inputs[:n] + noise * rng.standard_normal((n, rank))) @ mix + rng.choice([0, 0, 1e6])
         for _ in range(rng.choice([0, 0, 1, 3])):
             at = rng.integers(n), rng.choice([rng.integers(d), slice(None)])

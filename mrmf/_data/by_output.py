@@ -28,9 +28,9 @@ def read_reference(reference: Any, layout: Layout) -> np.ndarray:
             f"reference is a {d:,} x {d:,} matrix, and the limit is {LARGEST_DENSE:,} outputs, "
             "since its time grows as their cube. Pass its diagonal, or fewer outputs."
         )
-    squared = layout.units and f"({layout.units}) ** 2"
-    reference, units = without_units(reference, squared)
-    if squared and units and units != squared:
+    squared_units = layout.units and f"({layout.units}) ** 2"
+    reference, units = without_units(reference, squared_units)
+    if squared_units and units and units != squared_units:
         raise ValueError(f"reference is in {units}, but must be in the square of {layout.units}.")
     values = _by_cell(reference, layout, "reference")
     if values.shape == (d, d):
@@ -52,9 +52,11 @@ def read_reference(reference: Any, layout: Layout) -> np.ndarray:
     if values.ndim == 1:
         return values
     scale = np.sqrt(np.where(variances > 0, variances, 1))
-    unit = values / scale / scale[:, None]
-    is_symmetric = np.abs(unit - unit.T).max() < _SLACK
-    if not (is_symmetric and is_positive_definite(unit + _SLACK * np.eye(len(unit)), 0)):
+    correlations = values / scale / scale[:, None]
+    is_symmetric = np.abs(correlations - correlations.T).max() < _SLACK
+    if not (
+        is_symmetric and is_positive_definite(correlations + _SLACK * np.eye(len(correlations)), 0)
+    ):
         raise ValueError(
             "reference is no covariance: it must be finite, symmetric and positive semidefinite. "
             "If only its variances are known, pass its diagonal."
@@ -106,10 +108,10 @@ def _by_cell(given: Any, layout: Layout, name: str) -> np.ndarray:
 
     is_numbered = labels == tuple(range(len(labels)))  # as a frame is by default
     if not is_numbered or is_gridded(given) and len(layout.shape) > 1:
-        kind, own = ("dimensions", given.dims) if is_gridded(given) else ("labels", labels)
+        kind, unmatched = ("dimensions", given.dims) if is_gridded(given) else ("labels", labels)
         warn(
-            f"{name} has the {kind} {listing(own)}, unlike a fine run of {layout}. So it is read "
-            "by position. Give both the same names and labels, or pass a plain array."
+            f"{name} has the {kind} {listing(unmatched)}, unlike a fine run of {layout}. So it is "
+            "read by position. Give both the same names and labels, or pass a plain array."
         )
     return values
 

@@ -147,14 +147,17 @@ def _from_columns(
     columns: Columns, name: str, axes: Mapping[Any, Sequence[Any]] | None = None
 ) -> Table:
     """A column may hold an array for each run. If that is all there is, it is a field."""
-    is_large = lazy_bytes([own for _, own in columns])
-    read = [own if is_large and is_lazy(own) else _numeric(own, name) for _, own in columns]
-    if text := [key for (key, _), array in zip(columns, read, strict=True) if array is None]:
+    is_large = lazy_bytes([column for _, column in columns])
+    arrays = [
+        column if is_large and is_lazy(column) else _numeric(column, name) for _, column in columns
+    ]
+    not_numeric = [key for (key, _), array in zip(columns, arrays, strict=True) if array is None]
+    if not_numeric:
         raise ValueError(
-            f"{name} has columns of text or other non-numbers: {listing(text)}. Drop them, convert "
-            "them to floats, or make a run label the index."
+            f"{name} has columns of text or other non-numbers: {listing(not_numeric)}. Drop them, "
+            "convert them to floats, or make a run label the index."
         )
-    parts = [array for array in read if array is not None]
+    parts = [array for array in arrays if array is not None]
     if len(lengths := {part.shape[:1] for part in parts}) != 1 or () in lengths:
         raise ValueError(
             f"{name} has columns of shapes {listing(sorted(lengths)) or 'none'}, where each needs "
@@ -198,7 +201,7 @@ def _numeric(data: Any, name: str) -> np.ndarray | None:
         data = data.tolist()  # which may be one array per run
     data = without_units(data, None)[0]
     data = (
-        [_load(own, name) for own in data] if isinstance(data, list | tuple) else _load(data, name)
+        [_load(run, name) for run in data] if isinstance(data, list | tuple) else _load(data, name)
     )
     try:
         has_masks = any(map(np.ma.is_masked, data if isinstance(data, list) else [data]))

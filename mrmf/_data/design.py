@@ -103,14 +103,14 @@ class Design:
 
     def matches(self, level: int, of: int = 0) -> np.ndarray:
         """For each output of level `of`, the column of `level` that is the same output, or -1."""
-        ours, theirs = self.layouts[of], self.layouts[level]
-        if ours.names and theirs.names:
-            return positions(theirs.labels(slice(None)), ours.labels(slice(None)))
-        flat = (math.prod(ours.shape),), (math.prod(theirs.shape),)
-        if ours.shape not in (theirs.shape, flat[1]) and theirs.shape != flat[0]:
-            return np.full(ours.width, -1)
-        by_cell = np.nan_to_num(theirs.to_cells(np.arange(theirs.width)), nan=-1)
-        return ours.columns_of(by_cell).astype(int)
+        wanted, available = self.layouts[of], self.layouts[level]
+        if wanted.names and available.names:
+            return positions(available.labels(slice(None)), wanted.labels(slice(None)))
+        flat = (math.prod(wanted.shape),), (math.prod(available.shape),)
+        if wanted.shape not in (available.shape, flat[1]) and available.shape != flat[0]:
+            return np.full(wanted.width, -1)
+        by_cell = np.nan_to_num(available.to_cells(np.arange(available.width)), nan=-1)
+        return wanted.columns_of(by_cell).astype(int)
 
     def has_same_outputs(self, level: int) -> bool:
         return np.array_equal(self.matches(level), np.arange(self.layouts[level].width))
@@ -118,10 +118,10 @@ class Design:
     def require_same_outputs(self, user: str) -> None:
         for level in self.levels:
             if not self.has_same_outputs(level):
-                ours, theirs = self.layouts[0], self.layouts[level]
+                fine, coarse = self.layouts[0], self.layouts[level]
                 raise ValueError(
                     f"{user} needs the same outputs at every level, but a run of level 0 has "
-                    f"{ours} and a run of level {level} has {theirs}. The defaults of "
+                    f"{fine} and a run of level {level} has {coarse}. The defaults of "
                     "mrmf.estimate and mrmf.allocate take levels that differ."
                 )
 
@@ -187,10 +187,10 @@ class Design:
         parts = [np.asarray(group[level].index) for group in self.groups if level in group]
         return np.concatenate([np.empty(0, int), *parts])
 
-    def has_partner(self, level: int, other: int) -> np.ndarray:
+    def has_partner(self, level: int, partner_level: int) -> np.ndarray:
         """For each of the level's `rows`, whether the `other` level has a run of that input."""
         groups = self.having(level).groups
-        return np.repeat([other in g for g in groups], [len(g[level]) for g in groups])
+        return np.repeat([partner_level in g for g in groups], [len(g[level]) for g in groups])
 
     def weights(self) -> np.ndarray:
         """Of the inputs. If the fine runs were chosen, every input must have one."""

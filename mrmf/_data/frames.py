@@ -80,13 +80,13 @@ def column_labels(data: Mapping[Any, Any]) -> list[list[Any]]:
             labels.append(column.index.tolist())
         elif hasattr(type(column), "xindexes") and column.dims:
             labels.append(ticks(column, column.dims[0]))
-    return [own for own in labels if own]
+    return list(filter(None, labels))
 
 
 def _shared_labels(data: Mapping[Any, Any], name: str) -> list[Any] | None:
     """The columns of a dict that carry run labels must all carry the same."""
     labels = column_labels(data)
-    if any(other != labels[0] for other in labels):
+    if any(index != labels[0] for index in labels):
         raise ValueError(f"{name} has columns with different indexes. Use pandas.DataFrame(it).")
     return labels[0] if labels else None
 

@@ -6,7 +6,7 @@ xarray is imported only to give a result back, so only by those who brought it.
 import itertools
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -60,13 +60,14 @@ class Grid:
     def flatten(self, given: Any, name: str) -> np.ndarray | None:
         """A value for each output, from an xarray object that has all or some of one run's
         dimensions. It is NaN where a coordinate is lacking. Any other object gives None."""
-        run = self.label(np.zeros(sum(math.prod(own.values()) for own in self.sizes.values())), [])
-        ours = {dimension: _same_dimension(given, dimension, run) for dimension in given.dims}
-        if None in ours.values() or len(set(ours.values())) < len(given.dims):
+        cells = sum(math.prod(sizes.values()) for sizes in self.sizes.values())
+        run = self.label(np.zeros(cells), [])
+        run_names = {dimension: _same_dimension(given, dimension, run) for dimension in given.dims}
+        if None in run_names.values() or len(set(run_names.values())) < len(given.dims):
             return None
-        places = {}
-        for dimension, own in ours.items():
-            if (labels := ticks(given, dimension)) and (wanted := ticks(run, own)):
+        places = {}  # for each dimension, where `given` has each of the run's ticks, or -1
+        for dimension, run_name in run_names.items():
+            if (labels := ticks(given, dimension)) and (wanted := ticks(run, run_name)):
                 places[dimension] = positions(labels, wanted)
             elif labels:
                 warn(
@@ -75,13 +76,13 @@ class Grid:
                 )
         xarray, parts = sys.modules["xarray"], []
         for variable, sizes in self.sizes.items():
-            own = given.get(variable) if hasattr(type(given), "data_vars") else given
-            values, dimensions = (np.nan, ()) if own is None else (own.to_numpy(), own.dims)
+            array = given.get(variable) if hasattr(type(given), "data_vars") else given
+            values, dimensions = (np.nan, ()) if array is None else (array.to_numpy(), array.dims)
             for axis, dimension in enumerate(dimensions):
                 if dimension in places:  # the place -1 takes the NaN at the end
-                    padded = np.insert(np.asarray(values, float), own.shape[axis], np.nan, axis)
+                    padded = np.insert(np.asarray(values, float), array.shape[axis], np.nan, axis)
                     values = padded.take(places[dimension], axis)
-            dimensions = [ours[dimension] for dimension in dimensions]
+            dimensions = [run_names[dimension] for dimension in dimensions]
             if np.shape(values) != tuple(map(sizes.get, dimensions)):
                 return None
             parts.append(xarray.Variable(dimensions, values).set_dims(sizes).to_numpy().ravel())
@@ -93,56 +94,90 @@ def _same_dimension(given: Any, dimension: Any, run: Any) -> Any:
     if dimension in run.dims:
         return dimension
     labels = ticks(given, dimension) or []
-    same = [own for own in run.dims if positions(labels, ticks(run, own) or [None]).min() >= 0]
+    same = [
+        candidate
+        for candidate in run.dims
+        if positions(labels, ticks(run, candidate) or [None]).min() >= 0
+    ]
     return same[0] if len(same) == 1 else None
 
 
 def read_grid(
     data: Any, dimensions: Dimensions, like: Grid | None
 ) -> tuple[Grid, dict[Any, Any], list[Any] | None, dict[Any, list[Any]]]:
-    """With each variable's runs, which these `dimensions` count, the runs' labels, and the ticks or
-    else the length of each variable's other axes. Dimensions that an earlier table has too take
-    its order."""
+    """Split an xarray object into its `Grid` and its runs, which these `dimensions` count.
+
+    Four things are returned: the grid; each variable's array, with the runs on its first axis; the
+    labels of the runs; and each variable's other axes, as `cell_names` takes them. Dimensions that
+    the grid `like` has too are put in its order.
+    """
     is_dataset, keys = hasattr(type(data), "data_vars"), list(variables_of(data))
-    if len(dimensions) > 1 and set(dimensions) <= set(data.dims):
-        runs = dimensions
-        labels: Any = list(itertools.product(*(data.get_index(name).tolist() for name in runs)))
-    else:
-        runs = (stacked_dimension(data, dimensions),)
-        labels = ticks(data, runs[0])
-        if runs != dimensions:
-            parts = [data[own].to_numpy() for own in dimensions]
-            labels = sys.modules["pandas"].MultiIndex.from_arrays(parts).tolist()
+    runs, labels = _runs_and_their_labels(data, dimensions)
 
     sizes, arrays, attributes = {}, {}, {}
     for key in keys:
         variable = (data[key] if is_dataset else data).variable
         if set(runs) & set(variable.dims):
-            if lacking := {name: data.sizes[name] for name in runs if name not in variable.dims}:
-                variable = variable.set_dims({**lacking, **variable.sizes})
             earlier = like.sizes.get(key, next(iter(like.sizes.values()))) if like else ()
-            shared = [name for name in earlier if name in variable.dims and name not in runs]
-            variable = variable.transpose(*runs, *shared, ...)
+            variable = _with_runs_first(variable, {n: data.sizes[n] for n in runs}, earlier)
             sizes[key] = {name: n for name, n in variable.sizes.items() if name not in runs}
             array = variable.data if variable.chunks else variable
             arrays[key] = StackedRuns(array, len(runs)) if len(runs) > 1 else array
             attributes[key] = variable.attrs
+
+    # Keep the coordinates of the outputs in plain arrays, so that a file can hold them.
     used = set().union(*sizes.values())
     indexes = {key: data.get_index(key) for key in used if ticks(data, key)}
     stacked = {key: list(index.names) for key, index in indexes.items() if index.nlevels > 1}
     zones = {key: str(index.tz) for key, index in indexes.items() if getattr(index, "tz", None)}
-    kept = {k: c for k, c in data.coords.items() if set(c.dims) <= used and k not in stacked}
-    coordinates = {
-        key: (own.dims, np.array(indexes[key].tz_convert(None) if key in zones else own))
-        for key, own in kept.items()
-    }
-    attributes = {key: own.attrs for key, own in kept.items()} | attributes
-    attributes = {key: dict(own) for key, own in attributes.items() if own}
-    overall = dict(data.attrs) if is_dataset else {}
-    counted = dimensions[0] if len(dimensions) == 1 else dimensions
-    grid = Grid(counted, sizes, is_dataset, coordinates, stacked, attributes, overall, zones)
-    axes = {key: [ticks(data, d) or n for d, n in own.items()] for key, own in sizes.items()}
+    coordinates, coordinate_attributes = {}, {}
+    for key, coordinate in data.coords.items():
+        if set(coordinate.dims) <= used and key not in stacked:
+            values = indexes[key].tz_convert(None) if key in zones else coordinate
+            coordinates[key] = coordinate.dims, np.array(values)
+            coordinate_attributes[key] = coordinate.attrs
+    attributes = coordinate_attributes | attributes
+
+    grid = Grid(
+        run_dimension=dimensions[0] if len(dimensions) == 1 else dimensions,
+        sizes=sizes,
+        is_dataset=is_dataset,
+        coordinates=coordinates,
+        stacked=stacked,
+        attributes={key: dict(attrs) for key, attrs in attributes.items() if attrs},
+        global_attributes=dict(data.attrs) if is_dataset else {},
+        zones=zones,
+    )
+    axes = {key: [ticks(data, name) or n for name, n in sizes[key].items()] for key in sizes}
     return grid, arrays, labels, axes
+
+
+def _runs_and_their_labels(data: Any, dimensions: Dimensions) -> tuple[Dimensions, Any]:
+    """Return the dimensions of `data` along which the runs lie, and the runs' labels or None.
+
+    Those are the given `dimensions`, unless they have been stacked into one. With several of them,
+    a run's label is a tuple either way, so that stacked runs pair with unstacked ones.
+    """
+    if len(dimensions) > 1 and set(dimensions) <= set(data.dims):
+        indexes = (data.get_index(name).tolist() for name in dimensions)
+        return dimensions, list(itertools.product(*indexes))
+    runs = (stacked_dimension(data, dimensions),)
+    if runs == dimensions:
+        return runs, ticks(data, runs[0])
+    parts = [data[name].to_numpy() for name in dimensions]
+    return runs, sys.modules["pandas"].MultiIndex.from_arrays(parts).tolist()
+
+
+def _with_runs_first(variable: Any, runs: Mapping[Any, int], order: Iterable[Any]) -> Any:
+    """Return the variable with the dimensions of `runs` first, and then those in `order`.
+
+    `runs` has the size of each dimension that counts runs. The variable is repeated along any of
+    them that it lacks.
+    """
+    if lacking := {name: size for name, size in runs.items() if name not in variable.dims}:
+        variable = variable.set_dims({**lacking, **variable.sizes})
+    shared = [name for name in order if name in variable.dims and name not in runs]
+    return variable.transpose(*runs, *shared, ...)
 
 
 def cell_names(prefix: tuple[Any, ...], axes: Sequence[list[Any] | int]) -> list[Any]:

@@ -48,7 +48,7 @@ def is_lazy(data: Any) -> bool:
     if hasattr(type(data), "_in_memory"):  # xarray has no public way to tell
         return not data._in_memory  # noqa: SLF001
     in_memory = ("__array_interface__", "__dlpack__", "to_numpy", "toarray")
-    return hasattr(data, "__getitem__") and not any(hasattr(type(data), own) for own in in_memory)
+    return hasattr(data, "__getitem__") and not any(hasattr(type(data), name) for name in in_memory)
 
 
 def lazy_bytes(parts: Sequence[Any]) -> int:

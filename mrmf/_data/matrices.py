@@ -31,7 +31,7 @@ def read_matrix_groups(
             "n fine runs among N coarse ones, that is [n, N - n]."
         )
     given, names = in_one_order(checks.named_data(groups))
-    read, d = [], None
+    matrix_groups, d = [], None
     for index, count in enumerate(runs):
         is_whole = isinstance(count, float | np.floating) and count % 1 == 0
         count = checks.integer(int(count) if is_whole else count, "each of runs", 2)
@@ -46,8 +46,8 @@ def read_matrix_groups(
                     f"least {d + 1} runs to be positive definite. Check the count, and pass "
                     "matrices that have not been shrunk."
                 )
-        read.append(MatrixGroup(matrices, count - 1))
-    return read, names
+        matrix_groups.append(MatrixGroup(matrices, count - 1))
+    return matrix_groups, names
 
 
 def _covariance(value: ArrayLike, name: str, d: int | None) -> np.ndarray:
@@ -86,17 +86,21 @@ def contradiction(groups: Sequence[MatrixGroup]) -> str | None:
         having = [index for index, group in enumerate(groups) if level in group.matrices]
         for index in having if len(having) > 2 else having[1:]:  # of two, one test does for both
             matrix, dof = groups[index].matrices[level], groups[index].dof
-            others = [i for i in having if i != index]
-            (rest,) = pooled([groups[i] for i in others], [level])
+            other_groups = [i for i in having if i != index]
+            (rest,) = pooled([groups[i] for i in other_groups], [level])
             chance = wishart.chance_of_difference(matrix, dof, rest.matrices[level], rest.dof)
             logs = log_ratios(matrix, rest.matrices[level])[1]
-            tests.append((chance, -np.abs(logs).max(), index, level, others))
+            tests.append((chance, -np.abs(logs).max(), index, level, other_groups))
     if not tests:
         return None
-    chance, log_factor, index, level, others = min(tests)
+    chance, log_factor, index, level, other_groups = min(tests)
     if chance > _FALSE_ALARMS / len(tests):  # Bonferroni's correction
         return None
-    rival = f"that of group {others[0]}" if len(others) == 1 else "those of the other groups"
+    rival = (
+        f"that of group {other_groups[0]}"
+        if len(other_groups) == 1
+        else "those of the other groups"
+    )
     return (
         f"The matrix of level {level} in group {index} contradicts {rival}: some variance differs "
         f"by a factor of {np.exp(-log_factor):.3g}, and Gaussian runs would hardly give that. So "

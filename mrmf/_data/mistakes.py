@@ -138,7 +138,7 @@ def _is_transposed(fine: Table, coarse: Table) -> bool:
         pairs.append((fine.cells(slice(None)), first.T))
     for pair in pairs:
         with np.errstate(all="ignore"):
-            y, x = ((own - own.mean(axis=0)) / own.std(axis=0) for own in pair)
+            y, x = ((runs - runs.mean(axis=0)) / runs.std(axis=0) for runs in pair)
             correlation = np.nan_to_num((y * x).mean(axis=0), posinf=0, neginf=0).mean()
         if correlation > max(_TRANSPOSED_CORRELATION, _TRANSPOSED_SCORE / np.sqrt(y.size)):
             return True

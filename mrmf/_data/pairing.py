@@ -23,8 +23,10 @@ def couple(
     inputs = _inputs_by_label(tables) if rows is None else _inputs_by_choice(tables, rows)
     if inputs is None:
         if not nested and len(set(lengths.values())) > 1:
-            found = " and ".join(f"{table.name} has {len(table)} rows" for table in tables.values())
-            raise ValueError(f"{found}. The levels of a group share their inputs, row by row.")
+            row_counts = " and ".join(
+                f"{table.name} has {len(table)} rows" for table in tables.values()
+            )
+            raise ValueError(f"{row_counts}. The levels of a group share their inputs, row by row.")
         if not any(map(len, crashed.values())):
             nests = nested_groups([lengths.get(level, 0) for level in range(max(tables) + 1)])
             ends = itertools.pairwise([0, *itertools.accumulate(nests.values())])
@@ -36,7 +38,9 @@ def couple(
     for row, level in zip(position, tables, strict=True):
         row[inputs[level]] = np.arange(lengths[level])
         row[inputs[level][crashed[level]]] = -1
-    group = {level: Rows(tables[level], own) for level, own in zip(tables, position, strict=True)}
+    group = {
+        level: Rows(tables[level], index) for level, index in zip(tables, position, strict=True)
+    }
     return split_group(group, position >= 0)
 
 
@@ -63,8 +67,8 @@ def _inputs_by_choice(tables: dict[int, Table], rows: ArrayLike) -> dict[int, np
         )
     _check_labels_of_choice(fine, coarse[1], chosen)
     inputs = _inputs_by_label(coarse) or {i: np.arange(len(t)) for i, t in coarse.items()}
-    for level, own in inputs.items():
-        if (lacking := chosen[~np.isin(inputs[1][chosen], own)]).size:
+    for level, level_inputs in inputs.items():
+        if (lacking := chosen[~np.isin(inputs[1][chosen], level_inputs)]).size:
             raise ValueError(
                 f"rows is out of range: {coarse[level].name} has no run for "
                 f"{listing(lacking.tolist())}. Every coarse level needs the chosen inputs, so "

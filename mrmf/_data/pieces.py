@@ -24,8 +24,8 @@ def cut_into_pieces(array: Any) -> list[list[slice]]:
 
     room, cuts = min(math.prod(array.shape) // _PIECES, _USUAL_PIECE), []
     for axis in reversed(range(len(ends))):
-        others = math.prod(lengths) // lengths[axis]
-        slices = _whole_chunks(ends[axis], room // others)
+        cross_section = math.prod(lengths) // lengths[axis]
+        slices = _whole_chunks(ends[axis], room // cross_section)
         lengths[axis] = max(part.stop - part.start for part in slices)
         cuts.append(slices)
     return cuts[::-1]

@@ -52,11 +52,11 @@ def read_design(
         )
     tables = _read_samples(samples, run_dim) if groups is None else _read_groups(groups, run_dim)
     if rows is not None and run_dim is None and len(samples) > 1 and is_gridded(samples[1]):
-        lo = tables[0][1]
-        warn_if_select_differs(samples[1], lo.name, _run_dimensions(lo.layout))
+        coarse = tables[0][1]
+        warn_if_select_differs(samples[1], coarse.name, _run_dimensions(coarse.layout))
     by_level = [[g[i] for g in tables if i in g] for i in range(1 + max(map(max, tables)))]
-    model = _model_layout([table for parts in by_level for table in parts], columns)
-    layouts = [_layout(parts, model) for parts in by_level]
+    template = _template_layout([table for parts in by_level for table in parts], columns)
+    layouts = [_level_layout(parts, template) for parts in by_level]
     names = layouts[0].names or ()
     if names != tuple(range(len(names))) and not any(table.layout.names for table in by_level[0]):
         warn(
@@ -99,14 +99,14 @@ def read_runs(data: Any, layout: Layout, run_dim: Any) -> tuple[np.ndarray, np.n
         runs = given_dimensions(run_dim)
         _check_run_dim(runs, [(data, "rows", 0)] if is_gridded(data) else [])
     table = read_table(data, "rows", layout, runs if has_runs(data, runs) else ())
-    ours, flat = table.layout, (math.prod(layout.shape),)
-    by_name = ours.names and layout.names
-    if not (_has_cells_of(ours, layout) if by_name else ours.shape in (layout.shape, flat)):
+    given, flat = table.layout, (math.prod(layout.shape),)
+    by_name = given.names and layout.names
+    if not (_has_cells_of(given, layout) if by_name else given.shape in (layout.shape, flat)):
         raise ValueError(
-            f"rows has runs with {ours}, but the fit has {layout}. Pass one run as [run]."
+            f"rows has runs with {given}, but the fit has {layout}. Pass one run as [run]."
         )
-    if ours.units and layout.units and ours.units != layout.units:
-        raise ValueError(f"rows is in {ours.units}, but the fit is in {layout.units}.")
+    if given.units and layout.units and given.units != layout.units:
+        raise ValueError(f"rows is in {given.units}, but the fit is in {layout.units}.")
     table = table.arranged(replace(layout, epsilon=table.epsilon(layout)))
     if len(crashed := table.crashed_rows()):
         raise ValueError(f"rows is not finite: {table.crash(crashed[0])}. Drop such runs.")
@@ -170,56 +170,61 @@ def _check_run_dim(runs: Dimensions, gridded: Sequence[tuple[Any, str, int]]) ->
             )
 
 
-def _model_layout(tables: list[Table], columns: tuple[Any, ...] | None) -> Layout | None:
+def _template_layout(tables: list[Table], columns: tuple[Any, ...] | None) -> Layout | None:
     """The first that names its cells, in the order of a calibration's `columns`."""
-    model = next((table.layout for table in tables if table.layout.names), None)
-    if not (model and model.names and columns):
-        return model
-    if (order := permutation(model.names, columns)) is None:
+    template = next((table.layout for table in tables if table.layout.names), None)
+    if not (template and template.names and columns):
+        return template
+    if (order := permutation(template.names, columns)) is None:
         raise ValueError(
             f"calibration is for the columns {listing(columns)}, but the data have "
-            f"{listing(model.names)}."
+            f"{listing(template.names)}."
         )
-    names = tuple(model.names[cell] for cell in order)
-    if names != model.names and model.grid:
+    names = tuple(template.names[cell] for cell in order)
+    if names != template.names and template.grid:
         raise ValueError(
             "calibration has the same coordinates as the data, in another order. Use "
             "hi.reindex_like(pilot.isel(run=0)), with your name for the dimension of runs."
         )
-    return replace(model, names=names)
+    return replace(template, names=names)
 
 
-def _layout(tables: list[Table], model: Layout | None) -> Layout:
+def _level_layout(tables: list[Table], template: Layout | None) -> Layout:
     """Of one level, from its table in each group. It follows the `model` if it can."""
     first = next((table for table in tables if table.layout.names), tables[0])
-    ours = first.layout
+    layout = first.layout
     for table in tables:
-        if not _has_cells_of(theirs := table.layout, ours):
+        if not _has_cells_of(table.layout, layout):
             raise ValueError(
-                f"{first.name} has {ours}, but {table.name} has {theirs}. One level needs the "
-                "same outputs in every group."
+                f"{first.name} has {layout}, but {table.name} has {table.layout}. One level needs "
+                "the same outputs in every group."
             )
-    if model and _has_cells_of(ours, model):
-        ours = model
-    return replace(ours, epsilon=reduce(np.maximum, (table.epsilon(ours) for table in tables)))
+    if template and _has_cells_of(layout, template):
+        layout = template
+    epsilon = reduce(np.maximum, (table.epsilon(layout) for table in tables))
+    return replace(layout, epsilon=epsilon)
 
 
-def _has_cells_of(layout: Layout, other: Layout) -> bool:
+def _has_cells_of(layout: Layout, wanted: Layout) -> bool:
     """The same names in any order, or no names and the same shape."""
     if layout.names:
-        return permutation(layout.names, other.names or ()) is not None
-    return layout.shape == other.shape
+        return permutation(layout.names, wanted.names or ()) is not None
+    return layout.shape == wanted.shape
 
 
 def _without_empty_cells(by_level: list[list[Table]], layouts: list[Layout]) -> list[Layout]:
     """Set aside the cells that have a value in no run of their level, such as land in an ocean."""
-    found, reduced = [], []
+    empty_places, reduced = [], []
     for level, (tables, layout) in enumerate(zip(by_level, layouts, strict=True)):
-        reduced.append(own := _with_values(tables, layout))
-        if empty := layout.labels(np.setdiff1d(layout.cells, own.cells)):
-            found.append(f"level {level}, {named('column', empty)}")
-    if found:
-        warn(f"No run has a value at {'; '.join(found)}. Those are left out, and come back as NaN.")
+        with_values = _with_values(tables, layout)
+        reduced.append(with_values)
+        if empty := layout.labels(np.setdiff1d(layout.cells, with_values.cells)):
+            empty_places.append(f"level {level}, {named('column', empty)}")
+    if empty_places:
+        warn(
+            f"No run has a value at {'; '.join(empty_places)}. Those are left out, and come back "
+            "as NaN."
+        )
     return reduced
 
 

@@ -35,10 +35,10 @@ def variables_of(data: Any) -> dict[Any, Any]:
     """Without the cell bounds of the CF conventions, which describe a coordinate."""
     if not hasattr(type(data), "data_vars"):
         return {data.name: data}
-    notes = [{**own.encoding, **own.attrs} for own in data.variables.values()]
-    bounds = [note[key] for note in notes for key in ("bounds", "climatology") if key in note]
+    metadata = [{**variable.encoding, **variable.attrs} for variable in data.variables.values()]
+    bounds = [entry[key] for entry in metadata for key in ("bounds", "climatology") if key in entry]
     bounds += [f"{name}_{end}" for name in data.dims for end in ("bnds", "bounds")]
-    return {key: own for key, own in data.data_vars.items() if key not in map(str, bounds)}
+    return {key: array for key, array in data.data_vars.items() if key not in map(str, bounds)}
 
 
 def given_dimensions(run_dim: Any) -> Dimensions:
@@ -47,9 +47,9 @@ def given_dimensions(run_dim: Any) -> Dimensions:
 
 def stacked_dimension(data: Any, runs: Dimensions) -> Any:
     """The one dimension along which these lie, as after `stack` or a choice of points, or None."""
-    if not all(own in data.dims or own in data.coords for own in runs):
+    if not all(name in data.dims or name in data.coords for name in runs):
         return None
-    along = {dimension for own in runs for dimension in data[own].dims}
+    along = {dimension for name in runs for dimension in data[name].dims}
     return along.pop() if len(along) == 1 else None
 
 
@@ -60,16 +60,16 @@ def has_runs(data: Any, runs: Dimensions) -> bool:
 def find_dimensions(data: Any, name: str, coarser: Sequence[Mapping[Any, int]]) -> Dimensions:
     """`coarser` has the sizes of the further levels that are from xarray."""
     first = first_dimension(data, name)
-    if found := plain_dimensions(data, coarser):
-        runs = found[0]
-        has_more = any(sizes.get(runs, 0) > data.sizes[runs] for sizes in coarser)
-        is_passed_over = first not in found and _called([first], _TIMES)
-        if is_passed_over and not has_more and data.sizes[first] >= data.sizes[runs]:
+    if plain := plain_dimensions(data, coarser):
+        run_dimension = plain[0]
+        has_more = any(sizes.get(run_dimension, 0) > data.sizes[run_dimension] for sizes in coarser)
+        is_passed_over = first not in plain and _called([first], _TIMES)
+        if is_passed_over and not has_more and data.sizes[first] >= data.sizes[run_dimension]:
             warn(
-                f"The runs of {name} are counted along {runs!r}, for its name alone, but they may "
-                f"lie along {first!r}. Say which with run_dim=."
+                f"The runs of {name} are counted along {run_dimension!r}, for its name alone, but "
+                f"they may lie along {first!r}. Say which with run_dim=."
             )
-        return found
+        return plain
     warn(
         f"{name} has the dimensions {listing(data.dims)}, and it is not plain which counts the "
         f"runs. The first, {first!r}, was taken. Say which with run_dim=, or call it 'run'."
@@ -89,8 +89,8 @@ def warn_if_select_differs(lo: Any, name: str, runs: Dimensions) -> None:
 
 def warn_if_not_the_longest(lo: Any, runs: Dimensions) -> None:
     """For `select`, which has no other level to show what a coarse one has more of."""
-    others = [own for own in lo.dims if own not in runs and not _called([own], _PLACES)]
-    longest = max(others, key=lo.sizes.get, default=runs[0])
+    candidates = [name for name in lo.dims if name not in runs and not _called([name], _PLACES)]
+    longest = max(candidates, key=lo.sizes.get, default=runs[0])
     if not _called(runs, _RUNS) and lo.sizes[longest] > lo.sizes[runs[0]]:
         warn(
             f"The runs of lo are counted along {runs[0]!r}, but {longest!r} is longer. Say which "
@@ -111,7 +111,7 @@ def first_dimension(data: Any, name: str) -> Any:
 
 def plain_dimensions(data: Any, coarser: Sequence[Mapping[Any, int]]) -> Dimensions:
     """Those that the sizes and the names point to. There are none if the choice is in doubt."""
-    shapes = [own.dims for own in variables_of(data).values() if own.dims]
+    shapes = [variable.dims for variable in variables_of(data).values() if variable.dims]
     every = list(dict.fromkeys(dimension for shape in shapes for dimension in shape))
     firsts = list(dict.fromkeys(shape[0] for shape in shapes))
     if set(_CHAINS) <= set(every):
@@ -127,13 +127,13 @@ def plain_dimensions(data: Any, coarser: Sequence[Mapping[Any, int]]) -> Dimensi
             return tuple(plain)
 
     # A name decides against a first dimension that is a time or a place, and against no other.
-    others = [d for d in every if d not in _called(every, _PLACES)]
-    first = [d for d in firsts if d in others]
+    not_places = [d for d in every if d not in _called(every, _PLACES)]
+    first = [d for d in firsts if d in not_places]
     if len(named) == 1 and first == _called(first, _TIMES):
         return tuple(named)
 
     # Otherwise the first will do, unless it is a place, or a time beside another candidate.
-    is_contested = _called(first, _TIMES) and len(others) > 1 and max(map(len, shapes)) > 2
+    is_contested = _called(first, _TIMES) and len(not_places) > 1 and max(map(len, shapes)) > 2
     if len(first) == 1 and not (named or is_contested):
         return tuple(first)
     return tuple(every) if len(every) == 1 else ()

@@ -39,15 +39,15 @@ class Table:
 
     def epsilon(self, layout: Layout) -> float | np.ndarray:
         """Its relative rounding error, in the order of such a layout."""
-        own, order = self.layout.epsilon, self._order(layout)
-        return own[order] if isinstance(own, np.ndarray) and order is not None else own
+        errors, order = self.layout.epsilon, self._order(layout)
+        return errors[order] if isinstance(errors, np.ndarray) and order is not None else errors
 
     def _order(self, layout: Layout) -> np.ndarray | None:
-        ours, theirs = self.layout.names, layout.names
-        if not (ours and theirs) or ours == theirs:
+        names, wanted = self.layout.names, layout.names
+        if not (names and wanted) or names == wanted:
             return None
-        if (order := positions(ours, theirs)).min() < 0:
-            raise ValueError(f"{self.name} lacks the column {theirs[order.argmin()]!r}.")
+        if (order := positions(names, wanted)).min() < 0:
+            raise ValueError(f"{self.name} lacks the column {wanted[order.argmin()]!r}.")
         return order
 
     def cells(self, rows: slice | np.ndarray) -> np.ndarray:
@@ -70,9 +70,9 @@ class Table:
 
     def crashed_rows(self) -> np.ndarray:
         """Those with a NaN, infinite or masked entry in some column."""
-        good = (np.isfinite(block) for block in self.blocks(range(len(self))))
-        whole = [self.layout.columns_of(own).all(axis=1) for own in good]
-        return np.flatnonzero(~np.concatenate(whole))
+        finite_blocks = (np.isfinite(block) for block in self.blocks(range(len(self))))
+        is_complete = [self.layout.columns_of(is_finite).all(axis=1) for is_finite in finite_blocks]
+        return np.flatnonzero(~np.concatenate(is_complete))
 
     def crash(self, row: int) -> str:
         """What is wrong with a crashed row."""

@@ -77,18 +77,18 @@ def test_land_is_left_out_and_comes_back_as_nan(mask):
     assert "level 0, columns (4, 0), (5, 0), (5, 1); level 1, columns (4, 0)" in said
     sea = estimate(np.ma.filled(hi, np.nan)[:, ~LAND], LO[:, ~LAND], nan_policy="omit")
     block, vector = np.ix_(~LAND.ravel(), ~LAND.ravel()), fit.modes(1)[1].ravel()
-    for found, expected in [
+    for actual, expected in [
         (fit.mean, sea.mean),
         (fit.std, sea.std),
         (fit.modes(2)[1][1], sea.modes(2)[1][1]),
         ((fit.operator @ vector).reshape(6, 6), sea.operator @ sea.modes(1)[1][0]),
     ]:
-        assert_array_equal(np.isnan(found), LAND)
-        assert_allclose(found[~LAND], expected, atol=1e-9)
-    ours, theirs = ((*one.covariances, one.precision) for one in (fit, sea))
-    for found, expected in zip(ours, theirs, strict=True):
-        assert_array_equal(np.isnan(found).all(axis=0), LAND.ravel())
-        assert_allclose(found[block], expected, atol=1e-6 * expected.max())
+        assert_array_equal(np.isnan(actual), LAND)
+        assert_allclose(actual[~LAND], expected, atol=1e-9)
+    with_land, sea_only = ((*one.covariances, one.precision) for one in (fit, sea))
+    for actual, expected in zip(with_land, sea_only, strict=True):
+        assert_array_equal(np.isnan(actual).all(axis=0), LAND.ravel())
+        assert_allclose(actual[block], expected, atol=1e-6 * expected.max())
     assert_array_equal(mrmf.plot.modes(fit, 1).images[0].get_array().mask, LAND)
     assert mrmf.plot.ellipses({"fit": fit}).lines[0].get_xydata().std() > 0
 

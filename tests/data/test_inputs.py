@@ -27,9 +27,9 @@ def frames():
     )
 
 
-def assert_same(found, expected, tolerance=1e-6):
+def assert_same(actual, expected, tolerance=1e-6):
     scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
-    assert_allclose(found / scale, expected / scale, atol=tolerance, rtol=0, equal_nan=False)
+    assert_allclose(actual / scale, expected / scale, atol=tolerance, rtol=0, equal_nan=False)
 
 
 def test_lists_integers_float32_and_files(tmp_path):

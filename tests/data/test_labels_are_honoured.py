@@ -75,13 +75,13 @@ def test_weights_go_along_their_own_dimension():
     for name in ("lat", "latitude"):
         weights = xr.DataArray(cosines, {name: LATITUDES.astype(float)})[::-1]
         assert_allclose(fit.modes(2, weights)[1], expected[1])
-    for other, weights in (
+    for unmatched_fit, weights in (
         (fit, xr.DataArray(cosines, dims="latitude")),
         (globe(lat=LATITUDES, lon=LATITUDES), xr.DataArray(cosines, {"latitude": LATITUDES})),
         (globe(), xr.DataArray(cosines, {"lat": LATITUDES})),
     ):
         with pytest.warns(MRMFWarning, match="weights has the .* by position"):
-            other.modes(1, weights)
+            unmatched_fit.modes(1, weights)
 
 
 def test_variances_in_any_labelled_form():
@@ -105,8 +105,8 @@ def test_a_window_that_tapers_to_nearly_zero():
 def test_index_labels_that_contradict_rows():
     rows = np.arange(10, 600, 30)
     hi, lo = by_name(FINE).iloc[rows], by_name(COARSE)
-    for own in (hi, hi.reset_index(drop=True), hi.rename(lambda row: f"job {row}x")):
-        assert estimate(own, lo, rows=rows).sizes == (20, 600)
+    for fine in (hi, hi.reset_index(drop=True), hi.rename(lambda row: f"job {row}x")):
+        assert estimate(fine, lo, rows=rows).sizes == (20, 600)
     texts = warned(hi, lo.drop(500), rows=rows)[1]
     assert "contradicts 3 index labels: it pairs run 520 of level 0 (hi) with run 521" in texts[0]
 
@@ -139,7 +139,7 @@ def test_select_and_estimate_count_the_same_dimension_or_warn():
 
 def test_runs_chosen_from_two_dimensions():
     dims, coords = ("year", "member"), {"year": range(30), "member": range(20), "site": NAMES}
-    every, lo = (xr.DataArray(own.reshape(30, 20, 4), coords) for own in (FINE, COARSE))
+    every, lo = (xr.DataArray(runs.reshape(30, 20, 4), coords) for runs in (FINE, COARSE))
     rows = mrmf.select(lo, 20, rng=0, run_dim=dims)
     points = dict(zip(dims, (xr.Variable("job", i) for i in np.divmod(rows, 20)), strict=True))
     expected = estimate(FINE[rows], COARSE, rows=rows).covariance

@@ -98,7 +98,9 @@ def test_crashed_faulty_and_chosen_runs():
     with pytest.raises(ValueError, match="row 3, column 2 is NaN"):
         mrmf.estimate(hi, Sliced(lo), rows=rows)
     with pytest.warns(mrmf.MRMFWarning, match="fill value"):
-        fits = [mrmf.estimate(hi, own, rows=rows, nan_policy="omit") for own in (lo, Sliced(lo))]
+        fits = [
+            mrmf.estimate(hi, table, rows=rows, nan_policy="omit") for table in (lo, Sliced(lo))
+        ]
     assert fits[1].sizes == (30, 2997)
     assert_array_equal(fits[0].covariance, fits[1].covariance)
 

@@ -124,16 +124,16 @@ def test_coordinates_match_through_single_precision():
 
     hi, lo, single = on_grid(HI, "f8"), on_grid(LO, "f8"), on_grid(LO, "f4")
     fit = estimate(hi, lo)
-    for other in (
+    for rounded in (
         estimate(hi, single),
         estimate(groups=[{0: hi, 1: lo[:24]}, {1: single[24:]}]),
         estimate(hi.to_pandas(), single.to_pandas()),
     ):
-        assert_allclose(other.covariance, fit.covariance)
+        assert_allclose(rounded.covariance, fit.covariance)
     assert estimate(hi, single, method="lemf").converged
     assert_allclose(fit.log_likelihood(single), fit.log_likelihood(lo))
     assert_allclose(fit.modes(1, single.lat)[0], fit.modes(1, LATITUDES)[0], rtol=1e-6)
-    informed = (estimate(hi, reference=own.var("run")).std for own in (single, lo))
+    informed = (estimate(hi, reference=runs.var("run")).std for runs in (single, lo))
     assert_allclose(*informed)
 
 
