@@ -167,12 +167,12 @@ class Fit(Record):
         d = len(self._covariances[0])
         if checks.integer(k, "k", 1) > d:
             raise ValueError(f"k is {k}, but there are only {d} outputs, and as many modes.")
-        matrix, inner = self._covariances[0], np.ones(d)
+        matrix, column_weights = self._covariances[0], np.ones(d)
         if weights is not None:
-            inner = read_weights(weights, self._layout, matrix.diagonal() == 0)
-        variances, modes = leading_modes(matrix, k, inner)
+            column_weights = read_weights(weights, self._layout, matrix.diagonal() == 0)
+        variances, modes = leading_modes(matrix, k, column_weights)
         if self._origin:
-            modes = self._origin.aligned(modes, inner)
+            modes = self._origin.aligned(modes, column_weights)
         return variances, self._layout.to_runs(modes)
 
     @property
@@ -516,9 +516,9 @@ class Fit(Record):
         return self._layout.columns_of(self.mean.ravel())
 
     def _as_fit(self, draw: Draw) -> "Fit":
-        own = draw.covariance  # a caller's function may write to an array
+        matrix = draw.covariance  # a caller's function may write to an array
         return Fit(
-            _covariances=(own.copy() if isinstance(own, np.ndarray) else own,),
+            _covariances=(matrix.copy() if isinstance(matrix, np.ndarray) else matrix,),
             _layouts=self._layouts[:1],
             mean=None if self.mean is None else self.mean + self._layout.to_runs(draw.shift),
             names=self.names,

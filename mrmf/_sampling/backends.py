@@ -28,5 +28,5 @@ def open_pool(executor: Any, n_jobs: int | None, must_kill: bool) -> Pool:
     if isinstance(backend, joblib.parallel.MultiprocessingBackend) and workers > 1:
         # Its own pool would wait for good for a worker that has crashed.
         start = {key: options[key] for key in ("initializer", "initargs") if key in options}
-        return Borrowed(ProcessPoolExecutor(workers, **start), workers, is_ours=True)
+        return Borrowed(ProcessPoolExecutor(workers, **start), workers, must_shut_down=True)
     return Waves(workers) if workers > 1 else Pool()

@@ -19,13 +19,16 @@ _PROCESS_POOLS = futures.ProcessPoolExecutor, loky.ProcessPoolExecutor
 
 
 class Borrowed(Pool):
-    """It is left open, unless it `is_ours`."""
+    """It is left open, unless it `must_shut_down`."""
 
-    def __init__(self, executor: Any, n_jobs: int | None, is_ours: bool = False) -> None:
+    def __init__(self, executor: Any, n_jobs: int | None, must_shut_down: bool = False) -> None:
         if not callable(getattr(executor, "submit", None)):
             raise ValueError("executor must be a concurrent.futures executor or a Dask Client.")
         self._executor: Executor = executor
-        self._n_jobs, self._is_ours = n_jobs if n_jobs and n_jobs > 0 else None, is_ours
+        self._n_jobs, self._must_shut_down = (
+            n_jobs if n_jobs and n_jobs > 0 else None,
+            must_shut_down,
+        )
         self._tasks: dict[Future[Outcome], tuple[Executor, float | None]] = {}
         self._starts: dict[Future[Outcome], float] = {}
         self._stuck: dict[Future[Outcome], float] = {}  # with the time at which each was given up
@@ -88,11 +91,12 @@ class Borrowed(Pool):
             raise Outage(
                 f"The executor broke ({error}). n_jobs= and a Dask Client survive a crash."
             )
-        own, names = vars(self._executor), inspect.signature(kind).parameters
-        self._executor = kind(**{name: own[f"_{name}"] for name in names if f"_{name}" in own})
-        self._is_ours = True
+        attributes = vars(self._executor)
+        names = [name for name in inspect.signature(kind).parameters if f"_{name}" in attributes]
+        self._executor = kind(**{name: attributes[f"_{name}"] for name in names})
+        self._must_shut_down = True
 
     def close(self, flying: Collection[Future[Outcome]]) -> None:
         super().close(flying)
-        if self._is_ours:
+        if self._must_shut_down:
             self._executor.shutdown(wait=False)

@@ -76,10 +76,15 @@ class Checkpoint:
             check_lineup(self._lineup, as_then, level, mended, where)
         kept = {level: self._lineup[level] for level in worked}
         if version < _VERSION:
-            kept = {level: Identity(own.name) for level, own in kept.items()}
-        for level, ours in now.items():
-            if level not in kept or (kept[level].name, kept[level].code) != (ours.name, ours.code):
-                kept[level] = ours
+            kept = {
+                level: Identity(stored_identity.name) for level, stored_identity in kept.items()
+            }
+        for level, identity in now.items():
+            if level not in kept or (kept[level].name, kept[level].code) != (
+                identity.name,
+                identity.code,
+            ):
+                kept[level] = identity
         self._record(kept)
 
     def write(self, batch: Batch) -> None:
@@ -109,7 +114,7 @@ class Checkpoint:
 
     def _record(self, lineup: dict[int, Identity]) -> None:
         if lineup != self._lineup:
-            models = [(level, [*own, _PYTHON]) for level, own in lineup.items()]
+            models = [(level, [*identity, _PYTHON]) for level, identity in lineup.items()]
             arrays = {"models": json.dumps(models, default=sorted)}
             write_archive(self._folder / _LINEUP, _KIND, _VERSION, arrays)
             self._lineup = lineup

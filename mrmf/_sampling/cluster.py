@@ -29,7 +29,7 @@ class Cluster(Pool):
             raise ValueError("executor is a Dask Client that has been closed. Open a new one.")
         self._client, self._options = client, {**options, "pure": False}
         self._n_jobs = n_jobs if n_jobs and n_jobs > 0 else None
-        self._tasks: dict[Future[Outcome], Any] = {}  # Dask's future for each of ours
+        self._tasks: dict[Future[Outcome], Any] = {}  # Dask's future behind each standard one
         self._threads, self._counted_at = 0, -math.inf
         self._empty_since, self._has_had_workers = time.monotonic(), False
 

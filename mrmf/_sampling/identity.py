@@ -43,10 +43,10 @@ def identify(model: Any) -> Identity:
     while isinstance(function, partial):
         code.append((function.args, *sorted(function.keywords.items())))
         function = function.func
-    for own in held:
-        if isinstance(own, FunctionType):
-            code.append((own.__code__, own.__defaults__, *(own.__kwdefaults__ or {}).items()))
-    digests = frozenset(digest(_argument_text(own)) for own in code)
+    for value in held:
+        if isinstance(value, FunctionType):
+            code.append((value.__code__, value.__defaults__, *(value.__kwdefaults__ or {}).items()))
+    digests = frozenset(digest(_argument_text(part)) for part in code)
     return Identity(as_text(function), digests, frozenset(map(digest, _settings(held))))
 
 
@@ -97,23 +97,23 @@ def check_lineup(
     where: str,
 ) -> None:
     """For a level that has good runs in the checkpoint."""
-    then, ours = stored[level], now[level]
-    for other in sorted((stored.keys() | now.keys()) - {level}):
-        came = other in stored and _is_nearer(ours, stored[other], then)
-        went = other in now and _is_nearer(then, now[other], ours)
+    before, current = stored[level], now[level]
+    for other_level in sorted((stored.keys() | now.keys()) - {level}):
+        came = other_level in stored and _is_nearer(current, stored[other_level], before)
+        went = other_level in now and _is_nearer(before, now[other_level], current)
         # One model may serve two levels, so it has moved only if the other level changed too.
-        stayed = other in stored and other in now
-        if stayed and stored[other] != then:
-            stayed = _is_nearer(now[other], stored[other], then)
+        stayed = other_level in stored and other_level in now
+        if stayed and stored[other_level] != before:
+            stayed = _is_nearer(now[other_level], stored[other_level], before)
         if (came or went) and not stayed:
             raise ValueError(
                 f"{where} has the runs of another model at level {level}: levels {level} and "
-                f"{other} have changed places, or one was dropped. Keep the order of the models, "
-                "or choose a new folder."
+                f"{other_level} have changed places, or one was dropped. Keep the order of the "
+                "models, or choose a new folder."
             )
-    if (then.name != ours.name or not then.code <= ours.code) and not mended:
+    if (before.name != current.name or not before.code <= current.code) and not mended:
         warn(
-            f"{where} has runs of '{then.name}' at level {level}, and they are used, but "
+            f"{where} has runs of '{before.name}' at level {level}, and they are used, but "
             f"models[{level}] has been edited or replaced since. If its results differ too, "
             "choose a new folder."
         )
@@ -127,11 +127,11 @@ def _is_nearer(model: Identity, to: Identity, than: Identity) -> bool:
 def contents(model: Any, with_globals: bool = False) -> list[Any]:
     """The model and every object within it. Each is asked for its parts as pickle asks for them, so
     no library needs a case of its own."""
-    found = []
+    objects = []
 
     class Recorder(pickle.Pickler):
         def persistent_id(self, value: Any) -> str | None:
-            found.append(value)
+            objects.append(value)
             is_whole = isinstance(value, (*PLAIN, *_GENERATORS, type, ModuleType, CodeType))
             return "not looked into" if is_whole or is_plain_array(value) else None
 
@@ -140,7 +140,7 @@ def contents(model: Any, with_globals: bool = False) -> list[Any]:
 
     with suppress(RecursionError):
         Recorder(io.BytesIO()).dump(model)
-    return found
+    return objects
 
 
 def is_plain_array(value: Any) -> bool:
@@ -189,8 +189,10 @@ def find_generator(model: Any) -> str | None:
     harmless = []
     # Every distribution of SciPy's holds one, which only `rvs` draws from.
     if not any(isinstance(value, str) and value == "rvs" for value in held):
-        from_scipy = (own for own in held if str(type(own).__module__).startswith("scipy.stats"))
-        harmless = [getattr(own, "random_state", None) for own in from_scipy]
+        from_scipy = (
+            value for value in held if str(type(value).__module__).startswith("scipy.stats")
+        )
+        harmless = [getattr(value, "random_state", None) for value in from_scipy]
     for before, value in zip([None, *held], held, strict=False):
         is_copied = isinstance(value, _GENERATORS) and not isinstance(value, random.SystemRandom)
         if is_copied and value not in harmless:

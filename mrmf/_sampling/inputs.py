@@ -33,9 +33,10 @@ def read_inputs(inputs: Any) -> tuple[np.ndarray, bool]:
             "use inputs.reshape(-1, 1)."
         )
     types = set(map(type, rows.flat)) if rows.dtype == object else {rows.dtype.type}
-    if odd := [own.__name__ for own in types if not issubclass(own, numbers.Real | np.bool_ | str)]:
+    allowed = (numbers.Real, np.bool_, str)
+    if refused := sorted(kind.__name__ for kind in types if not issubclass(kind, allowed)):
         raise ValueError(
-            f"inputs must be real numbers, booleans or text, not {', '.join(sorted(odd))}. Give "
+            f"inputs must be real numbers, booleans or text, not {', '.join(refused)}. Give "
             "the model a number or a name in its place."
         )
     return rows, len(kinds) > 1 and kinds <= set("biuf")

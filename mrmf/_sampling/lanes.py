@@ -70,12 +70,12 @@ class _Lane:
         # loky may replace its worker at any time, so each new one leaves its number in a file.
         self._folder = tempfile.TemporaryDirectory()
         self._note = Path(self._folder.name, "group")
-        own = options.get("initializer"), options.get("initargs", ())
+        user_setup = options.get("initializer"), options.get("initargs", ())
         self.executor = loky.ProcessPoolExecutor(
             1,
             job_reducers={np.memmap: _by_reference},
             initializer=_enlist,
-            initargs=(os.getpid(), self._note, *own),
+            initargs=(os.getpid(), self._note, *user_setup),
             env=environment,
         )
 
@@ -127,10 +127,10 @@ def _is_at_its_path(array: np.memmap) -> bool:
         start = f"{array.ctypes.data - array.offset % mmap.ALLOCATIONGRANULARITY:08x}-"
         path, lines = os.path.realpath(array.filename), os.fsdecode(maps.read_bytes()).splitlines()
         return any(line.startswith(start) and line.endswith(f" {path}") for line in lines)
-    ours = array.ravel("K").view(np.uint8)
-    theirs = np.memmap(array.filename, np.uint8, "r")[array.offset :]
-    places = evenly(len(ours), _COMPARED)
-    return len(theirs) >= len(ours) and np.array_equal(ours[places], theirs[places])
+    mapped = array.ravel("K").view(np.uint8)
+    on_disk = np.memmap(array.filename, np.uint8, "r")[array.offset :]
+    places = evenly(len(mapped), _COMPARED)
+    return len(on_disk) >= len(mapped) and np.array_equal(mapped[places], on_disk[places])
 
 
 def _mapped(path: str, mode: Any, shape: Any, dtype: Any, offset: int, strides: Any) -> np.ndarray:

@@ -82,16 +82,18 @@ class Ledger:
 
 def arrays(ledgers: Sequence[Ledger], is_stored: bool) -> tuple[np.ndarray, ...]:
     """The first model that names its outputs sets their order for the rest."""
-    found: dict[int, np.ndarray] = {}
-    first = None
+    by_level: dict[int, np.ndarray] = {}
+    first_named = None
     for runs in (ledger.result(is_stored) for ledger in ledgers if len(ledger.rows)):
-        found[runs.level] = runs.outputs
+        by_level[runs.level] = runs.outputs
         if runs.names or runs.grid:
-            first = first or runs
-            runs = aligned(runs, first)
-            found[runs.level] = NamedRuns(runs.outputs, runs.names, runs.grid)
-    shape = next((rows.shape[1:] for rows in found.values()), (0,))
-    return tuple(found.get(own.level, np.empty((0, *shape)).view(NotRun)) for own in ledgers)
+            first_named = first_named or runs
+            runs = aligned(runs, first_named)
+            by_level[runs.level] = NamedRuns(runs.outputs, runs.names, runs.grid)
+    shape = next((rows.shape[1:] for rows in by_level.values()), (0,))
+    return tuple(
+        by_level.get(ledger.level, np.empty((0, *shape)).view(NotRun)) for ledger in ledgers
+    )
 
 
 def _of_the_usual_form(batches: list[Batch], errors: dict[int, str]) -> list[Batch]:
@@ -102,8 +104,8 @@ def _of_the_usual_form(batches: list[Batch], errors: dict[int, str]) -> list[Bat
         batch = aligned(with_labels(batch, labelled), labelled)
         names = frozenset(batch.names or ())
         forms.setdefault((batch.shape, names), []).append(batch)
-    usual, *others = sorted(forms.values(), key=lambda own: -sum(len(b.rows) for b in own))
-    for batch in itertools.chain(*others):
+    usual, *unusual = sorted(forms.values(), key=lambda alike: -sum(len(b.rows) for b in alike))
+    for batch in itertools.chain(*unusual):
         form = f"names {batch.names}" if batch.shape == usual[0].shape else f"shape {batch.shape}"
         error = f"its output had the {form}, unlike most runs"
         errors.update(dict.fromkeys(batch.rows.tolist(), error))

@@ -180,7 +180,8 @@ def sample(
         raise ValueError("timeout must be a positive number of seconds, or None.")
     pool = open_pool(executor, n_jobs, must_kill=timeout is not None)
     store = None if checkpoint is None else Checkpoint(checkpoint, rows, models, retry_failed)
-    ledgers = [Ledger(i, own, store.batches if store else []) for i, own in enumerate(wanted)]
+    stored = store.batches if store else []
+    ledgers = [Ledger(level, positions, stored) for level, positions in enumerate(wanted)]
     rows, callables = store.inputs if store else rows, models
     if rows.dtype == object:
         callables = [partial(call_on_objects, model, is_mixed) for model in models]
@@ -188,7 +189,7 @@ def sample(
             warn(MIXED)
 
     options = Options(rows, store, retry_failed, bool(vectorized), batch_size, timeout)
-    levels = [Level(own, ledger, options) for own, ledger in zip(callables, ledgers, strict=True)]
+    levels = [Level(call, ledger, options) for call, ledger in zip(callables, ledgers, strict=True)]
     for model, level in zip(models, levels, strict=True):
         if len(level.missing) and (pool.copies or level.ledger.good):
             _warn_of_a_generator(model, level.ledger.level)

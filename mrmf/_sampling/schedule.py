@@ -53,12 +53,12 @@ class Level:
         self.model, self.ledger, self._options = model, ledger, options
         self.missing = missing = ledger.missing(options.retry_failed)
         if options.batch_size and options.vectorized and len(missing):
-            probes, others = _fixed_batches(missing, options.batch_size, options.inputs.shape[1])
-            self.queue = deque(self._task(rows, Mode.BATCH) for rows in probes + others)
+            probes, later = _fixed_batches(missing, options.batch_size, options.inputs.shape[1])
+            self.queue = deque(self._task(rows, Mode.BATCH) for rows in probes + later)
             self._probes, self._rest = np.concatenate(probes), missing[:0]
         else:
-            first = evenly(len(missing), _PROBES)
-            self._probes, self._rest = missing[first], np.delete(missing, first)
+            probed = evenly(len(missing), _PROBES)
+            self._probes, self._rest = missing[probed], np.delete(missing, probed)
             self.queue = deque(map(self._task, self._probes[:, None]))
         self._fastest = math.inf  # seconds for a call on one row
         self._latest = math.inf  # seconds a row
@@ -210,13 +210,21 @@ def _fixed_batches(
     """The probes and the rest. A model for one row can pass for a vectorised one if all its batches
     are alike, so one run goes alone: the first, if a batch looks like a row of parameters."""
     batches = np.split(missing, np.flatnonzero(np.diff(missing // size)) + 1)
-    first = evenly(len(batches), max(_PROBE_BATCHES, math.ceil(_PROBES / size))).tolist()
-    probes = [batches[i] for i in first]
-    others = [rows for i, rows in enumerate(batches) if i not in first]
-    own, at = (probes, 0) if size == parameters else (others or probes, -1)
-    if len(own[at]) > 1:
-        own[at : at + 1 or None] = np.split(own[at], [1])
-    return probes, others
+    probed = evenly(len(batches), max(_PROBE_BATCHES, math.ceil(_PROBES / size))).tolist()
+    probes = [batches[i] for i in probed]
+    later = [rows for i, rows in enumerate(batches) if i not in probed]
+    if size == parameters:
+        _split_off_one_run(probes, 0)
+    else:
+        last_batches = later or probes
+        _split_off_one_run(last_batches, len(last_batches) - 1)
+    return probes, later
+
+
+def _split_off_one_run(batches: list[np.ndarray], index: int) -> None:
+    """Replace the batch at `index` by two: its first row, and its other rows if it has any."""
+    if len(batches[index]) > 1:
+        batches[index : index + 1] = np.split(batches[index], [1])
 
 
 def run_levels(
@@ -234,10 +242,10 @@ def run_levels(
     turns = list(reversed(levels))
 
     def next_of_any_level() -> Task | None:
-        # Levels take turns. One that has yet to work goes first, the coarsest first, so that a
-        # broken cheap model shows before the fine runs are paid for.
-        for level in sorted(turns, key=lambda own: 1 if own.ledger.good else -own.ledger.level):
-            if task := level.next([own for own in flying.values() if levels[own.level] is level]):
+        """Return a task of the level whose turn it is, and send that level to the back."""
+        for level in sorted(turns, key=_priority):
+            in_flight = [task for task in flying.values() if levels[task.level] is level]
+            if task := level.next(in_flight):
                 turns.remove(level)
                 turns.append(level)
                 return task
@@ -285,3 +293,12 @@ def run_levels(
                     levels[task.level].queue.appendleft(replace(task, suspect=False))
     finally:
         pool.close(flying)
+
+
+def _priority(level: Level) -> int:
+    """Return a level's rank in the queue for the pool, where the lowest goes first.
+
+    Models with no good run yet go first, and among them the coarsest. So a broken cheap model shows
+    before the fine runs are paid for. All the others tie, and take turns.
+    """
+    return 1 if level.ledger.good else -level.ledger.level

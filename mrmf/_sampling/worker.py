@@ -97,16 +97,20 @@ class _Work:
         good, pace = np.flatnonzero(batch.errors == ""), self._outcome.pace
         if len(good) < 2:
             return self._keep(batch, batched=False)
-        other, ours = np.nan_to_num(batch.outputs[good[[0, -1]]])
+        first_run, last_run = np.nan_to_num(batch.outputs[good[[0, -1]]])
 
         def agree(a: np.ndarray, b: np.ndarray) -> bool:
-            allowed = _DRIFT * np.linalg.norm(ours - other) + 1e-5 * np.linalg.norm(ours)
+            allowed = _DRIFT * np.linalg.norm(last_run - first_run) + 1e-5 * np.linalg.norm(
+                last_run
+            )
             return a.shape == b.shape and bool(np.linalg.norm(np.nan_to_num(a) - b) <= allowed)
 
         alone = aligned(self._single(good[-1]), batch)
-        if not alone.errors[0] and not agree(alone.outputs[0], ours):
+        if not alone.errors[0] and not agree(alone.outputs[0], last_run):
             again = self._single(good[-1]).outputs[0]
-            if again.shape != ours.shape or np.array_equal(again, alone.outputs[0], equal_nan=True):
+            if again.shape != last_run.shape or np.array_equal(
+                again, alone.outputs[0], equal_nan=True
+            ):
                 self._outcome.misread = f"row {alone.rows[0]} gives another result alone"
                 return self._outcome
         self._outcome.pace = pace

@@ -61,8 +61,8 @@ def test_a_loaded_fit_is_the_same(kind, tmp_path):
     for name in ("names", "groups", "status", "iterations", "gain", "penalty", "evaluations"):
         assert getattr(loaded, name) == getattr(fit, name)
     assert_array_equal(loaded.mean, fit.mean)
-    for ours, theirs in zip(loaded.covariances, fit.covariances, strict=True):
-        assert_array_equal(ours, theirs)
+    for reloaded, saved in zip(loaded.covariances, fit.covariances, strict=True):
+        assert_array_equal(reloaded, saved)
     if kind not in ("rival", "draw"):
         assert_array_equal(*(one.interval(lambda f: f.std) for one in (loaded, fit)))
     if kind == "ocean":

@@ -35,10 +35,10 @@ def test_a_product_gives_the_answers_of_the_formed_rows(coarse, monkeypatch, tmp
     assert isinstance(fit._covariances[0].rows, low_rank.Product)
     fit.save(tmp_path / "fit.npz")
     loaded = mrmf.Fit.load(tmp_path / "fit.npz")
-    for ours, again, theirs in zip(*map(results, (fit, loaded, formed)), strict=True):
-        share = 1e-4 if ours.ndim == 3 else 1e-5  # easing a run off its bound magnifies rounding
-        assert_allclose(ours, theirs, atol=share * np.abs(theirs).max())
-        assert_array_equal(ours, again)
+    for actual, reloaded, expected in zip(*map(results, (fit, loaded, formed)), strict=True):
+        share = 1e-4 if actual.ndim == 3 else 1e-5  # easing a run off its bound magnifies rounding
+        assert_allclose(actual, expected, atol=share * np.abs(expected).max())
+        assert_array_equal(actual, reloaded)
 
 
 def test_the_memory_and_the_file_stay_within_a_few_times_the_data(rng, tmp_path):

@@ -25,9 +25,11 @@ def test_weighted_modes_are_those_of_eofs(kind):
     )
     weights = AREAS if kind == "rows" else np.repeat(AREAS, 16)
     variances, modes = fit.modes(4, weights=weights)
-    theirs = Eof(HI, weights=np.sqrt(AREAS))
-    assert_allclose(variances, theirs.eigenvalues(4))
-    overlaps = np.sum(modes.reshape(4, 16, 16) * np.sqrt(AREAS) * theirs.eofs(neofs=4), axis=(1, 2))
+    eofs_solver = Eof(HI, weights=np.sqrt(AREAS))
+    assert_allclose(variances, eofs_solver.eigenvalues(4))
+    overlaps = np.sum(
+        modes.reshape(4, 16, 16) * np.sqrt(AREAS) * eofs_solver.eofs(neofs=4), axis=(1, 2)
+    )
     assert_allclose(np.abs(overlaps), 1)
 
 

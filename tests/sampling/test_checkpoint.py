@@ -174,7 +174,9 @@ def test_version_1_named_a_wrapper_after_its_function(tmp_path):
     sample([Counting()], [3], checkpoint=tmp_path)
     (tmp_path / "models.npz").unlink()
     for path in tmp_path.iterdir():
-        old = {key: own for key, own in np.load(path).items() if key not in ("names", "batched")}
+        old = {
+            key: array for key, array in np.load(path).items() if key not in ("names", "batched")
+        }
         np.savez(path, **old | {"version": 1})
     sample([model := Wrapper()], [4], checkpoint=tmp_path)
     assert model.seen == [3]

@@ -63,9 +63,9 @@ class OneWorker:
             raise Exception("Client is closed")
         self.submitted += 1
         self.unfetched.append(task := Finished(self, call()))
-        if any(np.isin(other.rows, self.fatal).any() for other in self.unfetched):
-            for other in self.unfetched:
-                other.is_lost = True
+        if any(np.isin(pending.rows, self.fatal).any() for pending in self.unfetched):
+            for pending in self.unfetched:
+                pending.is_lost = True
         return task
 
 
@@ -90,8 +90,8 @@ class Finished:
 
 @pytest.mark.parametrize("fatal", [[3], [0, 1, 30], range(5, 60, 6)])
 def test_a_result_that_is_lost_after_it_finished_blames_no_sound_row(fatal):
-    found = failed_rows([Counting()], [60], "died", executor=OneWorker(fatal), n_jobs=None)
-    assert found == list(fatal)
+    failed = failed_rows([Counting()], [60], "died", executor=OneWorker(fatal), n_jobs=None)
+    assert failed == list(fatal)
 
 
 def test_a_model_that_kills_every_worker_is_stopped_early():

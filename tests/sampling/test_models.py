@@ -59,12 +59,12 @@ def test_named_outputs_are_matched_and_reach_the_estimate(tmp_path, vectorized):
     def coarse(x):
         return {"drag": 100 * x[..., 1], "lift": x[..., 0]}
 
-    def other(x):
+    def with_mach(x):
         return {"drag": 100 * x[..., 1], "mach": x[..., 2]}
 
     for _ in range(2):  # made, and then read back
         hi, lo, more = sample(
-            [fine, coarse, other], [20, 90, 90], X, checkpoint=tmp_path, vectorized=vectorized
+            [fine, coarse, with_mach], [20, 90, 90], X, checkpoint=tmp_path, vectorized=vectorized
         )
         assert_array_equal(hi, lo[:20])
         assert mrmf.estimate(hi[:15], lo).names == ("lift", "drag")
@@ -75,9 +75,9 @@ def test_named_outputs_are_matched_and_reach_the_estimate(tmp_path, vectorized):
 def test_fields_of_a_different_shape_at_each_level(tmp_path):
     plume = mrmf.datasets.plume((6, 3))
     for _ in range(2):
-        found = sample(plume.models, (10, 100), plume.inputs(100, 0), checkpoint=tmp_path)
-        for ours, expected in zip(found, plume.draw((10, 100), 0), strict=True):
-            assert_allclose(ours, expected)
+        levels = sample(plume.models, (10, 100), plume.inputs(100, 0), checkpoint=tmp_path)
+        for runs, expected in zip(levels, plume.draw((10, 100), 0), strict=True):
+            assert_allclose(runs, expected)
 
 
 @pytest.mark.parametrize("row", [0, 7, 150])

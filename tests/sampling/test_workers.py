@@ -35,8 +35,8 @@ def endless_program(note):
 
 
 def is_running(pid):
-    found = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True)
-    return found.stdout.strip()[:1] not in ("", "Z")
+    listing = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True)
+    return listing.stdout.strip()[:1] not in ("", "Z")
 
 
 def ends_soon(pid):
@@ -49,8 +49,8 @@ def ends_soon(pid):
 
 def test_a_crash_or_an_exit_costs_its_row_and_blocks_no_resume(tmp_path):
     for _ in range(2):
-        found = failed_rows(treacherous(), [70], "row 3.*SIGKILL", n_jobs=2, checkpoint=tmp_path)
-        assert found == [3, 20]
+        failed = failed_rows(treacherous(), [70], "row 3.*SIGKILL", n_jobs=2, checkpoint=tmp_path)
+        assert failed == [3, 20]
     assert failed_rows([lambda x: sys.exit() if 4 in x[:, 0] else 2 * x], [70], "SystemExit") == [4]
 
 
@@ -203,8 +203,8 @@ class Restarting:
 
 def test_cancelled_tasks_are_run_again_and_an_outage_loses_no_run(tmp_path):
     assert_array_equal(sample([Counting()], [8], executor=Restarting([3, 4]))[0], 2 * INPUTS[:8])
-    found = failed_rows([Counting()], [8], "keeps cancelling", executor=Restarting(range(4, 99)))
-    assert len(found) == 5
+    failed = failed_rows([Counting()], [8], "keeps cancelling", executor=Restarting(range(4, 99)))
+    assert len(failed) == 5
     with pytest.raises(ValueError, match="in the checkpoint"):
         sample([Counting()], [8], executor=Restarting(range(4, 99)), checkpoint=tmp_path)
     sample([model := Counting()], [8], checkpoint=tmp_path)
