@@ -1,10 +1,17 @@
-"""From a caller's tables to a `Design`: runs in groups that share their inputs.
+"""Read a caller's tables into a `Design`, which holds the runs in groups that share their inputs.
 
-`reading` runs the steps: take each `table` out of its `containers`, match the columns to one
-`layout` per level, look for common `mistakes`, and leave the rows to `pairing`. A container may be
-one of the `frames`, a `lazy` array that is read in `pieces`, or an xarray object with its `grid`
-and `run_dimension`. References and weights are read `by_output`,
-and the arguments of `combine` in `matrices`.
+Start at `reading.read_design`. It takes four steps:
+
+1. `containers` turns each argument into a `Table`, with one flat row for each run.
+2. `reading` matches the columns, so that each level has one `Layout` of its outputs.
+3. `pairing` finds the rows that share an input.
+4. `mistakes` checks, along the way, for arguments that are swapped, transposed or too short.
+
+Some containers need more work. `frames` reads data frames. `grid` and `run_dimension` read xarray
+objects. `lazy` and `pieces` copy an array that is not in memory to a temporary file.
+
+Two modules read other arguments than runs. `by_output` reads a reference covariance and the weights
+of modes, and `matrices` reads the arguments of `combine`.
 """
 
 from .by_output import read_reference, read_weights

@@ -21,7 +21,7 @@ _SLACK = 1e-5  # in correlations and in weights: forgives numbers made in single
 
 
 def read_reference(reference: Any, layout: Layout) -> np.ndarray:
-    """A matrix or a vector, for the layout's columns and in their order."""
+    """Return a checked reference covariance, or its variances, in the layout's columns."""
     d = math.prod(layout.shape)
     if d > LARGEST_DENSE and getattr(reference, "shape", None) == (d, d):
         raise ValueError(
@@ -65,7 +65,11 @@ def read_reference(reference: Any, layout: Layout) -> np.ndarray:
 
 
 def read_weights(weights: Any, layout: Layout, constant: np.ndarray) -> np.ndarray:
-    """For the layout's columns. A `constant` one may have an infinite weight, which counts as 0."""
+    """Return a checked weight for each of the layout's columns, as `Fit.modes` needs.
+
+    `constant` marks the outputs that do not vary. Their weights may be infinite, as those of ``1 /
+    fit.std**2`` are, and then count as 0.
+    """
     values = _by_cell(weights, layout, "weights")
     try:
         is_flat = values.shape == (math.prod(layout.shape),)
@@ -86,7 +90,11 @@ def read_weights(weights: Any, layout: Layout, constant: np.ndarray) -> np.ndarr
 
 
 def _by_cell(given: Any, layout: Layout, name: str) -> np.ndarray:
-    """Labelled outputs are matched by name or coordinate, and one that is lacking becomes NaN."""
+    """Return `given` as an array of floats, in the order of the layout's cells.
+
+    Labelled values are matched by name or coordinate, and an output that they lack gets NaN. If the
+    labels do not match at all, the values are read by position, with a warning.
+    """
     if layout.grid and (is_gridded(given) or is_pandas(given)):
         for field in _as_fields(given):
             if (flat := layout.grid.flatten(field, name)) is not None:
@@ -98,6 +106,7 @@ def _by_cell(given: Any, layout: Layout, name: str) -> np.ndarray:
     values = np.ma.filled(values.astype(float, copy=False), np.nan)
     rows, columns = axis_labels(given)
     labels = columns or rows
+    # An output that the labels lack has the place -1, which takes a NaN that is added at the end.
     if layout.names and (places := positions(labels, layout.names)).max() >= 0:
         if values.size == len(labels):  # a series, or a frame of one row
             return np.append(values, np.nan)[places]
@@ -117,7 +126,7 @@ def _by_cell(given: Any, layout: Layout, name: str) -> np.ndarray:
 
 
 def _as_fields(given: Any) -> Iterator[Any]:
-    """As an xarray object, and then with each level of its indexes as a dimension."""
+    """Yield the ways to read `given` as an xarray object: as it is, and then unstacked."""
     with suppress(ImportError, ValueError):  # a matrix may have the same names on both its axes
         field = given if is_gridded(given) else import_module("xarray").DataArray(given)
         yield field

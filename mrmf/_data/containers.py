@@ -1,5 +1,8 @@
-"""The one reader. It takes runs out of whatever holds them: arrays, lists, frames, dicts, xarray's
-objects, lazy arrays and quantities."""
+"""Take the runs out of whatever holds them, and return them as a `Table`.
+
+This is the only reader of tables. It knows arrays, lists, data frames, dicts, xarray objects, lazy
+arrays and pint quantities.
+"""
 
 import decimal
 import math
@@ -28,12 +31,18 @@ _LARGEST_SPARSE = 2**27  # entries in a sparse matrix that is made dense unasked
 
 
 class NotRun(np.ndarray):
-    """What `sample` returns for a model given no runs. Unlike other empty input, it is skipped."""
+    """The empty array that `sample` returns for a model of size 0.
+
+    `estimate` skips such a level, whereas any other empty table is an error.
+    """
 
 
 class NamedRuns(np.ndarray):
-    """What `sample` returns for a model that names its outputs. Choosing rows and joining them keep
-    the names. Anything else might move the columns, and forgets them."""
+    """An array of runs that remembers the names of its outputs, as `sample` returns it.
+
+    Choosing rows and joining them keep the names. Any other operation might move the columns, so
+    its result has none.
+    """
 
     output_names: tuple[Any, ...] | None = None
     _core: Grid | None = None
@@ -46,7 +55,7 @@ class NamedRuns(np.ndarray):
         return self
 
     def __array_wrap__(self, array: Any, *_: Any, **__: Any) -> Any:
-        """A result is a plain array, or a plain number."""
+        """Return the result of a ufunc as a plain array or a plain number."""
         return array if array is self else np.asarray(array)[()]
 
     def __getitem__(self, key: Any) -> Any:
@@ -57,6 +66,7 @@ class NamedRuns(np.ndarray):
         return result
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        """Keep the names through `np.concatenate`, with every part's columns in one order."""
         result = super().__array_function__(function, types, args, kwargs)
         if function is not np.concatenate or result.shape[1:] != self.shape[1:]:
             return result
@@ -72,7 +82,10 @@ class NamedRuns(np.ndarray):
 
 
 def read_table(data: Any, name: str, like: Layout | None = None, runs: Dimensions = ()) -> Table:
-    """`unwrap`, for a table that must have runs, and must tell them apart."""
+    """Return `data` as a `Table`, and refuse it if it is empty or repeats a label.
+
+    The arguments are those of `unwrap`.
+    """
     table = unwrap(data, name, like, runs)
     if not math.prod(table.values.shape):
         shape = (len(table), *table.layout.shape)
@@ -83,8 +96,12 @@ def read_table(data: Any, name: str, like: Layout | None = None, runs: Dimension
 
 
 def unwrap(data: Any, name: str, like: Layout | None = None, runs: Dimensions = ()) -> Table:
-    """`name` says which argument this is, in messages. It takes the units and the order of the
-    dimensions of `like`. For an xarray object, `runs` has those that count the runs, if known."""
+    """Return `data` as a `Table`, whatever container it comes in.
+
+    `name` is what messages call this argument. The table takes the units, and the order of
+    dimensions, of the layout `like`. For an xarray object, `runs` has the dimensions that count the
+    runs, if those are known.
+    """
     check_is_one_level(data, name)
     data, units = without_units(data, like.units if like else None)
     if is_gridded(data):
@@ -100,8 +117,11 @@ def unwrap(data: Any, name: str, like: Layout | None = None, runs: Dimensions = 
 
 
 def without_units(data: Any, units: str | None) -> tuple[Any, str | None]:
-    """The numbers of a pint quantity or of a list of them, and their units. Those are the given
-    ones if it can be converted to them, and otherwise those of its first entry."""
+    """Return the plain numbers of a pint quantity, or of a list of them, and their units.
+
+    The numbers are converted to `units` if that is possible, and otherwise to the units of the
+    first entry. Data that are no quantity are returned as they are, with None.
+    """
     first = data[0] if isinstance(data, list | tuple) and data else data
     if not hasattr(type(first), "magnitude") or isinstance(first, np.ndarray):
         return data, None
@@ -115,7 +135,11 @@ def without_units(data: Any, units: str | None) -> tuple[Any, str | None]:
 
 
 def _converts(quantity: Any, units: str) -> bool:
-    """Equal dimensions are not enough: a temperature is no difference of temperatures."""
+    """Return whether pint can convert the quantity to these units.
+
+    It tries the conversion, because equal dimensions are not enough: a temperature is no difference
+    of temperatures.
+    """
     try:
         type(quantity)(1.0, quantity.units).m_as(units)
     except Exception:  # pint has other types for unknown, unlike and logarithmic units
@@ -124,6 +148,7 @@ def _converts(quantity: Any, units: str) -> bool:
 
 
 def _from_array(data: Any, name: str) -> Table:
+    """Return the table of an array whose first axis counts the runs."""
     array = data if lazy_bytes([data]) else real_numbers(data, name)
     if not array.shape:
         raise ValueError(f"{name} has shape (), but must be (runs, outputs).")
@@ -132,6 +157,7 @@ def _from_array(data: Any, name: str) -> Table:
 
 
 def _from_xarray(data: Any, name: str, like: Layout | None, runs: Dimensions) -> Table:
+    """Return the table of a DataArray or a Dataset, whose outputs are named by coordinates."""
     grid, arrays, labels, axes = read_grid(data, runs, like.grid if like else None)
     first = next(iter(arrays))
     if len(arrays) > 1 or grid.is_dataset and not axes[first]:
@@ -146,7 +172,11 @@ def _from_xarray(data: Any, name: str, like: Layout | None, runs: Dimensions) ->
 def _from_columns(
     columns: Columns, name: str, axes: Mapping[Any, Sequence[Any]] | None = None
 ) -> Table:
-    """A column may hold an array for each run. If that is all there is, it is a field."""
+    """Return the table that has these named columns side by side.
+
+    A column may hold an array for each run. If it is the only column, the runs keep that array's
+    shape. `axes` has the ticks along such arrays, for the variables of a Dataset.
+    """
     is_large = lazy_bytes([column for _, column in columns])
     arrays = [
         column if is_large and is_lazy(column) else _numeric(column, name) for _, column in columns
@@ -174,7 +204,10 @@ def _from_columns(
 
 
 def _side_by_side(parts: Sequence[Any], name: str) -> tuple[np.ndarray | OnDisk, list[float]]:
-    """One flat row per run, and the relative rounding error of each part."""
+    """Join the parts into one flat row per run, and return each part's rounding error too.
+
+    Large lazy parts are copied to a temporary file. If there is no room for that, they are loaded.
+    """
     if size := lazy_bytes(parts):
         try:
             copy = OnDisk(parts, partial(real_numbers, name=name), name)
@@ -190,13 +223,14 @@ def _side_by_side(parts: Sequence[Any], name: str) -> tuple[np.ndarray | OnDisk,
 
 
 def real_numbers(data: Any, name: str) -> np.ndarray:
-    """In memory, and still masked if they were."""
+    """Return `data` as an array of real numbers in memory, with its mask if it has one."""
     if (array := _numeric(data, name)) is None:
         raise ValueError(f"{name} holds text or other non-numbers. Convert it to floats.")
     return array
 
 
 def _numeric(data: Any, name: str) -> np.ndarray | None:
+    """Return `data` as an array of real numbers, or None if it holds text or other objects."""
     if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
         data = data.tolist()  # which may be one array per run
     data = without_units(data, None)[0]
@@ -225,7 +259,10 @@ def _numeric(data: Any, name: str) -> np.ndarray | None:
 
 
 def _load(data: Any, name: str) -> Any:
-    """As NumPy's, with any mask. An error in the caller's own graph or file passes as it is."""
+    """Bring a sparse, lazy or foreign array into memory as a NumPy array, with any mask.
+
+    An error in the caller's Dask graph or file is passed on unchanged.
+    """
     if isinstance(data, np.ndarray | float | int | list):
         return data
     if sparse.issparse(data):

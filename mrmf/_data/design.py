@@ -1,4 +1,4 @@
-"""Runs arranged in coupling groups, and their moments."""
+"""The class `Design`, which holds the runs in groups that share their inputs."""
 
 import itertools
 import math
@@ -22,13 +22,16 @@ class Summary(NamedTuple):
     """Statistics of each output of one level."""
 
     mean: np.ndarray
-    deviations: np.ndarray  # standard ones. One within rounding error is exactly 0
+    deviations: np.ndarray  # standard deviations, set to 0 where they are only rounding error
     least: np.ndarray
     largest: np.ndarray
 
 
 def nested_groups(sizes: Sequence[int]) -> Groups:
-    """The groups when each level runs on the first of one list of inputs."""
+    """Return the groups that arise when level l runs on the first ``sizes[l]`` inputs.
+
+    For example, the sizes (20, 500) give ``{(0, 1): 20, (1,): 480}``.
+    """
     ends = sorted(set(sizes) - {0})
     return {
         tuple(level for level, size in enumerate(sizes) if size >= end): end - start
@@ -37,13 +40,14 @@ def nested_groups(sizes: Sequence[int]) -> Groups:
 
 
 def level_sizes(groups: Groups) -> tuple[int, ...]:
+    """Return the number of runs of each level, summed over the groups."""
     levels = range(1 + max(map(max, groups))) if groups else ()
     return tuple(sum(n for group, n in groups.items() if level in group) for level in levels)
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Some rows of a table, not copied."""
+    """A selection of the rows of a table, which refers to them and does not copy them."""
 
     table: Table
     index: range | np.ndarray
@@ -52,18 +56,24 @@ class Rows:
         return len(self.index)
 
     def pick(self, positions: np.ndarray) -> "Rows":
+        """Return the rows at these positions within the selection."""
         index = self.index
         picked = index.start + positions if isinstance(index, range) else index[positions]
         return Rows(self.table, picked)
 
     def blocks(self, step: int) -> Iterator[np.ndarray]:
+        """Yield the values of the rows, `step` at a time, without the cells that are empty."""
         return map(self.table.layout.columns_of, self.table.blocks(self.index, step))
 
 
 def split_group(group: Mapping[int, Rows], kept: np.ndarray) -> list[Mapping[int, Rows]]:
-    """By which levels are `kept`, which has a row for each level and a column for each input."""
+    """Split a group into smaller ones, so that the inputs of each keep the same levels.
+
+    `kept` is a boolean array with a row for each level of the group, and a column for each input.
+    """
     if kept.all():
         return [group]
+    # Read each column as a binary number, so that inputs with the same levels get the same code.
     codes = 2.0 ** np.arange(len(group))[::-1] @ kept
     groups: list[Mapping[int, Rows]] = []
     for code in np.unique(codes[codes > 0])[::-1]:
@@ -75,7 +85,11 @@ def split_group(group: Mapping[int, Rows], kept: np.ndarray) -> list[Mapping[int
 
 @dataclass(frozen=True)
 class Design:
-    """Groups of runs. Within a group, equal positions share an input; groups are independent."""
+    """The runs of all levels, arranged in groups that share their inputs.
+
+    A group maps each of its levels to some rows. Within a group, the rows at equal positions come
+    from the same input. Different groups have independent inputs.
+    """
 
     groups: tuple[Mapping[int, Rows], ...]
     layouts: tuple[Layout, ...]  # one per level
@@ -86,6 +100,7 @@ class Design:
 
     @property
     def is_chosen(self) -> bool:
+        """Whether the fine runs were chosen, as by `select`, and so are no random sample."""
         return self.fine_weights is not None
 
     @property
@@ -102,7 +117,11 @@ class Design:
         return range(len(self.layouts))
 
     def matches(self, level: int, of: int = 0) -> np.ndarray:
-        """For each output of level `of`, the column of `level` that is the same output, or -1."""
+        """Return, for each output of level `of`, its column in `level`, or -1 if it has none.
+
+        Outputs are matched by name if both levels have names. Otherwise they are matched by
+        position, provided that the shapes are equal, or that one is the other flattened.
+        """
         wanted, available = self.layouts[of], self.layouts[level]
         if wanted.names and available.names:
             return positions(available.labels(slice(None)), wanted.labels(slice(None)))
@@ -113,9 +132,11 @@ class Design:
         return wanted.columns_of(by_cell).astype(int)
 
     def has_same_outputs(self, level: int) -> bool:
+        """Return whether `level` has exactly the fine outputs, in the same order."""
         return np.array_equal(self.matches(level), np.arange(self.layouts[level].width))
 
     def require_same_outputs(self, user: str) -> None:
+        """Raise unless all levels have the fine outputs. `user` names what needs them."""
         for level in self.levels:
             if not self.has_same_outputs(level):
                 fine, coarse = self.layouts[0], self.layouts[level]
@@ -132,25 +153,33 @@ class Design:
 
     @property
     def sizes(self) -> tuple[int, ...]:
+        """The number of runs of each level."""
         return tuple(self.having(level).size for level in self.levels)
 
     def patterns(self) -> Groups:
+        """Return how many inputs were run on exactly each set of levels."""
         counts: Counter[tuple[int, ...]] = Counter()
         for group in self.groups:
             counts[tuple(sorted(group))] += len(next(iter(group.values())))
         return dict(counts)
 
     def having(self, *levels: int) -> "Design":
+        """Return the design of the inputs that were run on all these levels, and maybe more."""
         return self._select(lambda present: present.issuperset(levels))
 
     def among(self, patterns: Collection[tuple[int, ...]]) -> "Design":
+        """Return the design of the inputs whose set of levels is one of these `patterns`."""
         return self._select(lambda present: tuple(sorted(present)) in patterns)
 
     def exactly(self, *levels: int) -> "Design":
+        """Return the design of the inputs that were run on these levels, and on no others."""
         return self._select(lambda present: present == set(levels))
 
     def without(self, dropped: Sequence[np.ndarray]) -> "Design":
-        """`dropped` marks some runs of each level, in the order of `rows`. Their partners stay."""
+        """Return the design without some runs. Their partners at other levels stay.
+
+        `dropped` has a boolean array for each level, in the order of that level's `rows`.
+        """
         groups, starts = [], [0] * len(dropped)
         for group in self.groups:
             kept = np.array([~dropped[i][starts[i] :][: len(rows)] for i, rows in group.items()])
@@ -163,18 +192,24 @@ class Design:
         return replace(self, groups=tuple(group for group in self.groups if keep(set(group))))
 
     def blocks(self, *levels: int) -> Iterator[np.ndarray]:
-        """The rows that these levels share, side by side and a bounded number at a time. They may
-        be the caller's: do not write."""
+        """Yield the coupled runs of these levels side by side, a bounded number at a time.
+
+        A block may be a view of the caller's array, so never write to it.
+        """
         step = chunk_rows(sum(self.layouts[level].width for level in levels))
         for group in self.having(*levels).groups:
             for parts in zip(*(group[level].blocks(step) for level in levels), strict=True):
                 yield np.hstack(parts) if len(parts) > 1 else parts[0]
 
     def rows(self, level: int) -> np.ndarray:
+        """Return all the runs of a level in one array, group after group."""
         return np.concatenate(list(self.blocks(level)))
 
     def joined(self, level: int) -> Rows:
-        """The level's `rows` as those of one table. If several groups have them, it is a copy."""
+        """Return all the runs of a level as the `Rows` of one table.
+
+        They are copied only if they come from several groups.
+        """
         parts = [group[level] for group in self.groups if level in group]
         if len(parts) == 1:
             return parts[0]
@@ -183,38 +218,46 @@ class Design:
         return Rows(table, range(len(table)))
 
     def table_rows(self, level: int) -> np.ndarray:
-        """For each of the level's `rows`, its position in the caller's table."""
+        """Return the position in the caller's table of each of the level's `rows`."""
         parts = [np.asarray(group[level].index) for group in self.groups if level in group]
         return np.concatenate([np.empty(0, int), *parts])
 
     def has_partner(self, level: int, partner_level: int) -> np.ndarray:
-        """For each of the level's `rows`, whether the `other` level has a run of that input."""
+        """Return, for each of the level's `rows`, whether `partner_level` ran that input."""
         groups = self.having(level).groups
         return np.repeat([partner_level in g for g in groups], [len(g[level]) for g in groups])
 
     def weights(self) -> np.ndarray:
-        """Of the inputs. If the fine runs were chosen, every input must have one."""
+        """Return the weight of each input, which is 1 unless the fine runs were chosen.
+
+        If they were chosen, call this only on a design in which every input has a fine run.
+        """
         if self.fine_weights is None:
             return np.ones(self.size)
         return self.fine_weights[self.table_rows(0)]
 
     def unweighted(self) -> "Design":
+        """Return the same runs, with the fine ones taken as a random sample."""
         return replace(self, fine_weights=None)
 
     def label(self, level: int, position: int) -> Any:
-        """What the caller calls the run at this position of `rows`."""
+        """Return what the caller calls the run at this position of the level's `rows`."""
         parts = [group[level] for group in self.groups if level in group]
         ends = np.cumsum([len(rows) for rows in parts])
         index = int(np.searchsorted(ends, position, "right"))
         return parts[index].table.label(parts[index].index[position - ends[index]])
 
     def spread(self, level: int) -> tuple[np.ndarray, np.ndarray]:
-        """The level's mean and standard deviations."""
+        """Return the mean and the standard deviations of a level."""
         return self.summary(level)[:2]
 
     @np.errstate(over="ignore", invalid="ignore")
     def summary(self, level: int) -> Summary:
-        """It takes one pass, and merges the blocks by the rule of Chan, Golub and LeVeque."""
+        """Return the mean, standard deviation and range of each output of a level.
+
+        It takes one pass over the runs, and merges the blocks by the rule of Chan, Golub and
+        LeVeque.
+        """
         origin = next(self.blocks(level))[0].copy()  # so that a large offset costs no digits
         least, largest = origin, origin
         count, shift, squares = 0, np.zeros_like(origin), np.zeros_like(origin)
@@ -224,6 +267,8 @@ class Design:
             centred = block - origin
             block_shift = centred.mean(axis=0)
             centred -= block_shift
+            # Merge m new runs with n earlier ones. If their means differ by `gap`, the sum of
+            # squares about the joint mean is the sum of the two, plus gap^2 n m / (n + m).
             share, gap = len(block) / (count + len(block)), block_shift - shift
             squares += np.einsum("ij,ij->j", centred, centred) + count * share * gap**2
             shift += share * gap
@@ -236,7 +281,7 @@ class Design:
         return Summary(mean, deviations * (deviations > rounding), least, largest)
 
     def moments(self, level: int) -> tuple[np.ndarray, np.ndarray]:
-        """The level's mean and sample covariance."""
+        """Return the mean and the sample covariance of a level."""
         mean = self.spread(level)[0]
         centred = (rows - mean for rows in self.blocks(level))
         scatter = np.asarray(sum(rows.T @ rows for rows in centred))

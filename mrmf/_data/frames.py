@@ -1,4 +1,4 @@
-"""Tables whose columns each have a name and a type: data frames, dicts and records."""
+"""Read tables whose columns each have a name and a type: data frames, dicts and records."""
 
 import sys
 from collections.abc import Iterator, Mapping
@@ -12,8 +12,11 @@ Columns = list[tuple[Any, Any]]  # names may repeat
 
 
 def read_frame(data: Any, name: str) -> tuple[Columns, list[Any] | None] | None:
-    """Its columns and the labels of its rows, or None if it is no such table. A lazy frame is
-    collected, and a series is one column with the name None."""
+    """Return the named columns of a table and the labels of its rows, if it has columns.
+
+    Anything else, such as a plain array, gives None. A lazy frame is collected. A series is one
+    column with the name None.
+    """
     if isinstance(data, Mapping):
         return list(data.items()), _shared_labels(data, name)
     if fields := getattr(getattr(data, "dtype", None), "names", None):
@@ -45,7 +48,11 @@ def read_frame(data: Any, name: str) -> tuple[Columns, list[Any] | None] | None:
 
 
 def _known_to_narwhals(data: Any) -> Any:
-    """It knows only the chunked forms of Arrow's batches and arrays, and is giving up Dask's."""
+    """Convert a Dask or Arrow object to a form that the narwhals library reads.
+
+    narwhals knows only the chunked forms of Arrow's batches and arrays, and is giving up Dask's
+    frames.
+    """
     if hasattr(type(data), "__dask_graph__") and hasattr(type(data), "index"):
         return data.compute()
     arrow = sys.modules.get("pyarrow")
@@ -57,7 +64,7 @@ def _known_to_narwhals(data: Any) -> Any:
 
 
 def _fields(column: Any, path: tuple[Any, ...]) -> Iterator[tuple[Any, np.ndarray]]:
-    """A narwhals column under its name, or else each of its fields."""
+    """Yield a narwhals column as (name, values), or each of its fields if it is a struct."""
     if fields := getattr(column.dtype, "fields", None):
         for field in fields:
             yield from _fields(column.struct.field(field.name), (*path, field.name))
@@ -66,14 +73,17 @@ def _fields(column: Any, path: tuple[Any, ...]) -> Iterator[tuple[Any, np.ndarra
 
 
 def _exactly(column: Any) -> np.ndarray:
-    """With one missing entry, `to_numpy` would turn a column of seeds into floats."""
+    """Return a column as a NumPy array in which integers stay exact.
+
+    If one entry is missing, `to_numpy` alone would turn a column of seeds into floats.
+    """
     array = column.to_numpy()
     was_whole = array.dtype.kind == "f" and str(column.dtype).lower().startswith(("int", "uint"))
     return np.array(column.to_list(), object) if was_whole else array
 
 
 def column_labels(data: Mapping[Any, Any]) -> list[list[Any]]:
-    """The labels of the runs, for each column of a dict that has any."""
+    """Return the labels of the runs, for each column of a dict that has any."""
     labels = []
     for column in data.values():
         if is_pandas(column):
@@ -84,7 +94,7 @@ def column_labels(data: Mapping[Any, Any]) -> list[list[Any]]:
 
 
 def _shared_labels(data: Mapping[Any, Any], name: str) -> list[Any] | None:
-    """The columns of a dict that carry run labels must all carry the same."""
+    """Return the run labels of a dict's columns, or None. Raise if the columns disagree."""
     labels = column_labels(data)
     if any(index != labels[0] for index in labels):
         raise ValueError(f"{name} has columns with different indexes. Use pandas.DataFrame(it).")
@@ -92,7 +102,7 @@ def _shared_labels(data: Mapping[Any, Any], name: str) -> list[Any] | None:
 
 
 def _are_named_runs(data: Any) -> bool:
-    """A list of pandas series, each with the same names in some order."""
+    """Return whether `data` is a list of pandas series with the same names, in any order."""
     if not (isinstance(data, list | tuple) and data and all(is_pandas(run) for run in data)):
         return False
     names = data[0].index

@@ -1,6 +1,6 @@
-"""Fields with coordinates: read them from xarray's objects, and give results back as such.
+"""Read fields with coordinates from xarray objects, and give results back as such objects.
 
-xarray is imported only to give a result back, so only by those who brought it.
+xarray is imported only to give a result back, so only users who passed xarray objects need it.
 """
 
 import itertools
@@ -21,7 +21,7 @@ from .run_dimension import Dimensions, stacked_dimension, variables_of
 
 @dataclass(frozen=True)
 class Grid:
-    """One run of a DataArray or a Dataset, without its numbers."""
+    """The dimensions, coordinates and attributes of one run of a DataArray or a Dataset."""
 
     run_dimension: Any  # or a tuple of several
     sizes: Mapping[Any, Mapping[Any, int]]  # by variable, and then by dimension in order
@@ -33,7 +33,10 @@ class Grid:
     zones: Mapping[Any, str] = field(default_factory=dict)  # of coordinates, which are held in UTC
 
     def label(self, rows: np.ndarray, leading: Sequence[Any]) -> Any:
-        """The last axis of `rows` holds the outputs, and `leading` names the others."""
+        """Return `rows` as an xarray object with this grid's coordinates and attributes.
+
+        The last axis of `rows` holds the flattened outputs, and `leading` names the axes before it.
+        """
         import xarray
 
         ends = np.cumsum([math.prod(sizes.values()) for sizes in self.sizes.values()])
@@ -58,8 +61,12 @@ class Grid:
         return result
 
     def flatten(self, given: Any, name: str) -> np.ndarray | None:
-        """A value for each output, from an xarray object that has all or some of one run's
-        dimensions. It is NaN where a coordinate is lacking. Any other object gives None."""
+        """Return the value that the xarray object `given` has for each output, in a flat array.
+
+        `given` may have all the dimensions of a run, or only some, and is repeated along the
+        others. An output whose coordinate it lacks gets NaN. If its dimensions do not fit a run,
+        the result is None.
+        """
         cells = sum(math.prod(sizes.values()) for sizes in self.sizes.values())
         run = self.label(np.zeros(cells), [])
         run_names = {dimension: _same_dimension(given, dimension, run) for dimension in given.dims}
@@ -90,7 +97,11 @@ class Grid:
 
 
 def _same_dimension(given: Any, dimension: Any, run: Any) -> Any:
-    """The run's dimension of that name, or else the only one whose labels it has."""
+    """Return the dimension of `run` that corresponds to a dimension of `given`, or None.
+
+    It is the one of the same name, or else the only one whose ticks are all found along
+    `dimension`.
+    """
     if dimension in run.dims:
         return dimension
     labels = ticks(given, dimension) or []
@@ -181,8 +192,11 @@ def _with_runs_first(variable: Any, runs: Mapping[Any, int], order: Iterable[Any
 
 
 def cell_names(prefix: tuple[Any, ...], axes: Sequence[list[Any] | int]) -> list[Any]:
-    """In C order. An axis has ticks, or only a length: then a position names that length too, since
-    the same position on another grid is not the same output."""
+    """Return a name for each cell of an array in C order: the `prefix`, and a tick of each axis.
+
+    An axis is given as its list of ticks, or only as its length. In that case a tick reads "3 of
+    64". It includes the length because the same position on another grid is not the same output.
+    """
     named = [[f"{i} of {a}" for i in range(a)] if isinstance(a, int) else a for a in axes]
     cells = ((*prefix, *cell) for cell in itertools.product(*named))
     return [cell[0] if len(cell) == 1 else cell for cell in cells]

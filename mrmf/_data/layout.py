@@ -13,8 +13,12 @@ from .grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A *cell* is any entry of a run. The estimators see only the *columns*: those cells that have
-    a value in some run."""
+    """The shape, names and units of one level's outputs, and which of them have values.
+
+    A *cell* is any entry of a run. A *column* is a cell that has a value in some run, so land in an
+    ocean model is a cell but no column. The estimators see only the columns, and results are given
+    back in cells.
+    """
 
     shape: tuple[int, ...]  # of one run
     names: tuple[Any, ...] | None = None  # of the cells
@@ -25,10 +29,12 @@ class Layout:
 
     @property
     def cells(self) -> np.ndarray:
+        """The position of each column among the flattened cells."""
         return np.arange(math.prod(self.shape)) if self.present is None else self.present
 
     @property
     def width(self) -> int:
+        """The number of columns."""
         return math.prod(self.shape) if self.present is None else len(self.present)
 
     @property
@@ -38,25 +44,26 @@ class Layout:
 
     @property
     def is_named_list(self) -> bool:
-        """As a data frame is. The order of its outputs means nothing."""
+        """Whether the outputs are named like a data frame's, so that their order means nothing."""
         return bool(self.names) and self.grid is None and len(self.shape) == 1
 
     def cell_label(self, cell: int) -> Any:
-        """What a user calls it: its name, its place in a field, or its number."""
+        """Return what a user calls a cell: its name, its place in a field, or its number."""
         if self.names:
             return self.names[cell]
         place = tuple(map(int, np.unravel_index(cell, self.shape)))
         return place if len(place) > 1 else place[0]
 
     def labels(self, columns: Any) -> list[Any]:
+        """Return what a user calls each of these columns."""
         return [self.cell_label(cell) for cell in self.cells[columns]]
 
     def columns_of(self, runs: np.ndarray) -> np.ndarray:
-        """The last axis has the cells."""
+        """Drop the empty cells from an array whose last axis has all the cells."""
         return runs if self.present is None else runs[..., self.present]
 
     def to_cells(self, rows: np.ndarray) -> np.ndarray:
-        """The last axis has the columns. The other cells get NaN."""
+        """Put the empty cells back, as NaN, into an array whose last axis has the columns."""
         if self.present is None:
             return rows
         cells = np.full((*rows.shape[:-1], math.prod(self.shape)), np.nan)
@@ -64,9 +71,11 @@ class Layout:
         return cells
 
     def to_runs(self, rows: np.ndarray) -> np.ndarray:
+        """Give the last axis, which has the columns, the shape of a run. Empty cells are NaN."""
         return self.to_cells(rows).reshape(*rows.shape[:-1], *self.shape)
 
     def to_matrix(self, matrix: np.ndarray) -> np.ndarray:
+        """Expand a matrix over the columns to one over all the cells, with NaN for empty ones."""
         if self.present is None:
             return matrix
         check_dense(math.prod(self.shape))

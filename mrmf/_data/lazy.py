@@ -1,7 +1,8 @@
-"""Large tables that are not in memory, such as those of Dask, zarr and HDF5.
+"""Copy a large table that is not in memory, such as one of Dask, zarr or HDF5, to a temporary file.
 
-The estimator passes over a table many times, and picks scattered rows from it. So a lazy one is
-read just once, in `pieces` of whole chunks, into a temporary file from which all that is cheap.
+The estimator passes over a table many times, and picks scattered rows from it. That would be slow
+on the lazy table, and is cheap on the file. So the table is read just once, in pieces of whole
+chunks.
 """
 
 import itertools
@@ -25,8 +26,11 @@ _SMALL = 2**24  # bytes. A table up to this size is simply loaded
 
 @dataclass(frozen=True)
 class StackedRuns:
-    """A lazy array whose first few `axes` together count the runs. To reshape it would make each
-    row depend on many chunks, or load it whole."""
+    """A lazy array whose first few `axes` together count the runs.
+
+    It is not reshaped, because each row would then depend on many chunks, or the array would be
+    loaded whole.
+    """
 
     array: Any
     axes: int
@@ -40,7 +44,7 @@ class StackedRuns:
 
 
 def is_lazy(data: Any) -> bool:
-    """Whether it has a shape and can be sliced, but does not hold its numbers in memory."""
+    """Return whether `data` has a shape and can be sliced, but is not held in memory."""
     data = data.array if isinstance(data, StackedRuns) else data
     shape = getattr(data, "shape", None)
     if not (isinstance(shape, tuple) and shape and isinstance(sum(shape), numbers.Integral)):
@@ -52,7 +56,7 @@ def is_lazy(data: Any) -> bool:
 
 
 def lazy_bytes(parts: Sequence[Any]) -> int:
-    """What the lazy ones would take as doubles, or 0 if that is small."""
+    """Return the bytes that the lazy parts would take as doubles, or 0 if they are small."""
     size = sum(8 * math.prod(part.shape) for part in parts if is_lazy(part))
     return size if size > _SMALL else 0
 
@@ -63,7 +67,7 @@ class NoRoom(Exception):
 
 @dataclass(frozen=True)
 class _Strip:
-    """Some columns of the table, which lie in the file row after row."""
+    """Some columns of the table, which lie together in the file, row after row."""
 
     start: int  # in bytes
     dtype: np.dtype
@@ -72,11 +76,13 @@ class _Strip:
 
 
 class OnDisk:
-    """The `parts` of a table side by side, in a temporary file that goes when this does. Unlike a
-    memmap, it takes no address space."""
+    """A table in a temporary file, which is indexed by rows as an array is.
+
+    The file is removed when this object is. Unlike a memmap, it takes no address space.
+    """
 
     def __init__(self, parts: Sequence[Any], load: Callable[[Any], np.ndarray], name: str) -> None:
-        """`load` brings a piece of a part into memory."""
+        """Copy the `parts` to the file, side by side. `load` brings a piece of one into memory."""
         try:
             free = shutil.disk_usage(tempfile.gettempdir()).free
             if free <= lazy_bytes(parts):
@@ -140,6 +146,7 @@ class OnDisk:
         return values
 
     def _read(self, strip: _Strip, index: np.ndarray) -> np.ndarray:
+        """Return the rows `index` of one strip, with one read for each stretch of neighbours."""
         places = index if strip.places is None else strip.places[index]
         values = np.empty((len(places), len(strip.columns)), strip.dtype)
         starts = np.flatnonzero(np.diff(places, prepend=-2) != 1)  # of each stretch of neighbours

@@ -23,7 +23,7 @@ class MatrixGroup(NamedTuple):
 def read_matrix_groups(
     groups: Sequence[Mapping[int, ArrayLike]], runs: Sequence[int]
 ) -> tuple[list[MatrixGroup], Names | None]:
-    """The checked arguments of `combine`, and the labels of the outputs."""
+    """Return the checked groups of `combine`, and the labels of the outputs."""
     levels = checks.group_levels(groups, "groups")
     if np.shape(runs) != (len(levels),):
         raise ValueError(
@@ -51,6 +51,7 @@ def read_matrix_groups(
 
 
 def _covariance(value: ArrayLike, name: str, d: int | None) -> np.ndarray:
+    """Return `value` as a symmetric positive definite matrix, of size `d` if that is given."""
     is_number = getattr(value, "shape", None) == ()  # as np.cov gives for one output
     matrix = checks.symmetric(np.reshape(value, (1, 1)) if is_number else value, name, ndim=2, d=d)
     if not checks.is_clearly_definite(matrix, checks.rounding(value)):
@@ -62,9 +63,10 @@ def _covariance(value: ArrayLike, name: str, d: int | None) -> np.ndarray:
 
 
 def pooled(groups: Sequence[MatrixGroup], levels: Iterable[int]) -> list[MatrixGroup]:
-    """One group for each set of these `levels`, in sorted order.
+    """Merge the groups that have the same set of these `levels`, and return them in sorted order.
 
-    Wishart matrices of one truth add, and so do their degrees of freedom. So nothing is lost.
+    The pooled matrix is ``sum(dof_i * S_i) / sum(dof_i)``. This loses nothing, because Wishart
+    matrices of one true covariance add, and so do their degrees of freedom.
     """
     wanted = set(levels)
     alike: dict[tuple[int, ...], list[MatrixGroup]] = {}
@@ -80,7 +82,11 @@ def pooled(groups: Sequence[MatrixGroup], levels: Iterable[int]) -> list[MatrixG
 
 
 def contradiction(groups: Sequence[MatrixGroup]) -> str | None:
-    """A warning, if some matrix is too far from the pooled others of its level for chance."""
+    """Return the text of a warning if some matrix contradicts the others of its level.
+
+    Each matrix is tested against the pool of the others, and the least likely difference is
+    reported. If chance could explain them all, the result is None.
+    """
     tests = []
     for level in set().union(*(group.matrices for group in groups)):
         having = [index for index, group in enumerate(groups) if level in group.matrices]

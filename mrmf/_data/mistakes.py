@@ -1,4 +1,4 @@
-"""Recognise arguments that are swapped, transposed, listed together, too short, or no runs."""
+"""Recognise common mistakes in the arguments, such as tables that are swapped or transposed."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,6 +20,7 @@ _TRANSPOSED_CORRELATION, _TRANSPOSED_SCORE = 0.5, 3
 
 
 def check_is_one_level(data: Any, name: str) -> None:
+    """Raise if `data` is plainly not one table of runs. Warn if it is a stack of matrices."""
     first = data[0] if isinstance(data, list | tuple) and data else None
     if isinstance(first, Mapping) or is_gridded(first):
         raise ValueError(
@@ -47,11 +48,13 @@ def check_is_one_level(data: Any, name: str) -> None:
 
 
 def check_unique(labels: Iterable[Any], name: str, what: str, cure: str) -> None:
+    """Raise if a label repeats. `what` and `cure` go into the message."""
     if repeated := [label for label, count in Counter(labels).items() if count > 1]:
         raise ValueError(f"{name} has duplicate {what}: {listing(repeated)}. {cure}")
 
 
 def check_enough_rows(name: str, usable: int, tables: Sequence[Table]) -> None:
+    """Raise if a level has too few `usable` rows, and warn if it has lost over half."""
     given = sum(len(table) for table in tables)
     if usable >= max(FEWEST_ROWS, given / 2):
         return
@@ -72,8 +75,11 @@ def check_enough_rows(name: str, usable: int, tables: Sequence[Table]) -> None:
 
 
 def check_not_both_transposed(design: Design) -> None:
-    """Transposed, a coarse level has more columns than the fine one and no more rows. A pilot may
-    look like that, but for an estimate such a level would be of no use."""
+    """Raise if the shapes suggest that the tables of all levels are transposed.
+
+    A coarse level then has more columns than the fine one, and no more rows. A pilot may look like
+    that, but such a level would be of no use for an estimate.
+    """
     rows, widths = design.size, [layout.width for layout in design.layouts]
     if min(design.sizes) == rows and max(widths) > design.d:
         raise ValueError(
@@ -83,6 +89,7 @@ def check_not_both_transposed(design: Design) -> None:
 
 
 def warn_of_covariances(tables: Sequence[Table]) -> None:
+    """Warn if a table is square and symmetric, as a covariance matrix is."""
     for table in tables:
         if 1 < len(table) == table.values.shape[1]:
             corner = table.cells(slice(_CORNER))[:, :_CORNER]
@@ -96,7 +103,10 @@ def warn_of_covariances(tables: Sequence[Table]) -> None:
 
 
 def check_not_listed(samples: Sequence[Any]) -> None:
-    """Levels of one shape, in one list, would otherwise pass for the runs of a field."""
+    """Raise if the levels were passed in one list, as in ``estimate([hi, lo])``.
+
+    Levels of equal shape would otherwise pass for the runs of a field.
+    """
     only = samples[0]
     listed = len(samples) == 1 and isinstance(only, list | tuple) and only
     if listed and (getattr(only[0], "ndim", 0) > 1 or hasattr(type(only[0]), "columns")):
@@ -107,6 +117,7 @@ def check_not_listed(samples: Sequence[Any]) -> None:
 
 
 def check_order(tables: list[Table]) -> None:
+    """Raise if a coarse table has fewer rows than the fine one, or if either is transposed."""
     fine = tables[0]
     for table in tables[1:]:
         if _is_transposed(fine, table):
@@ -125,9 +136,10 @@ def check_order(tables: list[Table]) -> None:
 
 
 def _is_transposed(fine: Table, coarse: Table) -> bool:
-    """Whether turning one of two tables on its side gives them the same outputs, correlated.
+    """Return whether transposing one of the tables gives both the same, correlated outputs.
 
-    Widths may differ, so shapes alone prove nothing: 10 fine runs may meet 10 coarse outputs.
+    The shapes alone prove nothing, because levels may differ in width. For example, there may be 10
+    fine runs and 10 coarse outputs.
     """
     (n, d), (count, width) = fine.values.shape, coarse.values.shape
     pairs = []

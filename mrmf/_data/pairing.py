@@ -17,7 +17,12 @@ from .table import Table
 def couple(
     tables: dict[int, Table], nested: bool, omit: bool, rows: ArrayLike | None
 ) -> list[Mapping[int, Rows]]:
-    """Split the rows by which levels have a good run of the same input."""
+    """Return the groups of a design, by finding which levels have a good run of each input.
+
+    Rows are paired by `rows` if the fine runs were chosen. Otherwise they are paired by index label
+    if every table has labels, and else by position. Tables that are `nested` may differ in length.
+    `omit` drops crashed runs, which are otherwise an error.
+    """
     crashed = {level: _crashed(table, omit) for level, table in tables.items()}
     lengths = {level: len(table) for level, table in tables.items()}
     inputs = _inputs_by_label(tables) if rows is None else _inputs_by_choice(tables, rows)
@@ -28,12 +33,10 @@ def couple(
             )
             raise ValueError(f"{row_counts}. The levels of a group share their inputs, row by row.")
         if not any(map(len, crashed.values())):
-            nests = nested_groups([lengths.get(level, 0) for level in range(max(tables) + 1)])
-            ends = itertools.pairwise([0, *itertools.accumulate(nests.values())])
-            spans = zip(nests, itertools.starmap(range, ends), strict=True)
-            return [{i: Rows(tables[i], span) for i in levels} for levels, span in spans]
+            return _nested_by_position(tables)
         inputs = {level: np.arange(length) for level, length in lengths.items()}
 
+    # position[l, i] is the row in which the l-th table has input i, or -1 if it has no good run.
     position = np.full((len(tables), 1 + max(ids.max() for ids in inputs.values())), -1)
     for row, level in zip(position, tables, strict=True):
         row[inputs[level]] = np.arange(lengths[level])
@@ -44,7 +47,22 @@ def couple(
     return split_group(group, position >= 0)
 
 
+def _nested_by_position(tables: dict[int, Table]) -> list[Mapping[int, Rows]]:
+    """Return the groups of tables that pair by position and have no crashed runs.
+
+    Each group is then a range of rows, which can be read without a copy.
+    """
+    sizes = [len(tables[level]) if level in tables else 0 for level in range(max(tables) + 1)]
+    groups: list[Mapping[int, Rows]] = []
+    start = 0
+    for levels, count in nested_groups(sizes).items():
+        groups.append({level: Rows(tables[level], range(start, start + count)) for level in levels})
+        start += count
+    return groups
+
+
 def _crashed(table: Table, omit: bool) -> np.ndarray:
+    """Return the positions of a table's crashed runs. Raise if there are any, unless `omit`."""
     rows = table.crashed_rows()
     if len(rows) and not omit:
         raise ValueError(
@@ -55,7 +73,10 @@ def _crashed(table: Table, omit: bool) -> np.ndarray:
 
 
 def _inputs_by_choice(tables: dict[int, Table], rows: ArrayLike) -> dict[int, np.ndarray]:
-    """Fine run i has the input of row `rows[i]` of level 1. The coarse levels pair as usual."""
+    """Return, for each level, the number of each row's input, when the fine runs were chosen.
+
+    Fine run i has the input of row ``rows[i]`` of level 1. The coarse levels pair as usual.
+    """
     fine, coarse = tables[0], {level: table for level, table in tables.items() if level}
     if not coarse:
         raise ValueError("rows are positions in a coarse level. Pass it too, as in (hi, lo).")
@@ -78,7 +99,11 @@ def _inputs_by_choice(tables: dict[int, Table], rows: ArrayLike) -> dict[int, np
 
 
 def _check_labels_of_choice(fine: Table, coarse: Table, chosen: np.ndarray) -> None:
-    """The labels 0, 1, 2, ... say nothing, and neither do labels that the coarse level lacks."""
+    """Warn if the index labels of the fine runs contradict the `chosen` positions.
+
+    It is an error if they name the same rows in another order. The default labels 0, 1, 2, ... are
+    ignored, and so are labels that the coarse level lacks.
+    """
     if not fine.labels or fine.labels == list(range(len(fine))):
         return
     labelled = positions(coarse.labels or range(len(coarse)), fine.labels)
@@ -97,7 +122,11 @@ def _check_labels_of_choice(fine: Table, coarse: Table, chosen: np.ndarray) -> N
 
 
 def _inputs_by_label(tables: dict[int, Table]) -> dict[int, np.ndarray] | None:
-    """Number the inputs by index label; None if rows pair by position."""
+    """Return, for each level, the number of each row's input, as the index labels give it.
+
+    Equal labels get equal numbers. If a table has no labels, the result is None, and rows pair by
+    position.
+    """
     labelled = {level: table.labels for level, table in tables.items() if table.labels}
     if len(labelled) < len(tables):
         for level, labels in labelled.items():

@@ -11,10 +11,11 @@ _LARGEST_CHUNK = 2**25  # entries. A larger chunk is read in parts, which may co
 
 
 def cut_into_pieces(array: Any) -> list[list[slice]]:
-    """For each axis, the slices along it. A piece is any choice of one slice for each axis.
+    """Return, for each axis of a lazy array, the slices into which that axis is cut.
 
-    A piece starts as one chunk. It takes in its neighbours while it has room, along the last axis
-    first, so that it has whole rows if it can.
+    A piece is any choice of one slice for each axis. It starts as one chunk, and takes in its
+    neighbours while it has room. It grows along the last axis first, so that it has whole rows if
+    it can.
     """
     ends = _chunk_ends(array)
     lengths = [int(np.diff(along, prepend=0).max()) for along in ends]
@@ -32,7 +33,10 @@ def cut_into_pieces(array: Any) -> list[list[slice]]:
 
 
 def _whole_chunks(ends: np.ndarray, longest: int) -> list[slice]:
-    """Slices of as many chunks as fit in the `longest` length, and of at least one."""
+    """Cut an axis, whose chunks stop at `ends`, into slices of whole chunks.
+
+    Each slice has as many chunks as fit in the length `longest`, and at least one.
+    """
     slices, start = [], 0
     while start < ends[-1]:
         first, beyond = np.searchsorted(ends, [start, start + longest], "right")
@@ -43,7 +47,10 @@ def _whole_chunks(ends: np.ndarray, longest: int) -> list[slice]:
 
 
 def _chunk_ends(array: Any) -> list[np.ndarray]:
-    """For each axis, where the chunks end. An array that does not tell has a chunk for each row."""
+    """Return, for each axis, the positions at which the array's chunks end.
+
+    An array that does not tell its chunks is taken to have one for each row.
+    """
     # A netCDF variable shows its user's attributes as its own, so only its type is believed.
     chunks = array.chunking() if hasattr(type(array), "chunking") else getattr(array, "chunks", ())
     if not chunks and hasattr(type(array), "encoding"):  # xarray's, from a file
@@ -60,4 +67,5 @@ def _chunk_ends(array: Any) -> list[np.ndarray]:
 
 
 def _regular_ends(length: int, step: int) -> np.ndarray:
+    """Return where the chunks of size `step` end, along an axis of this length."""
     return np.append(np.arange(step, length, step), length)

@@ -37,7 +37,7 @@ def read_design(
     rows: ArrayLike | None = None,
     run_dim: Any = None,
 ) -> Design:
-    """Read either nested samples, the finest first, or explicit groups.
+    """Return the `Design` of nested `samples`, the finest first, or of explicit `groups`.
 
     Named columns are put in the order of `columns`, which are a calibration's. If the fine runs
     were chosen, `rows` has the positions of their partners in level 1.
@@ -81,7 +81,10 @@ def read_design(
 
 
 def read_level(data: Any, name: str, run_dim: Any) -> tuple[Design, int]:
-    """One table by itself, without its crashed runs and empty cells, and its length with them."""
+    """Return the `Design` of a single table, and the number of rows that the table has.
+
+    The design leaves out crashed runs, which the number still counts, and cells that have no value.
+    """
     (table,) = _read_all([(data, name, 0)], run_dim)
     if run_dim is None and is_gridded(data):
         warn_if_not_the_longest(data, _run_dimensions(table.layout))
@@ -93,7 +96,10 @@ def read_level(data: Any, name: str, run_dim: Any) -> tuple[Design, int]:
 
 
 def read_runs(data: Any, layout: Layout, run_dim: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Further runs of a level that has been read: their columns, and their rounding error."""
+    """Read further runs of a level whose `layout` is known, as `Fit.log_likelihood` needs.
+
+    Return their values in the layout's columns, and the relative rounding error of each column.
+    """
     runs = _run_dimensions(layout)
     if run_dim is not None:
         runs = given_dimensions(run_dim)
@@ -114,6 +120,7 @@ def read_runs(data: Any, layout: Layout, run_dim: Any) -> tuple[np.ndarray, np.n
 
 
 def _read_samples(samples: Sequence[Any], run_dim: Any) -> list[dict[int, Table]]:
+    """Read the levels of ``estimate(hi, lo, ...)`` as one group, ``{level: table}``."""
     check_not_listed(samples)
     kept = [samples[0], *(rows for rows in samples[1:] if not isinstance(rows, NotRun))]
     roles = {len(kept) - 1: " (lo)", 0: " (hi)"}
@@ -124,6 +131,7 @@ def _read_samples(samples: Sequence[Any], run_dim: Any) -> list[dict[int, Table]
 
 
 def _read_groups(groups: Sequence[Mapping[int, Any]], run_dim: Any) -> list[dict[int, Table]]:
+    """Read the argument ``groups=`` as one ``{level: table}`` for each group."""
     levels = checks.group_levels(groups, "groups")
     places = sorted((level, i) for i, group in enumerate(levels) for level in group)
     arguments = [(groups[i][level], checks.datum_name(i, level), level) for level, i in places]
@@ -133,8 +141,11 @@ def _read_groups(groups: Sequence[Mapping[int, Any]], run_dim: Any) -> list[dict
 
 
 def _read_all(arguments: Sequence[tuple[Any, str, int]], run_dim: Any) -> list[Table]:
-    """Each argument comes with its name and level. The first table that names its dimensions says
-    which count the runs, and sets their order, for the rest."""
+    """Return a `Table` for each argument, which is given as (data, name, level).
+
+    The first xarray object decides which dimensions count the runs, and the order of the other
+    dimensions, for all the arguments.
+    """
     gridded = [(data, name, level) for data, name, level in arguments if is_gridded(data)]
     runs: Dimensions = ()
     if run_dim is not None:
@@ -153,10 +164,12 @@ def _read_all(arguments: Sequence[tuple[Any, str, int]], run_dim: Any) -> list[T
 
 
 def _run_dimensions(layout: Layout) -> Dimensions:
+    """Return the xarray dimensions that counted this level's runs, if there were any."""
     return given_dimensions(layout.grid.run_dimension) if layout.grid else ()
 
 
 def _check_run_dim(runs: Dimensions, gridded: Sequence[tuple[Any, str, int]]) -> None:
+    """Raise unless there are xarray arguments, and each has the dimensions `runs`."""
     if not gridded:
         raise ValueError(
             "run_dim is for xarray objects. In an array or a data frame the first axis counts the "
@@ -171,7 +184,11 @@ def _check_run_dim(runs: Dimensions, gridded: Sequence[tuple[Any, str, int]]) ->
 
 
 def _template_layout(tables: list[Table], columns: tuple[Any, ...] | None) -> Layout | None:
-    """The first that names its cells, in the order of a calibration's `columns`."""
+    """Return the layout whose order of outputs the levels should follow, or None.
+
+    It is that of the first table that names its outputs. If a calibration's `columns` are given,
+    the names are put in their order.
+    """
     template = next((table.layout for table in tables if table.layout.names), None)
     if not (template and template.names and columns):
         return template
@@ -190,7 +207,11 @@ def _template_layout(tables: list[Table], columns: tuple[Any, ...] | None) -> La
 
 
 def _level_layout(tables: list[Table], template: Layout | None) -> Layout:
-    """Of one level, from its table in each group. It follows the `model` if it can."""
+    """Return the layout of one level, given its table in each group.
+
+    If the level has the same outputs as the `template`, it takes the template's order and names.
+    Each output gets the largest rounding error that it has in any of the tables.
+    """
     first = next((table for table in tables if table.layout.names), tables[0])
     layout = first.layout
     for table in tables:
@@ -206,14 +227,20 @@ def _level_layout(tables: list[Table], template: Layout | None) -> Layout:
 
 
 def _has_cells_of(layout: Layout, wanted: Layout) -> bool:
-    """The same names in any order, or no names and the same shape."""
+    """Return whether `layout` has the same outputs as `wanted`.
+
+    Named outputs may come in any order. Without names, the shapes must be equal.
+    """
     if layout.names:
         return permutation(layout.names, wanted.names or ()) is not None
     return layout.shape == wanted.shape
 
 
 def _without_empty_cells(by_level: list[list[Table]], layouts: list[Layout]) -> list[Layout]:
-    """Set aside the cells that have a value in no run of their level, such as land in an ocean."""
+    """Return the layouts without the cells that have no value in any run, and warn of those.
+
+    Land in an ocean model is an example.
+    """
     empty_places, reduced = [], []
     for level, (tables, layout) in enumerate(zip(by_level, layouts, strict=True)):
         with_values = _with_values(tables, layout)
@@ -229,6 +256,7 @@ def _without_empty_cells(by_level: list[list[Table]], layouts: list[Layout]) -> 
 
 
 def _with_values(tables: list[Table], layout: Layout) -> Layout:
+    """Return the layout, with only those cells `present` that have a value in some run."""
     counts = np.sum([table.arranged(layout).counts() for table in tables], axis=0)
     if counts.all() or not counts.any():
         return layout

@@ -27,12 +27,16 @@ Dimensions = tuple[Any, ...]
 
 
 def is_gridded(data: Any) -> bool:
+    """Return whether `data` is an xarray DataArray or Dataset, without importing xarray."""
     xarray = sys.modules.get("xarray")
     return xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset)
 
 
 def variables_of(data: Any) -> dict[Any, Any]:
-    """Without the cell bounds of the CF conventions, which describe a coordinate."""
+    """Return the variables of an xarray object that hold outputs, by name.
+
+    The cell bounds of the CF conventions are left out, because they describe a coordinate.
+    """
     if not hasattr(type(data), "data_vars"):
         return {data.name: data}
     metadata = [{**variable.encoding, **variable.attrs} for variable in data.variables.values()]
@@ -42,11 +46,15 @@ def variables_of(data: Any) -> dict[Any, Any]:
 
 
 def given_dimensions(run_dim: Any) -> Dimensions:
+    """Return the argument `run_dim` as a tuple of dimensions."""
     return tuple(run_dim) if isinstance(run_dim, list | tuple) else (run_dim,)
 
 
 def stacked_dimension(data: Any, runs: Dimensions) -> Any:
-    """The one dimension along which these lie, as after `stack` or a choice of points, or None."""
+    """Return the one dimension of `data` along which all of `runs` lie, or None.
+
+    Several dimensions become coordinates along a single one after `stack`, or a choice of points.
+    """
     if not all(name in data.dims or name in data.coords for name in runs):
         return None
     along = {dimension for name in runs for dimension in data[name].dims}
@@ -54,11 +62,15 @@ def stacked_dimension(data: Any, runs: Dimensions) -> Any:
 
 
 def has_runs(data: Any, runs: Dimensions) -> bool:
+    """Return whether `data` is an xarray object with these dimensions, stacked or not."""
     return is_gridded(data) and bool(set(runs) <= set(data.dims) or stacked_dimension(data, runs))
 
 
 def find_dimensions(data: Any, name: str, coarser: Sequence[Mapping[Any, int]]) -> Dimensions:
-    """`coarser` has the sizes of the further levels that are from xarray."""
+    """Return the dimensions that count the runs, and warn if the choice is in doubt.
+
+    `coarser` has the sizes of the dimensions of each coarser level that is an xarray object.
+    """
     first = first_dimension(data, name)
     if plain := plain_dimensions(data, coarser):
         run_dimension = plain[0]
@@ -78,7 +90,11 @@ def find_dimensions(data: Any, name: str, coarser: Sequence[Mapping[Any, int]]) 
 
 
 def warn_if_select_differs(lo: Any, name: str, runs: Dimensions) -> None:
-    """`select` sees the coarse level alone, and so may count another dimension than these."""
+    """Warn if `select` would have counted the runs of `lo` along other dimensions.
+
+    That can happen because `select` sees only the coarse level. Its positions would then be
+    misread.
+    """
     alone = plain_dimensions(lo, []) or (first_dimension(lo, name),)
     if alone != runs:
         warn(
@@ -88,7 +104,10 @@ def warn_if_select_differs(lo: Any, name: str, runs: Dimensions) -> None:
 
 
 def warn_if_not_the_longest(lo: Any, runs: Dimensions) -> None:
-    """For `select`, which has no other level to show what a coarse one has more of."""
+    """Warn if the runs of `lo` were guessed to lie along a dimension, but another is longer.
+
+    This is for `select`, which has no fine level to compare the sizes with.
+    """
     candidates = [name for name in lo.dims if name not in runs and not _called([name], _PLACES)]
     longest = max(candidates, key=lo.sizes.get, default=runs[0])
     if not _called(runs, _RUNS) and lo.sizes[longest] > lo.sizes[runs[0]]:
@@ -99,7 +118,11 @@ def warn_if_not_the_longest(lo: Any, runs: Dimensions) -> None:
 
 
 def first_dimension(data: Any, name: str) -> Any:
-    """The variables of a Dataset may start differently. The largest then decide."""
+    """Return the first dimension of an xarray object.
+
+    If the variables of a Dataset start with different ones, it is the one that starts the most
+    cells.
+    """
     cells: Counter[Any] = Counter()
     for variable in variables_of(data).values():
         if variable.dims:
@@ -110,34 +133,39 @@ def first_dimension(data: Any, name: str) -> Any:
 
 
 def plain_dimensions(data: Any, coarser: Sequence[Mapping[Any, int]]) -> Dimensions:
-    """Those that the sizes and the names point to. There are none if the choice is in doubt."""
+    """Return the dimensions that plainly count the runs, or () if the choice is in doubt.
+
+    The evidence is their names, and which of them are longer in the `coarser` levels.
+    """
     shapes = [variable.dims for variable in variables_of(data).values() if variable.dims]
     every = list(dict.fromkeys(dimension for shape in shapes for dimension in shape))
     firsts = list(dict.fromkeys(shape[0] for shape in shapes))
     if set(_CHAINS) <= set(every):
         return _CHAINS
-    if len(first := _called(firsts, _RUNS)) == 1:
-        return tuple(first)
+    if len(leading_runs := _called(firsts, _RUNS)) == 1:
+        return tuple(leading_runs)
 
     # A coarse level has more runs, and seldom more of anything else.
     longer = [d for d in every if any(sizes.get(d, 0) > data.sizes[d] for sizes in coarser)]
-    named = _called(longer or every, _RUNS)
-    for plain in (named if longer else [], longer, [d for d in longer if d in firsts]):
-        if len(plain) == 1:
-            return tuple(plain)
+    named_as_runs = _called(longer or every, _RUNS)
+    for candidates in (named_as_runs if longer else [], longer, [d for d in longer if d in firsts]):
+        if len(candidates) == 1:
+            return tuple(candidates)
 
-    # A name decides against a first dimension that is a time or a place, and against no other.
+    # A name such as "run" wins over a first dimension that is a time or a place, and no other.
     not_places = [d for d in every if d not in _called(every, _PLACES)]
-    first = [d for d in firsts if d in not_places]
-    if len(named) == 1 and first == _called(first, _TIMES):
-        return tuple(named)
+    leading = [d for d in firsts if d in not_places]
+    leading_times = _called(leading, _TIMES)
+    if len(named_as_runs) == 1 and leading == leading_times:
+        return tuple(named_as_runs)
 
     # Otherwise the first will do, unless it is a place, or a time beside another candidate.
-    is_contested = _called(first, _TIMES) and len(not_places) > 1 and max(map(len, shapes)) > 2
-    if len(first) == 1 and not (named or is_contested):
-        return tuple(first)
+    is_contested = leading_times and len(not_places) > 1 and max(map(len, shapes)) > 2
+    if len(leading) == 1 and not (named_as_runs or is_contested):
+        return tuple(leading)
     return tuple(every) if len(every) == 1 else ()
 
 
 def _called(dimensions: Sequence[Any], pattern: re.Pattern[str]) -> list[Any]:
+    """Return the dimensions whose names match the pattern."""
     return [dimension for dimension in dimensions if pattern.fullmatch(str(dimension))]

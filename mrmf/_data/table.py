@@ -1,4 +1,4 @@
-"""One table of runs, and the entries that it lacks."""
+"""The class `Table`, which holds one argument's runs and finds their missing entries."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,8 +18,11 @@ _LONG = 100  # blocks; a pass over more shows its progress
 
 @dataclass(frozen=True)
 class Table:
-    """`values` is the caller's own array where possible: any real dtype, perhaps masked, and never
-    written to."""
+    """The runs of one argument, with a flat row for each run.
+
+    Where possible, `values` is the caller's array and no copy. So it may have any real dtype, may
+    be masked, and must never be written to. Read it through `cells` or `blocks`.
+    """
 
     name: str
     values: np.ndarray | OnDisk  # one flat row per run
@@ -31,18 +34,23 @@ class Table:
         return len(self.values)
 
     def label(self, row: int) -> Any:
+        """Return what the caller calls this row: its index label, or else its position."""
         return self.labels[row] if self.labels else int(row)
 
     def arranged(self, layout: Layout) -> "Table":
-        """In a layout of the same cells. If both name them, they are put in its order."""
+        """Return this table in another layout of the same cells.
+
+        If both layouts name the cells, they are read in the order of the new one.
+        """
         return replace(self, layout=layout, order=self._order(layout))
 
     def epsilon(self, layout: Layout) -> float | np.ndarray:
-        """Its relative rounding error, in the order of such a layout."""
+        """Return the relative rounding error of the cells, in the order of `layout`."""
         errors, order = self.layout.epsilon, self._order(layout)
         return errors[order] if isinstance(errors, np.ndarray) and order is not None else errors
 
     def _order(self, layout: Layout) -> np.ndarray | None:
+        """Return where this table has each cell of `layout`, or None if no cell moves."""
         names, wanted = self.layout.names, layout.names
         if not (names and wanted) or names == wanted:
             return None
@@ -51,12 +59,12 @@ class Table:
         return order
 
     def cells(self, rows: slice | np.ndarray) -> np.ndarray:
-        """These runs as floats, with NaN for a masked entry."""
+        """Return these runs as floats, with NaN for a masked entry."""
         values = self.values[rows] if self.order is None else self.values[rows][:, self.order]
         return np.ma.filled(values.astype(float, copy=False), np.nan)
 
     def blocks(self, index: range | np.ndarray, step: int = 0) -> Iterator[np.ndarray]:
-        """The `cells` of these runs, a bounded number at a time."""
+        """Yield the `cells` of the runs in `index`, at most `step` runs at a time."""
         step = step or chunk_rows(self.values.shape[1])
         starts = range(0, len(index), step)
         is_long = len(starts) > _LONG
@@ -65,17 +73,17 @@ class Table:
             yield self.cells(slice(part.start, part.stop) if isinstance(part, range) else part)
 
     def counts(self) -> np.ndarray:
-        """The number of runs that have a value in each cell."""
+        """Return, for each cell, the number of runs that have a value there."""
         return np.asarray(sum(np.isfinite(b).sum(axis=0) for b in self.blocks(range(len(self)))))
 
     def crashed_rows(self) -> np.ndarray:
-        """Those with a NaN, infinite or masked entry in some column."""
+        """Return the positions of the runs that have a NaN, infinite or masked entry."""
         finite_blocks = (np.isfinite(block) for block in self.blocks(range(len(self))))
         is_complete = [self.layout.columns_of(is_finite).all(axis=1) for is_finite in finite_blocks]
         return np.flatnonzero(~np.concatenate(is_complete))
 
     def crash(self, row: int) -> str:
-        """What is wrong with a crashed row."""
+        """Describe the first bad entry of a crashed run, for an error message."""
         (values,) = self.cells(slice(row, row + 1))
         cell = self.layout.cells[np.isfinite(self.layout.columns_of(values)).argmin()]
         mask = np.ma.getmaskarray(self.values[row : row + 1])[0]
@@ -85,4 +93,5 @@ class Table:
 
 
 def chunk_rows(d: int) -> int:
+    """Return how many rows of `d` numbers to handle at a time."""
     return max(_CHUNK // d, _FEWEST_IN_CHUNK)
