@@ -12,6 +12,11 @@ from .pools import Pool, Waves
 
 
 def open_pool(executor: Any, n_jobs: int | None, must_kill: bool) -> Pool:
+    """Return the pool of workers that the arguments of `sample` ask for.
+
+    `must_kill` says that runs have a timeout. Even one local worker is then a separate process, so
+    that it can be killed.
+    """
     if hasattr(executor, "get_executor"):
         return Cluster(executor, n_jobs, {})
     if type(executor).__name__ == "ClientExecutor":  # Dask has no public way back to its client

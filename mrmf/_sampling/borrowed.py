@@ -1,4 +1,4 @@
-"""Executors of `concurrent.futures` that are not ours to kill, such as a caller's own."""
+"""A pool of workers on a `concurrent.futures` executor, such as one that the caller passed."""
 
 import inspect
 import time
@@ -19,7 +19,10 @@ _PROCESS_POOLS = futures.ProcessPoolExecutor, loky.ProcessPoolExecutor
 
 
 class Borrowed(Pool):
-    """It is left open, unless it `must_shut_down`."""
+    """A pool on an executor whose workers cannot be killed, even if a run passes its timeout.
+
+    The executor is left open, unless `must_shut_down` says that mrmf made it.
+    """
 
     def __init__(self, executor: Any, n_jobs: int | None, must_shut_down: bool = False) -> None:
         if not callable(getattr(executor, "submit", None)):
@@ -36,6 +39,7 @@ class Borrowed(Pool):
 
     @property
     def _size(self) -> int:
+        """The number of tasks that the executor can run at one time."""
         sizes = (getattr(self._executor, name, None) for name in ("_max_workers", "num_workers"))
         return self._n_jobs or next(filter(None, sizes), _UNKNOWN_WORKERS)
 
@@ -58,7 +62,10 @@ class Borrowed(Pool):
         return future
 
     def wait(self, flying: Collection[Future[Outcome]]) -> set[Future[Outcome]]:
-        """With those that are given up, since nothing could interrupt them."""
+        """Return the futures that are done, and those that are far past their timeout.
+
+        The latter are given up, since nothing can interrupt them. Their workers count as stuck.
+        """
         done, now = super().wait(flying), time.monotonic()
         self._stuck = {future: since for future, since in self._stuck.items() if not future.done()}
         if len(self._stuck) >= self._size:
@@ -84,8 +91,12 @@ class Borrowed(Pool):
         return "its worker died" if isinstance(error, futures.BrokenExecutor) else None
 
     def _replace(self, error: BaseException) -> None:
-        """A broken process pool stays broken, so the call goes on in a copy of it. No public
-        facility gives a pool's arguments back, but both kinds keep each under its own name."""
+        """Replace a broken process pool by a new one with the same arguments.
+
+        A broken pool stays broken. No public method gives its arguments back, but both kinds of
+        pool keep each in a private attribute of the same name. Any other kind of executor raises
+        `Outage`.
+        """
         kind = next((kind for kind in _PROCESS_POOLS if isinstance(self._executor, kind)), None)
         if kind is None:
             raise Outage(

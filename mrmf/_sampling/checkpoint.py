@@ -37,8 +37,12 @@ _RECORDS: Records = {"grid": (Grid, {field.name: field.name for field in fields(
 
 
 class Checkpoint:
-    """Opening it checks that the stored `batches` are of these inputs and models, and from then on
-    the folder is known as theirs. No batch file is ever written twice or removed."""
+    """A folder of finished runs, which belongs to one table of inputs and one list of models.
+
+    Opening it reads the stored `batches`, and checks that they come from these inputs and models.
+    It then records the *lineup*, which is the `Identity` of the model at each level. `mended`
+    accepts an edited model without a warning. No batch file is ever written twice or removed.
+    """
 
     def __init__(
         self,
@@ -67,27 +71,30 @@ class Checkpoint:
                 raise ValueError(f"checkpoint file '{path}' is damaged. {_CURE}") from error
         self.inputs = _matching_inputs(inputs, sorted(digests), where)
 
-        now = dict(enumerate(map(identify, models)))
-        worked = {batch.level for batch in self.batches if (batch.errors == "").any()}
-        as_then = (
-            now if version == _VERSION else {i: identify_as_in(version, models[i]) for i in now}
-        )
-        for level in sorted(worked & now.keys()):
-            check_lineup(self._lineup, as_then, level, mended, where)
-        kept = {level: self._lineup[level] for level in worked}
+        self._record(self._checked_lineup(version, mended, where))
+
+    def _checked_lineup(self, version: int, mended: bool, where: str) -> dict[int, Identity]:
+        """Check the models against the stored lineup, and return the lineup to store now."""
+        current = dict(enumerate(map(identify, self._models)))
+        comparable = current  # with the digests that the folder's version would have made
+        if version != _VERSION:
+            comparable = {level: identify_as_in(version, self._models[level]) for level in current}
+        with_good_runs = {batch.level for batch in self.batches if (batch.errors == "").any()}
+        for level in sorted(with_good_runs & current.keys()):
+            check_lineup(self._lineup, comparable, level, mended, where)
+
+        # A level with good runs keeps its stored identity, unless its name or code has changed.
+        lineup = {level: self._lineup[level] for level in with_good_runs}
         if version < _VERSION:
-            kept = {
-                level: Identity(stored_identity.name) for level, stored_identity in kept.items()
-            }
-        for level, identity in now.items():
-            if level not in kept or (kept[level].name, kept[level].code) != (
-                identity.name,
-                identity.code,
-            ):
-                kept[level] = identity
-        self._record(kept)
+            lineup = {level: Identity(stored.name) for level, stored in lineup.items()}
+        for level, identity in current.items():
+            stored = lineup.get(level)
+            if stored is None or (stored.name, stored.code) != (identity.name, identity.code):
+                lineup[level] = identity
+        return lineup
 
     def write(self, batch: Batch) -> None:
+        """Store a batch in a new file, with a digest of each of its inputs."""
         token = uuid.uuid4().hex[:12]
         name = f"level{batch.level}-rows{batch.rows[0]}-{batch.rows[-1]}-{token}.npz"
         arrays = {
@@ -100,12 +107,15 @@ class Checkpoint:
         write_archive(self._folder / name, _KIND, _VERSION, arrays)
 
     def set_aside(self, level: int) -> None:
-        """Keep a level's files, under names that are not read."""
+        """Rename a level's files, so that they are kept but no longer read."""
         for path in self._folder.glob(f"level{level}-rows*.npz"):
             path.rename(path.with_name(f"misread-{path.name}"))
 
     def close(self) -> None:
-        """Forget the settings that have not lasted, such as a model's count of its calls."""
+        """Drop from the lineup the settings that changed during the call.
+
+        Such a setting, like a model's count of its calls, is of no use for recognising the model.
+        """
         lineup = dict(self._lineup)
         for level, model in enumerate(self._models):
             lasting = lineup[level].settings & identify(model).settings
@@ -113,6 +123,7 @@ class Checkpoint:
         self._record(lineup)
 
     def _record(self, lineup: dict[int, Identity]) -> None:
+        """Write the lineup to its file, if it has changed."""
         if lineup != self._lineup:
             models = [(level, [*identity, _PYTHON]) for level, identity in lineup.items()]
             arrays = {"models": json.dumps(models, default=sorted)}
@@ -121,6 +132,7 @@ class Checkpoint:
 
 
 def _read_batch(stored: dict[str, np.ndarray]) -> Batch:
+    """Return the batch that the arrays of a file hold, for any version of the format."""
     level, rows = int(stored["level"]), stored["rows"]
     names = decode_label(json.loads(str(stored.get("names", "null"))))
     batched = bool(stored.get("batched", len(rows) > 1))
@@ -129,7 +141,11 @@ def _read_batch(stored: dict[str, np.ndarray]) -> Batch:
 
 
 def _read_lineup(stored: dict[str, np.ndarray]) -> dict[int, Identity]:
-    """What a file knows of the models. That of a batch has only one name."""
+    """Return what a file says about the models, by level.
+
+    The file of a batch has only the name of its model. Digests of code are dropped if they come
+    from another version of Python.
+    """
     if "models" not in stored:
         return {int(stored["level"]): Identity(str(stored["model"]))}
     lineup = {}
@@ -142,8 +158,12 @@ def _read_lineup(stored: dict[str, np.ndarray]) -> dict[int, Identity]:
 
 
 def _matching_inputs(inputs: np.ndarray, stored: list[tuple[int, int]], where: str) -> np.ndarray:
-    """`stored` has rows with their digests. Runs that were made on mixed inputs as numbers of one
-    type go on so, or a seed that was rounded at one level would be exact at another."""
+    """Return the inputs in the form that the stored runs were made with, or raise.
+
+    `stored` has the sorted (row, digest) pairs of those runs. If they were made with a mixed table
+    converted to one type, the same conversion is returned. Otherwise a seed that was rounded at one
+    level would be exact at another.
+    """
     rows = [row for row, _ in stored if row < len(inputs)]
     expected = np.array([digest for _, digest in stored[: len(rows)]], "<u8")
     if not (differs := _digests(inputs[rows]) != expected).any():
@@ -164,7 +184,7 @@ def _matching_inputs(inputs: np.ndarray, stored: list[tuple[int, int]], where: s
 
 
 def _digests(rows: np.ndarray) -> np.ndarray:
-    """Eight bytes for each row, the same on every machine."""
+    """Return a digest of eight bytes for each row of inputs, the same on every machine."""
     if rows.dtype.kind in "biuf":
         texts = [row.tobytes() for row in rows.astype("<f8" if rows.dtype.kind == "f" else "<i8")]
     else:
@@ -173,6 +193,7 @@ def _digests(rows: np.ndarray) -> np.ndarray:
 
 
 def _as_bytes(row: np.ndarray) -> bytes:
+    """Return the bytes to hash for a row of objects: as floats if that is exact, or as text."""
     if are_exact_as_floats(row):
         return row.astype("<f8").tobytes()
     return ascii([str(entry) for entry in row]).encode()

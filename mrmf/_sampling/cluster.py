@@ -1,7 +1,7 @@
-"""A Dask cluster as a pool of workers.
+"""A pool of workers on a Dask cluster.
 
-It reads the status of Dask's own futures. Those of `Client.get_executor` never complete if a
-result is lost with its worker and the task then fails, so they are not used.
+It reads the status of Dask's futures directly. Those of `Client.get_executor` are not used, because
+they never complete if a result is lost with its worker and the task then fails.
 """
 
 import math
@@ -34,7 +34,10 @@ class Cluster(Pool):
         self._empty_since, self._has_had_workers = time.monotonic(), False
 
     def capacity(self) -> int:
-        """Twice its threads, since an adaptive cluster knows by a backlog that it should grow."""
+        """Return `n_jobs`, or else a little over twice the cluster's threads.
+
+        The surplus makes a backlog, which tells an adaptive cluster that it should grow.
+        """
         now = time.monotonic()
         if now - self._counted_at > 1 and self._client.status == "running":
             self._counted_at = now
@@ -44,8 +47,12 @@ class Cluster(Pool):
         return self._n_jobs or 2 * self._threads + 2
 
     def _watch_the_workers(self, now: float) -> None:
-        """Workers may wait in a queue for any time, so only a cluster that has closed the ones that
-        it was asked for ends the call. Dask's do that to a worker that is slow to restart."""
+        """Warn, or raise `Outage`, if the cluster has had no workers for too long.
+
+        New workers may wait in a job queue for any time, so their absence alone gets only a
+        warning. The call ends if the cluster has closed the workers that it was asked for. Dask's
+        clusters do that to a worker that is slow to restart.
+        """
         if self._threads:
             self._empty_since, self._has_had_workers = now, True
         if now - self._empty_since <= PATIENCE:
@@ -86,7 +93,10 @@ class Cluster(Pool):
         return task.status in ("finished", "error", "cancelled") or self._client.status == "closed"
 
     def _fetch(self, future: Future[Outcome]) -> None:
-        """Complete our future. Even a finished task can raise here, if its result has been lost."""
+        """Complete a standard future with the result or the error of its Dask task.
+
+        Even a finished task can raise here, if its result has been lost.
+        """
         task = self._tasks.pop(future)
         try:
             future.set_result(task.result())

@@ -1,4 +1,4 @@
-"""The table of inputs, whose integers, booleans and text reach the models as they are."""
+"""Read the table of inputs, so that its integers, booleans and text reach the models unchanged."""
 
 import numbers
 from collections.abc import Callable, Mapping
@@ -19,8 +19,11 @@ MIXED = (
 
 
 def read_inputs(inputs: Any) -> tuple[np.ndarray, bool]:
-    """The rows, which are objects if the columns differ in kind, and whether they are `MIXED`:
-    numbers of several kinds, which the caller may have meant as floats."""
+    """Return the inputs as a 2-D array, and whether they need the warning `MIXED`.
+
+    If the columns differ in kind, the array holds objects. The warning is needed if those columns
+    are all numbers, since the caller may have meant them as floats.
+    """
     columns = _columns(inputs)
     kinds = {column.dtype.kind for column in columns}
     if len(kinds) > 1:
@@ -43,7 +46,10 @@ def read_inputs(inputs: Any) -> tuple[np.ndarray, bool]:
 
 
 def _columns(inputs: Any) -> list[np.ndarray]:
-    """Of a table that may keep a type for each."""
+    """Return the columns of a list, a dict or a data frame, each with its dtype.
+
+    A plain array has only one dtype, and gives an empty list.
+    """
     if isinstance(inputs, list | tuple) and (table := np.array(inputs, object)).ndim == 2:
         return [np.array(column.tolist()) for column in table.T]
     if isinstance(inputs, Mapping):
@@ -58,22 +64,29 @@ def _columns(inputs: Any) -> list[np.ndarray]:
 
 
 def _as_objects(column: np.ndarray) -> np.ndarray:
-    """Floats stay NumPy's, which divide and compare as they do in an array of floats. Integers are
-    Python's, since `json` and `random.seed` refuse NumPy's."""
+    """Return a column as an array of objects: NumPy's floats, or Python's integers.
+
+    NumPy's floats divide and compare as they do in an array of floats. Integers must be Python's,
+    since `json` and `random.seed` refuse NumPy's.
+    """
     if column.dtype.kind == "f":
         return np.fromiter(column.astype(float), object, len(column))
     return column.astype(object)
 
 
 def are_exact_as_floats(rows: np.ndarray) -> bool:
-    """False if they have text, or an integer that a float would round."""
+    """Return whether floats can hold every entry: no text, and no integer too large."""
     known = (entry for entry in rows.flat if entry == entry)
     return all(not isinstance(entry, str) and float(entry) == entry for entry in known)
 
 
 def call_on_objects(model: Callable[[np.ndarray], Any], is_mixed: bool, rows: np.ndarray) -> Any:
-    """A model that raises gets floats. If those would round a seed, it gets them only if the caller
-    has been warned, and the error is one of type: any other may be the seed's own doing."""
+    """Call the model on an array of objects, and again on floats if that raises.
+
+    Floats may round a large seed. In that case they are tried only if the caller was warned of a
+    mixed table (`is_mixed`), and the error concerns types. Any other error may be due to the seed
+    itself.
+    """
     is_exact = are_exact_as_floats(rows)
     floats = rows.astype(float) if is_exact or is_mixed else None
     try:

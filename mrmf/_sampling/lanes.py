@@ -1,4 +1,4 @@
-"""Local processes of our own: one loky executor for each worker, so that one can die alone."""
+"""The pool of local worker processes, which `sample` uses by default."""
 
 import mmap
 import os
@@ -26,7 +26,11 @@ _COMPARED = 4096  # bytes of a memmap and of its file, where the system does not
 
 
 class Lanes(Pool):
-    """`options` are those that `joblib.parallel_config` has for its backend."""
+    """A pool of local processes, each in a separate loky executor, which is called a lane.
+
+    A crash breaks a whole executor. With one worker in each, it ends only the task that caused it.
+    `threads` limits each worker's threads, and `options` are those of `joblib.parallel_config`.
+    """
 
     isolates = copies = True
 
@@ -66,6 +70,8 @@ class Lanes(Pool):
 
 
 class _Lane:
+    """One worker process, with the executor that runs it."""
+
     def __init__(self, environment: dict[str, str], options: Mapping[str, Any]) -> None:
         # loky may replace its worker at any time, so each new one leaves its number in a file.
         self._folder = tempfile.TemporaryDirectory()
@@ -80,7 +86,7 @@ class _Lane:
         )
 
     def close(self, kill: bool) -> None:
-        """A worker is killed with any programs that it started."""
+        """Shut the worker down. With `kill`, end it at once, with any programs that it started."""
         if kill and os.name == "posix":
             with suppress(OSError, ValueError):
                 os.killpg(int(self._note.read_text()), signal.SIGKILL)
@@ -91,7 +97,10 @@ class _Lane:
 def _enlist(
     caller: int, note: Path, initializer: Callable[..., object] | None, arguments: tuple[Any, ...]
 ) -> None:
-    """In a new worker: lead a process group, which ends when the caller does."""
+    """Set up a new worker as the leader of a process group that ends when the `caller` does.
+
+    The worker writes its process number to the file `note`, and then runs the user's `initializer`.
+    """
 
     def watch() -> None:
         while os.getppid() == caller:
@@ -108,7 +117,10 @@ def _enlist(
 
 
 def _by_reference(array: np.memmap) -> Any:
-    """Pickle an array that lies in a file as its place there, so that the workers share it."""
+    """Pickle a memmap as its place in its file, so that the workers share it.
+
+    If the file cannot be shared, the numbers are copied.
+    """
     whole: Any = array
     while isinstance(whole.base, np.memmap):
         whole = whole.base
@@ -120,7 +132,10 @@ def _by_reference(array: np.memmap) -> Any:
 
 
 def _is_at_its_path(array: np.memmap) -> bool:
-    """A map outlives its file, which may have been moved, removed or replaced."""
+    """Return whether a memmap's path still leads to the file that it maps.
+
+    A map outlives its file, which may have been moved, removed or replaced.
+    """
     if not (array.filename and os.path.isfile(array.filename)):
         return False
     if (maps := Path("/proc/self/maps")).exists():  # Linux names the file behind each address
@@ -134,6 +149,7 @@ def _is_at_its_path(array: np.memmap) -> bool:
 
 
 def _mapped(path: str, mode: Any, shape: Any, dtype: Any, offset: int, strides: Any) -> np.ndarray:
+    """Open, in a worker, the memmap that `_by_reference` pickled."""
     return np.ndarray(shape, dtype, np.memmap(path, np.uint8, mode), offset, strides).view(
         np.memmap
     )

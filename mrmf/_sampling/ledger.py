@@ -1,4 +1,4 @@
-"""Which runs of one model are done and which failed, and the array that they make."""
+"""Record which runs of each model are done or have failed, and join them into arrays."""
 
 import itertools
 from collections.abc import Sequence
@@ -14,12 +14,19 @@ from .worker import NOT_FINITE
 
 
 class Ledger:
-    """A good run outranks a failure of the same row, in whichever order they come."""
+    """The record of one model's good runs and failures.
+
+    If a row has both a good run and a failure, the good run counts, whichever came first.
+    """
 
     def __init__(self, level: int, rows: np.ndarray, stored: list[Batch]) -> None:
-        """`rows` are the positions of the inputs that are wanted, in the order of the result."""
+        """Start the record of a level with its batches among those `stored` in a checkpoint.
+
+        `rows` has the positions of the inputs that are wanted, in the order of the result.
+        """
         self.level, self.rows = level, rows
-        self._places = np.full(rows.max(initial=0) + 2, -1)  # the last stands for all later rows
+        # Each input's row in the result, or -1. The last entry stands for all later inputs.
+        self._places = np.full(rows.max(initial=0) + 2, -1)
         self._places[rows] = np.arange(len(rows))
         self.batched = False  # whether the model is known to take many rows in a call
         self.good: list[Batch] = []
@@ -29,6 +36,7 @@ class Ledger:
                 self.add(batch)
 
     def add(self, batch: Batch) -> None:
+        """Record the runs and failures of a batch, apart from any rows that are not wanted."""
         wanted, failed = self._places.take(batch.rows, mode="clip") >= 0, batch.errors != ""
         rows, errors = batch.rows[wanted & failed].tolist(), batch.errors[wanted & failed].tolist()
         self._errors.update(zip(rows, errors, strict=True))
@@ -37,6 +45,7 @@ class Ledger:
             self.good.append(batch.select(wanted & ~failed))
 
     def missing(self, retry_failed: bool) -> np.ndarray:
+        """Return the positions of the wanted inputs that still need a run."""
         sound, errors = self._settled()
         done = self._places < 0
         for batch in sound:
@@ -46,7 +55,10 @@ class Ledger:
         return np.flatnonzero(~done)
 
     def result(self, is_stored: bool) -> Batch:
-        """All its runs, in the form of the first."""
+        """Return all the wanted runs as one batch, with NaN for the failures, and warn of those.
+
+        `is_stored` says that there is a checkpoint, which changes the advice.
+        """
         (sound, errors), size = self._settled(), len(self.rows)
         if errors:
             row, error = min(errors.items())
@@ -69,7 +81,11 @@ class Ledger:
         return replace(sound[0], rows=self.rows, outputs=outputs, errors=np.full(size, ""))
 
     def _settled(self) -> tuple[list[Batch], dict[int, str]]:
-        """The batches whose outputs have the usual form, and the errors of the other rows."""
+        """Return the batches of sound runs, and the error of each row that has failed.
+
+        A run that returned can still fail here, if its shape, names or NaN cells differ from the
+        others'.
+        """
         errors = dict(self._errors)
         batches = sorted(self.good, key=lambda batch: batch.rows[0])
         if batches:
@@ -81,7 +97,10 @@ class Ledger:
 
 
 def arrays(ledgers: Sequence[Ledger], is_stored: bool) -> tuple[np.ndarray, ...]:
-    """The first model that names its outputs sets their order for the rest."""
+    """Return the result of `sample`, which is one array of runs for each model.
+
+    The first model that names its outputs sets their order for the rest.
+    """
     by_level: dict[int, np.ndarray] = {}
     first_named = None
     for runs in (ledger.result(is_stored) for ledger in ledgers if len(ledger.rows)):
@@ -97,7 +116,10 @@ def arrays(ledgers: Sequence[Ledger], is_stored: bool) -> tuple[np.ndarray, ...]
 
 
 def _of_the_usual_form(batches: list[Batch], errors: dict[int, str]) -> list[Batch]:
-    """Those with the shape and names of most runs, lined up. The others go to `errors`."""
+    """Return the batches that have the most common shape and names, in one order of outputs.
+
+    The rows of all other batches are added to `errors`.
+    """
     labelled = max(batches, key=lambda batch: (bool(batch.grid), bool(batch.names)))
     forms: dict[Any, list[Batch]] = {}
     for batch in batches:
@@ -113,7 +135,10 @@ def _of_the_usual_form(batches: list[Batch], errors: dict[int, str]) -> list[Bat
 
 
 def _without_gaps(batches: list[Batch], errors: dict[int, str]) -> list[Batch]:
-    """A cell may be NaN in every run, as land is. A run with any further NaN goes to `errors`."""
+    """Return the batches without the runs that have a stray NaN, and add those to `errors`.
+
+    A cell that is NaN in every run, as land is in an ocean model, does not count.
+    """
     land = np.all([np.isnan(batch.outputs).all(axis=0) for batch in batches], axis=0)
     whole = []
     for batch in batches:

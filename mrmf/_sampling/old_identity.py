@@ -1,6 +1,6 @@
-"""Models as checkpoints before version 4 describe them. None of this may ever change.
+"""Compute a model's digests as the checkpoints before version 4 did. These must never change.
 
-Such a folder is checked once in its own terms, and then gets today's.
+Such a folder is checked once by its old digests, and then gets those of the current version.
 """
 
 from contextlib import suppress
@@ -17,7 +17,7 @@ _DEPTH = 5  # of the objects within objects that version 2 looked into
 
 
 def old_digests(version: int, code: Any, state: Any) -> tuple[list[str], list[str]]:
-    """Those of a stored model's code, and those of its settings."""
+    """Return the digests of a model's code and of its settings, from an old file's entries."""
     if version == 2:
         return [code], [state]
     # Version 3 has a digest of each object, by its path. These two lead to what a call runs.
@@ -25,6 +25,7 @@ def old_digests(version: int, code: Any, state: Any) -> tuple[list[str], list[st
 
 
 def identify_as_in(version: int, model: Any) -> Identity:
+    """Return the `Identity` that a checkpoint of this old `version` would give the model."""
     if version == 1:
         function = getattr(model, "func", model)
         return Identity(getattr(function, "__qualname__", type(function).__qualname__))
@@ -40,7 +41,10 @@ def identify_as_in(version: int, model: Any) -> Identity:
 
 
 def _describe(value: Any, captured: bool, depth: int) -> str:
-    """Version 2's text of a model's code, with or without all that it has `captured`."""
+    """Return the text of a model that version 2 hashed.
+
+    With `captured`, it includes the values that the model holds, and otherwise only its code.
+    """
 
     def parts(*items: Any) -> str:
         return f"({','.join(_describe(item, captured, depth - 1) for item in items)})"

@@ -1,4 +1,4 @@
-"""Read what a model returns, with the code that reads a level, and line up the outputs of runs."""
+"""Read what a model returns, and put the outputs of different runs in one order."""
 
 import sys
 from collections.abc import Mapping, Sequence
@@ -22,7 +22,11 @@ from .._data import (
 
 @dataclass(frozen=True)
 class Batch:
-    """Runs of one model. `errors` is '' for a good run, and a failed one has no outputs or NaN."""
+    """Some runs of one model, on the inputs at the positions `rows`.
+
+    `errors` has a text for each run, which is empty for a good one. A failed run has NaN outputs,
+    or none at all. The names of the fields are also those of the entries in a checkpoint's files.
+    """
 
     level: int
     rows: np.ndarray
@@ -34,14 +38,16 @@ class Batch:
 
     @classmethod
     def failure(cls, level: int, rows: np.ndarray, errors: str | np.ndarray) -> "Batch":
+        """Return a batch in which all these rows have failed, with one error or with one each."""
         return cls(level, rows, np.empty((len(rows), 0)), np.full(len(rows), errors))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one run."""
+        """The shape of one run."""
         return self.outputs.shape[1:]
 
     def select(self, kept: np.ndarray) -> "Batch":
+        """Return the runs that the boolean array `kept` marks."""
         if kept.all():
             return self
         rows, outputs, errors = self.rows[kept], self.outputs[kept], self.errors[kept]
@@ -49,9 +55,12 @@ class Batch:
 
 
 def read_batch(returned: Any, count: int) -> tuple[np.ndarray, Layout]:
-    """The outputs of `count` runs, with NaN for a masked entry."""
+    """Return the outputs and the layout of what a model `returned` for `count` inputs.
+
+    The outputs have the shape (runs, ...), and NaN for a masked entry.
+    """
     if type(returned) is np.ndarray and returned.dtype == float and returned.ndim > 1:
-        return returned.copy(), Layout(returned.shape[1:])  # which may come a million times
+        return returned.copy(), Layout(returned.shape[1:])  # a shortcut for the usual case
     runs = plain_dimensions(returned, []) if is_gridded(returned) else ()
     if is_gridded(returned) and not (runs and returned.sizes[runs[0]] == count):
         runs = (first_dimension(returned, "its output"),)
@@ -63,7 +72,7 @@ def read_batch(returned: Any, count: int) -> tuple[np.ndarray, Layout]:
 
 
 def read_run(returned: Any) -> tuple[np.ndarray, Layout]:
-    """The same for one run, as a table of one row."""
+    """Return the outputs and the layout of a single run, as a table of one row."""
     if type(returned) is np.ndarray and returned.dtype == float:
         return read_batch(returned[None], 1)
     if isinstance(returned, Mapping) and any(map(is_gridded, returned.values())):
@@ -88,12 +97,18 @@ def read_run(returned: Any) -> tuple[np.ndarray, Layout]:
 
 
 def _repeats_a_label(returned: Any) -> bool:
-    """Such labels of pandas name nothing, so the outputs count by position."""
+    """Return whether a pandas object repeats a label of its outputs.
+
+    Such labels identify nothing, so the outputs are then read by position.
+    """
     return is_pandas(returned) and not returned.axes[-1].is_unique
 
 
 def aligned(batch: Batch, like: Batch) -> Batch:
-    """With its dimensions in the order of the other's, and its cells too if it has the same."""
+    """Return the batch with its dimensions in the order of those of `like`.
+
+    If both name the same cells, those are put in the order of `like` too.
+    """
     if batch.grid and like.grid and _dimensions(batch.grid) != _dimensions(like.grid):
         labelled = batch.grid.label(batch.outputs.reshape(len(batch.rows), -1), [SINGLE_RUN])
         table = unwrap(labelled, "its output", Layout((), grid=like.grid), (SINGLE_RUN,))
@@ -107,8 +122,11 @@ def aligned(batch: Batch, like: Batch) -> Batch:
 
 
 def with_labels(batch: Batch, like: Batch) -> Batch:
-    """A run without labels takes those of the other. Checkpoints before version 3 have xarray's
-    outputs without their grid, and with the bounds of cells among them."""
+    """Return the batch with the names and grid of `like`, if it has no grid and they fit.
+
+    This is for checkpoints before version 3. They hold xarray's outputs without a grid, and with
+    the bounds of cells among them.
+    """
     if batch.grid:
         return batch
     if batch.shape == like.shape and batch.names in (None, like.names):
@@ -123,7 +141,7 @@ def with_labels(batch: Batch, like: Batch) -> Batch:
 
 
 def _with_cells(batch: Batch, names: Sequence[Any], like: Batch) -> Batch | None:
-    """Its cells of these names, if it has them all, in the form of the other batch."""
+    """Return the batch's cells of these `names` in the form of `like`, or None if one lacks."""
     order = positions(batch.names or (), names)
     if order.min() < 0:
         return None
@@ -132,4 +150,5 @@ def _with_cells(batch: Batch, names: Sequence[Any], like: Batch) -> Batch | None
 
 
 def _dimensions(grid: Grid) -> list[list[Any]]:
+    """Return the names of each variable's dimensions, in order."""
     return [list(sizes) for sizes in grid.sizes.values()]

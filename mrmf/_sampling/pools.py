@@ -18,35 +18,50 @@ class Outage(Exception):
 
 
 class Pool:
-    """This one runs each task at once, in the caller's own process."""
+    """The base class of all pools of workers.
+
+    This simplest pool runs each task at once, in the caller's process.
+    """
 
     isolates = False  # whether a worker's death is surely the doing of the task that reports it
     copies = False  # whether each task gets a copy of the model
 
     def capacity(self) -> int:
+        """Return how many tasks may be under way at one time."""
         return 1
 
     def submit(self, call: Call, limit: float | None) -> Future[Outcome]:
+        """Start a task. `limit` is the seconds that one call of the model may take."""
         future: Future[Outcome] = Future()
         future.set_result(call(in_place))
         return future
 
     def wait(self, flying: Collection[Future[Outcome]]) -> set[Future[Outcome]]:
-        """Those that are done. It returns within a second, so that the plan can be reviewed."""
+        """Return the futures among `flying` that are done, which may be none.
+
+        It waits for at most a second, so that the scheduler can notice a change in `capacity`.
+        """
         futures.wait(flying, 1, futures.FIRST_COMPLETED)
         return {future for future in flying if future.done()}
 
     def death(self, future: Future[Outcome]) -> str | None:
-        """For a task that is done: how its worker died, if it did. The pool recovers."""
+        """Return how the worker of a finished task died, or None if it did not.
+
+        A pool that has lost a worker recovers in this call.
+        """
         return None
 
     def close(self, flying: Collection[Future[Outcome]]) -> None:
+        """Cancel the tasks that are still under way, and release the workers."""
         for future in flying:
             future.cancel()
 
 
 class Waves(Pool):
-    """Any other backend of joblib's. It has no futures, so tasks go in waves."""
+    """A pool on any joblib backend that needs no special care, such as the threading one.
+
+    joblib has no futures. So tasks are collected, and each `wait` runs them all together.
+    """
 
     def __init__(self, workers: int) -> None:
         self._workers = workers

@@ -214,6 +214,7 @@ def sample(
 
 
 def _warn_of_a_generator(model: Model, level: int) -> None:
+    """Warn if the model holds a random generator, whose copies would repeat its noise."""
     if (name := find_generator(model)) is not None:
         warn(
             f"models[{level}] holds a random generator, {name!r}. Each task gets a fresh copy of "
@@ -224,7 +225,10 @@ def _warn_of_a_generator(model: Model, level: int) -> None:
 
 
 def _wanted_rows(sizes: Any, models: int, count: int) -> list[np.ndarray]:
-    """For each model, its positions among `count` inputs."""
+    """Return, for each model, the positions of the inputs that it should run on.
+
+    `models` is the number of models, and `count` the number of inputs.
+    """
     if not hasattr(sizes, "__len__") or len(sizes) != models:
         raise ValueError(f"sizes must give one size for each of the {models} models.")
     wanted = []

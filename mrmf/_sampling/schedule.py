@@ -1,4 +1,4 @@
-"""Decide what runs next, and what to believe of what comes back."""
+"""Cut the missing runs into tasks, keep the workers busy, and judge the failures that come back."""
 
 import math
 import threading
@@ -43,10 +43,14 @@ class Options:
 
 
 class Level:
-    """One model's missing runs, cut into tasks by how fast it turns out to be.
+    """The schedule of one model, which cuts its missing runs into tasks and takes their results.
 
-    Failures are held back until the model works again, since an outage is no property of their
-    inputs. After a streak of them, a row that once worked is run again to see which it is.
+    The first tasks are *probes*: a few runs, spread over the inputs, that show whether the model
+    works and how fast it is. The size of the later tasks follows from that speed.
+
+    A failure may be due to its input, or to an outage such as a lost licence server. Only the first
+    kind should be stored. So failures are held back until the model works again. After a streak of
+    them, a row that once worked is run again, to tell which kind they are.
     """
 
     def __init__(self, model: Model, ledger: Ledger, options: Options) -> None:
@@ -60,15 +64,20 @@ class Level:
             probed = evenly(len(missing), _PROBES)
             self._probes, self._rest = missing[probed], np.delete(missing, probed)
             self.queue = deque(map(self._task, self._probes[:, None]))
-        self._fastest = math.inf  # seconds for a call on one row
-        self._latest = math.inf  # seconds a row
-        self._held: list[Batch] = []
-        self._streak, self._longest_streak = 0, _PROBES
-        self._rerun: Task | None = None
-        self._is_doubtful = False
+        self._fastest = math.inf  # seconds for the quickest call on one row
+        self._latest = math.inf  # seconds for each row, in the latest task
+        self._held: list[Batch] = []  # failures that are not recorded yet
+        self._streak = 0  # failures since the last good run
+        self._longest_streak = _PROBES  # a streak of this length is tested for an outage
+        self._rerun: Task | None = None  # the task that makes that test, while it is under way
+        self._is_doubtful = False  # whether an output looked like that of a model for one row
 
     def next(self, flying: list[Task]) -> Task | None:
-        """`flying` are this level's. With none of them, None means that nothing is left."""
+        """Return this model's next task, or None if it has none to start now.
+
+        `flying` has its tasks that are under way. If that is empty, None means that the model is
+        done.
+        """
         if self._streak >= self._longest_streak and self.ledger.good and not self._rerun:
             self._rerun = self._task(self.ledger.good[0].rows[:1])
             return self._rerun
@@ -83,6 +92,10 @@ class Level:
         return self._task(rows, mode if len(rows) > 1 else None)
 
     def _next_size(self) -> tuple[int, Mode | None]:
+        """Return how many rows the next task should have, and how to call the model on them.
+
+        The mode None means one call for each row.
+        """
         options = self._options
         largest = options.batch_size or min(
             math.ceil(len(self.ledger.rows) / _TASKS), _LARGEST_TASK
@@ -99,8 +112,11 @@ class Level:
         return count, None
 
     def _task(self, rows: np.ndarray, mode: Mode | None = None) -> Task:
-        """Without a `mode`, each row gets its own call. A batch whose size the caller chose has the
-        timeout of all its runs."""
+        """Return a task for these rows. Without a `mode`, each row gets a separate call.
+
+        If the caller chose the size of a batch, its time limit is the sum of the timeouts of its
+        runs.
+        """
         options = self._options
         limit = options.timeout
         if limit:
@@ -110,11 +126,11 @@ class Level:
         return Task(self.ledger.level, rows, mode or single, limit)
 
     def requeue(self, rows: np.ndarray) -> None:
-        """To be run one by one, and next."""
+        """Put these rows at the front of the queue, each as a separate task."""
         self.queue.extendleft(map(self._task, rows[::-1, None]))
 
     def receive(self, task: Task, outcome: Outcome) -> int:
-        """The number of runs that this settles."""
+        """Record the outcome of a task, and return the number of runs that it settles."""
         if self._rerun and task.rows is self._rerun.rows:
             self._judge_streak(outcome.batches[0])
             return 0
@@ -145,11 +161,16 @@ class Level:
         return len(done)
 
     def abandon(self, cause: str) -> None:
-        """Its missing runs fail. With no checkpoint, an error would lose those that were made."""
+        """Stop this model, and record all its missing runs as failures with this `cause`.
+
+        This is used when there is no checkpoint, since raising an error would lose the finished
+        runs.
+        """
         self.queue, self._rest, self._held, self._streak = deque(), self._rest[:0], [], 0
         self.ledger.add(Batch.failure(self.ledger.level, self.ledger.missing(False), cause))
 
     def finish(self) -> None:
+        """Record the failures that are still held, and warn if the model may be for one row."""
         self._release()
         if self._is_doubtful and not self.ledger.batched:
             warn(
@@ -158,16 +179,23 @@ class Level:
             )
 
     def _keep(self, batch: Batch) -> None:
+        """Record a batch in the ledger, and in the checkpoint if there is one."""
         self.ledger.add(batch)
         if self._options.store:
             self._options.store.write(batch)
 
     def _release(self) -> None:
+        """Record the failures that were held back, and end the streak."""
         for batch in self._held:
             self._keep(Batch.failure(batch.level, batch.rows, batch.errors))
         self._held, self._streak = [], 0
 
     def _judge_streak(self, rerun: Batch) -> None:
+        """Decide what caused a streak of failures, from the `rerun` of a row that had worked.
+
+        If that row works again, the failures were due to their inputs. If it fails, there is an
+        outage.
+        """
         self._rerun = None
         if not rerun.errors[0]:
             self._release()
@@ -183,6 +211,7 @@ class Level:
         self.abandon(outage)
 
     def _stop_if_the_probes_failed(self) -> None:
+        """Raise if a model that has never worked has now failed on all its probes."""
         tried = np.concatenate([batch.rows for batch in self._held])
         if np.isin(self._probes, tried).all():
             first = min(self._held, key=lambda batch: batch.rows[0])
@@ -193,6 +222,7 @@ class Level:
             )
 
     def _refuse(self, sign: str) -> None:
+        """Raise because the model does not treat a batch row by row. `sign` is the evidence."""
         message = (
             f"models[{self.ledger.level}] does not treat the rows of a batch one by one: {sign}. "
             f"{_ONE_ROW} If it is random, take its seed from a column of the inputs. If it is "
@@ -207,8 +237,13 @@ class Level:
 def _fixed_batches(
     missing: np.ndarray, size: int, parameters: int
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The probes and the rest. A model for one row can pass for a vectorised one if all its batches
-    are alike, so one run goes alone: the first, if a batch looks like a row of parameters."""
+    """Cut the missing rows into batches of `size`, and return the probes and the later ones.
+
+    A model that was written for one row can pass for a vectorised one if all its batches have the
+    same shape. So one run is split off to go alone. It comes from the last batch, unless `size`
+    equals the number of `parameters`. A batch is then easy to mistake for a row, so the very first
+    run goes alone.
+    """
     batches = np.split(missing, np.flatnonzero(np.diff(missing // size)) + 1)
     probed = evenly(len(batches), max(_PROBE_BATCHES, math.ceil(_PROBES / size))).tolist()
     probes = [batches[i] for i in probed]
@@ -230,11 +265,14 @@ def _split_off_one_run(batches: list[np.ndarray], index: int) -> None:
 def run_levels(
     levels: Sequence[Level], inputs: np.ndarray, pool: Pool, report: Callable[[int], object]
 ) -> None:
-    """Keep the pool busy. `report` is told of each number of runs that are settled.
+    """Make all the missing runs of these levels on the pool's workers.
 
-    A worker's death can end other tasks than the one that caused it. So each of them is a suspect,
-    and is blamed only if its worker dies again while nothing else runs. That leaves the pool idle,
-    so suspects wait until they would fill it, or until no other work is left.
+    `report` is called with each number of runs that have been settled.
+
+    A worker's death can end other tasks than the one that caused it. So each of them is a
+    *suspect*, and is blamed only if its worker dies again while nothing else runs. Running a
+    suspect alone leaves the other workers idle. So suspects wait until there are as many as the
+    pool can hold, or until no other work is left.
     """
     flying: dict[Future[Outcome], Task] = {}
     suspects: list[Task] = []
@@ -252,6 +290,7 @@ def run_levels(
         return None
 
     def next_task() -> Task | None:
+        """Return the task to start now, or None. A suspect runs only when nothing else does."""
         if any(task.suspect for task in flying.values()):
             return None
         if not to_run_alone and len(suspects) < pool.capacity():
@@ -263,6 +302,7 @@ def run_levels(
         return to_run_alone.popleft() if to_run_alone and not flying else None
 
     def land(future: Future[Outcome], task: Task) -> None:
+        """Hand a finished task to its level, or arrange to repeat it if its worker died."""
         level, death = levels[task.level], pool.death(future)
         if death is None:
             report(level.receive(task, future.result()))

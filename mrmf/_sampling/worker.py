@@ -28,14 +28,18 @@ _DRIFT = 0.05
 
 
 class Mode(Enum):
+    """The way in which a task calls the model on its rows."""
+
     ROW = auto()  # one call per run, with an input of shape (p,)
     SINGLE = auto()  # one call per run, with an input of shape (1, p)
-    BATCH = auto()
+    BATCH = auto()  # one call for all the rows
     CHECKED = auto()  # a batch whose last row is then run alone, to see that they agree
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """The work that a worker gets at one time: some rows of inputs for one model."""
+
     level: int
     rows: np.ndarray
     mode: Mode
@@ -45,6 +49,8 @@ class Task:
 
 @dataclass
 class Outcome:
+    """What a worker sends back for a task: its runs, and what they showed about the model."""
+
     batches: list[Batch] = field(default_factory=list)
     pace: float | None = None  # seconds a row, in the quickest call that worked
     misread: str | None = None  # the sign that the model is written for one row
@@ -56,16 +62,22 @@ class _Malformed(Exception):
 
 
 def work(model: Model, task: Task, inputs: np.ndarray, limiter: Limiter) -> Outcome:
+    """Run a task on its `inputs`. `limiter` is the pool's way to enforce the timeout."""
     return _Work(model, task, inputs, limiter).run()
 
 
 class _Work:
+    """One task as it runs, with the `Outcome` that it builds up."""
+
     def __init__(self, model: Model, task: Task, inputs: np.ndarray, limiter: Limiter) -> None:
         self._model, self._task, self._inputs, self._limiter = model, task, inputs, limiter
         self._outcome = Outcome()
 
     def run(self) -> Outcome:
-        """If a batch fails, its rows are run singly, so that one failure costs one run."""
+        """Call the model on the task's rows, and return the outcome.
+
+        If a batch fails, its rows are run one by one, so that one bad input costs only one run.
+        """
         task, outcome, complaint = self._task, self._outcome, None
         if task.mode in (Mode.BATCH, Mode.CHECKED) and len(task.rows) > 1:
             try:
@@ -89,11 +101,16 @@ class _Work:
         return outcome
 
     def _keep(self, batch: Batch, batched: bool = True) -> Outcome:
+        """Return the outcome, with this batch as its result."""
         self._outcome.batches = [replace(batch, batched=batched)]
         return self._outcome
 
     def _confirm(self, batch: Batch) -> Outcome:
-        """Two calls that disagree even on the same input are those of a random model."""
+        """Check a batch by running its last good row alone, and return the outcome.
+
+        If the results differ, the row is run alone once more. If those two calls agree, the model
+        misreads batches. If they differ too, the model is random, and the batch is kept.
+        """
         good, pace = np.flatnonzero(batch.errors == ""), self._outcome.pace
         if len(good) < 2:
             return self._keep(batch, batched=False)
@@ -117,6 +134,7 @@ class _Work:
         return self._keep(batch)
 
     def _single(self, position: int) -> Batch:
+        """Run one row of the task. An error becomes a failed run, and is not raised."""
         try:
             return self._call(slice(position, position + 1))
         except KeyboardInterrupt:
@@ -126,6 +144,7 @@ class _Work:
             return Batch.failure(self._task.level, self._task.rows[[position]], f"{kind}{error}")
 
     def _call(self, part: slice) -> Batch:
+        """Call the model once, on this part of the task's rows, and read what it returns."""
         task, inputs = self._task, np.array(self._inputs[part])
         start, count = time.perf_counter(), len(inputs)
         call = partial(self._model, inputs[0] if task.mode is Mode.ROW else inputs)
@@ -155,7 +174,7 @@ class _Work:
 
 
 def _merged(singles: list[Batch]) -> list[Batch]:
-    """One batch for the failures, and one for each form of output."""
+    """Join single runs into one batch for the failures, and one for each form of output."""
     groups: dict[Any, list[Batch]] = {}
     for one in singles:
         if one.errors[0]:
@@ -171,14 +190,20 @@ def _merged(singles: list[Batch]) -> list[Batch]:
 
 
 class Overtime(BaseException):
-    """No `Exception`, so that a model's own handlers let it pass."""
+    """A run has passed its timeout, which is the argument, in seconds.
+
+    It is no `Exception`, so that the handlers inside a model let it pass.
+    """
 
     def __str__(self) -> str:
         return f"it ran past the timeout of {self.args[0]:g} s"
 
 
 def by_exit(call: Callable[[], Any], limit: float) -> Any:
-    """Ends the process. This timer needs no interpreter, so it stops compiled code too."""
+    """Make the call, and end the whole process if it takes over `limit` seconds.
+
+    This timer does not need the interpreter, so it stops compiled code too.
+    """
     with open(os.devnull, "w") as nowhere:
         faulthandler.dump_traceback_later(limit, exit=True, file=nowhere)
         try:
@@ -188,7 +213,10 @@ def by_exit(call: Callable[[], Any], limit: float) -> Any:
 
 
 def in_place(call: Callable[[], Any], limit: float) -> Any:
-    """Stays in this thread. A main thread is interrupted, and any other is judged afterwards."""
+    """Make the call in this thread, and raise `Overtime` if it takes over `limit` seconds.
+
+    Only a main thread can be interrupted. In any other, the call runs to its end first.
+    """
 
     def ring(*_: Any) -> None:
         raise Overtime(limit)
@@ -209,7 +237,10 @@ def in_place(call: Callable[[], Any], limit: float) -> Any:
 
 
 def in_a_new_thread(call: Callable[[], Any], limit: float) -> Any:
-    """Leaves that thread behind, so that the worker is free again."""
+    """Make the call in a new thread, and raise `Overtime` if it takes over `limit` seconds.
+
+    The thread is then left running, so that the worker is free again.
+    """
     future: Future[Any] = Future()
 
     def settle() -> None:
