@@ -1,7 +1,12 @@
 """The result of every estimator and solver.
 
-`fit` is the public class, and `record` its fields. Its methods leave the work to `modes`,
-`gaussian`, `intervals`, `summary` and `archive`.
+`fit` has the public class `Fit`, and `record` has its fields. Its methods leave the work to these:
+
+- `modes` finds the leading eigenpairs.
+- `gaussian` simulates runs, and gives their density and the precision.
+- `intervals` turns draws into error bars.
+- `summary` writes the text that printing a fit shows.
+- `archive` writes and reads its file.
 """
 
 from .fit import Fit

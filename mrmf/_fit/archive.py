@@ -1,8 +1,8 @@
-"""The file of a fit. Each table maps a name in the file to the attribute that it fills.
+"""Write a fit to its file, and read it back.
 
-The names on the left are the format, and never change. Those on the right follow the code. A new
-entry needs a new `VERSION`, and a default for its attribute under which older files behave as they
-always did.
+Each table below maps a name in the file to the attribute that it fills. The names on the left are
+the format, and never change. Those on the right follow the code. A new entry needs a new `VERSION`,
+and a default for its attribute under which older files behave as they always did.
 """
 
 from collections.abc import Callable, Mapping
@@ -145,7 +145,11 @@ _CURE = "Restore it from a copy, or estimate again."
 
 
 def _sample(scores: np.ndarray, covariance: LowRank, **old: Any) -> Sample:
-    """Before version 5, one record held both kinds, with None for what did not apply."""
+    """Return the `Predictions` or the `Residuals` that a "source" record holds.
+
+    Files before version 5 have that one record for both, with None for the entries that do not
+    apply.
+    """
     ones = np.ones(len(scores))
     if old["loadings"] is not None:
         doubts = old["stretches"], old.get("excesses", ones), 0 * ones
@@ -156,7 +160,10 @@ def _sample(scores: np.ndarray, covariance: LowRank, **old: Any) -> Sample:
 
 
 def _bootstrap(estimate: Any, scale: np.ndarray, **old: Any) -> Bootstrap:
-    """Before version 5, the support of the outputs was at most their bounds."""
+    """Return the `Bootstrap` that an "evidence" record holds, in a file before version 5.
+
+    Such a file knows at most the bounds of the outputs, and nothing else of their support.
+    """
     bounds, never = old.get("bounds"), np.zeros(len(scale), bool)
     if bounds is None:
         bounds = np.full((2, len(scale)), [[-np.inf], [np.inf]])
@@ -182,7 +189,7 @@ _RETIRED: dict[str, Callable[..., Any]] = {
 
 
 def save(path: Path, state: Mapping[str, Any]) -> None:
-    """`state` has the fit's attributes."""
+    """Write the file of a fit. `state` maps the names of its attributes to their values."""
     as_text: set[str] = set()
     arrays = to_arrays({key: state[name] for key, name in FIT.items()}, RECORDS, as_text)
     warn_of_labels_as_text(as_text)
@@ -190,7 +197,10 @@ def save(path: Path, state: Mapping[str, Any]) -> None:
 
 
 def load(path: Path, build: Callable[[dict[str, Any]], _Result]) -> _Result:
-    """`build` makes the fit from its state, and raises if the parts do not agree."""
+    """Read the file of a fit, and return what `build` makes of its attributes.
+
+    `build` must raise if they do not agree with each other. The file is then reported as damaged.
+    """
     stored = read_archive(path, _KIND, VERSION, _CURE)
     try:
         entries = from_arrays(stored, RECORDS, _RETIRED)

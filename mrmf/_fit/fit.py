@@ -32,7 +32,7 @@ _BYTES_OF_A_FIT = 1000  # apart from its numbers
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Fit(Record):
-    """An estimate, how it was reached, and how far to trust it. Print it for a summary.
+    """An estimated covariance, with its error bars and how it was reached. Print it for a summary.
 
     Attributes
     ----------
@@ -104,7 +104,7 @@ class Fit(Record):
 
     @cached_property
     def covariances(self) -> tuple[np.ndarray, ...]:
-        """One matrix per level, each formed as `covariance` is."""
+        """The estimated covariance of each level, the finest first, formed as `covariance` is."""
         coarse = list(map(dense, self._covariances[1:]))
         if self._layouts:
             coarse = list(map(Layout.to_matrix, self._layouts[1:], coarse))
@@ -226,7 +226,7 @@ class Fit(Record):
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """The runs used of each level."""
+        """The number of runs that were used at each level."""
         return level_sizes(self.groups)
 
     @property
@@ -240,7 +240,7 @@ class Fit(Record):
         return max(len(self.history) - 1, 0)
 
     def draws(self, count: int, rng: Seed = None) -> list["Fit"]:
-        """Truths that the data leave plausible, each a `Fit` of level 0's mean and covariance.
+        """Draw means and covariances of the fine model that could be the truth, each as a `Fit`.
 
         They count the sampling error of every level, and the estimator's own bias. All the error
         bars come from the draws of ``rng=0``.
@@ -372,7 +372,7 @@ class Fit(Record):
         return self._layout.to_matrix(self._error_bars.standard_errors(self._dense))
 
     def simulate(self, count: int, rng: Seed = None, *, gaussian: bool = True) -> np.ndarray:
-        """New runs with this mean and covariance. A fit with no mean gives them mean zero.
+        """Simulate runs with the fit's mean and covariance. If it has no mean, zero is used.
 
         Parameters
         ----------
@@ -464,9 +464,9 @@ class Fit(Record):
         return log_density(self._covariances[0], runs - mean, 4 * epsilon * np.abs(mean))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a versioned ``.npz`` archive, without pickle, to exactly this path.
+        """Write the fit to exactly this path, as a versioned ``.npz`` archive without pickle.
 
-        It has everything but `regression` and the points of `history`.
+        The file has everything but `regression` and the points of `history`.
 
         Examples
         --------
@@ -499,6 +499,7 @@ class Fit(Record):
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> "Fit":
+        """Return the fit with these attributes from a file. Raise if they do not agree."""
         history = tuple(Iterate._make((*step, None)) for step in state.pop("history"))
         fit = cls(status=Status(state.pop("status")), history=history, **state)
         matrix, layout = fit._covariances[0], fit._layout
@@ -509,6 +510,7 @@ class Fit(Record):
         return fit
 
     def _gaussian_mean(self) -> np.ndarray:
+        """Return the mean of the columns, or zeros. Raise if the covariance is indefinite."""
         if self.status is Status.INDEFINITE:
             raise ValueError(f"No Gaussian has this covariance. {self.message}")
         if self.mean is None:
@@ -516,6 +518,7 @@ class Fit(Record):
         return self._layout.columns_of(self.mean.ravel())
 
     def _as_fit(self, draw: Draw) -> "Fit":
+        """Return one of this fit's draws as a `Fit`."""
         matrix = draw.covariance  # a caller's function may write to an array
         return Fit(
             _covariances=(matrix.copy() if isinstance(matrix, np.ndarray) else matrix,),
@@ -535,12 +538,14 @@ class Fit(Record):
 
     @cached_property
     def _as_origin(self) -> Origin:
+        """The record of this fit that its draws share."""
         return Origin(
             self._covariances[0], self._core if isinstance(self._core, Bootstrap) else None
         )
 
     @property
     def _layout(self) -> Layout:
+        """The layout of the fine outputs. A fit that saw no runs gets a flat one."""
         if self._layouts:
             return self._layouts[0]
         d = len(self._covariances[0])
@@ -548,11 +553,12 @@ class Fit(Record):
 
     @cached_property
     def _dense(self) -> np.ndarray:
-        """Without the cells that no run has a value in."""
+        """The fine covariance as an array, without the cells that have a value in no run."""
         return dense(self._covariances[0])
 
     @property
     def _posterior(self) -> Posterior:
+        """The source of this fit's draws. If there is none, the error says why."""
         if self.method != "mrmf":
             raise ValueError(f"method {self.method!r} has no error bars. Use the default, 'mrmf'.")
         if self._core is None:
@@ -567,6 +573,7 @@ class Fit(Record):
 
     @property
     def _bytes_of_a_draw(self) -> int:
+        """About how much memory one draw takes."""
         matrix = self._covariances[0]  # a wide draw has a mean, a floor, scales and variances
         numbers = matrix.size if isinstance(matrix, np.ndarray) else 4 * len(matrix)
         return 8 * numbers + _BYTES_OF_A_FIT

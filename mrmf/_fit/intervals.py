@@ -28,7 +28,11 @@ _NOT_NUMBERS = (
 
 
 class ErrorBars:
-    """The draws are those of the seed 0. They are kept, unless they would take too much memory."""
+    """The intervals, standard errors and error radius of one fit.
+
+    All come from the same draws, those of the seed 0, so that they repeat exactly. The draws are
+    kept for later calls, unless they would take too much memory.
+    """
 
     def __init__(self, posterior: Posterior, bytes_of_a_draw: int) -> None:
         self._posterior, self._most_kept = posterior, _KEPT_BYTES // bytes_of_a_draw
@@ -36,18 +40,24 @@ class ErrorBars:
         self._distances: dict[int, np.ndarray] = {}  # by the number of draws
 
     def radius(self, probability: float) -> float:
+        """Return the distance from the fit within which this share of the draws lie."""
         count = self._enough(probability, of_radius=True)
         return float(_quantiles(self._distances_of(count), probability))
 
     def standard_errors(self, estimate: np.ndarray) -> np.ndarray:
-        """From the mean absolute error, which one far-out draw cannot dominate."""
+        """Return the standard error of each entry of the covariance `estimate`.
+
+        It comes from the mean absolute error of the draws, which one far-out draw cannot dominate.
+        """
         cure = "For the standard deviations alone, use fit.interval(lambda f: f.std)."
         checks.check_memory(_WORKING_COPIES * estimate.nbytes, "The standard errors", cure)
         draws = self._draws(self._enough(0.5), "standard errors")
         total = sum(np.abs(dense(draw.covariance) - estimate) for draw in draws)
+        # A Gaussian error's standard deviation is sqrt(pi / 2) times its mean absolute value.
         return np.sqrt(np.pi / 2) * total / _DRAWS
 
     def interval(self, function: Callable[[Draw], Any], probability: float) -> tuple[Any, Any]:
+        """Return the low and the high end of an interval for each entry of `function`."""
         count = self._enough(probability)
         (first,) = self._kept[:1] or take(self._posterior, 1, np.random.default_rng(0))
         size = _numbers(function(first)).size
@@ -58,7 +68,10 @@ class ErrorBars:
         results = []
 
         def ordinary_draws() -> Iterator[Draw]:
-            """The function sees every draw on the way, so that each is made only once."""
+            """Yield the ordinary draws, and add the function's value for every draw to `results`.
+
+            Doing both in one pass means that draws which are too large to keep are made only once.
+            """
             for draw, keep in zip(self._draws(count, "interval"), is_ordinary, strict=True):
                 results.append(_numbers(function(draw)))
                 if keep:
@@ -85,6 +98,7 @@ class ErrorBars:
         return low, high
 
     def _enough(self, probability: float, of_radius: bool = False) -> int:
+        """Return the number of draws that this probability needs, and warn of any doubts."""
         if not 0 < checks.number(probability, "probability") < 1:
             raise ValueError(
                 f"probability must lie between 0 and 1, such as 0.9, not {probability}."
@@ -98,6 +112,7 @@ class ErrorBars:
         return count
 
     def _draws(self, count: int, purpose: str) -> Iterator[Draw]:
+        """Return an iterator over the first `count` draws. `purpose` labels its progress bar."""
         if len(self._kept) < count <= self._most_kept:
             self._kept = take(self._posterior, count, np.random.default_rng(0))
         is_kept = count <= len(self._kept)
@@ -105,58 +120,80 @@ class ErrorBars:
         return with_progress(itertools.islice(draws, count), purpose, count, "draw")
 
     def _distances_of(self, count: int) -> np.ndarray:
+        """Return the intrinsic distance from the fit of each of the first `count` draws."""
         if count not in self._distances:
             self._distances[count] = np.array([d.distance for d in self._draws(count, "draws")])
         return self._distances[count]
 
 
 def interval_bytes(size: int, count: int = _DRAWS) -> int:
-    """The memory that an interval for so many numbers takes, since it holds those of every draw."""
+    """Return the memory that an interval for `size` numbers takes, with `count` draws."""
     return 8 * size * (count + _WORKING_COPIES)
 
 
 def _ends(
     values: np.ndarray, at_average: np.ndarray, is_ordinary: np.ndarray, probability: float
 ) -> np.ndarray:
-    """For each column of the draws' values: the two ends, whether its bias is severe, and whether
-    it is finite for only some draws.
+    """Return the ends of an interval for each column of `values`, which has a row for each draw.
+
+    The result has four rows: the low end, the high end, whether the bias is severe, and whether the
+    column is finite for only some draws. `at_average` is the function's value at the average of the
+    ordinary draws, which are the nearest ones. `is_ordinary` marks them.
 
     This is the percentile interval, with one departure. Noise biases a curved function, such as the
-    largest of close variances. It does so once in the estimate and again in each draw. The basic
-    bootstrap interval would shift both ends by twice that bias. Here only the end that it points
-    away from moves, since the bias is itself uncertain.
+    largest of close variances. It does so once in the estimate, and again in each draw. The basic
+    bootstrap interval would shift both ends by twice that bias. Here only one end moves, because
+    the bias is itself uncertain. An upward bias lowers the low end, and a downward one raises the
+    high end.
     """
     undefined = ~np.isfinite(np.vstack([values, at_average]))
+    is_partly_undefined = undefined.any(axis=0) != undefined.all(axis=0)
     values = np.where(undefined.any(axis=0), np.nan, values)
     tail = (1 - probability) / 2
     least, low, middle, high, most = _quantiles(values, [0, tail, 0.5, 1 - tail, 1])
+
+    # The bias is mean(f(draw)) - f(mean(draw)), which is zero for a linear function f.
     bias = values[is_ordinary].mean(axis=0) - at_average
     low = np.maximum(low - 2 * np.maximum(bias, 0), least)
     high = np.minimum(high - 2 * np.minimum(bias, 0), most)
 
-    # A bias that is severe reaches beyond the draws. But if they all lie in the range of a
-    # variance, a probability or a correlation, it stays within that.
-    spread = np.where(bias > 0, middle - least, most - middle) + 1e-9 * np.abs(at_average)
-    is_severe = 2 * np.abs(bias) > spread
-    far = middle - np.sign(bias) * spread - _AT_A_KINK * bias
+    # A bias is severe if its correction is longer than the draws reach on that side. The end then
+    # moves beyond the draws, by as much as a function with a kink would need.
+    reach = np.where(bias > 0, middle - least, most - middle) + 1e-9 * np.abs(at_average)
+    is_severe = 2 * np.abs(bias) > reach
+    far_end = middle - np.sign(bias) * reach - _AT_A_KINK * bias
+    far_end = np.where(is_severe, np.clip(far_end, *_natural_range(least, most)), low)
+    low, high = np.minimum(low, far_end), np.maximum(high, far_end)
+    return np.array([low, high, is_severe, is_partly_undefined])
+
+
+def _natural_range(least: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the bounds that a quantity seems to have, given its least and largest draws.
+
+    Draws that are never negative may be of a variance. Draws within [0, 1] may be of a probability,
+    and draws within [-1, 1] of a correlation. An interval should not leave such a range.
+    """
     is_within_one = (least >= -1) & (most <= 1)
     floor = np.select([least >= 0, is_within_one], [0, -1], -np.inf)
-    far = np.where(is_severe, np.clip(far, floor, np.where(is_within_one, 1, np.inf)), low)
-    is_partly_undefined = undefined.any(axis=0) != undefined.all(axis=0)
-    return np.array([np.minimum(low, far), np.maximum(high, far), is_severe, is_partly_undefined])
+    return floor, np.where(is_within_one, 1, np.inf)
 
 
 def take(posterior: Posterior, count: int, rng: np.random.Generator) -> list[Draw]:
+    """Return the first `count` draws from the posterior, with a progress bar."""
     draws = itertools.islice(posterior.draws(rng), count)
     return list(with_progress(draws, "draws", count, "draw"))
 
 
 def _quantiles(values: np.ndarray, probabilities: Any) -> np.ndarray:
-    """Weibull's positions: a further draw falls below the p-quantile with probability p."""
+    """Return the quantiles of each column, at Weibull's plotting positions.
+
+    With those, a further draw falls below the p-quantile with probability p.
+    """
     return np.quantile(values, probabilities, axis=0, method="weibull")
 
 
 def _numbers(result: Any) -> np.ndarray:
+    """Return the result of the user's function as an array of floats, or raise."""
     if result is None:
         raise ValueError(
             "The function returned None. If it reads fit.mean: a fit from combine or from solve "

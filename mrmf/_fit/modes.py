@@ -18,22 +18,25 @@ _LIGHT = 1e-8  # an output's weighted variance, as a share of a mode's
 
 
 def leading_modes(matrix: Matrix, k: int, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The largest eigenvalues of ``matrix * weights``, and their eigenvectors as rows. Those are
-    orthonormal under the weights, and the largest entry of each is positive."""
+    """Return the k largest variances of a covariance C, and their modes as rows.
+
+    With W = diag(weights), a mode v of variance lambda solves ``C W v = lambda v``. The modes are
+    orthonormal in the inner product ``u' W v``, and the largest entry of each is positive.
+    """
     counted = np.flatnonzero(weights)
     if k > len(counted):
         raise ValueError(f"k is {k}, but only {len(counted)} outputs have a weight above zero.")
+    # C W is not symmetric, but W^1/2 C W^1/2 is. It has the same eigenvalues, and vectors W^1/2 v.
     values, vectors = _eigenpairs(matrix, k, counted, np.sqrt(weights[counted]))
     modes: np.ndarray = np.zeros((k, len(weights)))
     modes[:, counted] = vectors / np.sqrt(weights[counted])
-    # That division magnifies rounding error where an output has little weight, or none. Such an
-    # output follows the others by regression, which is the equation of the eigenvector.
+    # That division magnifies rounding error where an output has little weight, or none. So take
+    # such an output's entry from v = C W v / lambda, which gives it in terms of the others.
     is_light = weights * matrix.diagonal() < _LIGHT * values[:, None]
     if is_light.any():
         inverses = np.divide(1, values, out=np.zeros(k), where=values > ROUNDING * values[0])
-        modes = np.where(
-            is_light & (inverses > 0)[:, None], (matrix @ (modes * weights).T * inverses).T, modes
-        )
+        recomputed = (matrix @ (modes * weights).T * inverses).T
+        modes = np.where(is_light & (inverses > 0)[:, None], recomputed, modes)
     signs = np.sign(modes[np.arange(k), np.abs(modes).argmax(axis=1)])
     return values, signs[:, None] * modes
 
@@ -41,7 +44,10 @@ def leading_modes(matrix: Matrix, k: int, weights: np.ndarray) -> tuple[np.ndarr
 def _eigenpairs(
     matrix: Matrix, k: int, columns: np.ndarray, roots: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of these rows and columns of the matrix, each multiplied by its root."""
+    """Return the k largest eigenvalues of ``R C R``, and their eigenvectors as rows.
+
+    C is the block of `matrix` in these `columns`, and R is ``diag(roots)``.
+    """
     d, largest = len(columns), np.abs(matrix.diagonal()[columns] * roots**2).max()
     if not largest:
         return np.zeros(k), np.eye(k, d)
@@ -69,13 +75,13 @@ def _eigenpairs(
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """All the draws of a fit share one."""
+    """What the draws of a fit need to know of that fit. They all share one such record."""
 
     covariance: Matrix
     bootstrap: Bootstrap | None  # if the fit keeps rows
 
     def aligned(self, modes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """A draw's modes, each with the sign that agrees with the same mode of the fit."""
+        """Return a draw's modes, each with the sign that agrees with the same mode of the fit."""
         key = len(modes), weights.tobytes()
         if key not in self._modes:
             if len(self._modes) > 3:  # weights that differ from draw to draw must not pile up
@@ -86,4 +92,5 @@ class Origin:
 
     @cached_property
     def _modes(self) -> dict[tuple[int, bytes], np.ndarray]:
+        """A cache of the fit's modes, by their number and their weights."""
         return {}

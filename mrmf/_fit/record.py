@@ -1,4 +1,4 @@
-"""What a `Fit` holds, apart from what it can do. Its docstring describes the public fields."""
+"""The fields of a `Fit`, apart from its methods."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -19,6 +19,8 @@ from .modes import Origin
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Record:
+    """The base class of `Fit`, which holds its fields. `Fit` documents the public ones."""
+
     _covariances: tuple[Matrix, ...]
     _layouts: tuple[Layout, ...] = ()  # one per level, if the fit comes from rows
     mean: np.ndarray | None = None
@@ -42,26 +44,32 @@ class Record:
     effective_runs: float | None = None
     _work: tuple[int, ...] = ()  # the evaluations up to each entry of the history
     _precision_warning: str | None = None  # why the small variances cannot be trusted
-    _core: Posterior | None = None
-    _origin: Origin | None = None  # of a draw
+    _core: Posterior | None = None  # the source of the draws, if the fit has error bars
+    _origin: Origin | None = None  # for a draw, the fit that it was drawn from
     _seed: int | None = None  # from which a draw reweighs the rows of its origin
 
 
 def with_covariances(fields: Mapping[str, Any], covariances: Sequence[ArrayLike]) -> dict[str, Any]:
-    """The fields of a fit, with a caller's own matrices in place of its estimates."""
+    """Return the fields of a fit, with the caller's matrices in place of its estimates.
+
+    This serves ``Fit(covariances=...)`` and ``dataclasses.replace(fit, covariances=...)``.
+    """
     given, names = in_one_order({"covariances": covariances}, fields.get("names"))
     matrices = [np.asarray(matrix, dtype=float) for matrix in given["covariances"]]
     if not matrices or any(m.ndim != 2 or m.shape != m.T.shape for m in matrices):
         raise ValueError("covariances must be a tuple of square matrices, one per level.")
 
     # A level keeps its shape, labels and empty cells if its new matrix has as many outputs.
-    changed, known = {**fields, "names": names}, fields.get("_layouts", ())
+    changed, old_layouts = {**fields, "names": names}, fields.get("_layouts", ())
     layouts = [Layout((len(matrix),)) for matrix in matrices]
-    for level, layout in enumerate(known[: len(matrices)]):
+    for level, layout in enumerate(old_layouts[: len(matrices)]):
         if math.prod(layout.shape) == len(matrices[level]):
             layouts[level] = layout
             matrices[level] = matrices[level][np.ix_(layout.cells, layout.cells)]
-    changed["_covariances"], changed["_layouts"] = tuple(matrices), tuple(layouts) if known else ()
+    changed["_covariances"], changed["_layouts"] = (
+        tuple(matrices),
+        tuple(layouts) if old_layouts else (),
+    )
 
     changed["_precision_warning"] = None
     if "_covariances" in fields and len(fields["_covariances"][0]) != len(matrices[0]):
@@ -73,5 +81,8 @@ def with_covariances(fields: Mapping[str, Any], covariances: Sequence[ArrayLike]
 
 
 def work_by_step(fit: Record | Trace) -> tuple[int, ...]:
-    """`Iterate` is a released tuple, and so cannot take this as a further field."""
+    """Return the number of evaluations that the solver had made by each step of the history.
+
+    This is no field of `Iterate`, because that is a public tuple whose length must not change.
+    """
     return fit._work  # noqa: SLF001

@@ -15,6 +15,7 @@ _PARTS = {"completed table": "imputed covariance", "reference": "your reference"
 
 
 def summary(fit: Any, variances: np.ndarray, layout: Layout, posterior: Posterior | None) -> str:
+    """Return the text that printing a fit shows. `variances` are those of the fine outputs."""
     lines = {} if fit.converged else {"Status": f"{fit.status.value}. {fit.message}"}
     if fit.sizes:
         lines["Runs"] = ", ".join(f"{n:,} at level {level}" for level, n in enumerate(fit.sizes))
@@ -55,6 +56,8 @@ def summary(fit: Any, variances: np.ndarray, layout: Layout, posterior: Posterio
 
 
 def _deviations(variances: np.ndarray, layout: Layout, are_named: bool) -> str:
+    """Return a text that lists the standard deviations, or gives their range if they are many."""
+
     def text(variance: float) -> str:
         return f"{variance**0.5:.3g}" if variance >= 0 else "(negative variance)"
 
@@ -67,6 +70,7 @@ def _deviations(variances: np.ndarray, layout: Layout, are_named: bool) -> str:
 
 
 def _accuracy(error: float) -> str:
+    """Return the summary's line for this relative error of a typical standard deviation."""
     return (
         f"a typical std. dev. has an error of about {error:.{int(error < 0.01)}%}; for error "
         "bars, use fit.interval(lambda f: f.std)"
