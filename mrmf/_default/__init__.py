@@ -20,6 +20,7 @@ from .basis import choose_basis
 from .estimator import estimate_without_pilot
 from .imputation import predicted_table
 from .ordering import in_standard_order
+from .pooling import small_sample_correction
 from .standardise import Tables, standardise_level
 from .strata import improves, is_significant
 from .surrogate import fit_surrogate

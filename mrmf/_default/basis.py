@@ -12,7 +12,7 @@ from .._base.linalg import ROUNDING, congruence, factor_pair, symmetrize
 from .._base.low_rank import COMPONENTS, LowRank, Matrix, product
 from .._base.messages import listing, named
 from .._data import Design
-from .._draws import total_variance
+from .pooling import total_variance
 from .standardise import Standardised
 
 _NULL = 1e-13  # an eigenvalue of a correlation matrix below this, times the largest, is zero

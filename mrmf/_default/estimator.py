@@ -4,13 +4,13 @@ import numpy as np
 
 from .._base.progress import progress_bar
 from .._data import Design
-from .._draws import effective_runs
 from .._driver import Solver
 from .._fit import Fit
 from .._solvers import run, warned
 from .basis import choose_basis
 from .imputation import impute
 from .ordering import in_standard_order
+from .pooling import effective_runs
 from .regression import CoarseCovariance, pose_regression, toward_coarse, toward_given
 from .report import constant_fit, report, warn_of_unrelated_levels
 from .shrinkage import shrink_residuals

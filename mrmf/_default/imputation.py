@@ -11,8 +11,9 @@ import numpy as np
 from .._base.linalg import TINY, evenly
 from .._base.low_rank import LowRank, WideRows, product, stacked
 from .._data import FEWEST_ROWS, Design
-from .._draws import Predictions, Residuals, Sample, effective_runs, pooled_covariance
+from .._draws import Predictions, Residuals, Sample
 from .._weighting import weighted_mean
+from .pooling import effective_runs, pooled_covariance
 from .strata import Stratum
 from .surrogate import Limited, Surrogate, predict
 

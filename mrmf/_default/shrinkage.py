@@ -10,8 +10,9 @@ from scipy.special import softmax
 from .._base.linalg import ROUNDING, TINY, evenly
 from .._base.low_rank import SQUARE, LowRank, principal_axes
 from .._data import FEWEST_ROWS
-from .._draws import Residuals, Sample, whole_variances
+from .._draws import Residuals, Sample
 from .imputation import Imputed
+from .pooling import whole_variances
 from .standardise import Standardised, Tables
 
 # The shares that are tried for a target: dense near 0, where the likelihood changes fastest.

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.linalg import ROUNDING
 from .._data import FEWEST_ROWS
-from .._draws import control_variate_runs
+from .pooling import control_variate_runs
 from .standardise import Group, RowsByGroup, Standardised, Tables
 from .surrogate import Surrogate, fit_surrogate, predict
 

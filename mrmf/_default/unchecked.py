@@ -14,9 +14,9 @@ from scipy.special import chdtr
 from .._base.linalg import TINY, some_outputs
 from .._base.messages import named
 from .._data import Design
-from .._draws import whole_variances
 from .._weighting import effective_count
 from .imputation import Imputed
+from .pooling import whole_variances
 from .regression import Penalty
 from .strata import Stratum
 from .surrogate import Surrogate, predict_rows

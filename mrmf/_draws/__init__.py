@@ -11,15 +11,5 @@ from .bootstrap import Bootstrap
 from .deviations import equivalent_runs, typical_error
 from .draw import Draw, Posterior, average
 from .laplace import Laplace, TangentGaussian
-from .samples import (
-    Predictions,
-    Residuals,
-    Sample,
-    control_variate_runs,
-    effective_runs,
-    pooled_covariance,
-    small_sample_correction,
-    total_variance,
-    whole_variances,
-)
+from .samples import Predictions, Residuals, Sample
 from .support import Extremes, Support, find_support

@@ -18,9 +18,9 @@ from .._default import (
     in_standard_order,
     is_significant,
     predicted_table,
+    small_sample_correction,
     standardise_level,
 )
-from .._draws import small_sample_correction
 from .._rivals import generalised_covariance
 
 # A promised accuracy is this many times the predicted one, so that most plans err on the safe side.
