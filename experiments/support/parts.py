@@ -6,7 +6,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from mrmf._default import averaging, regression, surrogate, trends
+from mrmf._default import averaging, limits, regression, trends
 
 _from_matches = trends._from_matches  # noqa: SLF001
 
@@ -20,7 +20,7 @@ def _unchanged(first: Any, *_: Any) -> Any:
 
 
 def _unlimited(_: Any, trend: np.ndarray, correction: np.ndarray, x: np.ndarray) -> Any:
-    return surrogate.Limited(trend + correction, np.ones(len(x)), np.ones(len(x)), np.zeros(len(x)))
+    return limits.Limited(trend + correction, np.ones(len(x)), np.ones(len(x)), np.zeros(len(x)))
 
 
 def _imputed_alone(_: Any, __: Any, basis: Any, *___: Any) -> Any:
@@ -49,7 +49,7 @@ PARTS: dict[str, tuple[str, Any]] = {
     "the Matern kernel": ("surrogate.KERNELS", averaging.KERNELS[:2]),
     "the plain linear kernel": ("surrogate.KERNELS", averaging.KERNELS[1:]),
     "the whitened linear kernel": ("surrogate.KERNELS", averaging.KERNELS[::2]),
-    "the limits on predictions": ("surrogate.Limits.apply", _unlimited),
+    "the limits on predictions": ("limits.Limits.apply", _unlimited),
     "the scale of near-constant outputs": ("standardise._NEAR_CONSTANT", np.inf),
     "shrinking the residuals": ("estimator.shrink_residuals", _unchanged),
     "the penalty toward the coarse covariance": ("estimator.toward_coarse", _nothing),

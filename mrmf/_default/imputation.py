@@ -13,9 +13,10 @@ from .._base.low_rank import LowRank, WideRows, product, stacked
 from .._data import FEWEST_ROWS, Design
 from .._draws import Predictions, Residuals, Sample
 from .._weighting import weighted_mean
+from .limits import Limited
 from .pooling import effective_runs, pooled_covariance
 from .strata import Stratum
-from .surrogate import Limited, Surrogate, predict
+from .surrogate import Surrogate, predict
 
 _KEPT_ROWS, _KEPT_NUMBERS = 2000, 2**16  # of a long table of predictions: enough to show its tails
 

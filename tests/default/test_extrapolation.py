@@ -12,7 +12,7 @@ from support import hard_problems, wide_problems
 
 import mrmf
 from mrmf import MRMFWarning
-from mrmf._default.surrogate import find_limits
+from mrmf._default.limits import find_limits
 
 
 def is_unchecked(said):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter
 from support import random_problems, wide_problems
 
-from mrmf._default.surrogate import calibrate_outside
+from mrmf._default.span import calibrate_outside
 
 
 @pytest.mark.parametrize("n", [10, 30])
