@@ -6,7 +6,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from mrmf._default import averaging, limits, regression, trends
+from mrmf._default import kernels, limits, regression, trends
 
 _from_matches = trends._from_matches  # noqa: SLF001
 
@@ -46,9 +46,9 @@ PARTS: dict[str, tuple[str, Any]] = {
         "trends._from_matches",
         lambda *a: _from_matches(*a)[:1],
     ),
-    "the Matern kernel": ("surrogate.KERNELS", averaging.KERNELS[:2]),
-    "the plain linear kernel": ("surrogate.KERNELS", averaging.KERNELS[1:]),
-    "the whitened linear kernel": ("surrogate.KERNELS", averaging.KERNELS[::2]),
+    "the Matern kernel": ("surrogate.KERNELS", kernels.KERNELS[:2]),
+    "the plain linear kernel": ("surrogate.KERNELS", kernels.KERNELS[1:]),
+    "the whitened linear kernel": ("surrogate.KERNELS", kernels.KERNELS[::2]),
     "the limits on predictions": ("limits.Limits.apply", _unlimited),
     "the scale of near-constant outputs": ("standardise._NEAR_CONSTANT", np.inf),
     "shrinking the residuals": ("estimator.shrink_residuals", _unchanged),

@@ -11,11 +11,8 @@ from .._base.low_rank import (
     row_space,
     stacked,
 )
-from .averaging import (
-    Detrended,
-    KernelBasis,
-    Ridge,
-)
+from .averaging import Detrended
+from .kernels import KernelBasis, Ridge
 from .standardise import Coarse
 
 

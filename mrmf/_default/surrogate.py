@@ -7,16 +7,8 @@ import numpy as np
 
 from .._base.linalg import TINY
 from .._data import Design, chunk_rows
-from .averaging import (
-    KERNELS,
-    LANDMARKS,
-    Detrended,
-    Ridge,
-    averaged_errors,
-    candidates,
-    decompose,
-    model_weights,
-)
+from .averaging import Detrended, averaged_errors, candidates, model_weights
+from .kernels import KERNELS, LANDMARKS, Ridge, decompose
 from .limits import Limited, Limits, find_limits
 from .predictor import Predictor, sum_models
 from .span import calibrate_outside

@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 from sklearn.gaussian_process.kernels import Matern
 
 from mrmf._base.low_rank import LowRank
-from mrmf._default.averaging import KERNELS, RIDGES, decompose
+from mrmf._default.kernels import KERNELS, RIDGES, decompose
 from mrmf._default.shrinkage import gaussian_likelihood, whiten
 
 
