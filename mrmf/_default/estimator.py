@@ -10,8 +10,9 @@ from .._solvers import run, warned
 from .basis import choose_basis
 from .imputation import impute
 from .ordering import in_standard_order
+from .penalty import CoarseCovariance, toward_coarse, toward_given
 from .pooling import effective_runs
-from .regression import CoarseCovariance, pose_regression, toward_coarse, toward_given
+from .regression import pose_regression
 from .report import constant_fit, report, warn_of_unrelated_levels
 from .shrinkage import shrink_residuals
 from .standardise import Tables, standardise_level

@@ -16,7 +16,7 @@ from .._screening import warn_if_unrelated
 from .basis import Basis
 from .imputation import Imputed
 from .matching import column_sums
-from .regression import CoarseCovariance, Penalty
+from .penalty import CoarseCovariance, Penalty
 from .shortfall import find_shortfalls, unchecked_share, unseen_outputs, with_shortfalls
 from .standardise import Standardised, Tables
 from .strata import Stratum, Trial, all_trials, is_significant

@@ -16,8 +16,8 @@ from .._base.messages import named
 from .._data import Design
 from .._weighting import effective_count
 from .imputation import Imputed
+from .penalty import Penalty
 from .pooling import whole_variances
-from .regression import Penalty
 from .strata import Stratum
 from .surrogate import Surrogate, predict_rows
 
