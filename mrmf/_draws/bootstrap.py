@@ -9,10 +9,10 @@ import numpy as np
 
 from .._base.linalg import compose, symmetrize, triangle
 from .._base.low_rank import COMPONENTS, LowRank, Matrix, Product
+from .bayesian import Axes
 from .draw import Draw
 from .outside import Outside
 from .resampling import (
-    Axes,
     Resampler,
     Scenario,
     any_share,

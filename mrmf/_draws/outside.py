@@ -11,7 +11,8 @@ import numpy as np
 
 from .._base.low_rank import column_blocks, product, stacked
 from .._weighting import root_weights, weighted_mean
-from .resampling import Axes, Population, Resampler, ResidualResampler, Slopes, centre_of
+from .bayesian import Axes
+from .resampling import Population, Resampler, ResidualResampler, Slopes, centre_of
 from .samples import Predictions, Residuals, Sample
 
 _BEYOND = 1.5  # the mean square beyond a sample's largest, over its square, at a tail index of 1/6
