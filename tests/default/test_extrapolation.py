@@ -179,6 +179,6 @@ def test_a_coarse_covariance_that_is_nearly_right_does_not_inflate_the_effective
 
 def test_a_correction_is_clipped_and_the_trend_is_not():
     seen = np.array([[1.0, 50], [-1, -50]])
-    limits = find_limits(100 * seen, seen, seen, residuals=0 * seen, linear=0)
+    limits = find_limits(100 * seen, seen, seen, residuals=0 * seen, linear_unexplained=0)
     trend, correction = np.full((1, 2), 20.0), np.full((1, 2), 30.0)
     assert limits.apply(trend, correction, seen[:1]).coordinates.tolist() == [[22.25, 50]]
