@@ -1,4 +1,4 @@
-"""Sum the averaged models into one predictor."""
+"""Step 2, continued. Sum the weighted models into one function of the coarse rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,16 +18,20 @@ from .standardise import Coarse
 
 @dataclass(frozen=True)
 class Predictor:
-    """From centred rows of the coarse table to coordinates along the `loadings`: a trend,
-    and the correction that the averaged models make to it."""
+    """A map from centred rows x of the coarse table to centred fine rows.
 
-    trend: np.ndarray  # slopes on the table's columns
-    slopes: np.ndarray  # the correction's
+    Before any limit, the prediction is ``(x @ trend + correction(x)) @ loadings``. The two terms
+    are kept apart because the limits clip only the correction.
+    """
+
+    trend: np.ndarray  # the trend's slopes on the table's columns
+    slopes: np.ndarray  # those of the correction's linear part
     curves: Sequence[tuple[KernelBasis, np.ndarray]]  # each kernel basis, with its coefficients
-    axes: np.ndarray  # of the principal components, which the kernels read
-    loadings: WideRows
+    axes: np.ndarray  # of the table's principal components, which the kernels read
+    loadings: WideRows  # directions in the standardised fine outputs, as rows
 
     def correction(self, x: np.ndarray) -> np.ndarray:
+        """What the averaged models add to the trend at these rows, along the loadings."""
         coordinates = x @ self.slopes
         for basis, coefficients in self.curves:
             coordinates[:, : coefficients.shape[1]] += basis.at(x @ self.axes.T) @ coefficients
@@ -37,31 +41,60 @@ class Predictor:
 def sum_models(
     options: Sequence[Detrended], ridges: Sequence[Ridge], weights: np.ndarray, coarse: Coarse
 ) -> Predictor:
-    """Sum the weighted models into one matrix of slopes, and one for each kernel basis."""
+    """Sum all the models, each times its weight, into one predictor.
+
+    A model is one of the trends in `options`, plus a fit by one of the kernels in `ridges`. The
+    `weights` are indexed by trend, kernel, ridge and direction.
+    """
     directions = options[0].directions
-    slopes: np.ndarray = np.zeros((len(coarse.axes), len(directions)))
+    slopes, curves = _sum_kernel_fits(options, ridges, weights, coarse)
+
+    # Every trend adds its share to the slopes. The limits measure the correction from the trend
+    # that is closest to the fine rows in each direction, so that one is then set apart.
+    closest = np.argmin([np.sum(option.targets**2, axis=0) for option in options], axis=0)
+    trend_shares = weights.sum(axis=(1, 2))
+    trend = np.zeros_like(slopes)
+    for index, option in enumerate(options):
+        trend_slopes = option.trend.slopes(coarse) @ directions.T
+        trend += trend_slopes * (closest == index)
+        slopes += trend_slopes * trend_shares[index]
+    slopes -= trend
+
+    # The directions of wide data do not span the outputs. Beyond them, the trend predicts alone.
+    loadings: WideRows = directions
+    if len(directions) < directions.shape[1]:
+        further_trend, further_loadings = _trend_beyond_directions(options[0], coarse)
+        trend, loadings = np.hstack([trend, further_trend]), stacked(directions, further_loadings)
+        slopes = np.pad(slopes, ((0, 0), (0, len(further_loadings))))
+
+    # So far the slopes are on the principal components. The predictor reads the table's columns.
+    return Predictor(coarse.axes.T @ trend, coarse.axes.T @ slopes, curves, coarse.axes, loadings)
+
+
+def _sum_kernel_fits(
+    options: Sequence[Detrended], ridges: Sequence[Ridge], weights: np.ndarray, coarse: Coarse
+) -> tuple[np.ndarray, list[tuple[KernelBasis, np.ndarray]]]:
+    """The weighted sum of the kernel regressions: its slopes on the components, and its curves."""
+    slopes: np.ndarray = np.zeros((len(coarse.axes), len(options[0].directions)))
     curves = []
-    for k, ridge in enumerate(ridges):
-        if weights[:, k].any():
-            fits = [ridge.solve(o.targets, w) for o, w in zip(options, weights[:, k], strict=True)]
+    for kernel, ridge in enumerate(ridges):
+        if weights[:, kernel].any():
+            fits = [
+                ridge.solve(option.targets, ridge_weights)
+                for option, ridge_weights in zip(options, weights[:, kernel], strict=True)
+            ]
             slopes += np.sum([linear for linear, _ in fits], axis=0)
             if ridge.basis:
                 curves.append((ridge.basis, np.sum([curved for _, curved in fits], axis=0)))
-    # The limits measure the correction from the trend that is closest in each direction.
-    closest = np.argmin([np.sum(option.targets**2, axis=0) for option in options], axis=0)
-    trend = np.zeros_like(slopes)
-    for index, (option, shares) in enumerate(zip(options, weights.sum(axis=(1, 2)), strict=True)):
-        own = option.trend.slopes(coarse) @ directions.T
-        trend += own * (closest == index)
-        slopes += own * shares
-    slopes -= trend
+    return slopes, curves
 
-    # Beyond the directions, the trend predicts alone.
-    loadings: WideRows = directions
-    if len(directions) < directions.shape[1]:
-        whole = options[0].trend.slopes(coarse)
-        removal = np.hstack([np.eye(len(whole)), -(whole @ directions.T)])
-        scores, further = row_space(product(removal, whole, directions))
-        trend, loadings = np.hstack([trend, scores]), stacked(directions, further)
-        slopes = np.pad(slopes, ((0, 0), (0, len(further))))
-    return Predictor(coarse.axes.T @ trend, coarse.axes.T @ slopes, curves, coarse.axes, loadings)
+
+def _trend_beyond_directions(option: Detrended, coarse: Coarse) -> tuple[np.ndarray, WideRows]:
+    """The part of a trend that is orthogonal to its directions, as slopes times loadings.
+
+    With the trend's slopes T and the directions D, that part is T - T D' D. It is written as
+    [I, -T D'] times T stacked on D, so that a large field never forms it.
+    """
+    slopes, directions = option.trend.slopes(coarse), option.directions
+    removal = np.hstack([np.eye(len(slopes)), -(slopes @ directions.T)])
+    return row_space(product(removal, slopes, directions))

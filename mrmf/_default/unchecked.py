@@ -98,7 +98,7 @@ def _beyond(
     squares, sums = np.zeros((2, 3, len(columns)))
     positions, distances, start = [], [], 0
     for block in surrogate.coarse.blocks(part):
-        beyond = np.flatnonzero(surrogate.limits.distances(block - surrogate.centre) > 1)
+        beyond = np.flatnonzero(surrogate.limits.distances(block - surrogate.coarse_mean) > 1)
         coordinates, overshoots, excesses, spreads = predict_rows(surrogate, block[beyond])
         rows = coordinates @ loadings
         moved = np.array([1 / excesses, overshoots, overshoots * np.exp(spreads)])[..., None] * rows
