@@ -1,9 +1,11 @@
-"""Runs with the model's own shape: the surrogate's predictions, plus resampled residuals.
+"""Simulate runs with the model's own shape: the surrogate's predictions, plus resampled residuals.
 
-A fixed population of such runs is built first. It is given the mean and the covariance that are
-asked for, and confined to the `support` of the outputs. The runs are drawn from that population.
+A fixed population of such rows is built first, by `synthesis`. It is given the mean and the
+covariance that are asked for, and confined to the `support` of the outputs. The runs are drawn from
+that population.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,7 +26,8 @@ _MOST_COLOURED = 200  # outputs. The time to give a population its correlations 
 _JITTER = 1e-3  # standard deviations of noise, for the directions that a few runs do not span
 _OFF = 0.1  # a root mean square error in the correlations that is worth a warning
 _NULL = 1e-12  # an eigenvalue of the correlations that shows an exact dependence, over the largest
-_FEW, _SOME = 0.005, 0.05  # shares of the population: too few to mention, and few enough to drop
+_FEW = 0.005  # a share of the population that is too small to mention
+_SOME = 0.05  # a share of the population, or of the outputs, that is small enough to drop or ignore
 _MOVED = 0.1  # of a standard deviation: a change in a mean or in itself that is worth a warning
 _BY_CHANCE = 3  # standard errors, within which a share of runs agrees with that of the fine runs
 
@@ -38,41 +41,52 @@ def resampled_runs(
     count: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Simulate `count` runs of the samples' outputs.
+    """Simulate `count` runs of the samples' outputs, with this mean and covariance.
 
     With a `seed`, the rows get the weights of a Bayesian bootstrap, so that the shape is one of
     those that the data leave plausible.
     """
+    # The population comes from a generator apart, so that every call draws from the same one.
     is_draw, shape_rng = seed is not None, np.random.default_rng(seed or 0)
-    size, d = max(_POPULATION, *map(_longest, samples)), len(mean)
+    size, d = max(_POPULATION, *map(_most_rows, samples)), len(mean)
     population = synthetic_rows(samples, size, is_draw, shape_rng)
     at_bounds = _shares_at_bounds(samples, support, is_draw, shape_rng)
-    std, every = np.sqrt(covariance.diagonal()), np.arange(d)
-    fine_runs, faults = sum(sample.effective_count for sample in samples), np.zeros((3, d), bool)
 
-    def in_support(rows: np.ndarray, part: np.ndarray) -> np.ndarray:
-        """From standardised rows of these outputs to runs. What that loses goes to `faults`."""
-        wanted = mean[part], std[part], support.of_outputs(part), at_bounds[:, part]
-        unconfined = mean[part] + rows * std[part]
+    std, outputs = np.sqrt(covariance.diagonal()), np.arange(d)
+    fine_runs = sum(sample.effective_count for sample in samples)
+    faults = np.zeros((3, d), bool)
+
+    def in_support(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Turn standardised rows of these outputs into runs, and record any `faults` of those."""
+        wanted = mean[columns], std[columns], support.of_outputs(columns), at_bounds[:, columns]
+        unconfined = mean[columns] + rows * std[columns]
         runs = with_moments(unconfined, *wanted)
         if not is_draw:
-            faults[:, part] = _faults(unconfined, runs, *wanted, fine_runs)
+            faults[:, columns] = _faults(unconfined, runs, *wanted, fine_runs)
         return runs
 
     if d <= _MOST_COLOURED:
-        correlations = _correlations(covariance, every)
-        rows = _standard(population(every)) + _JITTER * shape_rng.standard_normal((size, d))
-        rows = _standard(rows @ colouring(rows.T @ rows / size, correlations))
-        runs = _with_dependence(in_support(rows, every), mean, std, correlations, support)
-        runs = runs[rng.integers(len(runs), size=count)]
+        correlations = _correlations(covariance, outputs)
+        rows = _with_correlations(population(outputs), correlations, shape_rng)
+        all_runs = _with_dependence(in_support(rows, outputs), mean, std, correlations, support)
+        runs = all_runs[rng.integers(len(all_runs), size=count)]
     else:
-        some = some_outputs(d)
-        _check_correlations(_standard(population(some)), _correlations(covariance, some))
+        # The population keeps the correlations that it has, and is formed a few outputs at a time.
+        checked = some_outputs(d)
+        _check_correlations(_standard(population(checked)), _correlations(covariance, checked))
         picks, runs = rng.integers(size, size=count), np.empty((count, d))
-        for part in np.array_split(every, -(-d // chunk_rows(size))):
-            runs[:, part] = in_support(_standard(population(part)), part)[picks]
+        for columns in np.array_split(outputs, math.ceil(d / chunk_rows(size))):
+            runs[:, columns] = in_support(_standard(population(columns)), columns)[picks]
     _warn_of_faults(*faults)
     return runs
+
+
+def _with_correlations(
+    rows: np.ndarray, correlations: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The rows, standardised and mapped linearly so that they have these correlations."""
+    rows = _standard(rows) + _JITTER * rng.standard_normal(rows.shape)
+    return _standard(rows @ colouring(rows.T @ rows / len(rows), correlations))
 
 
 def _shares_at_bounds(
@@ -97,21 +111,32 @@ def _faults(
     at_bounds: np.ndarray,
     fine_runs: float,
 ) -> np.ndarray:
-    """For each output, whether the runs: rest on a guessed bound, have lost their mean or standard
-    deviation, and lie at a bound more or less often than the fine runs do."""
+    """Three rows of flags, which say for each output what is wrong with its simulated runs.
+
+    The first says that they rest on a guessed bound. The second says that they have lost their mean
+    or standard deviation. The third says that they lie at a bound more or less often than the fine
+    runs do.
+    """
     low, high = support.bounds
-    crossing = np.mean((unconfined < low) | (unconfined > high), axis=0)
-    moved = np.maximum(np.abs(runs.mean(axis=0) - mean), np.abs(runs.std(axis=0) - std))
-    found = np.array([np.mean(runs == low, axis=0), np.mean(runs == high, axis=0)])
-    allowed = np.maximum(_BY_CHANCE * np.sqrt(found * (1 - found) / fine_runs), _SOME)
-    is_misplaced = (at_bounds > 0) & (np.abs(found - at_bounds) > allowed)
+    crossing_share = np.mean((unconfined < low) | (unconfined > high), axis=0)
+    moment_errors = np.maximum(np.abs(runs.mean(axis=0) - mean), np.abs(runs.std(axis=0) - std))
+    shares = np.array([np.mean(runs == low, axis=0), np.mean(runs == high, axis=0)])
+    tolerance = np.maximum(_BY_CHANCE * np.sqrt(shares * (1 - shares) / fine_runs), _SOME)
+    is_misplaced = (at_bounds > 0) & (np.abs(shares - at_bounds) > tolerance)
     return np.array(
-        [support.is_guessed & (crossing > _FEW), moved > _MOVED * std, is_misplaced.any(axis=0)]
+        [
+            support.is_guessed & (crossing_share > _FEW),
+            moment_errors > _MOVED * std,
+            is_misplaced.any(axis=0),
+        ]
     )
 
 
 def _warn_of_faults(is_guessed: np.ndarray, is_moved: np.ndarray, is_misplaced: np.ndarray) -> None:
-    """A few cells of a field are not worth a warning, unless a bound was guessed for them."""
+    """Warn of the `_faults` that matter.
+
+    A few cells of a field are not worth a warning, unless a bound was guessed for them.
+    """
     if is_guessed.any():
         warn(
             "Some outputs have one sign in all the fine runs, or lie between 0 and 1. Simulated "
@@ -134,6 +159,7 @@ def _warn_of_faults(is_guessed: np.ndarray, is_moved: np.ndarray, is_misplaced: 
 
 
 def _check_correlations(rows: np.ndarray, correlations: np.ndarray) -> None:
+    """Warn if these standardised rows are far from having these correlations."""
     error = np.sqrt(np.mean((rows.T @ rows / len(rows) - correlations) ** 2))
     if error > _OFF:
         warn(
@@ -143,10 +169,12 @@ def _check_correlations(rows: np.ndarray, correlations: np.ndarray) -> None:
 
 
 def _standard(rows: np.ndarray) -> np.ndarray:
+    """The rows, with each column centred and divided by its standard deviation."""
     return (rows - rows.mean(axis=0)) / (rows.std(axis=0) + ROUNDING)
 
 
 def _correlations(covariance: Matrix, columns: np.ndarray) -> np.ndarray:
+    """The correlation matrix of these outputs, with zeros for any that is constant."""
     std = np.sqrt(covariance.diagonal()[columns])
     inverse = np.divide(1, std, out=np.zeros_like(std), where=std > 0)
     if isinstance(covariance, LowRank):
@@ -157,16 +185,23 @@ def _correlations(covariance: Matrix, columns: np.ndarray) -> np.ndarray:
 def _with_dependence(
     runs: np.ndarray, mean: np.ndarray, std: np.ndarray, correlations: np.ndarray, support: Support
 ) -> np.ndarray:
-    """Confining breaks an exact sum, so the outputs that others determine are computed anew."""
+    """The runs, with any output that the others determine exactly computed anew from them.
+
+    Confining treats each output by itself, and so breaks an exact sum. If the two cannot be had
+    together, this warns and returns the runs as they are.
+    """
     values, vectors = np.linalg.eigh(correlations)
     null = vectors[:, values < _NULL * values[-1]]
     if not null.size:
         return runs
+
+    # A pivoted QR picks one output for each dependence. Those are solved for from the rest.
     dependent = qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]
     violations = (runs - mean) / (std + TINY) @ null
     exact = runs.copy()
     exact[:, dependent] -= np.linalg.solve(null[dependent].T, violations.T).T * std[dependent]
 
+    # That may take a run out of the support again. A few such runs are dropped.
     inside = confined(exact, support, margins=np.zeros(support.bounds.shape))
     is_possible = (np.abs(inside - exact) <= 1e-6 * std).all(axis=1)
     if is_possible.mean() > 1 - _SOME:
@@ -178,5 +213,6 @@ def _with_dependence(
     return runs
 
 
-def _longest(sample: Sample) -> int:
-    return max([len(sample.weights), *map(_longest, sample.inner)])
+def _most_rows(sample: Sample) -> int:
+    """The number of rows in the longest of a sample and its inner ones."""
+    return max([len(sample.weights), *map(_most_rows, sample.inner)])
