@@ -20,21 +20,25 @@ _LARGEST = 1e140  # the screen needs weights too, so the square of a diverged ru
 
 
 def effective_count(weights: np.ndarray) -> float:
-    """Kish's effective sample size, but no more than the random rows that these stand for."""
+    """The number of random rows that rows of these weights are worth.
+
+    It is Kish's (sum w)^2 / sum w^2, but no more than the sum w of the rows that these stand for.
+    """
     return float(min(weights.sum() ** 2 / (weights @ weights), weights.sum()))
 
 
 def weighted_mean(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The mean of the rows, with one weight for each."""
     return weights @ rows / weights.sum()
 
 
 def root_weights(weights: np.ndarray) -> np.ndarray:
-    """A column of factors for centred rows, after which the formulas for a random sample hold."""
+    """The column sqrt(w / mean w). Centred rows times it can be treated as a random sample."""
     return np.sqrt(weights / weights.mean())[:, None]
 
 
 def lengths(design: Design, level: int) -> np.ndarray:
-    """Of the level's runs, with each output centred and divided by its standard deviation."""
+    """The distance of each of a level's runs from their mean, in standardised outputs."""
 
     def blocks() -> Iterator[np.ndarray]:
         return (np.clip(block, -_LARGEST, _LARGEST) for block in design.blocks(level))
@@ -47,44 +51,60 @@ def lengths(design: Design, level: int) -> np.ndarray:
 
 
 def weighed(design: Design) -> Design:
-    """By the coarse level in which the choice shows most. A run that has no partner there could not
-    have been chosen by it, and keeps the weight 1. Random runs need no weights."""
+    """The design with weights for its fine runs, if they were chosen. Random runs need none.
+
+    The weights come from the coarse level in which the choice shows most, which is where they are
+    least equal. A run that has no partner there could not have been chosen by it, and keeps the
+    weight 1.
+    """
     if design.fine_weights is None:
         return design
-    options, coarse_lengths = [], {}
+    weights_by_level, coarse_lengths = [], {}
     for level in design.levels[1:]:
         weights, coupled = np.ones(len(design.fine_weights)), design.having(0, level)
         if coupled.size:
-            every = coarse_lengths[level] = lengths(design, level)
-            chosen = every[design.has_partner(level, 0)]
-            shares = _shares(chosen, every)
-            if _shows_in(coupled.rows(0), chosen, shares):
+            coarse_lengths[level] = lengths(design, level)
+            chosen_lengths = coarse_lengths[level][design.has_partner(level, 0)]
+            shares = _shares(chosen_lengths, coarse_lengths[level])
+            if _shows_in(coupled.rows(0), chosen_lengths, shares):
                 weights[coupled.table_rows(0)] = shares
-        options.append(weights)
-    weights = min(options, key=effective_count)
+        weights_by_level.append(weights)
+    weights = min(weights_by_level, key=effective_count)
     return replace(design, fine_weights=weights, coarse_lengths=coarse_lengths)
 
 
 def _shows_in(fine: np.ndarray, coarse_lengths: np.ndarray, weights: np.ndarray) -> bool:
-    """Whether the two levels' squared lengths correlate, by Akaike's test. If they do not, the
-    choice has left the fine rows a random sample, and weights would only add noise."""
+    """Whether the choice of the coarse runs shows in their fine partners.
+
+    It does if the two levels' squared lengths have a correlation r with (n - 1) r^2 > 2, which is
+    Akaike's test. If not, the fine rows are as good as random, and weights would only add noise.
+    """
     fine = np.clip(fine, -_LARGEST, _LARGEST)
-    fine = (fine - weighted_mean(fine, weights)) ** 2
-    squares = np.sum(fine / (fine.mean(axis=0) + TINY), axis=1), coarse_lengths**2
-    ours, theirs = ((own - own.mean()) / (own.std() + TINY) for own in squares)
-    return bool((len(fine) - 1) * np.mean(ours * theirs) ** 2 > 2)
+    squares = (fine - weighted_mean(fine, weights)) ** 2
+    fine_squared_lengths = np.sum(squares / (squares.mean(axis=0) + TINY), axis=1)
+    correlation = np.mean(_z_scores(fine_squared_lengths) * _z_scores(coarse_lengths**2))
+    return bool((len(fine) - 1) * correlation**2 > 2)
 
 
-def _shares(chosen: np.ndarray, every: np.ndarray) -> np.ndarray:
-    """How many of `every` length fall to each `chosen` one, over the mean of that number."""
+def _z_scores(values: np.ndarray) -> np.ndarray:
+    """The values, centred and divided by their standard deviation."""
+    return (values - values.mean()) / (values.std() + TINY)
+
+
+def _shares(chosen: np.ndarray, all_lengths: np.ndarray) -> np.ndarray:
+    """The weight of each `chosen` length: how many of `all_lengths` fall to it, over the mean
+    number.
+
+    Each length is shared equally among the chosen ones within a window around it.
+    """
     n, order = len(chosen), np.argsort(chosen)
     chosen = chosen[order]
-    nearest = chosen[np.searchsorted((chosen[:-1] + chosen[1:]) / 2, every)]
-    radius = _WINDOW * np.abs(nearest - every) + ROUNDING * every
-    first = np.searchsorted(chosen, every - radius)
-    end = np.searchsorted(chosen, every + radius, "right")
+    nearest = chosen[np.searchsorted((chosen[:-1] + chosen[1:]) / 2, all_lengths)]
+    radius = _WINDOW * np.abs(nearest - all_lengths) + ROUNDING * all_lengths
+    first = np.searchsorted(chosen, all_lengths - radius)
+    end = np.searchsorted(chosen, all_lengths + radius, "right")
 
     # Each run's share is added at the first of its window, and taken off again at the end.
     share = 1 / (end - first)
     steps = np.bincount(first, share, n + 1) - np.bincount(end, share, n + 1)
-    return np.cumsum(steps)[np.argsort(order)] * n / len(every)
+    return np.cumsum(steps)[np.argsort(order)] * n / len(all_lengths)
