@@ -38,8 +38,8 @@ class ReferenceComparison:
         """The squared intrinsic and Frobenius norms of log ratios, stacked on the first axis.
 
         The intrinsic norm is |logs|, which counts every direction alike. The Frobenius norm is that
-        of A diag(logs) A', for the loadings A of the standardised outputs. It sees a bias in the few
-        large variances that would be lost among many small ones.
+        of A diag(logs) A', for the loadings A of the standardised outputs. It sees a bias in the
+        few large variances that would be lost among many small ones.
         """
         loadings = self._loadings()
         frobenius = np.sum(logs @ (loadings.T @ loadings) ** 2 * logs, axis=-1)
@@ -60,7 +60,7 @@ class ReferenceComparison:
 
 
 def compare(basis: Basis, reference: np.ndarray) -> ReferenceComparison:
-    """Compare a reference in the basis with the imputed covariance, and clip it if it is far off."""
+    """Compare a reference in the basis with the imputed covariance, and clip it if far off."""
     root, whitener = factor_pair(basis.matrix)
     ratios, vectors = np.linalg.eigh(congruence(whitener, reference))
     factor, clipped = root @ vectors, clip_ratios(ratios)

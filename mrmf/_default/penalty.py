@@ -119,7 +119,7 @@ def _odds_by_permutation(
 ) -> float:
     """The odds V / D of a coarse level's covariance, with D from a permutation test.
 
-    `unshared_error` is the part of 1 / n_eff that the imputed covariance has and that level has not.
+    `unshared_error` is the part of 1 / n_eff that this level's covariance does not share.
     """
     design, fine = tables.design, basis.fine
     coupled = design.having(0, level)

@@ -74,8 +74,8 @@ def _with_control_variate(
 ) -> Regression:
     """The regression on two data, which corrects the imputed covariance for cov(f, e).
 
-    With the fine `rows` y, their `residuals` e, the predictions f = y - e and the imputed covariance
-    C, all in k directions, the data are
+    With the fine `rows` y, their `residuals` e, the predictions f = y - e and the imputed
+    covariance C, all in k directions, the data are
 
         level 0:  (y'y + (n + k) C) / (2n + k - 1)
         level 1:  (f'f + e'e + (n + k) C) / (2n + k - 1).

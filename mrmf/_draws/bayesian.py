@@ -55,7 +55,7 @@ class BayesianBootstrap:
         return cls(rows, _sizes(rows * axes.units), prior, sample.count, mean)
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Draw the weights w and the inflations t of the rows. The prior has the remaining weight."""
+        """Draw the weights w and the inflations t of the rows. The prior has the rest of w."""
         n = len(self.rows)
         # Normalised gamma numbers are Dirichlet. Each kept row stands for count / n of the sample.
         gammas = rng.gamma(self.count / n, size=n + 1)

@@ -52,7 +52,7 @@ class Bootstrap:
         zero = LowRank.in_basis(np.zeros((1, d)), np.eye(1), np.zeros(d), np.ones(d))
         constant = Draw(np.zeros(d), zero, 0.0)
         while True:
-            # The seed comes from a copy of the generator, so that taking it does not move the draws.
+            # The seed comes from a copy of the generator, so as not to move the draws.
             seed = int(copy.deepcopy(rng).integers(2**63))
             yield self._draw(seed, rng) if self.directions else constant
 

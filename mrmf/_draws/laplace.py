@@ -22,14 +22,17 @@ from .._base.linalg import (
 from .._regression import DenseGamma, EntrywiseEquations, Objective, as_stack
 from .draw import Draw
 
-_COPIES = 6  # of a dense operator, while the curvature of an extra cost is added
+_COPIES = 6  # of a dense operator are in memory while an extra cost's curvature is added
 
 
 @dataclass(frozen=True, eq=False)
 class TangentGaussian:
-    """The truth is ``factor @ expm(U) @ factor.T``. The vector of U is the `centre` plus a standard
+    """A posterior under which the logarithm of the true covariance is Gaussian.
+
+    The truth is ``factor @ expm(U) @ factor.T``. The vector of U is the `centre` plus a standard
     normal times `root`, which is a matrix or acts entry by entry. The error of the mean is a
-    standard normal times `mean_root`."""
+    standard normal times `mean_root`.
+    """
 
     factor: np.ndarray
     root: np.ndarray
@@ -55,12 +58,14 @@ class TangentGaussian:
 
 @dataclass(frozen=True, eq=False)
 class Laplace:
-    """Reads the penalty as a prior, which counts its bias. The error then has the covariance
-    (Hessian / 2)^-1, where the Gauss-Newton operator stands for the Hessian. An extra cost adds its
-    own curvature.
+    """The posterior of a solved regression, by Laplace's approximation at its solution `point`.
+
+    It reads the penalty as a prior, which counts its bias. The cost is twice a negative log
+    density, so the error has the covariance 2 H^-1. The Gauss-Newton operator stands for the
+    Hessian H, and an extra cost adds its curvature.
 
     `spare` is the mean squared intrinsic error that fixed levels pass on, which the cost cannot
-    see. Level 0 must be free.
+    see. `mean_root` is as in `TangentGaussian`. Level 0 must be free.
     """
 
     objective: Objective
@@ -79,6 +84,7 @@ class Laplace:
 
     @cached_property
     def _gaussian(self) -> TangentGaussian:
+        """The approximation itself, which is computed on first use."""
         terms, point = self.objective.terms, as_stack(self.point)
         cholesky, q = np.linalg.cholesky(point[0]), triangle(terms.d)
         factor = terms.scales[0] @ cholesky
@@ -99,34 +105,47 @@ class Laplace:
         return TangentGaussian(factor @ rotation, upper(root), mean_root)
 
     def _dense_covariance(self) -> np.ndarray:
-        """Of level 0's error, whitened by the Cholesky factor of its point."""
+        """The covariance 2 H^-1 of level 0's error, whitened by its point's Cholesky factor."""
         objective, point = self.objective, as_stack(self.point)
-        at, q = objective.expansion(point), triangle(objective.terms.d)
+        expansion, q = objective.expansion(point), triangle(objective.terms.d)
         is_dense = isinstance(objective.terms.gamma, DenseGamma)
-        inverse = objective.gauss_newton() if is_dense else objective.preconditioner
+        gauss_newton = objective.gauss_newton() if is_dense else objective.preconditioner
+        apply_inverse = partial(gauss_newton.apply, expansion)
         if objective.extra is None:
-            return 2 * _matrix(partial(inverse.apply, at), point, q)[:, :q]
+            return 2 * _as_matrix(apply_inverse, point, q)[:, :q]
 
-        # As Gauss and Newton do, keep only the part of the extra curvature that is positive.
-        size, without = len(point) * q, type(objective)(objective.terms)
+        size = len(point) * q
         cure = "Write the extra_cost as a penalty, or use fewer outputs."
         check_memory(_COPIES * 8 * size**2, "The error bars of an extra_cost", cure)
-        extra = _matrix(
-            lambda u: objective.hessian(point, u) - without.hessian(point, u), point, size
-        )
-        extra = apply(lambda values: np.maximum(values, 0), symmetrize(extra))
-        covariance = _matrix(partial(inverse.apply, at), point, size)
-        return (
-            2 * symmetrize(np.linalg.solve(np.eye(size) + covariance @ extra, covariance))[:q, :q]
-        )
+
+        # With the Gauss-Newton operator G and the extra curvature E, H^-1 = (I + G^-1 E)^-1 G^-1.
+        extra = _extra_curvature(objective, point, size)
+        inverse = _as_matrix(apply_inverse, point, size)
+        inverse_hessian = np.linalg.solve(np.eye(size) + inverse @ extra, inverse)
+        return 2 * symmetrize(inverse_hessian)[:q, :q]
 
 
-def _matrix(
+def _extra_curvature(objective: Objective, point: np.ndarray, size: int) -> np.ndarray:
+    """The Hessian of the objective's extra cost, of which only the positive part is kept.
+
+    The Gauss-Newton operator, to which it is added, has no negative curvature either.
+    """
+    without_extra = type(objective)(objective.terms)
+
+    def extra_hessian(tangent: np.ndarray) -> np.ndarray:
+        return objective.hessian(point, tangent) - without_extra.hessian(point, tangent)
+
+    hessian = symmetrize(_as_matrix(extra_hessian, point, size))
+    return apply(lambda values: np.maximum(values, 0), hessian)
+
+
+def _as_matrix(
     operator: Callable[[np.ndarray], np.ndarray], point: np.ndarray, rows: int
 ) -> np.ndarray:
-    """The first rows of a symmetric operator, on tangent vectors that are whitened by the point."""
-    (factors, whiteners), found = factor_pair(point), []
+    """The first rows of a symmetric operator's matrix, in coordinates whitened by the point."""
+    factors, whiteners = factor_pair(point)
+    images = []
     for direction in np.eye(rows, len(point) * triangle(point.shape[-1])):
         tangent = congruence(factors, unvec(direction.reshape(len(point), -1)))
-        found.append(vec(congruence(whiteners, operator(tangent))).ravel())
-    return np.array(found)
+        images.append(vec(congruence(whiteners, operator(tangent))).ravel())
+    return np.array(images)

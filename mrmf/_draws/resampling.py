@@ -54,7 +54,7 @@ class Population(NamedTuple):
 class Slopes(NamedTuple):
     """The least-squares regression of residuals on the leading components of their predictions.
 
-    If E holds the residuals as rows in the axes, the slopes of e on f are B = whitener @ solver @ E.
+    For rows E of residuals in the axes, the slopes of e on f are B = whitener @ solver @ E.
     """
 
     whitener: np.ndarray  # predictions in the axes, times this, are components of unit variance
