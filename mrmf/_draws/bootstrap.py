@@ -25,6 +25,11 @@ _FEWEST_RUNS = 10  # with fewer fine runs, one more or less changes the draws al
 # only _FEWER_AXES, and so does any other whose rows are too many to form.
 _LARGE = 4000
 _FEWER_AXES = 48
+# These floors keep a value that is zero, or negative by rounding, out of a logarithm or a divisor.
+_LEAST_STD = 1e-8  # of an output, over its scale
+_LEAST_EIGENVALUE = 1e-15  # of the estimate's correlations, over the largest
+_LEAST_IN_CENTRE = 1e-12  # a variance of the draws' centre, over the estimate's
+_LEAST_IN_DRAW = 1e-16  # a variance of one draw, over the estimate's
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +119,7 @@ class Bootstrap:
 
         # The estimate is the identity in the axes, so the eigenvalues give the intrinsic distance.
         ratios = np.linalg.eigvalsh(in_axes[: self.directions, : self.directions])
-        distance = float(np.linalg.norm(np.log(np.maximum(ratios, 1e-16))))
+        distance = float(np.linalg.norm(np.log(np.maximum(ratios, _LEAST_IN_DRAW))))
 
         if self._outside is None:
             # The mean passes through the axes too, and so keeps any exact dependence of outputs.
@@ -157,7 +162,7 @@ class Bootstrap:
     def _axes(self) -> Axes:
         """The coordinates of the draws, from the principal axes of the estimate's correlations."""
         estimate, columns, scale = self.estimate, self._columns, self.scale[self._columns]
-        std = np.maximum(np.sqrt(estimate.diagonal()[columns]), 1e-8 * scale)
+        std = np.maximum(np.sqrt(estimate.diagonal()[columns]), _LEAST_STD * scale)
         if isinstance(estimate, LowRank):
             is_large = len(columns) > _LARGE or isinstance(estimate.rows, Product)
             count = max(_FEWER_AXES, self.directions) if is_large else COMPONENTS
@@ -170,7 +175,7 @@ class Bootstrap:
             units = np.ones(self.directions)
 
         # The estimate's correlations are in units of `std`, and the samples in units of `scale`.
-        deviations = np.sqrt(np.maximum(values, 1e-15 * values[0]))
+        deviations = np.sqrt(np.maximum(values, _LEAST_EIGENVALUE * values[0]))
         whitener = (axes * (scale / std)).T / deviations
         factor = deviations[:, None] * axes * (std / scale)
         return Axes(whitener, factor, deviations, units)
@@ -189,7 +194,7 @@ class Bootstrap:
     def _centre(self) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues and eigenvectors of the covariance that resampling scatters around."""
         values, vectors = np.linalg.eigh(centre_of(self._parts))
-        return np.maximum(values, 1e-12), vectors
+        return np.maximum(values, _LEAST_IN_CENTRE), vectors
 
     @cached_property
     def _outside(self) -> Outside | None:

@@ -1,7 +1,7 @@
-"""How well the samples fix each standard deviation, by the delta method and without any draws.
+"""Find how well the samples fix each standard deviation, by the delta method and without draws.
 
-If runs have the kurtosis k, the standard deviation of n of them has the squared relative error
-(k - 1) / 4n. The default's has less, since only the residuals are limited to n runs.
+If runs have the kurtosis k, the standard deviation of n of them has the squared relative error (k -
+1) / 4n. The default's has less, since only the residuals are limited to n runs.
 """
 
 from collections.abc import Sequence

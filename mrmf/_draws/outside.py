@@ -26,6 +26,7 @@ from .samples import Predictions, Residuals, Sample
 _BEYOND = 1.5
 _SEARCHED = 100  # the longest predictions, among which each output has its largest, or nearly
 _LEAST_RESIDUAL = 1e-12  # of a variance, added to that of its residuals, which is a divisor
+_LEAST_VARIANCE = 1e-300  # added to a divisor that is zero for an output with no prediction
 
 
 @dataclass(frozen=True)
@@ -163,6 +164,6 @@ def _products(part: ResidualResampler, slopes: Slopes, axes: Axes) -> np.ndarray
     # The term overall / n^2 keeps that growth below n^2.
     overall_variances = _unshrunk_variances(sample.inner)
     coupled_variances = np.mean(predictions**2, axis=0) + overall_variances / sample.count**2
-    growth = overall_variances / (coupled_variances + 1e-300)
+    growth = overall_variances / (coupled_variances + _LEAST_VARIANCE)
     uncounted += predictions * np.maximum(growth - 1, 0)
     return uncounted * sample.weighted_errors()

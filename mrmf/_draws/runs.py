@@ -26,6 +26,7 @@ _MOST_COLOURED = 200  # outputs. The time to give a population its correlations 
 _JITTER = 1e-3  # standard deviations of noise, for the directions that a few runs do not span
 _OFF = 0.1  # a root mean square error in the correlations that is worth a warning
 _NULL = 1e-12  # an eigenvalue of the correlations that shows an exact dependence, over the largest
+_UNMOVED = 1e-6  # of a standard deviation: a change in a run that is only rounding error
 _FEW = 0.005  # a share of the population that is too small to mention
 _SOME = 0.05  # a share of the population, or of the outputs, that is small enough to drop or ignore
 _MOVED = 0.1  # of a standard deviation: a change in a mean or in itself that is worth a warning
@@ -203,7 +204,7 @@ def _with_dependence(
 
     # That may take a run out of the support again. A few such runs are dropped.
     inside = confined(exact, support, margins=np.zeros(support.bounds.shape))
-    is_possible = (np.abs(inside - exact) <= 1e-6 * std).all(axis=1)
+    is_possible = (np.abs(inside - exact) <= _UNMOVED * std).all(axis=1)
     if is_possible.mean() > 1 - _SOME:
         return inside[is_possible]
     warn(
