@@ -92,10 +92,10 @@ def _z_scores(values: np.ndarray) -> np.ndarray:
 
 
 def _shares(chosen: np.ndarray, all_lengths: np.ndarray) -> np.ndarray:
-    """The weight of each `chosen` length: how many of `all_lengths` fall to it, over the mean
-    number.
+    """The weight of each `chosen` length, in proportion to how many of `all_lengths` fall to it.
 
-    Each length is shared equally among the chosen ones within a window around it.
+    Each length is shared equally among the chosen ones within a window around it. The weights have
+    the mean 1.
     """
     n, order = len(chosen), np.argsort(chosen)
     chosen = chosen[order]

@@ -1,8 +1,8 @@
-"""Model averaging: weigh every trend, kernel and ridge by its leave-one-out errors.
+"""Step 2, continued. Weigh every trend, kernel and ridge by its leave-one-out errors.
 
 A model is a trend, plus a kernel ridge regression of what that trend leaves. Its leave-one-out
-errors have a closed form. Models have weights of their own in each direction of the fine outputs,
-so that the large variances do not decide for the small ones.
+errors have a closed form. Models have separate weights in each direction of the fine outputs, so
+that the large variances do not decide for the small ones.
 """
 
 from collections.abc import Sequence
@@ -46,7 +46,10 @@ def candidates(
     ridges: Sequence[Ridge],
     narrow: bool,
 ) -> list[Detrended]:
-    """The trends to average over, which share their directions. y and x are centred."""
+    """The trends to average over, each with the errors of its models. y and x are centred.
+
+    Narrow data keep every trend, in directions that they all share. Wide data keep only the best.
+    """
 
     def misfit(trend: Trend) -> float:
         return float(np.linalg.norm(y - trend.filtered(x, coarse) @ trend.matrix))
@@ -58,17 +61,22 @@ def candidates(
         ]
 
     # In wide data each trend leaves errors in directions of its own, so one must be chosen.
-    def error(option: Detrended) -> float:
+    def handicapped_error(option: Detrended) -> float:
         power = option.trend.slopes_by_output + bool(option.trend.matrix.nnz) / 2
         return float(option.totals.min() * _HANDICAP**power)
 
-    return [min((_detrend(t, y, t.filtered(x, coarse), ridges) for t in trends), key=error)]
+    return [
+        min((_detrend(t, y, t.filtered(x, coarse), ridges) for t in trends), key=handicapped_error)
+    ]
 
 
 def model_weights(
     options: Sequence[Detrended], ridges: Sequence[Ridge], total: float
 ) -> np.ndarray:
-    """By trend, kernel, ridge and direction. They sum to 1 in each direction.
+    """The weight of each model, by trend, kernel, ridge and direction.
+
+    They sum to 1 in each direction. If a model has the sum of squared errors E_j in direction j,
+    its weight there is proportional to exp(-n/4 (log E_j + the mean of log E over the directions)).
 
     `total` is the sum of squares of the fine rows. Errors within its rounding count as equal.
     """
@@ -97,10 +105,12 @@ def averaged_errors(
     """The leave-one-out errors of the weighted mean of the models, in the fine outputs."""
     inside = np.zeros_like(options[0].targets)
     for option, by_kernel in zip(options, weights, strict=True):
-        raised = by_kernel * np.sqrt(option.optimism)[..., None]
-        for ridge, own in zip(ridges, raised, strict=True):
-            if own.any():
-                inside += np.einsum("kd,kid->id", own, ridge.leave_one_out(option.targets))
+        raised_weights = by_kernel * np.sqrt(option.optimism)[..., None]
+        for ridge, ridge_weights in zip(ridges, raised_weights, strict=True):
+            if ridge_weights.any():
+                inside += np.einsum(
+                    "kd,kid->id", ridge_weights, ridge.leave_one_out(option.targets)
+                )
     errors = inside @ options[0].directions
     errors += options[0].outside
     return errors
@@ -128,32 +138,42 @@ def _detrend(
     ridges: Sequence[Ridge],
     directions: np.ndarray | None = None,
 ) -> Detrended:
-    """x is filtered. By default the directions are the principal axes of what is left."""
-    rest = y - x @ trend.matrix
+    """Take a trend from the fine rows, and find how well each kernel and ridge predicts the rest.
+
+    x has been through the trend's filter. By default the directions are the principal axes of the
+    rest.
+    """
+    remainder = y - x @ trend.matrix
     if directions is None:
-        directions = principal_axes(lambda: [rest], (len(y), y.shape[1]), COMPONENTS)[1]
-    targets = rest @ directions.T
+        directions = principal_axes(lambda: [remainder], (len(y), y.shape[1]), COMPONENTS)[1]
+    targets = remainder @ directions.T
     outside = np.zeros((len(y), 1))
     if len(directions) == COMPONENTS:  # otherwise they span every row
-        outside = (rest - targets @ directions) / (1 - 1 / len(rest))
+        outside = (remainder - targets @ directions) / (1 - 1 / len(remainder))
     refitted = [checked(y) - x @ matrix for matrix in trend.folds]
-    optimism = np.array([_optimism(checked(rest), refitted, ridge) for ridge in ridges])
+    optimism = np.array([_optimism(checked(remainder), refitted, ridge) for ridge in ridges])
     errors = np.array([_squares(ridge.leave_one_out(targets)) for ridge in ridges])
     totals = optimism * (errors.sum(axis=-1) + np.vdot(outside, outside))
     errors *= optimism[..., None]
     return Detrended(trend, directions, targets, outside, optimism, errors, totals)
 
 
-def _optimism(rest: np.ndarray, refitted: Sequence[np.ndarray], ridge: Ridge) -> np.ndarray:
-    """A fitted trend has seen the rows that the kernel leaves out. For each ridge, this is the
-    error when the trend is fitted without them too, over the error when it is not."""
+def _optimism(remainder: np.ndarray, refitted: Sequence[np.ndarray], ridge: Ridge) -> np.ndarray:
+    """For each ridge, the factor by which leave-one-out errors understate those of new rows.
+
+    A fitted trend has seen the rows that the kernel leaves out. The factor is the error when the
+    trend is fitted without them too, over the error when it is not. `remainder` is what the trend
+    leaves of the fine rows, and `refitted` has the same for the trend that was fitted without each
+    fold.
+    """
     if not refitted:
         return np.ones(len(ridge.fitted))
     held_out = (ridge.leave_one_out(f, slice(k, None, FOLDS)) for k, f in enumerate(refitted))
     nested = sum(_squares(errors).sum(axis=-1) for errors in held_out)
-    apparent = _squares(ridge.leave_one_out(rest)).sum(axis=-1)
+    apparent = _squares(ridge.leave_one_out(remainder)).sum(axis=-1)
     return np.maximum(nested / (apparent + ROUNDING * nested + TINY), 1)
 
 
 def _squares(errors: np.ndarray) -> np.ndarray:
+    """The sums over the rows of squared errors, by ridge and direction."""
     return np.einsum("kid,kid->kd", errors, errors)

@@ -22,7 +22,8 @@ from .._data import FEWEST_ROWS, Design, Grid, Layout
 
 _MOST_SKIPPED = 200  # columns in an alignment, whose time grows with that number
 _UNRELATED = 1e50  # outputs whose spreads differ by more are no match, and their ratios overflow
-# Of the splines. A smooth field gains from a higher one, and a rough field or a front loses.
+# The degrees of the splines. A smooth field gains from a higher one, and a rough one or a front
+# loses.
 _DEGREES = (1, 3, 5)
 # A spline's weights fall off with distance. Those that matter must fit in about 12 MB, and so must
 # the dense arrays that they come from. So a larger field is interpolated linearly.
@@ -44,17 +45,21 @@ _CONVENTIONS: dict[str, tuple[Callable[[int], np.ndarray], int | None]] = {
 
 @dataclass(frozen=True)
 class Match:
-    """A coarse run times `matrix` is its version of the fine outputs, in its own units."""
+    """A coarse level's version of the fine outputs, which is a coarse run times `matrix`.
+
+    It keeps the coarse level's units.
+    """
 
     matrix: csc_array  # an output with no match has a column of zeros
     certain: bool  # whether names or positions say so
 
     @property
     def matched(self) -> np.ndarray:
+        """Whether each fine output has a match."""
         return column_sums(self.matrix) > 0
 
     def covariance(self, coarse: LowRank, scale: np.ndarray) -> LowRank:
-        """Of that version of the outputs, each divided by its scale."""
+        """The covariance of the matches, each over its `scale`, from that of the coarse level."""
         rows = coarse.rows[:, :] @ self.matrix
         rows /= scale
         return LowRank(rows, coarse.weights, coarse.floor @ self.matrix.power(2) / scale**2)
@@ -68,11 +73,14 @@ def find_match(
     deviations: np.ndarray,
     units: np.ndarray,
 ) -> Match:
-    """For these `columns` of the level, which have these standard `deviations`. Those of the
-    predictor's columns are its `units`."""
-    same = coupled.matches(predictor, of=level)[columns]
-    matrix, certain = _selection(same, len(units)), True
-    if (same < 0).any() and coupled.size >= FEWEST_ROWS:
+    """Find the `predictor` level's version of these `columns` of a level.
+
+    Those columns have the standard `deviations`, and the predictor's columns have the standard
+    deviations `units`. `coupled` has the inputs of both levels.
+    """
+    same_columns = coupled.matches(predictor, of=level)[columns]
+    matrix, certain = _selection(same_columns, len(units)), True
+    if (same_columns < 0).any() and coupled.size >= FEWEST_ROWS:
         y, x = coupled.rows(level)[:, columns], coupled.rows(predictor)
         y, x = unit_columns(y - y.mean(axis=0)), x - x.mean(axis=0)
         options = _options(y, x, columns, coupled.layouts[level], coupled.layouts[predictor])
@@ -86,9 +94,13 @@ def find_match(
 
 
 def _options(
-    y: np.ndarray, x: np.ndarray, columns: np.ndarray, ours: Layout, theirs: Layout
+    y: np.ndarray, x: np.ndarray, columns: np.ndarray, fine_layout: Layout, coarse_layout: Layout
 ) -> list[csc_array]:
-    """Linear interpolation shows where the points lie. Splines of each degree are then offered."""
+    """The matrices that may match the outputs, where names and positions do not.
+
+    Linear interpolation shows where the points lie, and splines of each degree are then offered.
+    Two unnamed lists of columns may also be aligned.
+    """
 
     def splines(placement: _Placement, degrees: Sequence[int]) -> Iterator[csc_array]:
         for degree in degrees:
@@ -96,8 +108,8 @@ def _options(
                 matrix = _interpolation(placement, degree)
             except ValueError:  # it cannot be built on these coordinates, so it is no candidate
                 continue
-            if theirs.present is not None or len(columns) < matrix.shape[1]:
-                matrix = matrix[theirs.cells][:, ours.cells[columns]]
+            if coarse_layout.present is not None or len(columns) < matrix.shape[1]:
+                matrix = matrix[coarse_layout.cells][:, fine_layout.cells[columns]]
             totals = column_sums(matrix)  # a cell with no value near it gets a column of zeros
             yield rescaled(matrix, 1, 1 / np.where(totals > 0, totals, np.inf))
 
@@ -105,23 +117,30 @@ def _options(
         return max((_agreement(y, x, line) for line in splines(placement, [1])), default=-np.inf)
 
     options: list[csc_array] = []
-    if placements := _placements(theirs, ours):
+    if placements := _placements(coarse_layout, fine_layout):
         options += splines(max(placements, key=linear_agreement), _DEGREES)
-    if len(ours.shape) == len(theirs.shape) == 1 and not (ours.names or theirs.names):
+    if len(fine_layout.shape) == len(coarse_layout.shape) == 1 and not (
+        fine_layout.names or coarse_layout.names
+    ):
         options += _alignments(y, x)
     return options
 
 
 def _agreement(y: np.ndarray, x: np.ndarray, matrix: csc_array) -> float:
-    """The mean correlation of the outputs with their matches, by Fisher's transformation. The
-    columns of y have length 1."""
+    """The mean correlation of the outputs with their matches, after Fisher's transformation.
+
+    The columns of y have length 1.
+    """
     matched = column_sums(matrix) > 0
     correlations = np.einsum("ij,ij->j", y, unit_columns(x @ matrix))[matched]
     return float(_fisher(correlations).sum() / max(len(correlations), 1))
 
 
 def _alignments(y: np.ndarray, x: np.ndarray) -> list[csc_array]:
-    """If one level has up to a quarter more columns, the best way to skip that many of them."""
+    """The match that best skips the columns which one level has more than the other.
+
+    The list is empty unless that level has a few more: up to a quarter of its columns.
+    """
     d, width = y.shape[1], x.shape[1]
     if not 0 < abs(d - width) <= min(max(d, width) // 4, _MOST_SKIPPED):
         return []
@@ -131,7 +150,7 @@ def _alignments(y: np.ndarray, x: np.ndarray) -> list[csc_array]:
 
 
 def _subsequence(short: np.ndarray, long: np.ndarray) -> np.ndarray:
-    """The rising columns of the longer table that correlate best with those of the shorter."""
+    """The positions, rising, of the long table's columns that best follow the short table's."""
     short, long, count = unit_columns(short), unit_columns(long), short.shape[1]
     skips = range(long.shape[1] - count + 1)
     # By dynamic programming: the best total up to each column, for each number skipped before it.
@@ -150,19 +169,21 @@ def _selection(columns: np.ndarray, width: int) -> csc_array:
 
 
 def unit_columns(centred: np.ndarray) -> np.ndarray:
+    """The centred table, with each column scaled to length 1."""
     return centred / (np.linalg.norm(centred, axis=0) + TINY)
 
 
 def _fisher(correlations: np.ndarray) -> np.ndarray:
+    """Fisher's transformation arctanh(r) of correlations, kept finite at 1 and -1."""
     return np.arctanh(np.clip(correlations, ROUNDING - 1, 1 - ROUNDING))
 
 
 class _Axis(NamedTuple):
     """The positions of the coarse and of the fine points along one dimension."""
 
-    known: np.ndarray
-    wanted: np.ndarray
-    period: int | None
+    known: np.ndarray  # the coarse points
+    wanted: np.ndarray  # the fine points
+    period: int | None  # None unless the dimension wraps around
 
 
 # For each coarse variable and each fine one: their axes, or just their sizes if they are unrelated.
@@ -170,7 +191,7 @@ _Placement = list[list[list[_Axis] | tuple[int, int]]]
 
 
 def _placements(source: Layout, target: Layout) -> list[_Placement]:
-    """The ways in which the points of the one may lie among those of the other."""
+    """The ways in which the points of the `target` may lie among those of the `source`."""
     if source.is_named_list or target.is_named_list:
         return []
     if source.grid and target.grid:
@@ -180,7 +201,10 @@ def _placements(source: Layout, target: Layout) -> list[_Placement]:
 
 
 def _shapes(source: Shape, target: Shape) -> list[tuple[Shape, Shape]]:
-    """Flat runs may also be two-dimensional fields, if both grids then have the same aspect."""
+    """The pairs of shapes that the coarse and the fine runs may really have.
+
+    Flat runs may also be two-dimensional fields, if both grids then have the same aspect.
+    """
     if len(source) != len(target):
         source, target = (math.prod(source),), (math.prod(target),)
     pairs = [(source, target)]
@@ -194,44 +218,55 @@ def _shapes(source: Shape, target: Shape) -> list[tuple[Shape, Shape]]:
 
 
 def _between_variables(source: Grid, target: Grid, convention: str | None) -> _Placement:
-    """Each variable from the one of its name. Two single arrays need not share a name."""
+    """The placement of each fine variable on the coarse one of its name.
+
+    Two single arrays need not share a name. With no `convention`, the points lie at their
+    coordinates.
+    """
     single = len(source.sizes) == len(target.sizes) == 1
 
-    def place(theirs: Any, ours: Any) -> list[_Axis] | tuple[int, int]:
-        known, wanted = source.sizes[theirs], target.sizes[ours]
-        if not (single or ours == theirs) or len(known) != len(wanted):
+    def place(coarse_name: Any, fine_name: Any) -> list[_Axis] | tuple[int, int]:
+        known, wanted = source.sizes[coarse_name], target.sizes[fine_name]
+        if not (single or fine_name == coarse_name) or len(known) != len(wanted):
             return math.prod(known.values()), math.prod(wanted.values())
         if convention:
             return _by_convention(tuple(known.values()), tuple(wanted.values()), convention)
         pairs = zip(known.items(), wanted.items(), strict=True)
         return [_by_coordinate(source, target, *pair) for pair in pairs]
 
-    return [[place(theirs, ours) for ours in target.sizes] for theirs in source.sizes]
+    return [
+        [place(coarse_name, fine_name) for fine_name in target.sizes]
+        for coarse_name in source.sizes
+    ]
 
 
 def _by_convention(source: Shape, target: Shape, name: str) -> list[_Axis]:
+    """The axes of two grids of these shapes, if both place their points by this convention."""
     points, period = _CONVENTIONS[name]
     return [_Axis(points(m), points(d), period) for m, d in zip(source, target, strict=True)]
 
 
 def _by_coordinate(
-    source: Grid, target: Grid, theirs: tuple[Any, int], ours: tuple[Any, int]
+    source: Grid, target: Grid, coarse_dimension: tuple[Any, int], fine_dimension: tuple[Any, int]
 ) -> _Axis:
-    """Along one dimension of each, given with its length."""
+    """The axis from the coordinates of one dimension of each grid, given as (name, length).
+
+    If the coordinates are not both numbers or both times, the points are taken as cell centres.
+    """
     known, wanted = (
         grid.coordinates.get(name, ((), np.array([None])))[1]
-        for grid, (name, _) in ((source, theirs), (target, ours))
+        for grid, (name, _) in ((source, coarse_dimension), (target, fine_dimension))
     )
     kinds = {known.dtype.kind, wanted.dtype.kind}
     if kinds in ({"M"}, {"m"}):
         known, wanted = ((t - known[0]) / np.timedelta64(1, "s") for t in (known, wanted))
     elif not kinds <= set("iuf"):
-        return _by_convention(theirs[1:], ours[1:], "cell centres")[0]
+        return _by_convention(coarse_dimension[1:], fine_dimension[1:], "cell centres")[0]
     return _Axis(np.nan_to_num(known.astype(float)), np.nan_to_num(wanted.astype(float)), None)
 
 
 def _interpolation(placement: _Placement, degree: int) -> csc_array:
-    """Rows of the coarse cells, times this, are rows of the fine ones."""
+    """The matrix that interpolates rows of the coarse cells to rows of the fine ones."""
 
     def block(axes: list[_Axis] | tuple[int, int]) -> csc_array:
         if isinstance(axes, tuple):
@@ -284,7 +319,7 @@ def from_sources(sources: np.ndarray, weights: np.ndarray, width: int) -> csc_ar
 
 
 def rescaled(matrix: csc_array, rows: np.ndarray | float, columns: np.ndarray | float) -> csc_array:
-    """With each row and each column multiplied by its factor."""
+    """The sparse matrix, with each row and each column multiplied by its factor."""
     by_row = np.broadcast_to(rows, matrix.shape[0])[matrix.indices]
     by_column = np.repeat(np.broadcast_to(columns, matrix.shape[1]), np.diff(matrix.indptr))
     entries = matrix.data * by_row * by_column
@@ -292,5 +327,6 @@ def rescaled(matrix: csc_array, rows: np.ndarray | float, columns: np.ndarray | 
 
 
 def column_sums(matrix: csc_array) -> np.ndarray:
+    """The sum of each column of a sparse matrix."""
     outputs = np.repeat(np.arange(matrix.shape[1]), np.diff(matrix.indptr))
     return np.bincount(outputs, matrix.data, matrix.shape[1])

@@ -1,4 +1,4 @@
-"""Put the coupled runs in an order of their own, so that the order given has no say.
+"""Put the coupled runs in a standard order, so that the order given has no say.
 
 Later steps take every k-th run for a fold, a half or a landmark. Sorted by their distance from the
 mean, those are also spread evenly from the ordinary runs to the extreme ones.
@@ -16,9 +16,10 @@ _DECIMALS = 9  # keys that agree this far are tied: their last digits depend on 
 
 
 def in_standard_order(design: Design) -> Design:
-    """The design with one group for each set of levels, whose runs are sorted if they are fine or
-    coupled. A coarse group too large to hold is left alone, since a file is slow to read out of
-    order."""
+    """The design with one group for each set of levels, and its fine or coupled runs sorted.
+
+    A coarse group too large to hold is left alone, since a file is slow to read out of order.
+    """
     groups: list[Mapping[int, Rows]] = []
     for levels, count in sorted(design.patterns().items()):
         part = design.exactly(*levels)
@@ -33,8 +34,10 @@ def in_standard_order(design: Design) -> Design:
 
 
 def _keys(part: Design, level: int) -> np.ndarray:
-    """Each run's mean square in standardised outputs, and to break ties its mean. Neither depends
-    on the outputs' units or order."""
+    """Two keys to sort by: each run's mean square in standardised outputs, and for ties its mean.
+
+    Neither depends on the outputs' units or order.
+    """
     if part.size == 1:
         return np.zeros((2, 1))
     mean, deviations = part.spread(level)

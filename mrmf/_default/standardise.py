@@ -27,7 +27,10 @@ _NEAR_CONSTANT = 4
 
 @dataclass(frozen=True)
 class Coarse:
-    """Columns are standardised, then weighted so that a wide level does not drown a narrow one."""
+    """The table of one or more coarse levels side by side, with its principal components.
+
+    Its columns are standardised, then weighted so that a wide level does not drown a narrow one.
+    """
 
     levels: tuple[int, ...]
     size: int  # the number of rows
@@ -41,12 +44,12 @@ class Coarse:
     extremes: np.ndarray  # each output's least and largest value, in its own units
 
     def blocks(self, part: Design) -> Iterator[np.ndarray]:
-        """The table's rows in a part of the design that has all its levels."""
+        """Yield the table's rows in blocks, for a part of the design that has all its levels."""
         return _standardised(part, self.levels, self.mean, self.units)
 
     @cached_property
     def covariance(self) -> LowRank:
-        """In the levels' own units."""
+        """The table's sample covariance, in the levels' units."""
         return LowRank(self.axes * self.units, self.variances, self.missed * self.units**2)
 
 
@@ -71,6 +74,7 @@ class Tables(dict[tuple[int, ...], Coarse]):
 
 
 def _table(design: Design, levels: tuple[int, ...]) -> Coarse:
+    """Build the table of these levels, from the inputs that have them all."""
     shared = design.having(*levels)
     widths = np.array([design.layouts[level].width for level in levels])
     summaries = np.hstack([shared.summary(level) for level in levels])
@@ -92,6 +96,7 @@ def _table(design: Design, levels: tuple[int, ...]) -> Coarse:
 def _standardised(
     part: Design, levels: tuple[int, ...], mean: np.ndarray, units: np.ndarray
 ) -> Iterator[np.ndarray]:
+    """Yield the levels' rows in blocks, less `mean` and over `units`, with 0 for a constant."""
     inverse = np.divide(1, units, out=np.zeros_like(units), where=units > 0)
     for block in part.blocks(*levels):
         centred = block - mean
@@ -101,7 +106,10 @@ def _standardised(
 
 @dataclass(frozen=True)
 class Standardised:
-    """The `rows` are those of the level's varying `columns`, less `centre`, over `scale`."""
+    """The standardised runs of the level that is estimated, and its matches in other levels.
+
+    The `rows` are those of the level's varying `columns`, less `centre`, over `scale`.
+    """
 
     rows: RowsByGroup
     centre: np.ndarray  # of all the outputs
@@ -125,6 +133,7 @@ class Standardised:
 
 
 def standardise_level(tables: Tables, level: int, predictors: Sequence[int]) -> Standardised:
+    """Standardise a level's runs, and match its outputs in each level of `predictors`."""
     design = tables.design
     centre, deviations = _spread(design, level)
     columns = np.flatnonzero(deviations)
@@ -145,7 +154,7 @@ def standardise_level(tables: Tables, level: int, predictors: Sequence[int]) -> 
 
 
 def _spread(design: Design, level: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the standard deviations, with the weights of chosen runs."""
+    """A level's mean and standard deviations, with the weights of its runs if they were chosen."""
     mean, deviations = design.spread(level)
     if level == 0 and design.is_chosen:
         rows, weights = design.rows(0) - mean, design.having(0).weights()
@@ -158,7 +167,7 @@ def _spread(design: Design, level: int) -> tuple[np.ndarray, np.ndarray]:
 def _understatement(
     tables: Tables, level: int, matches: Mapping[int, Match], deviations: np.ndarray
 ) -> np.ndarray:
-    """How much more each output varies than these few runs show, if a matched output says so.
+    """The factor on each output's scale, above 1 if its match varies far more in other runs.
 
     Without this factor, an output that happened to be near-constant would dominate every
     prediction. It is capped where the output's standardised variance would be rounding error.
@@ -167,7 +176,9 @@ def _understatement(
     for predictor, match in matches.items():
         coupled = tables.design.having(level, predictor)
         if match.matched.any() and coupled.size >= FEWEST_ROWS:
-            seen = np.maximum(coupled.spread(predictor)[1] @ abs(match.matrix), deviations)
-            overall = tables[predictor,].units @ abs(match.matrix)
-            factor = np.maximum(factor, overall / seen)
+            coupled_deviations = np.maximum(
+                coupled.spread(predictor)[1] @ abs(match.matrix), deviations
+            )
+            overall_deviations = tables[predictor,].units @ abs(match.matrix)
+            factor = np.maximum(factor, overall_deviations / coupled_deviations)
     return np.clip(factor / _NEAR_CONSTANT, 1, ROUNDING**-0.5)

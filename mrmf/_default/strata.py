@@ -1,4 +1,4 @@
-"""Step 2, for any number of levels: which levels predict which rows.
+"""Step 2, for any number of levels. Decide which levels predict which rows.
 
 With two coupled levels there is one stratum, and it has one surrogate. Otherwise the rows fall into
 strata by the levels that they share. If further levels have more runs than a surrogate's own, its
@@ -27,15 +27,15 @@ class Trial(NamedTuple):
     """One surrogate that was fitted, whether or not it was used."""
 
     levels: tuple[int, ...]
-    rows: int
-    unexplained: float
+    rows: int  # the number that it was fitted to
+    unexplained: float  # the share of their variance that it leaves
     after: tuple[int, ...] = ()  # the levels whose predictions it predicts; none for the runs
     used: bool = False
 
 
 @dataclass(frozen=True)
 class Stratum:
-    """Some `rows`, and the `surrogate` that was fitted to them, if any could be."""
+    """Rows that the same levels predict, and the surrogate that was fitted to them, if any was."""
 
     rows: RowsByGroup
     trials: Sequence[Trial] = ()
@@ -45,6 +45,7 @@ class Stratum:
 
 
 def fit_surrogates(fine: Standardised, tables: Tables) -> list[Stratum]:
+    """Split a level's rows into strata, the most useful first, and fit a surrogate to each."""
     unused = frozenset(tables.design.patterns()) - set(fine.rows)
     return _stratify(fine.rows, unused, fine, tables)
 
@@ -60,21 +61,27 @@ def improves(joint: float, alone: float, rows: int) -> bool:
 
 
 def all_trials(strata: Sequence[Stratum], after: tuple[int, ...] = ()) -> Iterator[Trial]:
-    """Each with its place among the strata."""
+    """Yield every trial of the strata and of their inner ones, with `after` and `used` set."""
     for stratum in strata:
         used = stratum.surrogate.coarse.levels if stratum.surrogate else ()
-        yield from (own._replace(after=after, used=own.levels == used) for own in stratum.trials)
+        yield from (
+            trial._replace(after=after, used=trial.levels == used) for trial in stratum.trials
+        )
         yield from all_trials(stratum.inner, used)
 
 
 def _predicted_groups(strata: Sequence[Stratum]) -> set[Group]:
+    """The groups that any surrogate of these strata predicts, at any depth."""
     return {g for stratum in strata for g in (*stratum.groups, *_predicted_groups(stratum.inner))}
 
 
 def _stratify(
     rows: RowsByGroup, unused: frozenset[Group], fine: Standardised, tables: Tables
 ) -> list[Stratum]:
-    """`unused` holds the groups that nothing predicts yet, so that no input counts twice."""
+    """The stratum of the levels that best predict these rows, and then those of the rows left.
+
+    `unused` holds the groups that nothing predicts yet, so that no input counts twice.
+    """
     if not rows:
         return []
     surrogate, trials = _select_levels(rows, unused, fine, tables)
@@ -82,9 +89,11 @@ def _stratify(
         return [Stratum(rows, trials)]
 
     levels, design = set(surrogate.coarse.levels), tables.design
-    own = _having(rows, surrogate.coarse.levels)
-    groups = [*own, *(g for g in design.patterns() if g in unused and levels <= set(g))]
+    coupled = _having(rows, surrogate.coarse.levels)
+    groups = [*coupled, *(g for g in design.patterns() if g in unused and levels <= set(g))]
     unused, inner = unused - set(groups), []
+
+    # If a further level has runs that this surrogate cannot reach, it predicts the predictions.
     sizes = design.among(groups).patterns()
     fits_in_memory = sum(sizes.values()) * len(fine.scale) <= LARGEST_TABLE
     if fits_in_memory and _additions((), sizes, unused, fine):
@@ -95,15 +104,19 @@ def _stratify(
         inner = _stratify(predictions, unused, fine, tables)
         unused -= _predicted_groups(inner)
 
-    rest = {group: part for group, part in rows.items() if group not in own}
-    first = Stratum(own, trials, surrogate, groups, inner)
-    return [first, *_stratify(rest, unused, fine, tables)]
+    remaining = {group: part for group, part in rows.items() if group not in coupled}
+    first = Stratum(coupled, trials, surrogate, groups, inner)
+    return [first, *_stratify(remaining, unused, fine, tables)]
 
 
 def _select_levels(
     rows: RowsByGroup, unused: frozenset[Group], fine: Standardised, tables: Tables
 ) -> tuple[Surrogate | None, list[Trial]]:
-    """Forward selection: the level that adds most, and others for as long as each improves it."""
+    """The best surrogate of these rows, if there is any, and a record of all that were tried.
+
+    The levels come from forward selection: the one that adds most, and others for as long as each
+    improves the surrogate significantly.
+    """
 
     def runs_gained(surrogate: Surrogate) -> float:
         n = len(surrogate.residuals)
@@ -113,7 +126,7 @@ def _select_levels(
     best: Surrogate | None = None
     trials = []
     while options := _additions(best.coarse.levels if best else (), sizes, unused, fine):
-        fits = [fit_surrogate(_having(rows, o), o, fine, tables) for o in options]
+        fits = [fit_surrogate(_having(rows, levels), levels, fine, tables) for levels in options]
         trials += [Trial(fit.coarse.levels, len(fit.residuals), fit.unexplained) for fit in fits]
         leader = max(fits, key=runs_gained)
         if best and not improves(leader.unexplained, best.unexplained, len(leader.residuals)):
@@ -125,14 +138,15 @@ def _select_levels(
 def _additions(
     chosen: tuple[int, ...], sizes: dict[Group, int], unused: frozenset[Group], fine: Standardised
 ) -> list[tuple[int, ...]]:
-    """The ways to add a level that leave rows to learn from, and new rows to predict."""
-    found = []
+    """The ways to add a level to the `chosen` ones that leave rows to learn from and to predict."""
+    additions = []
     for levels in ((*chosen, level) for level in fine.matches if level not in chosen):
         coupled = sum(size for group, size in sizes.items() if set(levels) <= set(group))
         if coupled >= FEWEST_ROWS and any(set(levels) <= set(group) for group in unused):
-            found.append(levels)
-    return found
+            additions.append(levels)
+    return additions
 
 
 def _having(rows: RowsByGroup, levels: tuple[int, ...]) -> RowsByGroup:
+    """The rows of those groups that have all these levels."""
     return {group: part for group, part in rows.items() if set(levels) <= set(group)}
