@@ -1,4 +1,4 @@
-"""The coordinates in which the default poses its regression, for narrow and for wide data."""
+"""Step 5, continued. Choose the coordinates of the regression, for narrow and for wide data."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ ROWS_PER_DIRECTION = 4  # the fewest with which a sample covariance is worth reg
 
 
 def definite(semidefinite: np.ndarray) -> np.ndarray:
-    """With a ridge at the level of its own rounding error.
+    """A semidefinite matrix made definite, by a ridge at the level of its rounding error.
 
     Smooth outputs are all but dependent, so any sum or product of their covariances can come out
     indefinite. Every matrix that the default makes for its regression passes through here.
@@ -29,12 +29,15 @@ def definite(semidefinite: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Basis(ABC):
+    """The coordinates of the regression, with the maps into them and back to the outputs."""
+
     fine: Standardised
     projection: np.ndarray  # standardised rows times this are in the basis
     imputed: LowRank  # the imputed covariance, in standardised outputs
     note: str | None  # what a user should be told of constant and dependent outputs
 
     def restrict(self, covariance: Matrix) -> np.ndarray:
+        """A covariance of the standardised outputs, as a definite matrix in the basis."""
         return definite(self.projection.T @ (covariance @ self.projection))
 
     @cached_property
@@ -44,7 +47,7 @@ class Basis(ABC):
 
     @abstractmethod
     def matched_covariance(self, level: int, covariance: LowRank) -> np.ndarray | None:
-        """A coarse level's covariance in the basis, if it can serve as a reference."""
+        """A coarse level's covariance in the basis, or None if it cannot be a reference."""
 
     @abstractmethod
     def variance(self, covariance: LowRank) -> float:
@@ -52,21 +55,21 @@ class Basis(ABC):
 
     @abstractmethod
     def covariance(self, regressed: np.ndarray) -> Matrix:
-        """From the basis to all the outputs, in their own units."""
+        """The covariance of all the outputs in their units, from the regression's solution."""
 
     @abstractmethod
     def mean(self, standardised: np.ndarray) -> np.ndarray:
-        """From the standardised outputs to all of them, in their own units."""
+        """The mean of all the outputs in their units, from that of the standardised ones."""
 
 
 @dataclass(frozen=True)
 class Outputs(Basis):
-    """For narrow data: the outputs in their own units, less any that the others determine."""
+    """The basis of narrow data: the outputs in their units, less any that the others determine."""
 
     subspace: Subspace
 
     def matched_covariance(self, level: int, covariance: LowRank) -> np.ndarray | None:
-        """If that level has every output, and is definite in them."""
+        """The level's covariance, if it matches every output and is definite in them."""
         match = self.fine.matches[level]
         if not match.matched.all():
             return None
@@ -74,13 +77,14 @@ class Outputs(Basis):
         return matrix if is_positive_definite(matrix, 2 * ROUNDING) else None  # twice the ridge
 
     def variance(self, covariance: LowRank) -> float:
-        """Relative to the imputed covariance, so that every direction counts alike."""
+        """The trace once the imputed covariance is whitened, so all directions count alike."""
         rows = covariance.rows @ self._whitener
         squares = covariance.weights @ rows**2 + covariance.floor @ self._whitener**2
         return float(squares.sum())
 
     @cached_property
     def _whitener(self) -> np.ndarray:
+        """The map of standardised rows to coordinates where the imputed covariance is I."""
         return self.projection @ factor_pair(self.matrix)[1].T
 
     def covariance(self, regressed: np.ndarray) -> np.ndarray:
@@ -92,16 +96,20 @@ class Outputs(Basis):
 
 @dataclass(frozen=True)
 class LeadingAxes(Basis):
-    """For wide data: the leading principal axes of the imputed covariance."""
+    """The basis of wide data: the leading principal axes of the imputed covariance."""
 
     def matched_covariance(self, level: int, covariance: LowRank) -> None:
-        """The axes were chosen where the estimate is large, so no reference would seem to agree."""
+        """None, since no coarse covariance serves as a reference for wide data.
+
+        The axes were chosen where the estimate is large, so no reference would seem to agree along
+        them.
+        """
 
     def variance(self, covariance: LowRank) -> float:
         return total_variance(covariance)
 
     def covariance(self, regressed: np.ndarray) -> LowRank:
-        """Beyond the axes it is the imputed covariance."""
+        """The imputed covariance, with its part along the axes mapped to the regressed one."""
         imputed, axes = self.imputed, self.projection
         change = np.linalg.cholesky(regressed) @ factor_pair(self.matrix)[1]
         shift = imputed.rows @ axes @ (change.T - np.eye(len(change)))
@@ -115,6 +123,7 @@ class LeadingAxes(Basis):
 
 
 def choose_basis(design: Design, fine: Standardised, imputed: LowRank) -> Basis:
+    """The basis for these fine rows, whose imputed covariance is `imputed`."""
     constant = np.setdiff1d(np.arange(design.d), fine.columns)
     if not fine.narrow:
         count = max(design.sizes[0] // ROWS_PER_DIRECTION, 1)
@@ -122,10 +131,12 @@ def choose_basis(design: Design, fine: Standardised, imputed: LowRank) -> Basis:
         axes = imputed.leading_axes(count)[1]
         return LeadingAxes(fine, axes.T, imputed, describe(design, constant))
 
-    own = spectrum(design, 0)
-    same = [level for level in design.levels if design.has_same_outputs(level)]
-    witness = spectrum(design, max(same, key=design.sizes.__getitem__)) if own.few else own
-    subspace = varying_subspace(own, witness)
+    fine_spectrum = spectrum(design, 0)
+    alike_levels = [level for level in design.levels if design.has_same_outputs(level)]
+    longest_level = max(alike_levels, key=design.sizes.__getitem__)
+    witness = spectrum(design, longest_level) if fine_spectrum.has_few_rows else fine_spectrum
+    subspace = varying_subspace(fine_spectrum, witness)
+
     # Least squares projects the standardised outputs onto the subspace.
     scale = fine.scale[np.searchsorted(fine.columns, subspace.columns)]
     span = subspace.basis[fine.columns] * scale / fine.scale[:, None]

@@ -25,7 +25,11 @@ def estimate_without_pilot(
     screen: bool,
     reference: np.ndarray | None,
 ) -> Fit:
-    """`reference` is a user's covariance of the fine outputs, or its diagonal."""
+    """Estimate the mean and the covariance of the fine outputs, by the default method.
+
+    `reference` is a user's covariance of the fine outputs, or its diagonal. `screen` says whether
+    to warn of levels that seem unrelated to the fine one.
+    """
     with progress_bar("estimate", 5, "step") as advance:
         design = in_standard_order(design)
         tables = Tables(design)
@@ -58,17 +62,21 @@ def estimate_without_pilot(
 
 
 def _coarse_covariance(level: int, tables: Tables) -> CoarseCovariance:
-    """A coarse level is imputed, as the fine one is, from the levels that have more runs."""
+    """Estimate the covariance of one coarse level.
+
+    It is imputed, as the fine one is, from any levels that have more runs. If there are none, or if
+    its table is too large to hold, it is the sample covariance.
+    """
     design = tables.design
     size, width = design.sizes[level], design.layouts[level].width
     longer = [i for i in design.levels[1:] if design.sizes[i] > size]
     predictors = [i for i in longer if design.having(level, i).size]
     if predictors and size * width <= LARGEST_TABLE:
-        own = standardise_level(tables, level, predictors)
-        if len(own.columns):
-            imputed = impute(fit_surrogates(own, tables), design.unweighted())
-            imputed = shrink_residuals(imputed, own, tables, None)
+        standardised = standardise_level(tables, level, predictors)
+        if len(standardised.columns):
+            imputed = impute(fit_surrogates(standardised, tables), design.unweighted())
+            imputed = shrink_residuals(imputed, standardised, tables, None)
             return CoarseCovariance(
-                own.in_outputs(imputed.covariance()), effective_runs(imputed.samples)
+                standardised.in_outputs(imputed.covariance()), effective_runs(imputed.samples)
             )
     return CoarseCovariance(tables[level,].covariance, size)

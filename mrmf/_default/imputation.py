@@ -18,35 +18,46 @@ from .pooling import effective_runs, pooled_covariance
 from .strata import Stratum
 from .surrogate import Surrogate, predict
 
-_KEPT_ROWS, _KEPT_NUMBERS = 2000, 2**16  # of a long table of predictions: enough to show its tails
+# Of a long table of predictions, the error bars keep enough to show its tails: this many rows, or
+# this many numbers if that is more.
+_KEPT_ROWS = 2000
+_KEPT_NUMBERS = 2**16
 
 
 @dataclass(frozen=True)
 class Imputed:
-    """In standardised outputs. The rows are in the order of the strata."""
+    """The moments of the imputed table, with the samples that they come from.
+
+    All are in standardised outputs. The rows are in the order of the strata.
+    """
 
     mean: np.ndarray
     samples: tuple[Residuals, ...]  # one for each stratum
     rows: np.ndarray  # the runs themselves
     # The rest is from step 4, for the residuals of the first stratum.
-    whiteness: float = 1.0  # how well their targets describe the directions that they miss
+    whiteness: float = 1.0  # from 0 to 1: how well the targets describe the directions they miss
     from_reference: float = 0.0  # the share of the total variance that a user's reference supplied
 
     @property
     def weights(self) -> np.ndarray:
+        """The weight of each run, which is 1 unless the runs were chosen."""
         return np.concatenate([sample.weights for sample in self.samples])
 
     @property
     def residuals(self) -> np.ndarray:
-        """Leave-one-out. Rows that nothing predicts are their own residuals."""
+        """The leave-one-out residual of each run. A run that nothing predicts is its own."""
         return stacked(*(sample.errors for sample in self.samples))
 
     def covariance(self) -> LowRank:
+        """The imputed covariance: that of the predictions plus that of the residuals."""
         return pooled_covariance(self.samples)
 
 
 def impute(strata: Sequence[Stratum], design: Design) -> Imputed:
-    """Each stratum gives an estimate, and they are pooled by their effective sample sizes."""
+    """Impute the table from the strata's surrogates.
+
+    Each stratum gives an estimate, and they are pooled by their effective sample sizes.
+    """
     means: list[np.ndarray] = []
     samples, tables = [], [stacked(*stratum.rows.values()) for stratum in strata]
     for stratum, rows in zip(strata, tables, strict=True):
@@ -69,13 +80,17 @@ def impute(strata: Sequence[Stratum], design: Design) -> Imputed:
 
 
 def _unpredicted(centred: np.ndarray, weights: np.ndarray, dof: int) -> Residuals:
+    """The sample of runs that nothing predicts, with `dof` degrees of freedom."""
     return Residuals(centred, centred, weights, LowRank.of(centred, weights / weights.mean() / dof))
 
 
 def _with_surrogate(
     stratum: Stratum, surrogate: Surrogate, rows: np.ndarray, weights: np.ndarray, design: Design
 ) -> tuple[np.ndarray, Residuals]:
-    """The stratum's mean, and its residuals with the predictions under them."""
+    """The mean of a stratum that has a surrogate, and the sample of its residuals.
+
+    That sample has the predictions as its inner ones.
+    """
     inner: tuple[Sample, ...]
     if stratum.inner:
         # Its predictions are for all the inputs of a level, and those are a random sample.
@@ -84,7 +99,7 @@ def _with_surrogate(
     else:
         chosen = design.among(stratum.rows if design.is_chosen else ())
         shift, table = predicted_table(surrogate, design.among(stratum.groups), chosen)
-        inner, missed = (table,), 0 * surrogate.missed  # the table has that itself
+        inner, missed = (table,), 0 * surrogate.missed  # the table's covariance has it
 
     n, mean, errors = len(rows), surrogate.mean + shift, surrogate.residuals
     if design.is_chosen:
@@ -99,19 +114,13 @@ def _with_surrogate(
 def predicted_table(
     surrogate: Surrogate, part: Design, chosen: Design
 ) -> tuple[np.ndarray, Predictions]:
-    """The mean of the centred predictions for these inputs, and their sample. They are never held
-    all at once. `chosen` has those inputs whose fine runs were chosen."""
+    """The mean of the predictions for a part of the design, and their sample.
+
+    The mean is counted from that of the coupled fine rows. `chosen` has those inputs whose fine
+    runs were chosen.
+    """
     loadings, count = surrogate.predictor.loadings, part.size
-    total, scatter = np.zeros(len(loadings)), np.zeros((len(loadings), len(loadings)))
-    kept: list[Limited] = []
-    wanted, start = evenly(count, max(_KEPT_ROWS, _KEPT_NUMBERS // max(len(loadings), 1))), 0
-    for batch in predict(surrogate, part):
-        total += batch.coordinates.sum(axis=0)
-        scatter += batch.coordinates.T @ batch.coordinates
-        end = start + len(batch.coordinates)
-        own = wanted[(start <= wanted) & (wanted < end)] - start
-        kept.append(Limited._make(field[own] for field in batch))
-        start = end
+    total, scatter, kept = _read_predictions(surrogate, part)
     mean = total / count
     scatter -= np.outer(total, total) / count
     if chosen.size:
@@ -119,12 +128,34 @@ def predicted_table(
         scatter -= _dominant_part(rows - mean, scatter, loadings)
     covariance = replace(_in_outputs(scatter / (count - 1), loadings), floor=surrogate.missed)
 
-    scores, *doubts = map(np.concatenate, zip(*kept, strict=True))
-    scores -= scores.mean(axis=0)
-    return mean @ loadings, Predictions(scores, loadings, covariance, count, *doubts)
+    scores = kept.coordinates - kept.coordinates.mean(axis=0)
+    return mean @ loadings, Predictions(
+        scores, loadings, covariance, count, kept.overshoots, kept.excesses, kept.spreads
+    )
+
+
+def _read_predictions(surrogate: Surrogate, part: Design) -> tuple[np.ndarray, np.ndarray, Limited]:
+    """The sum of the predictions' coordinates, the sum of their outer products, and some of them.
+
+    Those that are kept are spread evenly over the table, which is never held all at once.
+    """
+    width = len(surrogate.predictor.loadings)
+    positions = evenly(part.size, max(_KEPT_ROWS, _KEPT_NUMBERS // max(width, 1)))
+    total, scatter = np.zeros(width), np.zeros((width, width))
+    kept: list[Limited] = []
+    start = 0
+    for batch in predict(surrogate, part):
+        total += batch.coordinates.sum(axis=0)
+        scatter += batch.coordinates.T @ batch.coordinates
+        end = start + len(batch.coordinates)
+        in_batch = positions[(start <= positions) & (positions < end)] - start
+        kept.append(Limited._make(field[in_batch] for field in batch))
+        start = end
+    return total, scatter, Limited._make(map(np.concatenate, zip(*kept, strict=True)))
 
 
 def _in_outputs(matrix: np.ndarray, loadings: WideRows) -> LowRank:
+    """A covariance along the loadings, as one of the standardised outputs."""
     values, vectors = np.linalg.eigh(matrix)
     return LowRank.of(product(vectors.T, loadings), np.maximum(values, 0))
 

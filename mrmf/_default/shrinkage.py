@@ -24,7 +24,7 @@ _WHITE_SPREAD = 2.3
 
 
 class _Shrinkage(NamedTuple):
-    """The covariance of some residuals is the `sample` one, mixed with targets."""
+    """A shrunk covariance of residuals, as the `sample` one and the shares of the targets in it."""
 
     sample: LowRank
     shares: np.ndarray  # of the targets
@@ -34,9 +34,11 @@ class _Shrinkage(NamedTuple):
 def shrink_residuals(
     imputed: Imputed, fine: Standardised, tables: Tables, given: np.ndarray | None
 ) -> Imputed:
-    """The targets are a diagonal, and the covariance of each level that has the same outputs.
+    """The imputed table, with the covariance of its residuals shrunk toward some targets.
 
-    For wide data a user's `given` covariance is one too, since the penalty cannot reach them all.
+    The targets are a diagonal, and the covariance of each level that has the same outputs. For wide
+    data a user's `given` covariance is one too, since the penalty cannot reach all their
+    directions.
     """
     shapes = [
         match.covariance(tables[level,].covariance, fine.scale)
@@ -51,24 +53,24 @@ def shrink_residuals(
 
     shrunk = [_shrunk(sample, shapes, fine.narrow) for sample in imputed.samples]
     first, shrinkage = shrunk[0]
-    residual = first.share * first.covariance.diagonal().sum() / whole_variances(first).sum()
+    residual_share = first.share * first.covariance.diagonal().sum() / whole_variances(first).sum()
     return replace(
         imputed,
         samples=tuple(sample for sample, _ in shrunk),
         whiteness=shrinkage.whiteness,
-        from_reference=shrinkage.shares[-1] * residual if has_given else 0.0,
+        from_reference=shrinkage.shares[-1] * residual_share if has_given else 0.0,
     )
 
 
 def _shrunk(
     sample: Residuals, shapes: Sequence[LowRank], narrow: bool
 ) -> tuple[Residuals, _Shrinkage]:
-    """The same sample, and those within it, with their covariances shrunk."""
+    """The sample with its covariance and its inner ones shrunk, and the record of its shrinkage."""
     if sample.count < FEWEST_ROWS:  # too few to leave one out
         return sample, _Shrinkage(sample.covariance, np.zeros(1), 1.0)
     inner: list[Sample] = [
-        _shrunk(own, shapes, narrow)[0] if isinstance(own, Residuals) else own
-        for own in sample.inner
+        _shrunk(part, shapes, narrow)[0] if isinstance(part, Residuals) else part
+        for part in sample.inner
     ]
     sample, errors = replace(sample, inner=tuple(inner)), sample.weighted_errors()
     targets = _targets(errors, whole_variances(sample), shapes)
@@ -85,58 +87,70 @@ def _shrunk(
 
 
 def _targets(errors: np.ndarray, variances: np.ndarray, shapes: Sequence[LowRank]) -> list[LowRank]:
-    """Each scaled to the residuals' total share of the outputs' whole `variances`."""
-    own = np.einsum("ij,ij->j", errors, errors) / (len(errors) - 1) + ROUNDING**2
-    variances, diagonal = np.maximum(variances, own), LowRank.of(errors[:0], 0, own)
-    total = np.sum(own / variances)
+    """The matrices to shrink toward: the residuals' diagonal, and then each of the `shapes`.
+
+    A shape is scaled to the size of the residuals. That size is the sum over the outputs of a
+    variance over the output's whole variance, which is in `variances`.
+    """
+    residual_variances = np.einsum("ij,ij->j", errors, errors) / (len(errors) - 1) + ROUNDING**2
+    variances, diagonal = (
+        np.maximum(variances, residual_variances),
+        LowRank.of(errors[:0], 0, residual_variances),
+    )
+    total = np.sum(residual_variances / variances)
     scaled = [shape * (total / np.sum(shape.diagonal() / variances)) for shape in shapes]
     return [target + diagonal * _JITTER for target in (diagonal, *scaled)]
 
 
 def _trials(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A target's weight is a number of pseudo-rows, which some of the rows are enough to tell. This
-    gives those rows, the numbers to try, and the share that each has beside all the rows."""
+    """The rows on which to try a target, its weights to try, and the share that each weight gives.
+
+    A target's weight is a number of pseudo-rows, which some of the rows are enough to tell. The
+    share is that of so many pseudo-rows beside all the rows.
+    """
     rows = errors[evenly(len(errors), SQUARE)]
     counts = (len(rows) - 1) * _SHARES / (1 - _SHARES)
     return rows, counts, counts / (counts + len(errors) - 1)
 
 
 def _of_spanning_rows(errors: np.ndarray, targets: Sequence[LowRank]) -> _Shrinkage:
-    """The rows span every direction, so only the shape is in question.
+    """The shrinkage of residuals that span every direction, so that only shape is in doubt.
 
     Each share is its posterior mean, under the likelihood of the rows' directions alone. Their
     lengths would let one far-out row call for a target that swamps the small variances.
     """
-    (n, d), (rows, counts, tried) = errors.shape, _trials(errors)
+    (n, d), (rows, counts, tried_shares) = errors.shape, _trials(errors)
     posterior = softmax([_angular_likelihood(whiten(rows, target), counts) for target in targets])
     if n <= 2 * d:
-        return _Shrinkage(LowRank.of(errors, 1 / (n - 1)), posterior @ tried, 1.0)
+        return _Shrinkage(LowRank.of(errors, 1 / (n - 1)), posterior @ tried_shares, 1.0)
 
     # With rows to spare, Stein's correction of the eigenvalues needs no target: each has lost a
     # degree of freedom to every larger one. Shares as large as the likelihood asks for would then
     # lose to the plain covariance in intrinsic error, so they are squared.
-    shares = posterior @ tried**2
+    shares = posterior @ tried_shares**2
     squares, axes = principal_axes(lambda: [errors], (n, d), d)
     lost = np.arange(len(squares)) * (1 - shares.sum())
     return _Shrinkage(LowRank.of(axes, squares / (n - 1 - lost)), shares, 1.0)
 
 
 def _of_few_rows(errors: np.ndarray, targets: Sequence[LowRank], narrow: bool) -> _Shrinkage:
-    """The targets alone set the variance of the directions that the rows miss.
+    """The shrinkage of residuals that miss some directions, where only the targets give variance.
 
     Each share is its posterior mean, under the Gaussian likelihood. Residuals of one fit depend on
     each other, and would seem to span those directions. Within each half of them, they hardly do.
     """
-    rows, counts, tried = _trials(errors)
+    rows, counts, tried_shares = _trials(errors)
     halves = [rows[0::2], rows[1::2]] if len(rows) >= 4 * FEWEST_ROWS else [rows]
     whitened = [[whiten(half, target) for half in halves] for target in targets]
-    logs = [sum(gaussian_likelihood(half, counts) for half in own) for own in whitened]
-    posterior = softmax(logs)
+    log_likelihoods = [
+        sum(gaussian_likelihood(half, counts) for half in parts) for parts in whitened
+    ]
+    posterior = softmax(log_likelihoods)
 
     # The likelihood gives those directions their mean variance. In wide data most have far less,
     # unless the rows are white.
-    whiteness = np.array([_whiteness(own) for own in whitened])
-    shares = posterior @ tried * (1 if narrow else whiteness)
+    whiteness = np.array([_whiteness(parts) for parts in whitened])
+    shares = posterior @ tried_shares * (1 if narrow else whiteness)
     sample = LowRank.of(errors, 1 / (len(errors) - 1))
     return _Shrinkage(sample, shares, float(posterior.sum(axis=1) @ whiteness))
 
@@ -146,11 +160,12 @@ class Whitened(NamedTuple):
 
     squares: np.ndarray  # their sums of squares along their principal axes
     scores: np.ndarray  # along those axes, one column a row
-    d: int
+    d: int  # the number of outputs
     log_determinant: float  # of the target
 
 
 def whiten(rows: np.ndarray, target: LowRank) -> Whitened:
+    """Centre the rows, and put them in coordinates where the target is the identity."""
     (n, d), root = rows.shape, np.sqrt(target.floor)
     rows, log_determinant = (rows - rows.mean(axis=0)) / root, 2 * np.log(root).sum()
     if len(target.rows):
@@ -163,30 +178,39 @@ def whiten(rows: np.ndarray, target: LowRank) -> Whitened:
 
 
 def _leave_one_out(rows: Whitened, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each count of pseudo-rows and each row: the log determinant of the others' scatter
-    matrix, and the row's squared Mahalanobis distance under it."""
-    n, spread = rows.scores.shape[1], rows.squares + counts[:, None]
-    leverages = np.minimum(1 / spread @ rows.scores**2 * n / (n - 1), 1 - ROUNDING)
-    of_all = np.log(spread).sum(axis=1) + (rows.d - len(rows.squares)) * np.log(counts)
-    log_determinants = rows.log_determinant + of_all[:, None] + np.log1p(-leverages)
+    """The log determinant of the other rows' scatter matrix, and each row's distance under it.
+
+    Both are by count of the target's pseudo-rows, and by row. If a row has the leverage h, leaving
+    it out multiplies the determinant by 1 - h, and its squared Mahalanobis distance is h / (1 - h).
+    """
+    n, eigenvalues = rows.scores.shape[1], rows.squares + counts[:, None]
+    leverages = np.minimum(1 / eigenvalues @ rows.scores**2 * n / (n - 1), 1 - ROUNDING)
+    with_every_row = np.log(eigenvalues).sum(axis=1) + (rows.d - len(rows.squares)) * np.log(counts)
+    log_determinants = rows.log_determinant + with_every_row[:, None] + np.log1p(-leverages)
     return log_determinants, leverages / (1 - leverages)
 
 
 def gaussian_likelihood(rows: Whitened, counts: np.ndarray) -> np.ndarray:
-    """For each count of pseudo-rows, the log likelihood of each row given the others."""
+    """For each count of pseudo-rows, the leave-one-out Gaussian log likelihood of the rows."""
     log_determinants, distances = _leave_one_out(rows, counts)
     dof = rows.scores.shape[1] - 2 + counts[:, None]
     return -0.5 * np.sum(log_determinants - rows.d * np.log(dof) + dof * distances, axis=1)
 
 
 def _angular_likelihood(rows: Whitened, counts: np.ndarray) -> np.ndarray:
-    """The same for each row's direction alone, as in Tyler's estimator."""
+    """For each count of pseudo-rows, the leave-one-out log likelihood of the directions.
+
+    A row's direction has the angular Gaussian density, as in Tyler's estimator.
+    """
     log_determinants, distances = _leave_one_out(rows, counts)
     return -0.5 * np.sum(log_determinants + rows.d * np.log(distances + TINY), axis=1)
 
 
 def _whiteness(samples: Sequence[Whitened]) -> float:
-    """About the share of the outputs that the rows' eigenvalues seem to be spread over."""
+    """How like white noise the rows are, from 0 to 1.
+
+    It is about the share of the outputs that their eigenvalues seem to be spread over.
+    """
     logs = []
     for rows in samples:
         if len(rows.squares):
