@@ -12,22 +12,27 @@ _from_matches = trends._from_matches  # noqa: SLF001
 
 
 def _nothing(*_: Any) -> list[Any]:
+    """An empty list, in place of a step that offers candidates or penalties."""
     return []
 
 
 def _unchanged(first: Any, *_: Any) -> Any:
+    """The first argument, in place of a step that would have improved it."""
     return first
 
 
 def _unlimited(_: Any, trend: np.ndarray, correction: np.ndarray, x: np.ndarray) -> Any:
+    """The predictions as they are, with no doubt in them, in place of `Limits.apply`."""
     return limits.Limited(trend + correction, np.ones(len(x)), np.ones(len(x)), np.zeros(len(x)))
 
 
 def _imputed_alone(_: Any, __: Any, basis: Any, *___: Any) -> Any:
+    """A regression whose solution is the imputed covariance."""
     return regression._of_one_datum(basis.matrix, 1, 0, 0, basis.matrix)  # noqa: SLF001
 
 
 def _penalty_alone(_: Any, __: Any, basis: Any, penalties: Any, runs: float) -> Any:
+    """A regression with the penalties, but without the control variate."""
     odds, reference = regression._combined(penalties) if penalties else (0, basis.matrix)  # noqa: SLF001
     return regression._of_one_datum(basis.matrix, 2 / runs, 0, odds * runs / 2, reference)  # noqa: SLF001
 
@@ -59,5 +64,6 @@ PARTS: dict[str, tuple[str, Any]] = {
 
 
 def without(part: str) -> AbstractContextManager[Any]:
+    """A context in which the default estimator does without this part."""
     name, stand_in = PARTS[part]
     return patch(f"mrmf._default.{name}", stand_in)

@@ -1,4 +1,4 @@
-"""From the records of the five steps to the `Fit` that a user gets, with its notes and warnings."""
+"""Make the `Fit` that a user gets, with its notes and warnings, from the five steps' records."""
 
 from collections.abc import Mapping, Sequence
 from copy import copy
@@ -32,21 +32,17 @@ def report(
     penalties: Sequence[Penalty],
     coarse: Mapping[int, CoarseCovariance],
 ) -> Fit:
-    """`solved` is in the basis."""
+    """The fit in the user's outputs, with its error bars and notes. It also gives any warnings.
+
+    `solved` is the solution of the regression, which is in the basis.
+    """
     design, matrices = tables.design, (basis.matrix, solved.covariance)
     unchecked = find_unchecked(design, strata[0], imputed, penalties, matrices)
     doubts = list(filter(None, [unseen_outputs(design, basis.fine, tables), unchecked.warning]))
     for text in doubts:
         warn(text)
 
-    # Each reference takes its share of the estimate.
-    total = 1 + sum(penalty.odds for penalty in penalties)
-    weights = {"completed table": 1 / total, "coarse covariance": 0.0}
-    weights |= {penalty.name: penalty.odds / total for penalty in penalties}
-    if imputed.from_reference:
-        weights["reference"] += imputed.from_reference / total
-        weights["completed table"] -= imputed.from_reference / total
-
+    weights = _reference_weights(penalties, imputed)
     covariance, scale = basis.covariance(solved.covariance), np.zeros(design.d)
     scale[basis.fine.columns] = basis.fine.scale
     variances = covariance.diagonal()[basis.fine.columns] / basis.fine.scale**2
@@ -60,7 +56,7 @@ def report(
         samples=tuple(with_shortfalls(sample, shortfalls) for sample in imputed.samples),
         directions=len(solved.covariance),
         runs=design.sizes[0],
-        pull=1 - 1 / total,
+        pull=1 - 1 / _total_odds(penalties),
         may_level_off=unchecked.may_level_off,
         doubts=_interval_warnings(unchecked, shortfalls),
         output_tails=True,
@@ -79,13 +75,29 @@ def report(
     )
 
 
+def _total_odds(penalties: Sequence[Penalty]) -> float:
+    """The sum of the references' odds and the data's, which are 1."""
+    return 1 + sum(penalty.odds for penalty in penalties)
+
+
+def _reference_weights(penalties: Sequence[Penalty], imputed: Imputed) -> dict[str, float]:
+    """The shares of the imputed table and of each reference in the estimate, which sum to 1."""
+    total = _total_odds(penalties)
+    weights = {"completed table": 1 / total, "coarse covariance": 0.0}
+    weights |= {penalty.name: penalty.odds / total for penalty in penalties}
+    if imputed.from_reference:  # the user's reference was also a target of the shrinkage
+        weights["reference"] += imputed.from_reference / total
+        weights["completed table"] -= imputed.from_reference / total
+    return weights
+
+
 def _after_the_pull(error: float, basis: Basis, penalties: Sequence[Penalty]) -> float:
     """What the references leave of an error, which is the inverse of an effective sample size.
 
     A reference takes its share of the error away, less the two of the q numbers that go to finding
     that share, as in Morris's empirical Bayes. On a single variance, half of it counts as a loss.
     """
-    q, total = triangle(len(basis.matrix)), 1 + sum(penalty.odds for penalty in penalties)
+    q, total = triangle(len(basis.matrix)), _total_odds(penalties)
     gain = 0.0
     for penalty in penalties:
         error_of_reference = 1 / penalty.runs + penalty.unseen_bias * error
@@ -94,20 +106,27 @@ def _after_the_pull(error: float, basis: Basis, penalties: Sequence[Penalty]) ->
 
 
 def _coarse_extremes(design: Design, fine: Standardised, stratum: Stratum) -> Extremes:
-    """Of the first level that predicts the fine runs. An interpolated output gets averages."""
-    found = np.zeros((5, design.d))
+    """The extremes of each fine output's match, in the first level that predicts the fine runs.
+
+    An interpolated output gets the averages of those of its coarse columns.
+    """
+    by_output = np.zeros((5, design.d))
+    deviations = by_output[4]  # a view
     if stratum.surrogate:
         level = stratum.surrogate.coarse.levels[0]
         coupled, weights = design.having(0, level).rows(level), abs(fine.matches[level].matrix)
         overall = stratum.surrogate.coarse.extremes[:, : design.layouts[level].width]
-        own = np.array([*overall, coupled.min(axis=0), coupled.max(axis=0), coupled.std(axis=0)])
-        found[:, fine.columns] = own @ weights / (column_sums(weights) + TINY)
+        by_column = np.array(
+            [*overall, coupled.min(axis=0), coupled.max(axis=0), coupled.std(axis=0)]
+        )
+        by_output[:, fine.columns] = by_column @ weights / (column_sums(weights) + TINY)
         if not fine.matches[level].certain:  # averages keep a sign, but are too rough for a line
-            found[4, found[4] > 0] = np.inf
-    return Extremes(found[:2], found[2:4], found[4])
+            deviations[deviations > 0] = np.inf
+    return Extremes(overall=by_output[:2], coupled=by_output[2:4], deviations=deviations)
 
 
 def constant_fit(design: Design, fine: Standardised, coarse: Mapping[int, CoarseCovariance]) -> Fit:
+    """The fit of fine runs that are all equal, whose covariance is zero. It also warns of that."""
     warn(note := "In the fine runs, all columns are constant. The estimate is zero.")
     zero = LowRank.of(np.empty((0, design.d)), 0)
     return Fit(
@@ -119,16 +138,19 @@ def constant_fit(design: Design, fine: Standardised, coarse: Mapping[int, Coarse
 
 
 def level_notes(design: Design, strata: Sequence[Stratum], pull: float) -> list[str]:
-    """`pull` is the share of the coarse covariance in the estimate."""
+    """The notes that say how much each coarse level helped, and which columns it lacks or adds.
+
+    `pull` is the share of the coarse covariance in the estimate.
+    """
     trials = list(all_trials(strata))
     notes = [f"Level {level} {_diagnostic(level, trials, pull)}" for level in design.levels[1:]]
     for level in design.levels[1:]:
-        ours, theirs = design.layouts[0], design.layouts[level]
+        fine, coarse = design.layouts[0], design.layouts[level]
         # Two grids are expected to differ; two lists of columns may hide a misspelling.
-        if ours.names and theirs.names and ours.names != theirs.names and len(ours.shape) == 1:
+        if fine.names and coarse.names and fine.names != coarse.names and len(fine.shape) == 1:
             unshared = {
-                0: ours.labels(design.matches(level) < 0),
-                level: theirs.labels(design.matches(0, of=level) < 0),
+                0: fine.labels(design.matches(level) < 0),
+                level: coarse.labels(design.matches(0, of=level) < 0),
             }
             only = [
                 f"only level {i} has {listing(names)}" for i, names in unshared.items() if names
@@ -138,7 +160,7 @@ def level_notes(design: Design, strata: Sequence[Stratum], pull: float) -> list[
 
 
 def warn_of_unrelated_levels(design: Design, strata: Sequence[Stratum]) -> None:
-    """Those that had rows enough to show a relation to the fine runs, and showed none."""
+    """Warn of levels that had rows enough to show a relation to level 0, and did not."""
     trials = list(all_trials(strata))
     tried = {trial.levels[0] for trial in trials if len(trial.levels) == 1 and not trial.after}
     credited = [trial for trial in trials if trial.used or len(trial.levels) == 1]
@@ -148,8 +170,11 @@ def warn_of_unrelated_levels(design: Design, strata: Sequence[Stratum]) -> None:
 
 
 def precision_warning(basis: Basis, imputed: Imputed, unchecked: Unchecked) -> str | None:
-    """What whoever asks for the precision or the likelihood should know: that there is no inverse,
-    or that new runs may lie far outside the estimate in the directions of its small variances."""
+    """The warning for whoever asks for the precision or the likelihood, or None.
+
+    It says that there is no inverse, or that new runs may lie far outside the estimate in the
+    directions of its small variances.
+    """
     fine = basis.fine
     if unchecked.warning or fine.near_constant:
         cause = "The fine runs miss much of what the coarse runs show"
@@ -165,7 +190,7 @@ def precision_warning(basis: Basis, imputed: Imputed, unchecked: Unchecked) -> s
 
 
 def _interval_warnings(unchecked: Unchecked, shortfalls: np.ndarray) -> tuple[str, ...]:
-    """Why the error bars may be too small, although they are widened for both causes."""
+    """The warning, if any, that the error bars may be too small although they are widened."""
     if unchecked.warning:
         cause = "Much of the variance comes from coarse runs that no fine run has checked"
     elif share := unchecked_share(shortfalls):
@@ -176,6 +201,7 @@ def _interval_warnings(unchecked: Unchecked, shortfalls: np.ndarray) -> tuple[st
 
 
 def _diagnostic(level: int, trials: Sequence[Trial], pull: float) -> str:
+    """The note on how well one level predicts, as a sentence that follows "Level <number>"."""
     alone = [trial for trial in trials if trial.levels == (level,)]
     if not alone:
         return (
@@ -187,8 +213,8 @@ def _diagnostic(level: int, trials: Sequence[Trial], pull: float) -> str:
     tested = f"by leave-one-out on {trial.rows:,} rows"
     finding = f"explains {_share(trial)} of the variance of {subject}, {tested}"
     if used and used != trial:
-        others = _named([other for other in used.levels if other != level])
-        return f"{finding}, and {_share(used)} together with {others}."
+        companions = _named([other for other in used.levels if other != level])
+        return f"{finding}, and {_share(used)} together with {companions}."
     if not is_significant(trial.unexplained, trial.rows):
         is_reference = used and pull >= LEAST_SHARE
         verdict = "helped only by its covariance" if is_reference else "did not help clearly"
@@ -198,7 +224,7 @@ def _diagnostic(level: int, trials: Sequence[Trial], pull: float) -> str:
 
 
 def _share(trial: Trial) -> str:
-    """With enough digits to show what is left."""
+    """The share of the variance that a trial explains, with enough digits to show what is left."""
     explained = max(1 - trial.unexplained, 0)
     if explained > 0.9999:
         return "over 99.99%"
@@ -206,4 +232,5 @@ def _share(trial: Trial) -> str:
 
 
 def _named(levels: Sequence[int]) -> str:
+    """These levels as text, such as "level 1 with 2"."""
     return f"level {' with '.join(map(str, levels))}"

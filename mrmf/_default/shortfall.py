@@ -1,4 +1,4 @@
-"""Outputs that the fine runs have hardly seen move.
+"""Allow for outputs that the fine runs have hardly seen move.
 
 Rain may have missed one place in all the coupled runs, although the coarse model shows it as wet as
 any other. The surrogate is cautious there, so that variance may be far too small. No resampling of
@@ -17,15 +17,18 @@ from .._weighting import weighted_mean
 from .standardise import Standardised, Tables
 from .strata import Stratum
 
-_LARGEST = np.log(5)  # beyond this, the coupled runs say nothing of how the two levels compare
+# The largest shortfall. Beyond it, the coupled runs say nothing of how the two levels compare.
+_LARGEST = np.log(5)
 _MANY = 0.05  # the share of the outputs that may lie above their 90% intervals
 
 
 def find_shortfalls(
     design: Design, fine: Standardised, stratum: Stratum, variances: np.ndarray
 ) -> np.ndarray:
-    """For `some_outputs`, the logarithm of the factor by which each standard deviation may be too
-    small. `variances` are the estimated ones, in standardised outputs.
+    """The shortfalls: the log of the factor by which each standard deviation may be too small.
+
+    There is one for each of `some_outputs`. `variances` are the estimated ones, in standardised
+    outputs.
 
     The yardstick is the ratio estimate: the fine runs' variance, times the factor by which the
     matching coarse output varies more in all its runs than in the coupled ones. Only the share of
@@ -38,12 +41,16 @@ def find_shortfalls(
     coupled, match = design.having(0, level), abs(fine.matches[level].matrix[:, columns])
     weights = coupled.weights()
 
-    overall = (coarse.units * coarse.weights)[: design.layouts[level].width] @ match
-    seen = _deviations(coupled.rows(level), weights) @ match
-    growth = np.maximum(overall / (seen + ROUNDING * overall + TINY), 1)
+    overall_deviations = (coarse.units * coarse.weights)[: design.layouts[level].width] @ match
+    coupled_deviations = _deviations(coupled.rows(level), weights) @ match
+    growth = np.maximum(
+        overall_deviations / (coupled_deviations + ROUNDING * overall_deviations + TINY), 1
+    )
     explained = max(1 - surrogate.unexplained, 0)
-    observed = _deviations(coupled.rows(0)[:, fine.columns[columns]], weights) / fine.scale[columns]
-    by_ratio = observed * np.sqrt(1 + explained * (growth**2 - 1))
+    fine_deviations = (
+        _deviations(coupled.rows(0)[:, fine.columns[columns]], weights) / fine.scale[columns]
+    )
+    by_ratio = fine_deviations * np.sqrt(1 + explained * (growth**2 - 1))
     factors = np.clip(by_ratio / np.sqrt(variances[columns] + TINY), 1, growth)
     return np.minimum(np.log(factors), _LARGEST)
 
@@ -70,6 +77,10 @@ def with_shortfalls(sample: Residuals, shortfalls: np.ndarray) -> Residuals:
 
 
 def _widened(sample: Predictions, shortfalls: np.ndarray) -> Predictions:
+    """The predictions, with the spread of each widened by the shortfalls of its outputs.
+
+    Those are averaged by the prediction's relative square in each output.
+    """
     squares = (sample.scores @ sample.loadings[:, some_outputs(len(sample.covariance))]) ** 2
     squares /= squares.mean(axis=0) + TINY
     log_stretches = squares @ shortfalls / (squares.sum(axis=1) + TINY)
@@ -77,19 +88,22 @@ def _widened(sample: Predictions, shortfalls: np.ndarray) -> Predictions:
 
 
 def _deviations(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted standard deviation of each column."""
     return np.sqrt(weighted_mean((rows - weighted_mean(rows, weights)) ** 2, weights))
 
 
 def unseen_outputs(design: Design, fine: Standardised, tables: Tables) -> str | None:
-    """A warning if some outputs are constant in the fine runs, and a coarse level suggests that
-    they need not be. That is so if the same output varies there. A level on another grid suggests
-    it if some of its own outputs rest in the coupled runs, and move in others."""
+    """A warning of outputs that are constant in the fine runs but need not be, or None.
+
+    A coarse level suggests that they need not be if the same output varies there. A level on
+    another grid suggests it if some of its outputs rest in the coupled runs, and move in others.
+    """
     constant = np.setdiff1d(np.arange(design.d), fine.columns)
     for level in design.levels[1:] if len(constant) else ():
-        varies, same = tables[level,].units > 0, design.matches(level)[constant]
+        varies, same_columns = tables[level,].units > 0, design.matches(level)[constant]
         coupled = design.having(0, level)
         wakes = coupled.size > 1 and (varies & (coupled.spread(level)[1] == 0)).any()
-        doubtful = constant[np.where(same >= 0, varies[same], wakes)]
+        doubtful = constant[np.where(same_columns >= 0, varies[same_columns], wakes)]
         if labels := design.layouts[0].labels(doubtful):
             return (
                 f"The fine runs are constant in {named('column', labels)}, but level {level} shows "

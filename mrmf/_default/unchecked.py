@@ -1,7 +1,7 @@
-"""How much of the estimate rests on coarse runs beyond any that a fine run has checked.
+"""Find how much of the estimate rests on coarse runs beyond any that a fine run has checked.
 
-Where every coupled run lies on a straight line, a fine model that levels off further out looks
-just like one that follows the line or steepens. No estimate suits them all, so the doubt must be
+Where every coupled run lies on a straight line, a fine model that levels off further out looks just
+like one that follows the line or steepens. No estimate suits them all, so the doubt must be
 reported. The warning, the error bars and the effective sample size all read one account of it.
 """
 
@@ -33,6 +33,8 @@ _CURE = (
 
 @dataclass(frozen=True)
 class Unchecked:
+    """A doubt in the estimate that comes from unchecked coarse runs."""
+
     error: float = 0.0  # what it adds to the inverse of the effective sample size
     warning: str | None = None  # if it is too much
     may_level_off: bool = False  # whether the draws must allow for that
@@ -45,7 +47,10 @@ def find_unchecked(
     penalties: Sequence[Penalty],
     matrices: tuple[np.ndarray, np.ndarray],
 ) -> Unchecked:
-    """The largest of three doubts. `matrices` are the imputed covariance and the estimate."""
+    """The largest of three doubts: in the predictions, in a gap, and in the penalty's pull.
+
+    `matrices` are the imputed covariance and the estimate, both in the basis.
+    """
     doubts = [_in_predictions(design, stratum, imputed), _in_a_gap(design, imputed)]
     if penalties and max(penalties, key=lambda penalty: penalty.odds).name == "coarse covariance":
         doubts.append(_in_the_pull(*matrices, design.sizes[0]))
@@ -53,13 +58,19 @@ def find_unchecked(
 
 
 def _error(factor: float, kurtosis: float = 3) -> float:
-    """If the true variance may be up to this factor off, half of that counts as its relative error.
-    The variance of n runs has the squared relative error (kurtosis - 1) / n."""
+    """What a doubt adds to 1 / n_eff, if the true variance may be up to this factor off.
+
+    Half of that counts as its relative error. The variance of n runs has the squared relative error
+    (kurtosis - 1) / n.
+    """
     return (min(abs(factor - 1), 1) / 2) ** 2 / (max(kurtosis, 3) - 1)
 
 
 def _in_predictions(design: Design, stratum: Stratum, imputed: Imputed) -> Unchecked:
-    """Those of the first stratum, which has the surrogate that matters most."""
+    """The doubt from the predictions for coarse runs that lie beyond every coupled one.
+
+    Only the first stratum is looked at, since it has the surrogate that matters most.
+    """
     surrogate = stratum.surrogate
     if surrogate is None:
         return Unchecked()
@@ -68,7 +79,8 @@ def _in_predictions(design: Design, stratum: Stratum, imputed: Imputed) -> Unche
     variances = (whole_variances(sample)[columns] + TINY) / sample.share
     positions, squares, gains = _beyond(surrogate, part, imputed.mean - surrogate.mean, columns)
 
-    # A gain has no bound, so a few outputs that hardly moved in the fine runs would decide a sum.
+    # These are the factors on the variance in the three cases. A gain has no bound, so a few
+    # outputs that hardly moved in the fine runs would decide a sum. Gains get a geometric mean.
     levelled = 1 + gains[0].sum() / variances.sum()
     followed, steepened = np.exp(np.log1p(np.maximum(gains[1:], 0) / variances).mean(axis=1))
     shares = squares / part.size / variances.sum()
@@ -92,8 +104,11 @@ def _in_predictions(design: Design, stratum: Stratum, imputed: Imputed) -> Unche
 def _beyond(
     surrogate: Surrogate, part: Design, mean: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The positions of the unchecked rows, and their squared distances from the predictions' mean.
-    Then what each output's variance gains if the fine model levels off, follows or steepens."""
+    """The positions of the unchecked rows, their squared distances from `mean`, and their gains.
+
+    `mean` is that of the predictions. The gains have three rows: what the variance of each of these
+    `columns` gains if the fine model levels off, follows the coarse one, or steepens.
+    """
     loadings, mean = surrogate.predictor.loadings[:, columns], mean[columns]
     squares, sums = np.zeros((2, 3, len(columns)))
     positions, distances, start = [], [], 0
@@ -112,31 +127,37 @@ def _beyond(
 
 
 def _in_the_pull(imputed: np.ndarray, estimate: np.ndarray, n: int) -> Unchecked:
-    """If the penalty toward the coarse covariance added more variance than n fine runs would miss
-    by chance."""
+    """The doubt from variance that the penalty toward the coarse covariance has added.
+
+    There is none unless that is more than n fine runs would miss by chance.
+    """
     variances = estimate.diagonal()
-    kept = float(np.mean(imputed.diagonal() / variances))
+    ratio = float(np.mean(imputed.diagonal() / variances))  # of the variances before and after
     correlations = estimate / np.sqrt(variances) / np.sqrt(variances)[:, None]
     # Satterthwaite's degrees of freedom, for the total variance of standardised Gaussian runs.
     freedom = (n - 1) * len(variances) ** 2 / np.sum(correlations**2)
-    if kept >= 1 / _TOLERATED or chdtr(freedom, freedom * kept) >= _BY_CHANCE:
+    if ratio >= 1 / _TOLERATED or chdtr(freedom, freedom * ratio) >= _BY_CHANCE:
         return Unchecked()
     warning = (
-        f"About {1 - kept:.0%} of the variance comes from the coarse model's own spread, beyond "
+        f"About {1 - ratio:.0%} of the variance comes from the coarse model's own spread, beyond "
         "any that a fine run has checked, so it is right only if the fine model has rare, large "
         f"runs too. Make fine runs out there: {_CURE}"
     )
-    return Unchecked(_error(kept), warning, may_level_off=True)
+    return Unchecked(_error(ratio), warning, may_level_off=True)
 
 
 def _in_a_gap(design: Design, imputed: Imputed) -> Unchecked:
-    """If chosen fine runs skip over half of the coarse runs, when those are sorted by length. The
-    extremes alone do that. No weights can make up for it, so only the fine runs then count."""
-    for level, every in design.coarse_lengths.items():
-        chosen = np.sort(every[design.has_partner(level, 0)])
+    """The doubt from chosen fine runs that skip over half the coarse runs, sorted by length.
+
+    A choice of the extremes alone does that. No weights can make up for it, so only the fine runs
+    then count.
+    """
+    for level, lengths in design.coarse_lengths.items():
+        chosen = np.sort(lengths[design.has_partner(level, 0)])
         n = len(chosen)
-        between = np.searchsorted(chosen, every[~np.isin(every, chosen)])
-        share = np.bincount(between, minlength=1).max() / len(every)
+        gaps = np.searchsorted(chosen, lengths[~np.isin(lengths, chosen)])
+        share = np.bincount(gaps, minlength=1).max() / len(lengths)
+        # n random runs leave a gap of that share with a chance of about (n + 1) (1 - share)^n.
         if share > 1 / 2 and (n + 1) * (1 - share) ** n < _BY_CHANCE:
             warning = (
                 f"The chosen rows skip {share:.0%} of the runs of level {level}, at a distance "
