@@ -27,8 +27,8 @@ HEAT, GAUSSIAN = datasets.heat(), datasets.gaussian()
     ],
 )
 def test_beats_the_fine_rows(example, n, bound):
-    ours, alone = mean_errors(example, (n, 31 * n), [default, fine_alone])
-    assert ours < bound * alone
+    default_error, alone = mean_errors(example, (n, 31 * n), [default, fine_alone])
+    assert default_error < bound * alone
 
 
 def test_is_a_penalised_regression_that_both_solvers_solve():
@@ -74,8 +74,8 @@ def test_a_useless_model_costs_nothing_and_is_reported(rng, n, kind):
         summaries.append(str(fit))
         return fit.covariance
 
-    ours, alone = mean_errors(GAUSSIAN, (n, 31 * n), [useless, fine_alone], trials=100)
-    assert ours < 1.02 * alone
+    default_error, alone = mean_errors(GAUSSIAN, (n, 31 * n), [useless, fine_alone], trials=100)
+    assert default_error < 1.02 * alone
     assert np.mean(["chance could do" in " ".join(text.split()) for text in summaries]) >= 0.97
     assert not any("did not help" in text and "% coarse covariance" in text for text in summaries)
 
@@ -93,17 +93,17 @@ def test_other_units_and_mixed_outputs_help_as_their_correlation_allows(rng, exa
     estimators = [
         lambda hi, lo, change=change: default(hi, lo @ change + 273) for change in changes
     ]
-    plain, *others = mean_errors(example, (6 * d, 180 * d), estimators, trials=16)
-    assert max(others) < 1.3 * plain
+    plain, *in_changed_units = mean_errors(example, (6 * d, 180 * d), estimators, trials=16)
+    assert max(in_changed_units) < 1.3 * plain
 
 
 @pytest.mark.parametrize("example", [HEAT, GAUSSIAN, datasets.gaussian(9)])
 def test_fewer_runs_than_outputs(example):
     for n in (3, len(example.covariance)):
-        ours, rival = mean_errors(
+        default_error, rival = mean_errors(
             example, (n, 300), [default, lambda hi, _: ledoit_wolf(hi)[0]], trials=25
         )
-        assert ours < rival
+        assert default_error < rival
 
 
 def test_four_levels_beat_lemf_with_its_optimal_gains():
@@ -118,8 +118,8 @@ def test_four_levels_beat_lemf_with_its_optimal_gains():
     ]
     options = {"method": "lemf", "gain": gains, "screen": False}
     estimators = [default, lambda *rows: mrmf.estimate(*rows, **options).covariance]
-    ours, lemf = mean_errors(example, (12, 199, 505, 2073), estimators, trials=20)
-    assert ours < 0.9 * lemf
+    default_error, lemf = mean_errors(example, (12, 199, 505, 2073), estimators, trials=20)
+    assert default_error < 0.9 * lemf
 
 
 @pytest.mark.filterwarnings(f"ignore:{NO_RELATION}")
@@ -175,19 +175,19 @@ def test_any_groups_do_no_worse_than_the_fine_rows(rng, design):
             for levels, rows in zip(design, draws, strict=True)
         ]
         alone = cov(np.vstack([group[0] for group in groups if 0 in group]))
-        ours = mrmf.estimate(groups=groups, screen=False).covariance
-        errors.append([error(example.covariance, c) for c in (ours, alone)])
-    ours, alone = np.mean(errors, axis=0)
+        estimated = mrmf.estimate(groups=groups, screen=False).covariance
+        errors.append([error(example.covariance, c) for c in (estimated, alone)])
+    default_error, alone = np.mean(errors, axis=0)
     coupled = sum(n for levels, n in design.items() if 0 in levels and len(levels) > 1)
-    assert ours < (0.6 if coupled >= 15 else 1.0) * alone
+    assert default_error < (0.6 if coupled >= 15 else 1.0) * alone
 
 
 def test_a_reduced_order_coarse_model_helps():
     modes = np.linalg.eigh(HEAT.covariance)[1][:, -7:]
-    ours, alone = mean_errors(
+    default_error, alone = mean_errors(
         HEAT, (40, 1200), [lambda hi, lo: default(hi, lo @ modes @ modes.T), fine_alone], trials=20
     )
-    assert ours < 0.7 * alone
+    assert default_error < 0.7 * alone
 
 
 @pytest.mark.parametrize(
@@ -204,8 +204,8 @@ def test_mean(rng, example, n, bound):
                 for m in (mrmf.estimate(hi, lo, screen=False).mean, hi.mean(axis=0))
             ]
         )
-    ours, alone = np.mean(errors, axis=0)
-    assert ours < bound * alone
+    default_error, alone = np.mean(errors, axis=0)
+    assert default_error < bound * alone
 
 
 def test_memory_beyond_the_data_is_small(rng):
@@ -235,8 +235,10 @@ def test_a_few_uncoupled_fine_runs_do_not_dilute_a_close_coupling():
         return mrmf.estimate(groups=groups).covariance
 
     estimators = [with_loners, lambda hi, lo: default(hi[4:], lo[4:])]
-    ours, without = mean_errors(datasets.gaussian(2, 1e-5), (34, 2000), estimators, trials=8)
-    assert ours < 1.2 * without
+    default_error, without = mean_errors(
+        datasets.gaussian(2, 1e-5), (34, 2000), estimators, trials=8
+    )
+    assert default_error < 1.2 * without
 
 
 def test_the_correction_is_the_coarse_residual_carried_in_parallel():
@@ -244,8 +246,8 @@ def test_the_correction_is_the_coarse_residual_carried_in_parallel():
     given = mrmf.estimate(hi, lo[:, :3]).regression
     (fine, coarse), target = given.groups[0].values(), given.fixed[1]
     expected = spd.exp(fine, spd.transport(coarse, fine, spd.log(coarse, target)))
-    found = mrmf.solve(mrmf.Regression(given.groups, given.noise, fixed=given.fixed))
-    assert spd.distance(found.covariance, expected) < 1e-5
+    solved = mrmf.solve(mrmf.Regression(given.groups, given.noise, fixed=given.fixed))
+    assert spd.distance(solved.covariance, expected) < 1e-5
 
 
 def test_fine_runs_alone_lose_the_bias_of_their_logarithm(rng):

@@ -63,8 +63,8 @@ def test_any_design_beats_random_fine_runs_on_a_gaussian(design):
         rows = DESIGNS[design](lo, seed)
         estimates = warned(fine[rows], lo, rows=rows)[0].covariance, cov(fine[:30])
         errors.append([np.sum((e - example.covariance) ** 2) for e in estimates])
-    ours, plain = np.mean(errors, axis=0)
-    assert ours < 0.7 * plain
+    default_error, plain = np.mean(errors, axis=0)
+    assert default_error < 0.7 * plain
 
 
 def test_chosen_runs_are_unbiased_and_their_intervals_cover():
@@ -131,10 +131,10 @@ def test_the_weights_correct_a_mean_that_the_surrogate_cannot(rng):
         size = np.exp(0.6 * rng.standard_normal((600, 1)))
         fine, lo = np.log(size), size * rng.standard_normal((600, 100))  # no line can see the size
         rows = select(lo, 40, rng=rng)
-        found = warned(fine[rows], lo, rows=rows)[0].mean
-        errors.append([found.item() - fine.mean(), fine[rows].mean() - fine.mean()])
-    ours, unweighted = np.abs(np.mean(errors, axis=0))
-    assert ours < 0.04 < 0.2 < unweighted
+        estimated_mean = warned(fine[rows], lo, rows=rows)[0].mean
+        errors.append([estimated_mean.item() - fine.mean(), fine[rows].mean() - fine.mean()])
+    default_error, unweighted = np.abs(np.mean(errors, axis=0))
+    assert default_error < 0.04 < 0.2 < unweighted
 
 
 def test_one_run_that_makes_all_of_a_variance_counts_half(rng):
@@ -226,8 +226,11 @@ def test_select_settles_unchecked_runs():
 @pytest.mark.parametrize("design", ["select", "maximin", "extremes", "central", "one side"])
 def test_chosen_runs_without_rows_get_a_warning_that_names_it(design):
     fine, lo = (rows**2 for rows in skewed(0))
-    others = {"central": np.argsort(squares(lo))[:30], "one side": np.argsort(lo[:, 0])[:30]}
-    rows = others[design] if design in others else DESIGNS[design](lo, 0)
+    lopsided_designs = {
+        "central": np.argsort(squares(lo))[:30],
+        "one side": np.argsort(lo[:, 0])[:30],
+    }
+    rows = lopsided_designs[design] if design in lopsided_designs else DESIGNS[design](lo, 0)
     first = np.append(rows, np.delete(np.arange(600), rows))
     for hi, coarse in ((fine[rows], lo[first]), (pd.DataFrame(fine).iloc[rows], pd.DataFrame(lo))):
         assert re.search("level 1.*chosen and not drawn.*rows=", " ".join(warned(hi, coarse)[1]))

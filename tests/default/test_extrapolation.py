@@ -35,8 +35,8 @@ def test_a_moving_front_beats_the_fine_rows_in_its_own_units(rng, n):
         fit, said = warned(hi, lo, screen=False)
         assert fit.std.max() < 0.6 or n == 10 and is_unchecked(said)  # the truth is about 0.45
         errors.append([np.sum((c - truth) ** 2) for c in (fit.covariance, cov(hi))])
-    ours, alone = np.mean(errors, axis=0)
-    assert ours < 0.6 * alone
+    default_error, alone = np.mean(errors, axis=0)
+    assert default_error < 0.6 * alone
 
 
 def test_a_model_that_saturates_gets_no_huge_variance(rng):
@@ -141,9 +141,11 @@ def test_a_limit_that_holds_back_much_is_warned_of_with_both_outcomes(rng):
         fine = np.exp(0.4 * z + 1.5 * np.maximum(z - 1.5, 0))
         fit, said = warned(fine[:30], fine**1.3 * np.exp(0.15 * rng.standard_normal(930)))
         if fit.covariance[0, 0] < fine.var() / 2:
-            found = re.search(r"may be from (\d+)% .* to (\S+)% if it steep", " ".join(said))
-            silent += not found
-            assert not found or int(found[1]) <= 100 < 160 < int(found[2].replace(",", ""))
+            stated_range = re.search(r"may be from (\d+)% .* to (\S+)% if it steep", " ".join(said))
+            silent += not stated_range
+            if stated_range:
+                low, high = (int(percent.replace(",", "")) for percent in stated_range.groups())
+                assert low <= 100 < 160 < high
     assert silent <= 2
 
 

@@ -53,12 +53,12 @@ def test_a_field_is_its_flat_rows_in_c_order():
 )
 @pytest.mark.filterwarnings(f"ignore:{FALSE_ALARMS}")
 def test_error_over_that_of_the_fine_rows(rng, name, n, floored_bound, frobenius_bound):
-    errors, found = wide_problems.errors(name), []
+    errors, trial_errors = wide_problems.errors(name), []
     for _ in range(120 if name == "bounded" else 6):
         hi, lo = wide_problems.draw(name, n, rng)
-        found.append([errors(default(hi, lo)), errors(cov(hi))])
-    ours, alone = np.mean(found, axis=0)
-    assert (ours / alone < [floored_bound, frobenius_bound]).all()
+        trial_errors.append([errors(default(hi, lo)), errors(cov(hi))])
+    default_error, alone = np.mean(trial_errors, axis=0)
+    assert (default_error / alone < [floored_bound, frobenius_bound]).all()
 
 
 def test_a_dependence_that_rare_runs_break_does_not_blow_up(rng):
@@ -154,17 +154,17 @@ def test_units_offsets_and_the_order_of_the_outputs_have_no_say(seed):
         return default(hi, pd.DataFrame(lo).add_prefix("x"))
 
     expected, units, order = listed(hi, lo), 10 ** rng.uniform(-9, 9, 144), rng.permutation(144)
-    for found in (
+    for covariance in (
         listed(hi * units, lo * 10 ** rng.uniform(-9, 9, 36)) / units / units[:, None],
         listed(hi[:, order], lo[:, ::-1])[np.ix_(*[np.argsort(order)] * 2)],
     ):
-        assert_allclose(found, expected, atol=1e-6 * expected.max())
+        assert_allclose(covariance, expected, atol=1e-6 * expected.max())
     expected = default(hi, lo)
-    for found in (
+    for covariance in (
         default(hi * 1e-9, lo * 1e-9) * 1e18,
         default(hi + 300, lo - 300),
     ):
-        assert_allclose(found, expected, atol=1e-6 * expected.max())
+        assert_allclose(covariance, expected, atol=1e-6 * expected.max())
 
 
 def test_frames_may_have_different_columns():

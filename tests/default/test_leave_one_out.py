@@ -30,10 +30,10 @@ def test_kernel_errors_and_predictions(rng, kernel):
     assert_allclose(ridge.leave_one_out(y)[index], expected, atol=1e-4)
 
     slopes, coefficients = ridge.solve(y, np.eye(len(RIDGES))[:, [index, index]])
-    found = scores @ slopes
+    fitted = scores @ slopes
     if kernel.length:
-        found += ridge.basis.at(scores) @ coefficients
-    assert_allclose(found - found[:n].mean(0) + y.mean(0), predictions(np.arange(n)), atol=1e-4)
+        fitted += ridge.basis.at(scores) @ coefficients
+    assert_allclose(fitted - fitted[:n].mean(0) + y.mean(0), predictions(np.arange(n)), atol=1e-4)
 
 
 @pytest.mark.parametrize("d", [3, 12])
@@ -43,10 +43,10 @@ def test_likelihood_of_a_target(rng, d):
     target = LowRank.of(rng.standard_normal((2, d)), 0.7, rng.uniform(0.5, 2, d))
 
     def left_out(i, count):
-        others = np.delete(rows, i, axis=0)
-        pooled = ((n - 2) * np.cov(others.T) + count * target.dense()) / (n - 2 + count)
+        other_rows = np.delete(rows, i, axis=0)
+        pooled = ((n - 2) * np.cov(other_rows.T) + count * target.dense()) / (n - 2 + count)
         return multivariate_normal.logpdf(
-            (rows[i] - others.mean(0)) * (1 - 1 / n) ** 0.5, cov=pooled
+            (rows[i] - other_rows.mean(0)) * (1 - 1 / n) ** 0.5, cov=pooled
         )
 
     expected = [sum(left_out(i, count) for i in range(n)) for count in counts]

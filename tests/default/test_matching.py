@@ -78,10 +78,10 @@ def test_missing_and_extra_columns_are_found(rng):
 @pytest.mark.filterwarnings(f"ignore:{NO_RELATION}")
 def test_an_unrelated_grid_does_no_harm(rng):
     hi, lo = rng.standard_normal((10, 12, 12)), rng.standard_normal((99, 6, 6))
-    ours, alone = (
+    default_error, alone = (
         np.sum((c - np.eye(144)) ** 2) for c in (default(hi, lo), cov(hi.reshape(10, -1)))
     )
-    assert ours < 0.4 * alone
+    assert default_error < 0.4 * alone
 
 
 @pytest.mark.parametrize("n", [5, 10])
@@ -99,15 +99,15 @@ def test_a_raw_grid_is_as_good_as_an_interpolated_one(rng, n):
 @pytest.mark.parametrize("are_chosen", [False, True])
 @pytest.mark.parametrize("cells", [(24, 8), (14, 6)])
 def test_the_small_variances_of_a_smooth_field_beat_the_fine_rows(rng, cells, are_chosen):
-    example, found = mrmf.datasets.plume(cells), []
+    example, trial_errors = mrmf.datasets.plume(cells), []
     errors = common.standardised_errors(example.covariance)
     for _ in range(5):
         hi, lo = example.draw((930, 930), rng)
         rows = mrmf.select(lo, 30, rng=rng) if are_chosen else None
         fit = warned(hi[:30] if rows is None else hi[rows], lo, rows=rows)[0]
-        found.append([errors(c)[0] for c in (fit.covariance, cov(hi[:30].reshape(30, -1)))])
-    ours, alone = np.mean(found, axis=0)
-    assert ours < 0.55 * alone
+        trial_errors.append([errors(c)[0] for c in (fit.covariance, cov(hi[:30].reshape(30, -1)))])
+    default_error, alone = np.mean(trial_errors, axis=0)
+    assert default_error < 0.55 * alone
 
 
 def test_a_field_too_large_for_a_spline_is_interpolated_linearly(rng, monkeypatch):
@@ -161,8 +161,8 @@ def test_coordinates_that_have_no_spline_still_give_an_estimate(rng, points):
 def test_a_long_coarse_level_needs_no_dense_spline(rng):
     lo = rng.standard_normal((30, 3000)).cumsum(axis=1)
     tracemalloc.start()
-    found = matched(lo[:8, 150::300], lo)
+    interpolated = matched(lo[:8, 150::300], lo)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10 * lo.nbytes
-    assert_allclose(found, lo[:, 150::300], atol=3)
+    assert_allclose(interpolated, lo[:, 150::300], atol=3)

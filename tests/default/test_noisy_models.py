@@ -12,21 +12,21 @@ from mrmf._default.span import calibrate_outside
 
 @pytest.mark.parametrize("n", [10, 30])
 def test_a_noisy_instrument(rng, n):
-    errors, found = wide_problems.errors("noisy instrument"), []
+    errors, trial_errors = wide_problems.errors("noisy instrument"), []
     for _ in range(6):
         hi, lo = wide_problems.draw("noisy instrument", n, rng)
-        found.append([errors(default(hi, lo)), errors(cov(hi))])
-    ours, alone = np.mean(found, axis=0)
-    assert (ours / alone < [0.5, 0.25]).all()
+        trial_errors.append([errors(default(hi, lo)), errors(cov(hi))])
+    default_error, alone = np.mean(trial_errors, axis=0)
+    assert (default_error / alone < [0.5, 0.25]).all()
 
 
 def test_noise_stays_out_of_a_direction_in_which_the_fine_model_hardly_varies(rng):
     _, hi, lo = random_problems.of_kind(0, np.random.default_rng(10071))
     draws = [random_problems.draw(hi, lo, 15, 450, rng) for _ in range(30)]
-    ours, alone = np.mean(
+    default_error, alone = np.mean(
         [[error(cov(hi), c) for c in (default(y, x), cov(y))] for y, x in draws], 0
     )
-    assert ours < alone
+    assert default_error < alone
 
 
 @pytest.mark.parametrize("smallest", [1, 1e-2, 1e-4])
@@ -39,8 +39,8 @@ def test_an_unrelated_model_and_nine_runs_of_five_outputs(rng, smallest):
         hi = rng.standard_normal((9, 5)) @ mix
         estimates = default(hi, rng.standard_normal((279, 5))), cov(hi)
         errors.append([error(mix.T @ mix, estimate) for estimate in estimates])
-    ours, alone = np.mean(errors, axis=0)
-    assert ours < alone
+    default_error, alone = np.mean(errors, axis=0)
+    assert default_error < alone
 
 
 def test_the_slope_outside_the_span_is_that_from_leaving_each_row_out(rng):
@@ -49,8 +49,8 @@ def test_the_slope_outside_the_span_is_that_from_leaving_each_row_out(rng):
     errors = 0.8 * rng.standard_normal(y.shape)
     outside, targets = [], []
     for i in range(n):
-        others = np.delete(y, i, axis=0)
-        centred, row = others - others.mean(axis=0), y[i] - others.mean(axis=0)
+        other_rows = np.delete(y, i, axis=0)
+        centred, row = other_rows - other_rows.mean(axis=0), y[i] - other_rows.mean(axis=0)
         complement = np.eye(20) - np.linalg.pinv(centred, 1e-10) @ centred
         outside.append((row - errors[i]) @ complement)
         targets.append(row @ complement)

@@ -20,7 +20,7 @@ def tables(problem):
 
 @cache
 def mean_errors(problem, n, are_chosen):
-    (hi, lo), rng, found = tables(problem), np.random.default_rng(0), []
+    (hi, lo), rng, trial_errors = tables(problem), np.random.default_rng(0), []
     truth, floored = cov(hi), common.standardised_errors(cov(hi))
     for _ in range(12):
         drawn = np.append(rng.choice(len(hi), n, replace=False), rng.integers(len(hi), size=30 * n))
@@ -30,8 +30,8 @@ def mean_errors(problem, n, are_chosen):
         small, large = floored(fit.covariance)
         if isinstance(problem, int):
             small = common.intrinsic_error(truth, fit.covariance)
-        found.append([small, large])
-    return dict(zip(("intrinsic", "Frobenius"), np.mean(found, axis=0), strict=True))
+        trial_errors.append([small, large])
+    return dict(zip(("intrinsic", "Frobenius"), np.mean(trial_errors, axis=0), strict=True))
 
 
 # The problem, its fine runs, whether those are chosen, the kind of error, and its bound.

@@ -130,8 +130,8 @@ def test_labels_and_units_are_followed():
 
     field = xr.DataArray(HI.reshape(12, 3, 3), {"y": [1, 2, 3]}, ("run", "y", "x"))
     variances = field[0].copy(data=NINE.covariance.diagonal().reshape(3, 3))
-    found = estimate(field, reference=variances.T.sortby("y", ascending=False)).covariance
-    assert_allclose(found, estimate(HI, reference=NINE.covariance.diagonal()).covariance)
+    by_label = estimate(field, reference=variances.T.sortby("y", ascending=False)).covariance
+    assert_allclose(by_label, estimate(HI, reference=NINE.covariance.diagonal()).covariance)
 
 
 @pytest.mark.filterwarnings("ignore:No run has a value")

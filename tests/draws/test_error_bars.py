@@ -183,8 +183,8 @@ def test_what_the_data_cannot_support_warns(rng):
     with pytest.warns(MRMFWarning, match="cannot resolve"):
         FIT.error_radius(0.9999)
     with pytest.warns(MRMFWarning, match="not finite for some draws"):
-        found = FIT.interval(lambda f: [1, np.inf if f.std[0] > FIT.std[0] else 0])
-    assert_array_equal(found, [[1, np.nan]] * 2)
+        interval = FIT.interval(lambda f: [1, np.inf if f.std[0] > FIT.std[0] else 0])
+    assert_array_equal(interval, [[1, np.nan]] * 2)
 
 
 def test_bad_requests():

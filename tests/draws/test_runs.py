@@ -103,12 +103,12 @@ def test_a_field_keeps_its_shape_and_its_land():
 
 def test_a_fit_without_rows_refuses():
     solved = mrmf.solve(estimate(FINE[:30], LO).regression)
-    others = (
+    other_fits = (
         solved.draws(1)[0],
         estimate(FINE[:30], LO, method="lemf"),
         Fit(covariances=[np.eye(2)]),
     )
-    for fit in (solved, *others):
+    for fit in (solved, *other_fits):
         with pytest.raises(ValueError, match="keeps none"):
             fit.simulate(5, gaussian=False)
 

@@ -8,11 +8,11 @@ import mrmf
 
 def held(draw, function, truth, trials):
     """The share of the intervals that hold the truth, and their median width."""
-    rng, found = np.random.default_rng(0), []
+    rng, by_trial = np.random.default_rng(0), []
     for _ in range(trials):
         low, high = mrmf.estimate(*draw(rng)).interval(function)
-        found.append([np.mean((low <= truth) & (truth <= high)), np.median(high - low)])
-    return np.mean(found, axis=0)[0], np.median(found, axis=0)[1]
+        by_trial.append([np.mean((low <= truth) & (truth <= high)), np.median(high - low)])
+    return np.mean(by_trial, axis=0)[0], np.median(by_trial, axis=0)[1]
 
 
 def std(fit):
@@ -81,12 +81,12 @@ def test_a_pull_toward_a_right_reference_narrows_the_intervals(rng):
 
 @pytest.mark.parametrize("are_chosen", [False, True])
 def test_a_field_with_heavy_tails_in_its_cells_is_covered(are_chosen):
-    example, rng, found = mrmf.datasets.plume((14, 6)), np.random.default_rng(0), []
+    example, rng, is_covered = mrmf.datasets.plume((14, 6)), np.random.default_rng(0), []
     truth = np.sqrt(example.covariance.diagonal()).reshape(14, 14)
     for _ in range(20):
         hi, lo = example.draw((930, 930), rng)
         rows = mrmf.select(lo, 30, rng=rng) if are_chosen else None
         fit = mrmf.estimate(hi[:30] if rows is None else hi[rows], lo, rows=rows)
         low, high = fit.interval(std)
-        found.append((low <= truth) & (truth <= high))
-    assert np.mean(found) >= 0.85
+        is_covered.append((low <= truth) & (truth <= high))
+    assert np.mean(is_covered) >= 0.85
