@@ -93,10 +93,8 @@ def _targets(errors: np.ndarray, variances: np.ndarray, shapes: Sequence[LowRank
     variance over the output's whole variance, which is in `variances`.
     """
     residual_variances = np.einsum("ij,ij->j", errors, errors) / (len(errors) - 1) + ROUNDING**2
-    variances, diagonal = (
-        np.maximum(variances, residual_variances),
-        LowRank.of(errors[:0], 0, residual_variances),
-    )
+    diagonal = LowRank.of(errors[:0], 0, residual_variances)
+    variances = np.maximum(variances, residual_variances)
     total = np.sum(residual_variances / variances)
     scaled = [shape * (total / np.sum(shape.diagonal() / variances)) for shape in shapes]
     return [target + diagonal * _JITTER for target in (diagonal, *scaled)]
@@ -119,7 +117,8 @@ def _of_spanning_rows(errors: np.ndarray, targets: Sequence[LowRank]) -> _Shrink
     Each share is its posterior mean, under the likelihood of the rows' directions alone. Their
     lengths would let one far-out row call for a target that swamps the small variances.
     """
-    (n, d), (rows, counts, tried_shares) = errors.shape, _trials(errors)
+    n, d = errors.shape
+    rows, counts, tried_shares = _trials(errors)
     posterior = softmax([_angular_likelihood(whiten(rows, target), counts) for target in targets])
     if n <= 2 * d:
         return _Shrinkage(LowRank.of(errors, 1 / (n - 1)), posterior @ tried_shares, 1.0)
