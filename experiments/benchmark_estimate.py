@@ -57,14 +57,14 @@ def measure(d: int, n: int, m: int, repeats: int) -> common.Row:
         times.append(
             [common.timed(partial(f, *samples), 1 + (trial == 0))[0] for f in (mrmf.estimate, lemf)]
         )
-    ours, theirs = np.median(times, axis=0)
+    mrmf_seconds, lemf_seconds = np.median(times, axis=0)
     return {
         "d": d,
         "fine rows": n,
         "coarse rows": m,
-        "ours ms": 1e3 * ours,
-        "lemf ms": 1e3 * theirs,
-        "ratio": ours / theirs,
+        "ours ms": 1e3 * mrmf_seconds,
+        "lemf ms": 1e3 * lemf_seconds,
+        "ratio": mrmf_seconds / lemf_seconds,
         "peak MB beyond the data": peak_megabytes(*samples),
     }
 
@@ -78,16 +78,18 @@ def fields(sizes: Sizes) -> tuple[np.ndarray, ...]:
 
 def measure_wide(sizes: Sizes) -> common.Row:
     hi, lo = fields(sizes)
-    ours = common.timed(partial(mrmf.estimate, hi, lo), 3)[0]
-    svd = common.timed(partial(np.linalg.svd, lo.reshape(len(lo), -1), full_matrices=False), 3)[0]
+    mrmf_seconds = common.timed(partial(mrmf.estimate, hi, lo), 3)[0]
+    svd_seconds = common.timed(
+        partial(np.linalg.svd, lo.reshape(len(lo), -1), full_matrices=False), 3
+    )[0]
     return {
         "fine outputs": hi[0].size,
         "coarse outputs": lo[0].size,
         "fine rows": len(hi),
         "coarse rows": len(lo),
-        "ours s": ours,
-        "svd s": svd,
-        "ratio": ours / svd,
+        "ours s": mrmf_seconds,
+        "svd s": svd_seconds,
+        "ratio": mrmf_seconds / svd_seconds,
         "peak MB beyond the data": peak_megabytes(hi, lo),
     }
 

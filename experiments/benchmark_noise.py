@@ -57,14 +57,14 @@ def dense(d: int) -> common.Row:
     def solve_all() -> list[np.ndarray]:
         return [mrmf.solve(regression).covariance for regression in posed]
 
-    ours, found = common.timed(solve_all, 3)
+    default_seconds, found = common.timed(solve_all, 3)
     with mock.patch.object(preconditioner, "_MOST_UNKNOWNS", np.inf):
-        theirs, expected = common.timed(solve_all, 3)
+        formed_seconds, expected = common.timed(solve_all, 3)
     return {
         "d": d,
-        "ms": 1e3 * ours / len(posed),
-        "ms with the operator formed": 1e3 * theirs / len(posed),
-        "speed-up": theirs / ours,
+        "ms": 1e3 * default_seconds / len(posed),
+        "ms with the operator formed": 1e3 * formed_seconds / len(posed),
+        "speed-up": formed_seconds / default_seconds,
         "largest distance": mrmf.spd.distance(found, expected).max(),
     }
 

@@ -30,9 +30,13 @@ def cheap_runs(count: int, vectorized: bool, workers: int, is_stored: bool) -> c
     with tempfile.TemporaryDirectory() as folder:
         options: dict[str, Any] = {"n_jobs": workers, "checkpoint": folder if is_stored else None}
         call = partial(mrmf.sample, [np.sin], inputs, [count], vectorized=vectorized, **options)
-        ours, theirs = common.timed(call)[0], common.timed(bare)[0]
+        seconds, bare_seconds = common.timed(call)[0], common.timed(bare)[0]
     case = {"runs": count, "vectorized": vectorized, "workers": workers, "checkpoint": is_stored}
-    return case | {"seconds": ours, "the model alone": theirs, "ratio": ours / theirs}
+    return case | {
+        "seconds": seconds,
+        "the model alone": bare_seconds,
+        "ratio": seconds / bare_seconds,
+    }
 
 
 def main() -> None:

@@ -66,12 +66,14 @@ def textbook(groups: Groups, precisions: list[np.ndarray]) -> float | None:
 def race(groups: Groups, noise: mrmf.NoiseModel) -> tuple[float, float, float] | None:
     """Our time, the textbook's, and our cost less the textbook's."""
     precisions = [np.linalg.inv(noise.matrix(group)) for group in (0, 1)]
-    theirs, cost = common.timed(lambda: textbook(groups, precisions))
+    textbook_seconds, cost = common.timed(lambda: textbook(groups, precisions))
     if cost is None:
         return None
-    ours, fit = common.timed(lambda: mrmf.solve(three_matrices.penalised(groups, noise)), repeats=5)
+    mrmf_seconds, fit = common.timed(
+        lambda: mrmf.solve(three_matrices.penalised(groups, noise)), repeats=5
+    )
     assert fit.converged and fit.cost is not None
-    return ours, theirs, fit.cost - cost
+    return mrmf_seconds, textbook_seconds, fit.cost - cost
 
 
 def main() -> None:
@@ -81,16 +83,18 @@ def main() -> None:
     for d, n in cases:
         noise, _, data = three_matrices.setting(d, n, draws)
         results = common.in_parallel(race, [(groups, noise) for groups in data], options.jobs)
-        ours, theirs, excess = np.array([result for result in results if result]).T
+        mrmf_seconds, textbook_seconds, excess = np.array(
+            [result for result in results if result]
+        ).T
         rows.append(
             {
                 "d": d,
                 "n": n,
                 "draws": draws,
-                "textbook failures": draws - len(ours),
-                "ours ms": 1e3 * ours.mean(),
-                "textbook ms": 1e3 * theirs.mean(),
-                "speed-up": theirs.sum() / ours.sum(),
+                "textbook failures": draws - len(mrmf_seconds),
+                "ours ms": 1e3 * mrmf_seconds.mean(),
+                "textbook ms": 1e3 * textbook_seconds.mean(),
+                "speed-up": textbook_seconds.sum() / mrmf_seconds.sum(),
                 "our cost higher": int(np.sum(excess > 1e-6)),
                 "our cost lower": int(np.sum(excess < -1e-6)),
                 "largest excess": excess.max(),

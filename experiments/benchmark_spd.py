@@ -78,14 +78,16 @@ def spare_megabytes(call: Call) -> float:
 def race(count: int, d: int, repeats: int) -> list[common.Row]:
     rows, large = [], jobs(covariances(10 * count, d))
     for job, calls in jobs(covariances(count, d)).items():
-        ours, theirs = np.min([[seconds(call) for call in calls] for _ in range(repeats)], axis=0)
+        mrmf_seconds, pyriemann_seconds = np.min(
+            [[seconds(call) for call in calls] for _ in range(repeats)], axis=0
+        )
         rows.append(
             {
                 "matrices": count,
                 "d": d,
                 "job": job,
-                "seconds": ours,
-                "over pyRiemann": ours / theirs,
+                "seconds": mrmf_seconds,
+                "over pyRiemann": mrmf_seconds / pyriemann_seconds,
                 "MB at ten times the size": spare_megabytes(large[job][0]),
                 "MB of pyRiemann": spare_megabytes(large[job][1]),
             }
@@ -136,9 +138,10 @@ def errors(smallest: float, trial: int) -> list[list[float]]:
 
 def accuracy(smallest: float, trials: int) -> list[common.Row]:
     worst = np.max([errors(smallest, trial) for trial in range(trials)], axis=0)
+    by_job = zip(("distance", "to_tangent", "mean"), worst, strict=True)
     return [
-        {"smallest scale": smallest, "job": job, "mrmf": ours, "pyRiemann": theirs}
-        for job, (ours, theirs) in zip(("distance", "to_tangent", "mean"), worst, strict=True)
+        {"smallest scale": smallest, "job": job, "mrmf": mrmf_error, "pyRiemann": pyriemann_error}
+        for job, (mrmf_error, pyriemann_error) in by_job
     ]
 
 

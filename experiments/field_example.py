@@ -52,12 +52,14 @@ def draw(path: Path, problem: mrmf.datasets.Example, matrices: list[np.ndarray])
         ("standard deviation", deviations, "viridis", 0, deviations.max()),
         ("leading mode", modes, "RdBu_r", -limit, limit),
     )
-    for own, (label, fields, colours, low, high) in zip(axes.reshape(2, 4), rows, strict=True):
-        for ax, field in zip(own, fields, strict=True):
+    for row_of_axes, (label, fields, colours, low, high) in zip(
+        axes.reshape(2, 4), rows, strict=True
+    ):
+        for ax, field in zip(row_of_axes, fields, strict=True):
             image = ax.imshow(field.reshape(problem.mean.shape), cmap=colours, vmin=low, vmax=high)
             ax.set(xticks=[], yticks=[], frame_on=False)
-        own[0].set_ylabel(label)
-        figure.colorbar(image, ax=own, shrink=0.9)
+        row_of_axes[0].set_ylabel(label)
+        figure.colorbar(image, ax=row_of_axes, shrink=0.9)
     for ax, title in zip(axes, titles, strict=False):
         ax.set_title(title, fontsize=10)
     figures.save(figure, path)

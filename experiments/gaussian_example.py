@@ -74,20 +74,21 @@ def study(budget: int, trials: int, weights: int, pilot: int) -> tuple[common.Ro
         penalties=np.geomspace(1e-3, 1e2, weights),
         trials=common.calibration_trials(trials),
     )
-    papers, ours = calibrate(rng=copy.deepcopy(rng), rule="closest"), calibrate(rng=rng)
+    by_papers_rule = calibrate(rng=copy.deepcopy(rng), rule="closest")
+    by_default_rule = calibrate(rng=rng)
     errors, events = [], []
     for _ in range(trials):
         hi, lo = EXAMPLE.draw(sizes, rng)
         estimate = partial(mrmf.estimate, hi, lo)
         fits = {
             "pilot-free default": estimate(),
-            "our rule": estimate(calibration=ours),
-            "paper's rule, recovered": estimate(calibration=papers),
+            "our rule": estimate(calibration=by_default_rule),
+            "paper's rule, recovered": estimate(calibration=by_papers_rule),
             "LEMF": estimate(method="lemf", gain=GAIN),
             "EMF": estimate(method="emf", gain=GAIN),
         }
-        fits["paper's MRMF"] = unrecovered(fits["paper's rule, recovered"], papers)
-        fits["our rule, not recovered"] = unrecovered(fits["our rule"], ours)
+        fits["paper's MRMF"] = unrecovered(fits["paper's rule, recovered"], by_papers_rule)
+        fits["our rule, not recovered"] = unrecovered(fits["our rule"], by_default_rule)
         coarse = EXAMPLE.draw((0, round(budget / EXAMPLE.costs[1])), rng)[1]
         estimates = {method: fit.covariance for method, fit in fits.items()} | {
             "low-fidelity": common.covariance(coarse),
@@ -99,8 +100,8 @@ def study(budget: int, trials: int, weights: int, pilot: int) -> tuple[common.Ro
         events.append(
             {
                 "mean mahalanobis": fits["paper's MRMF"].mahalanobis or 0,
-                "far minima": fits["paper's rule, recovered"].penalty[0] < papers.penalty,
-                "far minima, our rule": fits["our rule"].penalty[0] < ours.penalty,
+                "far minima": fits["paper's rule, recovered"].penalty[0] < by_papers_rule.penalty,
+                "far minima, our rule": fits["our rule"].penalty[0] < by_default_rule.penalty,
                 "emf indefinite": fits["EMF"].status is mrmf.Status.INDEFINITE,
                 "unconverged": not all(fits[method].converged for method in METHODS[:3]),
             }
@@ -110,8 +111,8 @@ def study(budget: int, trials: int, weights: int, pilot: int) -> tuple[common.Ro
         "fine runs": sizes[0],
         "coarse runs": sizes[1],
         "fine runs raised": raised,
-        "penalty": papers.penalty,
-        "penalty, our rule": ours.penalty,
+        "penalty": by_papers_rule.penalty,
+        "penalty, our rule": by_default_rule.penalty,
         **{key: np.mean([event[key] for event in events]) for key in events[0]},
     }, np.array(errors)
 

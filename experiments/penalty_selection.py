@@ -10,7 +10,10 @@ from support.streams import stream
 
 import mrmf
 
-OURS, PAPERS = (figures.COLOURS[figures.ESTIMATORS[name]] for name in ("our rule", "paper's MRMF"))
+# The colours of the two rules of `calibrate`: its default, "accurate", and the paper's "closest".
+ACCURATE_COLOUR, CLOSEST_COLOUR = (
+    figures.COLOURS[figures.ESTIMATORS[name]] for name in ("our rule", "paper's MRMF")
+)
 
 
 def trial(calibration: mrmf.Calibration, number: int) -> list[tuple[float, float]]:
@@ -38,7 +41,7 @@ def main() -> None:
     rows = []
     for column, d in enumerate((3, 4, 5)):
         pilot = mrmf.datasets.gaussian(d).draw((20_000, 20_000), stream("penalty pilot", d))
-        calibration, papers = (
+        calibration, by_papers_rule = (
             mrmf.calibrate(
                 *pilot,
                 sizes=(3 * d, 300 * d),
@@ -64,8 +67,15 @@ def main() -> None:
         ):
             ax.errorbar(calibration.penalties, means[:, i], errors[:, i], color="0.25", marker=".")
             # A band under a line, so that both show where the two rules agree.
-            ax.axvline(calibration.penalty, color=OURS, linewidth=8, alpha=0.4, label="our rule")
-            ax.axvline(papers.penalty, color=PAPERS, linestyle="-.", label="the paper's rule")
+            ax.axvline(
+                calibration.penalty, color=ACCURATE_COLOUR, linewidth=8, alpha=0.4, label="our rule"
+            )
+            ax.axvline(
+                by_papers_rule.penalty,
+                color=CLOSEST_COLOUR,
+                linestyle="-.",
+                label="the paper's rule",
+            )
             ax.set(xscale="log", xlabel=r"$\lambda$", ylabel=label)
         axes[column].set_title(f"d = {d}, {3 * d} fine runs")
         axes[column + 3].axhline(
@@ -78,7 +88,7 @@ def main() -> None:
                 "d": d,
                 "penalty": weight,
                 "chosen": weight == calibration.penalty,
-                "closest": weight == papers.penalty,
+                "closest": weight == by_papers_rule.penalty,
                 "error": mean[0],
                 "error se": error[0],
                 "mahalanobis": mean[1],

@@ -24,9 +24,11 @@ def compare(truth: np.ndarray, draw: Draw, rival: Rival, trials: int) -> tuple[f
     for samples in (draw() for _ in range(trials)):
         errors.append(common.intrinsic_error(truth, mrmf.estimate(*samples).covariance))
         of_rival.append([[common.intrinsic_error(truth, form)] for form in rival(*samples)])
-    ours, theirs = np.array(errors), common.best_form(of_rival).ravel()
-    ratio = ours.mean() / theirs.mean()
-    return ratio, common.mean_and_error((ours - ratio * theirs) / theirs.mean())[1]
+    default_errors, rival_errors = np.array(errors), common.best_form(of_rival).ravel()
+    ratio = default_errors.mean() / rival_errors.mean()
+    # To first order, the ratio errs by the mean of these terms (the delta method).
+    terms = (default_errors - ratio * rival_errors) / rival_errors.mean()
+    return ratio, common.mean_and_error(terms)[1]
 
 
 def same_rows(hi: np.ndarray, *_: np.ndarray) -> list[np.ndarray]:

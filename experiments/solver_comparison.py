@@ -104,11 +104,11 @@ def distance(a: Run, b: Run) -> float:
 
 
 def summarise(factor: str, value: float, races: list[Race]) -> list[common.Row]:
-    rows, ours = [], [results["trust-regions"] for results in races]
+    rows, baseline = [], [results["trust-regions"] for results in races]
     for solver in races[0]:
         runs = [results[solver] for results in races]
         traces, seconds = [run.trace for run in runs], np.array([run.seconds for run in runs])
-        gaps = list(map(distance, ours, runs))
+        gaps = list(map(distance, baseline, runs))
         has_converged = np.array([trace.status is mrmf.Status.CONVERGED for trace in traces])
         is_solved = np.array([run.is_solved for run in runs])
         rows.append(
@@ -122,7 +122,9 @@ def summarise(factor: str, value: float, races: list[Race]) -> list[common.Row]:
                 "median distance to trust-regions": np.median(gaps),
                 "largest distance to trust-regions": np.max(gaps),
                 "median evaluations": np.median([sum(t.evaluations.values()) for t in traces]),
-                "median time over trust-regions": np.median(seconds / [r.seconds for r in ours]),
+                "median time over trust-regions": np.median(
+                    seconds / [r.seconds for r in baseline]
+                ),
                 "median preconditioner calls": np.median([t.preconditioner_calls for t in traces]),
                 "share at a higher minimum": np.mean(has_converged & ~is_solved),
             }

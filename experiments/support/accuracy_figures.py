@@ -57,10 +57,10 @@ def _panel(
     cases = list(dict.fromkeys(row["case"] for row in rows))
 
     def positions(method: str, column: str) -> tuple[np.ndarray, np.ndarray]:
-        own = [row for row in rows if row["method"] == method]
-        ratios = np.array([row[column] for row in own])
+        of_method = [row for row in rows if row["method"] == method]
+        ratios = np.array([row[column] for row in of_method])
         x = np.where(np.isinf(ratios), INFINITE, np.minimum(ratios, LARGEST))
-        return x, np.array([cases.index(row["case"]) for row in own])
+        return x, np.array([cases.index(row["case"]) for row in of_method])
 
     x, y = positions("mrmf", f"{measure} ratio")
     ax.plot(x, y, label="mrmf", zorder=3, **_markers("mrmf"))

@@ -62,10 +62,10 @@ def plain_ticks(axis: Axis, leading: Sequence[float] = (1, 2, 5)) -> None:
 def histograms(path: Path, titles: Sequence[str], panels_by_metric: Mapping[str, Errors]) -> None:
     """A row of panels for each metric, and a column for each title."""
     figure, axes = panels(len(panels_by_metric), len(titles), height=3.1)
-    for own, (metric, errors) in zip(
+    for row_of_axes, (metric, errors) in zip(
         axes.reshape(-1, len(titles)), panels_by_metric.items(), strict=True
     ):
-        for column, ax in enumerate(own):
+        for column, ax in enumerate(row_of_axes):
             _ridges(ax, {method: values[column] for method, values in errors.items()})
             ax.set_yticks(0.3 - np.arange(len(errors)), [label(m) * (not column) for m in errors])
             ax.set_xlabel(f"squared {metric} error")

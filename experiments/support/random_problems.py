@@ -34,14 +34,14 @@ def _detailed_fine(rng: np.random.Generator, d: int, tails: Tails) -> Tables:
 
 def _distorted(rng: np.random.Generator, d: int, tails: Tails) -> Tables:
     """Any correlations, and covariances that differ a little, a lot, or in one direction."""
-    shared, own = rng.standard_normal((2, ROWS, d))
+    shared, fine_only = rng.standard_normal((2, ROWS, d))
     unexplained = np.minimum(_log_uniform(rng, 0.01, 1) * np.exp(rng.uniform(-1.2, 1.2, d)), 0.9)
     change = rng.standard_normal((d, d)) * _log_uniform(rng, 0.03, 0.7) / d**0.25
     if rng.random() < 0.3:
         direction = rng.standard_normal(d)
         change += rng.uniform(-3, 3) * np.outer(direction, direction) / (direction @ direction)
     mix = rng.standard_normal((d, d))
-    fine = tails(np.sqrt(1 - unexplained) * shared + np.sqrt(unexplained) * own)
+    fine = tails(np.sqrt(1 - unexplained) * shared + np.sqrt(unexplained) * fine_only)
     return fine @ expm((change + change.T) / 4) @ mix, tails(shared) @ mix
 
 

@@ -29,9 +29,9 @@ def _groundwater(rng: np.random.Generator) -> Tables:
     k = np.arange(8)
     coefficients = 0.7 * rng.standard_normal((ROWS, 8, 8)) / (1 + (k[:, None] ** 2 + k**2) / 4)
 
-    def head(own: np.ndarray, m: int) -> np.ndarray:
+    def head(medium: np.ndarray, m: int) -> np.ndarray:
         modes = np.cos(np.pi * np.outer(np.linspace(0, 1, m + 2), k))
-        a = np.exp(modes @ own @ modes.T)
+        a = np.exp(modes @ medium @ modes.T)
         down, across = (a[1:, 1:-1] + a[:-1, 1:-1]) / 2, (a[1:-1, 1:] + a[1:-1, :-1]) / 2
         bands = np.zeros((m + 1, m, m))
         bands[0] = down[1:] + down[:-1] + across[:, 1:] + across[:, :-1]
@@ -40,8 +40,8 @@ def _groundwater(rng: np.random.Generator) -> Tables:
         return solveh_banded(bands.reshape(m + 1, -1), load, lower=True).reshape(m, m)
 
     return (
-        np.array([head(own, 24)[::2, ::2].ravel() for own in coefficients]),
-        np.array([head(own, 8).ravel() for own in coefficients]),
+        np.array([head(medium, 24)[::2, ::2].ravel() for medium in coefficients]),
+        np.array([head(medium, 8).ravel() for medium in coefficients]),
     )
 
 
