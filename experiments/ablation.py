@@ -1,4 +1,4 @@
-"""What does each large part of the default estimator gain? Each is switched off in turn.
+"""Measure what each large part of the default estimator gains, by switching each off in turn.
 
 A figure is the error without the part over the error with it, on the same draws: the geometric mean
 over a family of cases, and the largest. `support/parts.py` has the switches.
@@ -19,14 +19,17 @@ FIRST_PROBLEM = 30_000  # of the random ones; apart from those of the other scri
 
 
 def sensors(name: str) -> wide_problems.Tables:
-    """Six outputs of a wide problem, against the same six or else the whole coarse level."""
+    """Return the fine and coarse tables of a wide problem, with only six of its fine outputs.
+
+    The coarse table keeps the same six if it has the fine one's shape, and is otherwise whole.
+    """
     hi, lo = wide_problems.tables(name)
     six = np.linspace(0, hi.shape[1], 8).astype(int)[1:-1]
     return hi[:, six], lo[:, six] if lo.shape == hi.shape else lo
 
 
 def measure(case: Case, trials: int) -> np.ndarray:
-    """Mean errors, intrinsic and Frobenius: with every part, then without each."""
+    """Return the mean intrinsic and Frobenius errors with every part, and then without each."""
     (family, problem, n), rng = case, stream("ablation", *case)
     draws: list[tuple[np.ndarray, ...]]
     if family == "wide":

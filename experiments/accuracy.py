@@ -1,4 +1,4 @@
-"""Which estimator is most accurate at equal cost, on the Gaussian, heat and SQG problems?
+"""Compare the estimators' accuracy at equal cost, on the Gaussian, heat and SQG problems.
 
 Multifidelity estimators spend a quarter of the budget on coarse runs. Those marked "pilot" also use
 1,000 fine pilot runs that are not charged to them, so the pilot's own covariance is shown too.
@@ -26,6 +26,7 @@ CALIBRATED = ("mrmf", "emf", "lemf")
 
 
 def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]:
+    """Return a row of errors for each estimator, on one narrow problem at one budget."""
     source, rng = sources.source(name), stream("accuracy", name, budget)
     sizes = (budget * 3 // 4, int(budget / 4 / source.coarse_cost))
     penalties = np.geomspace(1e-3, 1e2, weights)
@@ -63,6 +64,7 @@ def study(name: str, budget: int, trials: int, weights: int) -> list[common.Row]
 
 
 def wide_study(name: str, n: int, trials: int) -> list[common.Row]:
+    """Return a row of errors for each estimator, on one wide problem with n fine runs."""
     rng = stream("wide", name, n)
     fine, coarse = wide_problems.tables(name)
     measure, grids = wide_problems.errors(name), wide_problems.GRIDS.get(name)
@@ -94,7 +96,10 @@ def wide_study(name: str, n: int, trials: int) -> list[common.Row]:
 
 
 def reference_study(name: str, coarse_runs: int, trials: int) -> list[common.Row]:
-    """With 12 fine runs, each error is over that of the default with no reference."""
+    """Return a row of errors for each matrix that a user might give as `reference`.
+
+    There are 12 fine runs. Each error is divided by that of the default with no reference.
+    """
     source = sources.source(name, closed=True)
     rng, truth = stream("reference", name, coarse_runs), source.covariance
     rotation = np.linalg.qr(rng.standard_normal(truth.shape))[0]
@@ -116,8 +121,11 @@ def reference_study(name: str, coarse_runs: int, trials: int) -> list[common.Row
 
 
 def choice_study(name: str, is_related: bool, n: int, trials: int) -> list[common.Row]:
-    """Each error is over that of np.cov on random runs. An unrelated coarse model has the real
-    one's runs on other inputs, in other units."""
+    """Return a row of errors for each way to choose the n fine runs.
+
+    Each error is divided by that of np.cov on random runs. An unrelated coarse model has the real
+    one's runs on other inputs, in other units.
+    """
     rng = stream("choice", name, n, is_related)
     errors: common.Errors = {}
     warned: dict[str, list[bool]] = {}
@@ -140,7 +148,7 @@ def choice_study(name: str, is_related: bool, n: int, trials: int) -> list[commo
 
 
 def three_models(x: np.ndarray) -> np.ndarray:
-    """The multi-output benchmark of the PyApprox package, for x uniform on (0, 1)."""
+    """Return the outputs of PyApprox's three benchmark models, for inputs x in (0, 1)."""
     wave = 2 * np.pi * x
     models = [
         [np.sqrt(11) * x**5, x**4, np.sin(wave)],
@@ -151,6 +159,7 @@ def three_models(x: np.ndarray) -> np.ndarray:
 
 
 def three_model_study(n: int, trials: int) -> list[common.Row]:
+    """Return the errors of the default and of np.cov on PyApprox's benchmark, with n fine runs."""
     nodes, weights = np.polynomial.legendre.leggauss(40)
     truth = np.cov(three_models((nodes + 1) / 2)[0].T, aweights=weights, ddof=0)
     rng, errors = stream("three models", n), []

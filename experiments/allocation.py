@@ -1,4 +1,4 @@
-"""Is the default plan of `allocate` as good as the best split of the budget that a sweep finds?
+"""Compare the default plan of `allocate` with the best split of the budget that a sweep finds.
 
 Each trial plans from its own small pilot, so the plan's error includes the luck of the pilot.
 """
@@ -13,7 +13,10 @@ PILOT_PER_OUTPUT = 5
 
 
 def error(name: str, budget: int, split: int | str, trials: int) -> common.Row:
-    """`split` is a number of fine runs, or a criterion."""
+    """Return a row with the default's mean error for one split of the budget.
+
+    `split` is a number of fine runs, or the criterion by which `allocate` chooses that number.
+    """
     source, errors, fine = sources.source(name), [], []
     for trial in range(trials):
         if isinstance(split, str):

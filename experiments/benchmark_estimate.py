@@ -1,4 +1,4 @@
-"""What does `estimate` cost in time and memory?
+"""Measure the time and the memory that `estimate` takes.
 
 Narrow data are timed beside LEMF as its authors wrote it, and wide data beside one thin SVD of the
 coarse table. A third table gives the growth of the time when one size grows tenfold. A fourth has
@@ -35,7 +35,7 @@ LARGE, QUICK_LARGE = [(side, 32, 40, 1000) for side in (256, 1000)], [(80, 32, 4
 
 
 def lemf(hi: np.ndarray, lo: np.ndarray) -> np.ndarray:
-    """With a given gain, so none of its time goes on choosing one."""
+    """Return the log-Euclidean estimate with a fixed gain, so that no time goes on choosing one."""
     fine, coupled, pooled = (np.cov(rows.T) for rows in (hi, lo[: len(hi)], lo))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # SciPy's notes on errors near 1e-13
@@ -51,6 +51,7 @@ def peak_megabytes(*samples: np.ndarray) -> float:
 
 
 def measure(d: int, n: int, m: int, repeats: int) -> common.Row:
+    """Return the times of `estimate` and LEMF, for d outputs, n fine runs and m coarse runs."""
     example, times = mrmf.datasets.gaussian(d), []
     for trial in range(repeats):
         samples = example.draw((n, m), stream("timed runs", trial))
@@ -70,13 +71,17 @@ def measure(d: int, n: int, m: int, repeats: int) -> common.Row:
 
 
 def fields(sizes: Sizes) -> tuple[np.ndarray, ...]:
-    """With a little noise, so that no table is of low rank and quick for that reason."""
+    """Return fine and coarse runs of the plume, with a little noise.
+
+    Without the noise a table would have low rank, and be quick for that reason.
+    """
     rng = stream("timed fields")
     levels = mrmf.datasets.plume(sizes[:2]).draw(sizes[2:], rng)
     return tuple(level + 1e-3 * rng.standard_normal(level.shape) for level in levels)
 
 
 def measure_wide(sizes: Sizes) -> common.Row:
+    """Return the time of `estimate` on fields, beside that of one SVD of the coarse runs."""
     hi, lo = fields(sizes)
     mrmf_seconds = common.timed(partial(mrmf.estimate, hi, lo), 3)[0]
     svd_seconds = common.timed(
@@ -95,6 +100,7 @@ def measure_wide(sizes: Sizes) -> common.Row:
 
 
 def measure_large(sizes: Sizes) -> common.Row:
+    """Return the memory, the file size and the time of a first interval, for a large field."""
     hi, lo = fields(sizes)
     data = hi.nbytes + lo.nbytes
     tracemalloc.start()
@@ -122,6 +128,7 @@ def measure_large(sizes: Sizes) -> common.Row:
 
 
 def measure_growth(name: str, pair: tuple[Sizes, Sizes]) -> common.Row:
+    """Return the time of `estimate` before and after one size grows tenfold."""
     small, large = (common.timed(partial(mrmf.estimate, *fields(sizes)))[0] for sizes in pair)
     return {"ten times the": name, "before s": small, "after s": large, "ratio": large / small}
 

@@ -1,4 +1,4 @@
-"""What does a table larger than memory cost?
+"""Measure the time and the memory that `select` and `estimate` take on a table on disk.
 
 A zarr store of 5 GB has 1,562,500 coarse runs of 400 outputs. One process, whose address space is
 capped at 2 GB, makes a plain pass over it, chooses 30 fine runs, and estimates. It needs 10 GB of
@@ -24,7 +24,7 @@ OUTPUTS, CHUNK, CAP = 400, 5000, 2 * 10**9
 
 
 def write(path: Path, runs: int) -> None:
-    """Ten common patterns, and noise."""
+    """Write a zarr store of coarse runs, each a mixture of ten patterns plus noise."""
     rng = stream("lazy table")
     patterns = rng.standard_normal((10, OUTPUTS))
     store = zarr.open_array(
@@ -37,6 +37,7 @@ def write(path: Path, runs: int) -> None:
 
 
 def measure(path: Path) -> list[common.Row]:
+    """Return the time and memory of each step. This caps the calling process's memory for good."""
     resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
     lo, rows = zarr.open_array(str(path), mode="r"), np.empty(0, int)
     runs, take, taken = lo.shape[0], OnDisk.__getitem__, [0]

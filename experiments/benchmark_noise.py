@@ -1,4 +1,4 @@
-"""How far do the paper's noise models go?
+"""Measure how the time and memory of the paper's noise models grow with the outputs.
 
 The first table times repeated solves with one dense noise model, beside the same solves with the
 Gauss-Newton operator formed. The second times a solve with the closed form, in eigendecompositions.
@@ -22,7 +22,10 @@ RUNS_PER_OUTPUT, WEIGHTS = 5, (0.1, 3, 100)
 
 
 def regressions(noise: mrmf.NoiseModel, data: list[three_matrices.Groups]) -> list[mrmf.Regression]:
-    """As a calibration poses them: the coarse level is fixed, and is the reference."""
+    """Return a regression for each penalty weight and data set, posed as a calibration would.
+
+    The coarse level is fixed, and is also the penalty's reference.
+    """
     return [
         mrmf.Regression(
             groups[: len(noise.levels)],
@@ -51,6 +54,7 @@ def peak_megabytes(function: Callable[[], object]) -> float:
 
 
 def dense(d: int) -> common.Row:
+    """Return a solve's time with a dense noise model, with and without forming the operator."""
     noise = calibration(d, penalties=[1], trials=2).noise
     posed = regressions(noise, three_matrices.setting(d, RUNS_PER_OUTPUT * d, 8, None, True)[2])
 
@@ -70,6 +74,7 @@ def dense(d: int) -> common.Row:
 
 
 def closed_form(d: int, per_output: int, is_fixed: bool) -> common.Row:
+    """Return the time and memory of one solve with the noise model in closed form."""
     noise, truth, data = three_matrices.setting(d, per_output * d, 1, None, True)
     posed = regressions(noise, data)[0] if is_fixed else three_matrices.penalised(data[0], noise)
     seconds, fit = common.timed(partial(mrmf.solve, posed))
@@ -85,6 +90,7 @@ def closed_form(d: int, per_output: int, is_fixed: bool) -> common.Row:
 
 
 def calibrated(d: int, trials: int) -> common.Row:
+    """Return the time and memory of `calibrate` for d outputs."""
     seconds, peak = common.timed(partial(peak_megabytes, partial(calibration, d, trials=trials)))
     return {"d": d, "seconds": seconds, "peak MB": peak}
 

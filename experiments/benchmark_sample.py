@@ -1,4 +1,4 @@
-"""Do two workers sample twice as fast as one? The model computes for 50 ms per run.
+"""Measure how much faster two workers sample than one, if the model computes for 50 ms a run.
 
 Each time is that of one whole call with a checkpoint, and includes starting the workers. A second
 table has the time for a million runs of a model that costs almost nothing.
@@ -18,6 +18,7 @@ import mrmf
 
 
 def model(inputs: np.ndarray) -> np.ndarray:
+    """Return the inputs, after keeping the processor busy for 50 ms for each."""
     end = time.process_time() + 0.05 * len(inputs)
     while time.process_time() < end:
         pass
@@ -25,6 +26,7 @@ def model(inputs: np.ndarray) -> np.ndarray:
 
 
 def cheap_runs(count: int, vectorized: bool, workers: int, is_stored: bool) -> common.Row:
+    """Return the time of `sample` for an almost free model, beside that of the model alone."""
     inputs = stream("cheap runs").standard_normal((count, 4))
     bare = partial(np.sin, inputs) if vectorized else lambda: np.array([np.sin(x) for x in inputs])
     with tempfile.TemporaryDirectory() as folder:

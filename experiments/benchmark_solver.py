@@ -1,4 +1,4 @@
-"""How much faster is the default solver than the textbook formulation?
+"""Measure how much faster the default solver is than the textbook formulation.
 
 The textbook form writes the cost in autograd, through `eigh`, and hands it to pymanopt's default
 `TrustRegions`. Both solve the same draws in one process with one BLAS thread, and our time includes
@@ -21,7 +21,7 @@ TIME_LIMIT = 60.0
 
 
 def textbook(groups: Groups, precisions: list[np.ndarray]) -> float | None:
-    """The final cost, or None if the solve failed."""
+    """Solve the regression in the textbook way, and return its final cost, or None on failure."""
     fine, coarse, more = groups[0][0], groups[0][1], groups[1][1]
     d = len(fine)
     upper = np.triu_indices(d)
@@ -64,7 +64,10 @@ def textbook(groups: Groups, precisions: list[np.ndarray]) -> float | None:
 
 
 def race(groups: Groups, noise: mrmf.NoiseModel) -> tuple[float, float, float] | None:
-    """Our time, the textbook's, and our cost less the textbook's."""
+    """Return mrmf's time, the textbook's time, and mrmf's cost less the textbook's.
+
+    The result is None if the textbook solve failed.
+    """
     precisions = [np.linalg.inv(noise.matrix(group)) for group in (0, 1)]
     textbook_seconds, cost = common.timed(lambda: textbook(groups, precisions))
     if cost is None:

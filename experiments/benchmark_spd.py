@@ -1,4 +1,4 @@
-"""How does `mrmf.spd` compare with pyRiemann in time, accuracy and memory?
+"""Compare `mrmf.spd` with pyRiemann in time, accuracy and memory.
 
 The stacks are sample covariances of mixed sources, with the sizes of diffusion tensors and of EEG
 trials. Accuracy is the error against 120 digits, on pairs whose outputs are on ever more different
@@ -37,7 +37,7 @@ def covariances(count: int, d: int, *key: int) -> np.ndarray:
 
 
 def jobs(stack: np.ndarray) -> dict[str, tuple[Call, Call]]:
-    """For each job, mrmf's call and pyRiemann's."""
+    """Return, for each job on this stack of matrices, mrmf's call and pyRiemann's."""
     base, some = stack.mean(axis=0), stack[: int(3 * len(stack) ** 0.5)]
     vectors = spd.to_tangent(base, stack)
     return {
@@ -68,6 +68,7 @@ def seconds(call: Call) -> float:
 
 
 def spare_megabytes(call: Call) -> float:
+    """Return the peak memory of a call, less the size of its result."""
     tracemalloc.start()
     result = call()
     peak = tracemalloc.get_traced_memory()[1]
@@ -76,6 +77,7 @@ def spare_megabytes(call: Call) -> float:
 
 
 def race(count: int, d: int, repeats: int) -> list[common.Row]:
+    """Return a row for each job, with the time and memory of both packages."""
     rows, large = [], jobs(covariances(10 * count, d))
     for job, calls in jobs(covariances(count, d)).items():
         mrmf_seconds, pyriemann_seconds = np.min(
@@ -97,7 +99,10 @@ def race(count: int, d: int, repeats: int) -> list[common.Row]:
 
 @mpmath.workdps(120)
 def exact_answers(a: np.ndarray, b: np.ndarray) -> list[Any]:
-    """The distance, the tangent vector of b at a, and the mean of the two."""
+    """Return the distance of a and b, the tangent vector of b at a, and their mean, exactly.
+
+    They are computed to 120 digits, and then rounded.
+    """
 
     def of(matrix: Any, function: Callable[[Any], Any]) -> Any:
         values, vectors = mpmath.eigsy(matrix)
@@ -111,8 +116,10 @@ def exact_answers(a: np.ndarray, b: np.ndarray) -> list[Any]:
 
 
 def error(call: Call, exact: Any) -> float:
-    """The largest in any entry, and for a matrix in units of its own standard deviations.
-    It is infinite if the call fails."""
+    """Return the largest error in any entry of a call's result, or infinity if the call fails.
+
+    A matrix's errors are in units of the exact matrix's standard deviations.
+    """
     units = np.sqrt(np.outer(exact.diagonal(), exact.diagonal())) if exact.ndim == 2 else 1
     try:
         with warnings.catch_warnings():
@@ -123,7 +130,7 @@ def error(call: Call, exact: Any) -> float:
 
 
 def errors(smallest: float, trial: int) -> list[list[float]]:
-    """By job and package, for two matrices that scale their outputs from 1 to `smallest`."""
+    """Return the errors by job and package, on two matrices with scales from 1 to `smallest`."""
     rng = stream("spd scales", trial)
     scales = rng.permuted(np.tile(np.geomspace(1, smallest, 5), (2, 1)), axis=1)
     a, b = pair = covariances(2, 5, trial) * scales[:, None] * scales[..., None]

@@ -1,4 +1,4 @@
-"""Do the error bars cover as often as they say, without being wide?
+"""Measure whether the error bars cover as often as they say, without being too wide.
 
 Every trial draws its rows independently, from a problem whose truth is exact. A width is the median
 over the ideal: the fixed width that would cover 90% of the trials. The screen is on, and the fine
@@ -37,7 +37,7 @@ PAIRS = 12  # correlations are among at most so many outputs
 
 
 def problem(name: str) -> tuple[Draw, np.ndarray, np.ndarray]:
-    """How to draw n fine and m coarse runs, and the true mean and covariance."""
+    """Return a function that draws n fine and m coarse runs, and the true mean and covariance."""
     if name in ("gaussian", "heat", "plume"):
         example = getattr(mrmf.datasets, name)()
         return lambda n, m, rng: example.draw((n, m), rng), example.mean, example.covariance
@@ -54,24 +54,31 @@ def problem(name: str) -> tuple[Draw, np.ndarray, np.ndarray]:
 
 
 def correlations(columns: np.ndarray) -> np.ndarray:
-    """Among the chosen outputs, given their columns of the covariance."""
+    """Return the correlations among the `chosen` outputs, given their columns of the covariance."""
     block = columns[chosen(len(columns)).any(axis=1)]
     return (block / np.sqrt(np.outer(*[block.diagonal()] * 2)))[np.triu_indices(len(block), 1)]
 
 
 def chosen(d: int) -> np.ndarray:
+    """Return the columns of the identity that pick at most PAIRS evenly spaced outputs of d."""
     outputs = np.unique(np.linspace(0, d - 1, PAIRS + 2)[1:-1].round())
     return 1.0 * (np.arange(d)[:, None] == outputs)
 
 
 def deviation_error(std: np.ndarray, truth: np.ndarray) -> float:
-    """The mean squared relative error, in the outputs that have 5% of the largest or more."""
+    """Return the mean squared relative error of standard deviations.
+
+    Only those count whose true value is over 5% of the largest.
+    """
     counted = truth > 0.05 * truth.max()
     return float(np.mean((std.ravel()[counted] / truth[counted] - 1) ** 2))
 
 
 def study(name: str, n: int, kind: str, trials: int) -> common.Row:
-    """The fine runs are of the kind "random", "chosen" or "calibrated"."""
+    """Return a row with the coverage and the width of each error bar, on one problem.
+
+    `kind` is "random", "chosen" for fine runs from `select`, or "calibrated" for the paper's route.
+    """
     calibrated = kind == "calibrated"
     (draw, mean, truth), rng = problem(name), stream("error bars", name, n, calibrated)
     d = len(truth)
@@ -139,7 +146,11 @@ def study(name: str, n: int, kind: str, trials: int) -> common.Row:
 
 
 def _summary(trials: np.ndarray) -> tuple[float, float]:
-    """Coverage and width, from (trials, [held, width, needed], entries)."""
+    """Return an error bar's coverage, and its median width over the ideal one.
+
+    `trials` has the shape (trials, 3, entries). The three are whether the bar held the truth, its
+    width, and the width that it needed.
+    """
     if not trials.size:
         return np.nan, np.nan
     ideal = np.quantile(trials[:, 2], 0.9, axis=0)

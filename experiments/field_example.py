@@ -1,4 +1,4 @@
-"""What does the estimate of a field look like, beside the truth and two rivals of equal cost?
+"""Draw the estimate of a field, beside the truth and two rivals of equal cost.
 
 Of many draws, the one shown is that whose gain over np.cov is the median.
 """
@@ -16,13 +16,16 @@ NAMES = ("mrmf", "np.cov", "coarse model alone")
 
 
 def one_model(problem: mrmf.datasets.Example) -> tuple[int, int]:
-    """The fine runs, or else the coarse ones, that cost as much as SIZES."""
+    """Return how many fine runs alone, and how many coarse runs alone, cost as much as SIZES."""
     budget = np.dot(SIZES, problem.costs)
     return round(budget), round(budget / problem.costs[1])
 
 
 def estimates(problem: mrmf.datasets.Example, number: int) -> list[np.ndarray]:
-    """All three start from the same inputs. The interpolation is the best of its forms."""
+    """Return the covariances by the three estimators in NAMES, from one draw of the inputs.
+
+    The coarse model is interpolated in whichever way proves most accurate.
+    """
     fine, coarse = problem.draw(one_model(problem), stream("field example", number))
     grids = (wide_problems.cell_centres(*runs.shape[1:]) for runs in (fine, coarse))
     forms, truth = rivals.interpolated(coarse, *grids), problem.covariance
@@ -34,6 +37,7 @@ def estimates(problem: mrmf.datasets.Example, number: int) -> list[np.ndarray]:
 
 
 def draw(path: Path, problem: mrmf.datasets.Example, matrices: list[np.ndarray]) -> None:
+    """Save a picture of each matrix's standard deviations and leading mode."""
     fine, coarse = one_model(problem)
     titles = (
         "the truth",

@@ -1,4 +1,4 @@
-"""The paper's Gaussian example: how do the estimators compare, budget by budget?
+"""Compare the estimators on the paper's Gaussian example, budget by budget.
 
 Every multifidelity estimator gets the Euclidean allocation. EMF and LEMF get their exact optimal
 gain. The paper's MRMF and "our rule" get one noise model, from a pilot of 100,000 runs that is not
@@ -44,7 +44,10 @@ GAIN = float(_FINE / _COARSE)
 
 
 def allocation(budget: int) -> tuple[tuple[int, ...], bool]:
-    """The sizes, and whether the fine runs were raised to d + 1, the least LEMF can use."""
+    """Return the numbers of fine and coarse runs, and whether the first was raised to d + 1.
+
+    LEMF cannot use fewer fine runs than that.
+    """
     sizes = mrmf.allocate(costs=EXAMPLE.costs, budget=budget, correlations=[1, np.sqrt(GAIN)]).sizes
     if sizes[0] > D:
         return sizes, False
@@ -52,7 +55,10 @@ def allocation(budget: int) -> tuple[tuple[int, ...], bool]:
 
 
 def unrecovered(fit: mrmf.Fit, calibration: mrmf.Calibration) -> mrmf.Fit:
-    """At the calibration's own weight, also if `estimate` lowered it to leave a far minimum."""
+    """Return the fit at the calibration's penalty weight, even if that is a far minimum.
+
+    `estimate` lowers the weight to leave such a minimum, and the paper does not.
+    """
     posed = fit.regression
     if posed is None or fit.penalty[0] == calibration.penalty:
         return fit
@@ -63,7 +69,7 @@ def unrecovered(fit: mrmf.Fit, calibration: mrmf.Calibration) -> mrmf.Fit:
 
 
 def study(budget: int, trials: int, weights: int, pilot: int) -> tuple[common.Row, np.ndarray]:
-    """The settings, and squared errors by trial, method and metric."""
+    """Return one budget's settings, and the squared errors by trial, method and metric."""
     rng, (sizes, raised) = stream("Gaussian example", budget), allocation(budget)
     calibrate = partial(
         mrmf.calibrate,

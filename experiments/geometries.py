@@ -1,4 +1,4 @@
-"""Which geometry should the regression have? Each of five is judged by the error of each.
+"""Compare five geometries for the regression, judging each by the distances of all five.
 
 All five learn their noise from the same 1,000 pilot runs, which are not charged to them, and have
 no penalty. The flat ones are the "blue" methods. The two curved ones hold the coarse level at its
@@ -30,7 +30,10 @@ def log_cholesky(a: np.ndarray) -> np.ndarray:
 
 
 def errors(truth: np.ndarray, estimate: np.ndarray) -> list[float]:
-    """Squared distances, in the order of CURVED and FLAT. Four need a definite estimate."""
+    """Return an estimate's squared distance to the truth in each geometry of CURVED and FLAT.
+
+    All but the Euclidean one are infinite unless the estimate is positive definite.
+    """
     intrinsic = common.intrinsic_error(truth, estimate)
     euclidean = common.frobenius_error(truth, estimate)
     if np.isinf(intrinsic):
@@ -46,6 +49,7 @@ def errors(truth: np.ndarray, estimate: np.ndarray) -> list[float]:
 
 
 def study(name: str, budget: int, trials: int) -> list[common.Row]:
+    """Return a row of median errors for each estimator, on one problem at one budget."""
     source, rng = sources.source(name), stream("geometries", name, budget)
     n, m = budget * 3 // 4, int(budget / 4 / source.coarse_cost)
     calibration = mrmf.calibrate(*source.pilot, sizes=(n, m), rng=rng, penalties=[0], trials=2)
@@ -89,7 +93,10 @@ def study(name: str, budget: int, trials: int) -> list[common.Row]:
 
 
 def overall(rows: list[common.Row]) -> common.Row:
-    """Of one estimator at one budget: geometric means of the errors, and mean shares."""
+    """Return one row that sums up an estimator's rows for several problems.
+
+    It has the geometric means of the errors, and the means of the shares.
+    """
     return (
         rows[0]
         | {"problem": "all"}

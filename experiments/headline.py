@@ -1,4 +1,4 @@
-"""The README's table: the same cost, rivals and measures on the narrow problems and on the fields.
+"""Make the README's table, which compares the estimators at one cost on every kind of problem.
 
 A coarse run is taken to cost 1/100 of a fine one, and the budget is 40 fine runs. mrmf and the
 linear regression spend it on 30 fine and 1,000 coarse runs, and the others on one model.
@@ -20,6 +20,7 @@ def draw(name: str, n: int, m: int, rng: np.random.Generator) -> tuple[np.ndarra
 
 
 def study(name: str, trials: int) -> list[common.Row]:
+    """Return a row of errors for each estimator, on one problem."""
     rng, grids = stream("headline", name), wide_problems.GRIDS.get(name)
     if grids:
         measure = wide_problems.errors(name)

@@ -1,4 +1,4 @@
-"""How much is lost by having only covariance matrices, and do the error bars of `combine` cover?
+"""Measure what `combine` loses by seeing only covariance matrices, and test its error bars.
 
 Every estimator gets the same n fine runs, for n of 2, 4 and 12 for each output, and 30 n further
 coarse runs. `combine` and the fine runs' covariance see matrices alone. So could LEMF, which is
@@ -43,6 +43,7 @@ def draw(name: str, n: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
 
 
 def combined(hi: np.ndarray, lo: np.ndarray) -> mrmf.Fit:
+    """Return the fit that `combine` makes from the covariances of these runs."""
     n = len(hi)
     a, b, more = (common.covariance(rows) for rows in (hi, lo[:n], lo[n:]))
 
@@ -50,6 +51,7 @@ def combined(hi: np.ndarray, lo: np.ndarray) -> mrmf.Fit:
 
 
 def study(name: str, per_output: int, trials: int) -> tuple[list[common.Row], common.Row]:
+    """Return a row of errors for each estimator, and a row with the coverage of `combine`."""
     truth = sources.source(name if name not in ODD else "gaussian", closed=True).covariance
     n, rng, std = (
         per_output * len(truth),
@@ -80,7 +82,10 @@ def study(name: str, per_output: int, trials: int) -> tuple[list[common.Row], co
 
 
 def many_levels(name: str, noise: float, trials: int) -> common.Row:
-    """Level 0 is white, and each further level adds noise of this standard deviation."""
+    """Return a row with the error and the coverage of `combine` for one of DESIGNS.
+
+    Level 0 is white noise, and each further level adds noise whose standard deviation is `noise`.
+    """
     design, truth, found = DESIGNS[name], np.eye(OUTPUTS), []
     numbers = sorted({level for levels, _ in design for level in levels})
     for trial in range(trials):

@@ -1,4 +1,4 @@
-"""Does the weight that matches the mean Mahalanobis term to d(d+1)/2 also minimise the error?
+"""Test whether the weight that brings the mean Mahalanobis term to d(d+1)/2 has the least error.
 
 The paper's fixed-coarse problem on its Gaussian example, with the identity as the reference. Far
 minima are kept, as in the paper.
@@ -17,6 +17,7 @@ ACCURATE_COLOUR, CLOSEST_COLOUR = (
 
 
 def trial(calibration: mrmf.Calibration, number: int) -> list[tuple[float, float]]:
+    """Return the error and the Mahalanobis term at each penalty weight, for one draw."""
     example = mrmf.datasets.gaussian(calibration.dimension)
     hi, lo = example.draw(calibration.sizes, stream("penalty trial", calibration.dimension, number))
     groups = [{0: common.covariance(hi), 1: common.covariance(lo[: len(hi)])}]

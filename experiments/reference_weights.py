@@ -1,4 +1,4 @@
-"""Which shares does the default give the imputed covariance and the coarse one?
+"""Measure the shares that the default gives the imputed covariance and the coarse one.
 
 For each random problem and number of fine runs, this gives the mean of `Fit.reference_weights`.
 """
@@ -11,6 +11,7 @@ import mrmf
 
 
 def measure(number: int, trials: int) -> list[common.Row]:
+    """Return the mean shares on one random problem, with few fine runs and with many."""
     (name, hi, lo), rng = random_problems.problem(number), stream("reference weights", number)
     rows = []
     for n in (max(per_output * hi.shape[1], 3) for per_output in (2, 12)):

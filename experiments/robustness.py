@@ -1,4 +1,4 @@
-"""Is the default safe to use blindly: with odd coarse models, very few runs, many levels?
+"""Test whether the default is safe with odd coarse models, very few runs and many levels.
 
 Each figure is its mean squared intrinsic error over that of a rival on the same draws.
 """
@@ -19,7 +19,7 @@ FIRST_PROBLEM = 10_000  # of the random ones; none of these played a part in the
 
 
 def compare(truth: np.ndarray, draw: Draw, rival: Rival, trials: int) -> tuple[float, float]:
-    """The ratio of errors, and its standard error."""
+    """Return the default's mean error over the rival's, and the standard error of that ratio."""
     errors, of_rival = [], []
     for samples in (draw() for _ in range(trials)):
         errors.append(common.intrinsic_error(truth, mrmf.estimate(*samples).covariance))
@@ -47,6 +47,7 @@ def row(problem: str, case: str, n: int, rival: str, result: tuple[float, float]
 
 
 def odd_models(name: str, trials: int) -> list[common.Row]:
+    """Return a row for each of CHANGES to one problem's coarse model, and two for very few runs."""
     source, rng = sources.source(name), stream("odd models", name)
     d = len(source.mean)
     units, mix = 10 ** rng.uniform(-3, 3, d), rng.standard_normal((d, d))
@@ -84,6 +85,7 @@ def odd_models(name: str, trials: int) -> list[common.Row]:
 
 
 def four_levels(trials: int) -> common.Row:
+    """Return a row that compares the default with LEMF, on a Gaussian problem of four levels."""
     noises, sizes, rng = (0.1, 0.5, 1.0), (12, 199, 505, 2073), stream("four levels")
     example = mrmf.datasets.gaussian(4, noises)
     fine, *coarse = (
@@ -99,6 +101,7 @@ def four_levels(trials: int) -> common.Row:
 
 
 def unseen_problem(number: int, trials: int) -> list[common.Row]:
+    """Return a row for one random problem, or none if the problem is ill-conditioned."""
     (name, hi, lo), rng = random_problems.problem(number), stream("unseen problem", number)
     n = max(
         (2 * hi.shape[1] - 1, 4 * hi.shape[1], 12 * hi.shape[1])[

@@ -1,4 +1,4 @@
-"""How often does the screen warn of clean runs, and how much harm can faulty coarse runs do?
+"""Measure how often the screen warns of clean runs, and how much harm faulty coarse runs do.
 
 Every draw has 20 fine and 600 coarse runs. A fault adds so many standard deviations to six
 uncoupled coarse runs: to one output of each, or as noise to every output.
@@ -49,6 +49,7 @@ def clean_draw(name: str, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
 
 
 def false_alarms(name: str, trials: int) -> common.Row:
+    """Return the shares of one problem's clean draws that cause a warning, or lose runs."""
     rng, alarms = stream("false alarms", name), []
     for _ in range(trials):
         with warnings.catch_warnings(record=True) as caught:
@@ -69,6 +70,7 @@ def false_alarms(name: str, trials: int) -> common.Row:
 
 
 def harm(name: str, fault: str, size: float, trials: int) -> common.Row:
+    """Return how often a fault is caught, and the error with and without the screen."""
     example, rng, errors, caught = EXAMPLES[name], stream("faults", name), [], []
     measure = common.frobenius_error if name == "plume" else common.intrinsic_error
     for _ in range(trials):

@@ -1,4 +1,4 @@
-"""Does trust-regions always converge, and does the square-root solver find the same minimiser?
+"""Test whether trust-regions converges, and the square-root solver finds the same minimiser.
 
 NumPy's warnings are errors here. In the "free" problem level 1 has no penalty, and may collapse.
 A far minimum counts as converged, and is also counted by itself.
@@ -16,6 +16,7 @@ import mrmf
 def trial(
     problem: str, groups: three_matrices.Groups, noise: mrmf.NoiseModel
 ) -> tuple[mrmf.Status, int, bool, bool | None]:
+    """Return a solve's status, its steps, whether its minimum is far, and whether solvers agree."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         if problem == "free":

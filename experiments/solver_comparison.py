@@ -1,4 +1,4 @@
-"""Which solver should one choose, across dimension, sample size, conditioning and penalty weight?
+"""Compare the solvers across dimension, sample size, conditioning and penalty weight.
 
 Each factor is varied alone around one base case of the three-matrix problem, which makes 13
 settings. A second table has up to 200 outputs, with the noise model in closed form. A third has a
@@ -43,6 +43,8 @@ STEP_LIMIT = 1000
 
 
 class Run(NamedTuple):
+    """One solver's result on one problem."""
+
     trace: mrmf.Trace
     seconds: float
     is_solved: bool
@@ -53,6 +55,7 @@ Race = dict[str, Run]
 
 
 def runs_on(problem: Any, solvers: dict[str, Any]) -> Race:
+    """Race the solvers on one problem, and return each one's result."""
     result, runs = mrmf.race([problem], solvers, max_iterations=STEP_LIMIT), {}
     for name, (trace,) in result.traces.items():
         matrices = problem.unpack(trace.point) if isinstance(problem, mrmf.Regression) else None
@@ -63,6 +66,7 @@ def runs_on(problem: Any, solvers: dict[str, Any]) -> Race:
 
 
 def race(groups: three_matrices.Groups, noise: mrmf.NoiseModel, weight: float) -> Race:
+    """Return each solver's result on the three-matrix regression of these data."""
     regression = three_matrices.penalised(groups, noise, weight)
     # As a plain function, the paper's solver gets the hand-derived gradient, like all the others.
     analytic = partial(square_root, core(regression))
@@ -75,7 +79,10 @@ def race(groups: three_matrices.Groups, noise: mrmf.NoiseModel, weight: float) -
 
 
 def race_for_modes(draw: int) -> Race:
-    """On Grassmann's manifold, with no preconditioner: the span of a plume's five leading modes."""
+    """Return each general solver's result in a search for a plume's five leading modes.
+
+    Their span is a point on Grassmann's manifold. This problem has no preconditioner.
+    """
     rng = stream("leading modes", draw)
     covariance = np.cov(mrmf.datasets.plume((12, 6)).draw((300, 0), rng)[0].reshape(300, -1).T)
     covariance /= np.linalg.norm(covariance, 2)
@@ -91,6 +98,7 @@ def race_for_modes(draw: int) -> Race:
 
 
 def setting(case: dict[str, float], draws: int, jobs: int) -> list[Race]:
+    """Return a race for each draw of the data, at one setting of the factors."""
     d = int(case["dimension"])
     n = int(d * case["rows per output"])
     noise, _, data = three_matrices.setting(d, n, draws, case["condition"], d >= min(LARGE))
@@ -104,6 +112,7 @@ def distance(a: Run, b: Run) -> float:
 
 
 def summarise(factor: str, value: float, races: list[Race]) -> list[common.Row]:
+    """Return a row for each solver, which compares it with trust-regions over these races."""
     rows, baseline = [], [results["trust-regions"] for results in races]
     for solver in races[0]:
         runs = [results[solver] for results in races]

@@ -1,7 +1,8 @@
-"""The paper's SQG example: how well does each estimator learn the metric between two classes?
+"""Measure how well each estimator learns the metric between the paper's two SQG classes.
 
-The allocations are the paper's. The pilot rows give the calibrations and the gains of EMF and LEMF,
-and no trial uses them.
+SQG is the surface quasi-geostrophic flow that `support/sqg_solver.py` solves. The allocations are
+the paper's. The pilot rows give the calibrations and the gains of EMF and LEMF, and no trial uses
+them.
 """
 
 from pathlib import Path
@@ -51,8 +52,11 @@ def calibrate(
 def batch(
     table: Path, calibrations: list[mrmf.Calibration], number: int, count: int
 ) -> list[np.ndarray]:
-    """For each trial, by method: two errors of each target, the mean relative error, and whether
-    the fit of each class failed."""
+    """Return a table of scores for each of `count` trials, with a row for each of METHODS.
+
+    The columns are the two errors of each of TARGETS, the mean relative error, and whether the fit
+    of each class failed.
+    """
     rng, both = stream("SQG batch", number), classes(table)
     truths = [source.covariance for source in both]
     truths.append(geometric_mean_metric([source.mean for source in both], truths))

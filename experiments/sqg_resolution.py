@@ -1,4 +1,4 @@
-"""How far is the table's fine grid, 128 x 128, from the paper's 256 x 256?"""
+"""Measure how far the SQG table's fine grid, 128 x 128, is from the paper's 256 x 256."""
 
 from functools import partial
 
@@ -7,6 +7,7 @@ from support import common, sources, sqg_solver
 
 
 def run(label: int, row: int, grid: int) -> tuple[float, np.ndarray]:
+    """Return the time and the outputs of one run of the SQG model."""
     theta = sqg_solver.parameters(label, row + 1)[row:]
     return common.timed(partial(sqg_solver.observe, theta, grid))
 

@@ -1,4 +1,4 @@
-"""How well do simulated runs give the upper tail of a skewed output?
+"""Measure how well simulated runs give the upper tail of a skewed output.
 
 Each trial has 30 fine and 930 coarse runs. The outputs are a problem's twelve most skewed ones. The
 error is the root mean square error of their 99% quantiles, in standard deviations.
@@ -23,7 +23,11 @@ def tables(name: str) -> wide_problems.Tables:
 
 
 def linear_control_variate(hi: np.ndarray, lo: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Each output from a line on the coarse one that follows it best, plus resampled residuals."""
+    """Return a simulated fine run for each coarse run, from straight-line fits.
+
+    Each output is predicted from the coarse output that follows it best, and gets a resampled
+    residual.
+    """
     y, x = hi - hi.mean(axis=0), lo - lo[: len(hi)].mean(axis=0)
     coupled = x[: len(hi)]
     best = np.abs(y.T @ coupled / np.linalg.norm(coupled, axis=0)).argmax(axis=1)
@@ -33,6 +37,7 @@ def linear_control_variate(hi: np.ndarray, lo: np.ndarray, rng: np.random.Genera
 
 
 def study(name: str, trials: int) -> list[common.Row]:
+    """Return a row for each way to simulate runs, with the error of its 99% quantiles."""
     (fine, coarse), rng = tables(name), stream("tails", name)
     active = fine.std(axis=0) > fine.std(axis=0).max() / 20
     outputs = np.argsort(-skew(fine) * active)[:OUTPUTS]

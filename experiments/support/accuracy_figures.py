@@ -29,7 +29,7 @@ INFINITE = 50  # where an infinite ratio is drawn, in a column of its own
 
 
 def narrow(path: Path, rows: list[common.Row]) -> None:
-    """A panel for each measure, and a line for each problem and budget."""
+    """Save the narrow problems' errors, with a panel for each measure and a line for each case."""
     cases = [row | {"case": f"{row['problem']}, budget {row['budget']}"} for row in rows]
     figure, axes = figures.panels(1, 2, width=4.8, height=3.8)
     for ax, measure in zip(axes, ("Frobenius", "intrinsic"), strict=True):
@@ -39,7 +39,7 @@ def narrow(path: Path, rows: list[common.Row]) -> None:
 
 
 def wide(path: Path, rows: list[common.Row]) -> None:
-    """A row of panels for each measure, and a column for each number of fine runs."""
+    """Save the wide problems' errors, with a panel for each measure and number of fine runs."""
     sizes = sorted({row["fine runs"] for row in rows})
     figure, axes = figures.panels(2, len(sizes), width=max(3.5, 8 / len(sizes)), height=3.9)
     panels = itertools.product(("Frobenius", "intrinsic"), sizes)

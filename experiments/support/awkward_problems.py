@@ -14,6 +14,7 @@ ROWS = 100_000
 
 @cache
 def tables() -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Return each problem's fine and coarse table, by name."""
     rng = stream("awkward tables")
     mix, (z, noise) = rng.standard_normal((4, 4)), rng.standard_normal((2, ROWS, 4))
     scales, x = np.sqrt(rng.chisquare(6, (ROWS, 1)) / 6), rng.random((ROWS, 1))

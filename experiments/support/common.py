@@ -1,4 +1,4 @@
-"""What the experiment scripts share: options, parallel trials, errors, tables and figures."""
+"""What the experiment scripts share: options, parallel trials, errors and tables."""
 
 import argparse
 import csv
@@ -25,6 +25,7 @@ FLOOR = 0.01  # added to both covariances, as if each output were observed with 
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
+    """Return a parser with the options of every script: --out, --quick and --jobs."""
     result = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -46,9 +47,9 @@ def _folder(name: str) -> Path:
 def in_parallel(
     function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], jobs: int
 ) -> list[Result]:
-    """Results in the order of the tasks, each from one BLAS thread.
+    """Call the function with each task's arguments, and return the results in the same order.
 
-    Scripts count statuses, so mrmf's warnings are silenced.
+    Each call has one BLAS thread. Scripts count statuses, so mrmf's warnings are silenced.
     """
     calls = (joblib.delayed(_quietly)(function, *task) for task in tasks)
     results = joblib.Parallel(jobs, return_as="generator")(calls)
@@ -62,7 +63,7 @@ def _quietly(function: Callable[..., Result], *arguments: Any) -> Result:
 
 
 def timed(function: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
-    """The median seconds that a call takes, and its result."""
+    """Return the median seconds that a call takes, and its result."""
     seconds = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -72,30 +73,31 @@ def timed(function: Callable[[], Result], repeats: int = 1) -> tuple[float, Resu
 
 
 def calibration_trials(trials: int) -> int:
-    """The default of `calibrate`, but no more than a quick experiment has itself."""
+    """Return the trials for `calibrate`: its default of 32, or the experiment's if fewer."""
     return min(trials, 32)
 
 
 def resample(
     hi: np.ndarray, lo: np.ndarray, n: int, m: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
-    """n fine and m coarse runs, drawn with replacement from a table of coupled ones."""
+    """Return n fine and m coarse runs, drawn with replacement from a table of coupled ones."""
     rows = rng.integers(len(hi), size=max(n, m))
     return hi[rows[:n]], lo[rows[:m]]
 
 
 def is_far(fit: mrmf.Fit) -> bool:
+    """Return whether the fit reached a far minimum, with a variance far below the data's."""
     return any("reached a far minimum" in note for note in fit.notes)
 
 
 def covariance(rows: np.ndarray) -> np.ndarray:
-    """Sample covariances of a stack of samples, shape (..., runs, d)."""
+    """Return the sample covariance of each table in a stack of shape (..., runs, d)."""
     centred = rows - rows.mean(axis=-2, keepdims=True)
     return centred.swapaxes(-1, -2) @ centred / (rows.shape[-2] - 1)
 
 
 def intrinsic_error(truth: np.ndarray, estimate: np.ndarray) -> float:
-    """The squared intrinsic distance; infinite unless the estimate is positive definite."""
+    """Return the squared intrinsic distance, or infinity if the estimate is not definite."""
     ratios = eigh(estimate, truth, eigvals_only=True)
     return float(np.sum(np.log(ratios) ** 2)) if ratios[0] > 1e-14 * ratios[-1] else np.inf
 
@@ -105,11 +107,16 @@ def frobenius_error(truth: np.ndarray, estimate: np.ndarray) -> float:
 
 
 def raw_errors(truth: np.ndarray, estimate: np.ndarray) -> tuple[float, float]:
+    """Return the squared intrinsic and Frobenius errors, in the outputs' units."""
     return intrinsic_error(truth, estimate), frobenius_error(truth, estimate)
 
 
 def standardised_errors(truth: np.ndarray) -> Callable[[np.ndarray], tuple[float, float]]:
-    """The floored intrinsic error and the Frobenius error, in true standard deviations."""
+    """Return a function that gives an estimate's squared intrinsic and Frobenius errors.
+
+    Each output is in units of its true standard deviation. For the intrinsic error, FLOOR is first
+    added to every variance.
+    """
     scales, floor = np.sqrt(np.outer(*[truth.diagonal()] * 2)), FLOOR * np.eye(len(truth))
 
     def both(estimate: np.ndarray) -> tuple[float, float]:
@@ -120,21 +127,25 @@ def standardised_errors(truth: np.ndarray) -> Callable[[np.ndarray], tuple[float
 
 
 def best_form(errors: ArrayLike) -> np.ndarray:
-    """From errors by trial, form and measure, those of the form with the least mean in each."""
+    """Return the errors by trial and measure of a method's most accurate form.
+
+    `errors` has the shape (trials, forms, measures). Each measure takes the form whose mean is
+    least.
+    """
     errors = np.asarray(errors)
     best = errors.mean(axis=0).argmin(axis=0)
     return errors[:, best, np.arange(len(best))]
 
 
 def mean_and_error(values: Sequence[float] | np.ndarray) -> tuple[float, float]:
-    """The mean and its standard error."""
+    """Return the mean and its standard error, or two infinities if a value is not finite."""
     if not np.isfinite(values).all():
         return np.inf, np.inf
     return float(np.mean(values)), float(np.std(values, ddof=1) / np.sqrt(len(values)))
 
 
 def ratios(case: Row, errors: Errors, rival: str = "high-fidelity") -> list[Row]:
-    """The mean error and the worst draw's, each over the rival's mean error."""
+    """Return a row for each method, with its mean and worst errors over the rival's mean error."""
     baseline, rows = best_form(errors[rival]).mean(axis=0), []
     for method, values in errors.items():
         intrinsic, frobenius = (best_form(values) / baseline).T

@@ -1,4 +1,4 @@
-"""Ways to choose the fine runs from the coarse ones: ours, and those that are made by hand."""
+"""Ways to choose the fine runs from the coarse ones: `select`, and its simple rivals."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ import mrmf
 
 
 def all_of(lo: np.ndarray, n: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Return the n rows of `lo` that each design chooses, by the design's name."""
     standardised = (lo - lo.mean(axis=0)) / lo.std(axis=0)
     by_length = np.argsort(np.linalg.norm(standardised, axis=1))
     first = np.arange(2 * n // 3)
@@ -21,7 +22,7 @@ def all_of(lo: np.ndarray, n: int, rng: np.random.Generator) -> dict[str, np.nda
 
 
 def _maximin(points: np.ndarray, start: int, n: int) -> np.ndarray:
-    """Each point is the one that lies furthest from those before it."""
+    """Return the rows of n points, each as far as possible from those before it."""
     rows, distances = [start], np.full(len(points), np.inf)
     while len(rows) < n:
         distances = np.minimum(distances, np.linalg.norm(points - points[rows[-1]], axis=1))

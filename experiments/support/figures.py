@@ -1,4 +1,4 @@
-"""One look for every figure."""
+"""The colours, panels and legends that the experiments' figures share."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -37,13 +37,13 @@ matplotlib.rcParams.update({"font.size": 9, "axes.spines.top": False, "axes.spin
 
 
 def panels(rows: int, columns: int, width: float = 3.7, height: float = 3.0) -> tuple[Figure, Any]:
-    """A figure, and its axes as a flat array."""
+    """Return a figure, and its axes as a flat array."""
     figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
 def label(method: str) -> str:
-    """The manual's name for a method of the tables."""
+    """Return the name that the manual uses for a method of the tables."""
     names = {"low-fidelity": "coarse model alone", "high-fidelity": "fine runs alone"}
     return names.get(method, method)
 
@@ -60,7 +60,7 @@ def plain_ticks(axis: Axis, leading: Sequence[float] = (1, 2, 5)) -> None:
 
 
 def histograms(path: Path, titles: Sequence[str], panels_by_metric: Mapping[str, Errors]) -> None:
-    """A row of panels for each metric, and a column for each title."""
+    """Save histograms of the methods' errors, with a panel for each metric and title."""
     figure, axes = panels(len(panels_by_metric), len(titles), height=3.1)
     for row_of_axes, (metric, errors) in zip(
         axes.reshape(-1, len(titles)), panels_by_metric.items(), strict=True

@@ -16,6 +16,8 @@ ROUNDING = 1e-12  # of a cost. A rise this small does not refuse a step that the
 
 
 class Step(NamedTuple):
+    """A point that the line search accepted, with its cost and gradient."""
+
     point: Any
     cost: float
     gradient: Any
@@ -23,6 +25,7 @@ class Step(NamedTuple):
 
 
 def lbfgs(problem: Any, start: Any, callback: Callable[[Any], None]) -> Any:
+    """Minimise a pymanopt problem, tell `callback` of each step, and return the last point."""
     manifold, point = problem.manifold, start
     cost, gradient = problem.cost(point), problem.riemannian_gradient(point)
     pairs: list[tuple[Any, Any, float]] = []  # a move, its change of gradient, and their product
@@ -42,7 +45,10 @@ def lbfgs(problem: Any, start: Any, callback: Callable[[Any], None]) -> Any:
 
 
 def direction(problem: Any, point: Any, gradient: Any, pairs: list[tuple[Any, Any, float]]) -> Any:
-    """The two-loop recursion, which starts from a multiple of the preconditioner."""
+    """Return the search direction of L-BFGS, by its two-loop recursion.
+
+    The first guess of the inverse Hessian is a multiple of the preconditioner.
+    """
 
     def inner(u: Any, v: Any) -> float:
         return float(problem.manifold.inner_product(point, u, v))
@@ -61,7 +67,7 @@ def direction(problem: Any, point: Any, gradient: Any, pairs: list[tuple[Any, An
 
 
 def wolfe(problem: Any, point: Any, cost: float, gradient: Any, along: Any) -> Step | None:
-    """A step that lowers the cost enough and flattens the slope enough, or None."""
+    """Return a step that lowers the cost enough and flattens the slope enough, or else None."""
     manifold = problem.manifold
     slope = manifold.inner_product(point, gradient, along)
     too_short, size, too_long = 0.0, min(1.0, 1 / manifold.norm(point, along)), np.inf

@@ -33,7 +33,10 @@ def _detailed_fine(rng: np.random.Generator, d: int, tails: Tails) -> Tables:
 
 
 def _distorted(rng: np.random.Generator, d: int, tails: Tails) -> Tables:
-    """Any correlations, and covariances that differ a little, a lot, or in one direction."""
+    """Return two models that are correlated to a random degree.
+
+    Their covariances differ a little, a lot, or in one direction.
+    """
     shared, fine_only = rng.standard_normal((2, ROWS, d))
     unexplained = np.minimum(_log_uniform(rng, 0.01, 1) * np.exp(rng.uniform(-1.2, 1.2, d)), 0.9)
     change = rng.standard_normal((d, d)) * _log_uniform(rng, 0.03, 0.7) / d**0.25
@@ -46,7 +49,7 @@ def _distorted(rng: np.random.Generator, d: int, tails: Tails) -> Tables:
 
 
 def _network(rng: np.random.Generator, d: int, tails: Tails) -> Tables:
-    """A smooth function of a few inputs, against a copy with perturbed coefficients."""
+    """Return a smooth function of a few inputs, and a copy with perturbed coefficients."""
     p = int(rng.integers(max(2, d // 2), 2 * d + 3))
     inputs, offsets = tails(rng.standard_normal((ROWS, p))), rng.standard_normal(40)
     first, second = rng.standard_normal((2, p, 40)), rng.standard_normal((2, 40, d))
@@ -59,7 +62,7 @@ def _network(rng: np.random.Generator, d: int, tails: Tails) -> Tables:
 
 
 def _surrogate(rng: np.random.Generator, d: int, tails: Tails) -> Tables:
-    """A smooth function, against a linear fit to it."""
+    """Return a smooth function of the inputs, and a linear fit to it."""
     inputs = tails(rng.standard_normal((ROWS, d + 3)))
     hidden = inputs @ rng.standard_normal((d + 3, 30)) * _log_uniform(rng, 0.4, 2) / np.sqrt(d + 3)
     fine = np.tanh(hidden + 0.5 * rng.standard_normal(30)) @ rng.standard_normal((30, d))
@@ -68,7 +71,7 @@ def _surrogate(rng: np.random.Generator, d: int, tails: Tails) -> Tables:
 
 
 def _oscillator(rng: np.random.Generator, d: int, tails: Tails) -> Tables:
-    """A forced pendulum with random coefficients, at a short and at a long time step."""
+    """Return the angles of a random forced pendulum, solved with a short and a long time step."""
     spread = _log_uniform(rng, 0.1, 0.4)
     stiffness, friction, force, rate, *start = (
         1 + spread * np.clip(tails(rng.standard_normal((ROWS, 6))), -2, 8).T
@@ -100,7 +103,10 @@ KINDS = (
 
 
 def problem(number: int) -> tuple[str, np.ndarray, np.ndarray]:
-    """A description, and the fine and coarse tables. The kinds take turns."""
+    """Return the description, the fine table and the coarse table of the problem with this number.
+
+    Consecutive numbers go through KINDS in turn.
+    """
     return of_kind(number % len(KINDS), stream("random problem", number))
 
 
@@ -125,11 +131,11 @@ def of_kind(index: int, rng: np.random.Generator) -> tuple[str, np.ndarray, np.n
 
 
 def draw(hi: np.ndarray, lo: np.ndarray, n: int, extra: int, rng: np.random.Generator) -> Tables:
-    """n coupled rows, and `extra` more coarse ones."""
+    """Return n fine runs, and their coarse partners followed by `extra` more coarse runs."""
     coupled = rng.choice(len(hi), n, replace=False)
     return hi[coupled], lo[np.concatenate([coupled, rng.integers(len(lo), size=extra)])]
 
 
 def is_well_conditioned(hi: np.ndarray) -> bool:
-    """Whether small samples of the table are sure to have full rank."""
+    """Return whether the outputs are far from collinear, so that small samples have full rank."""
     return bool(np.linalg.cond(np.atleast_2d(np.corrcoef(hi.T))) <= 1e6)

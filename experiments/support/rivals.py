@@ -22,17 +22,18 @@ RIDGES = np.geomspace(1e-6, 1e4, 21)  # for standardised outputs, from no shrink
 
 
 def ledoit_wolf(hi: np.ndarray) -> list[np.ndarray]:
-    """Ledoit and Wolf's shrinkage toward the identity, in raw and in standardised units."""
+    """Return Ledoit and Wolf's shrunk covariance, made in raw and in standardised units."""
     correlations = covariance.ledoit_wolf(StandardScaler().fit_transform(hi))[0]
     deviations = hi.std(axis=0, ddof=1)
     return [covariance.ledoit_wolf(hi)[0], correlations * np.outer(deviations, deviations)]
 
 
 def anderson(hi: np.ndarray, lo: np.ndarray) -> list[np.ndarray]:
-    """A linear regression of the fine runs on the coarse ones.
+    """Return two covariances from a linear regression of the fine runs on the coarse ones.
 
-    With least squares it is the Gaussian maximum-likelihood estimate (T. W. Anderson, 1957). The
-    second form is a ridge regression of standardised outputs, with its ridge by leave-one-out.
+    The first uses least squares, and is the Gaussian maximum-likelihood estimate (T. W. Anderson,
+    1957). The second is a ridge regression of standardised outputs, with its ridge by
+    leave-one-out.
     """
     y, x = (rows - rows[: len(hi)].mean(axis=0) for rows in (hi, lo))
     least_squares = x @ np.linalg.lstsq(x[: len(y)], y, rcond=None)[0]
@@ -49,22 +50,28 @@ def anderson(hi: np.ndarray, lo: np.ndarray) -> list[np.ndarray]:
 
 
 def tapered(hi: np.ndarray, axes: Axes) -> list[np.ndarray]:
-    """The covariance of flat runs, times a Gaspari-Cohn taper of each radius."""
+    """Return the covariance of flattened fields, times a Gaspari-Cohn taper of each of RADII."""
     points = np.array(list(itertools.product(*axes)))
     plain, distances = common.covariance(hi), cdist(points, points)
     return [plain * _gaspari_cohn(distances / radius) for radius in RADII]
 
 
 def _gaspari_cohn(r: np.ndarray) -> np.ndarray:
-    """Their fifth-order taper (1999), of distances over the half-width. It ends at 2."""
+    """Return Gaspari and Cohn's fifth-order taper (1999), which is zero from r = 2 on.
+
+    `r` is the distance over the taper's half-width.
+    """
     near = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], r)
     far = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], r) - 2 / 3 / np.maximum(r, 1)
     return np.select([r <= 1, r < 2], [near, far], 0)
 
 
 def interpolated(lo: np.ndarray, fine_axes: Axes, coarse_axes: Axes) -> list[np.ndarray]:
-    """The covariance of the coarse runs on the fine grid: by linear or cubic splines, which go on
-    past the outermost coarse points or stay level there."""
+    """Return four covariances of the coarse runs, interpolated to the fine grid.
+
+    The splines are linear or cubic. Past the outermost coarse points, they either go on or stay
+    level.
+    """
     forms = []
     for degree, stays_level in itertools.product((1, 3), (False, True)):
         runs = lo.reshape(len(lo), *map(len, coarse_axes))

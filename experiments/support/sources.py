@@ -22,6 +22,8 @@ PILOT_ROWS = 1000
 
 @dataclass(frozen=True)
 class Source:
+    """A problem's true moments, its pilot runs, and a way to draw runs for a trial."""
+
     mean: np.ndarray
     covariance: np.ndarray
     coarse_cost: float
@@ -31,8 +33,12 @@ class Source:
 
 @cache
 def source(name: str, table: Path = SQG_TABLE, closed: bool = False) -> Source:
-    """The further SQG coarse rows are other runs, whose covariance differs from the trial rows' by
-    sampling error that no estimator can see. With `closed` they are drawn from the trial rows."""
+    """Return the problem with this name, which is one of NAMES.
+
+    An SQG problem draws its uncoupled coarse runs from a separate part of the table. Their
+    covariance differs from the trial rows' by a sampling error that no estimator can see. With
+    `closed`, they are drawn from the trial rows instead.
+    """
     if name.startswith("sqg"):
         return _sqg(int(name[-1]), table, closed)
     example = mrmf.datasets.gaussian() if name == "gaussian" else mrmf.datasets.heat()
@@ -47,7 +53,10 @@ def source(name: str, table: Path = SQG_TABLE, closed: bool = False) -> Source:
 
 
 def _sqg(label: int, table: Path, closed: bool) -> Source:
-    """The trial rows stand for the population, so their moments are the truth."""
+    """Return one SQG class, with its stored runs split into a pilot and rows for the trials.
+
+    The trial rows stand for the population, so their moments are the truth.
+    """
     with np.load(table) as stored:
         hi, lo = (stored[f"{level}{label}"].astype(float) for level in ("hi", "lo"))
     split, further = len(hi) * 5 // 12, len(hi) + (len(lo) - len(hi)) * 3 // 8

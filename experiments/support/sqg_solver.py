@@ -21,7 +21,7 @@ CELLS_IN_CACHE = 128 * 128
 
 
 def parameters(label: int, runs: int) -> np.ndarray:
-    """The first `runs` rows of one fixed stream of parameters of class 0 or 1.
+    """Return the first `runs` rows of the fixed random parameters of class 0 or 1.
 
     The seed is that of the committed table, and so is not one of `streams`.
     """
@@ -36,7 +36,7 @@ def buoyancy(
     time_step: float | None = None,
     dtype: type = np.float32,
 ) -> np.ndarray:
-    """The fields b[run, y, x] at the final time, for parameters of shape (runs, 5)."""
+    """Return the fields b[run, y, x] at the final time, for parameters of shape (runs, 5)."""
     time_step = time_step or TIME_STEPS[grid]
     aspect, beta, log_frequency, flow, width = theta.T[:, :, None, None]
     x = np.linspace(-np.pi, np.pi, grid, endpoint=False)
@@ -67,13 +67,13 @@ def buoyancy(
 
 
 def sensors(fields: np.ndarray) -> np.ndarray:
-    """The values at {-pi/2, 0, pi/2}^2, x fastest."""
+    """Return each field's values at the nine points {-pi/2, 0, pi/2}^2, with x varying fastest."""
     quarter = fields.shape[-1] // 4
     return fields[:, quarter::quarter, quarter::quarter].reshape(len(fields), 9)
 
 
 def observe(theta: np.ndarray, grid: int) -> np.ndarray:
-    """The model: nine buoyancy values at the final time for each row of parameters."""
+    """Run the model, and return nine final buoyancy values for each row of parameters."""
     step = max(1, CELLS_IN_CACHE // grid**2)
     chunks = (theta[start : start + step] for start in range(0, len(theta), step))
     return np.concatenate([sensors(buoyancy(chunk, grid)) for chunk in chunks])

@@ -16,7 +16,7 @@ NOISE, EXTRA, REPLICATES = 0.7, 20, 1000
 def setting(
     d: int, n: int, draws: int, condition: float | None = None, closed_form: bool = False
 ) -> tuple[mrmf.NoiseModel, np.ndarray, list[Groups]]:
-    """The noise model, the true fine covariance and draws of the data, for n coupled rows.
+    """Return the noise model, the true fine covariance and draws of the data, for n coupled runs.
 
     The truth is the Gaussian example's, or has its eigenvectors and the given condition number.
     """
@@ -41,7 +41,10 @@ def setting(
 def penalised(
     groups: Groups, noise: mrmf.NoiseModel, weight: float = 0.1, derivatives: str | None = None
 ) -> mrmf.Regression:
-    """Level 0 is pulled toward the identity, and level 1 toward its further covariance."""
+    """Return the regression of these data, with a penalty on both levels.
+
+    Level 0 is pulled toward the identity, and level 1 toward the covariance of its further runs.
+    """
     return mrmf.Regression(
         groups,
         noise,

@@ -25,7 +25,10 @@ def _plume(rng: np.random.Generator) -> Tables:
 
 
 def _groundwater(rng: np.random.Generator) -> Tables:
-    """Darcy flow through a log-normal medium of 64 modes: every second node of 24^2, and 8^2."""
+    """Return the heads of Darcy flow through a log-normal medium of 64 modes.
+
+    The fine model gives every second node of a 24 x 24 grid, and the coarse one all of 8 x 8.
+    """
     k = np.arange(8)
     coefficients = 0.7 * rng.standard_normal((ROWS, 8, 8)) / (1 + (k[:, None] ** 2 + k**2) / 4)
 
@@ -46,7 +49,7 @@ def _groundwater(rng: np.random.Generator) -> Tables:
 
 
 def _resonances(rng: np.random.Generator) -> Tables:
-    """A response at 90 frequencies. The coarse model puts its three peaks 4% too high."""
+    """Return responses at 90 frequencies, whose three peaks the coarse model puts 4% too high."""
     centres = np.array([1, 1.7, 2.4])[:, None] * rng.uniform(0.85, 1.15, (ROWS, 3, 1))
     damping, frequencies = rng.uniform(0.1, 0.2, (ROWS, 3, 1)), np.linspace(0.5, 3, 90)
     hi, lo = (1 / np.hypot(1 - (frequencies / centres / s) ** 2, damping) for s in (1, 1.04))
@@ -54,7 +57,10 @@ def _resonances(rng: np.random.Generator) -> Tables:
 
 
 def _weather(rng: np.random.Generator) -> Tables:
-    """Lorenz's 40-variable atmosphere. The coarse model has a long time step and a weak forcing."""
+    """Return forecasts of Lorenz's 40-variable atmosphere.
+
+    The coarse model has a long time step and a weak forcing.
+    """
 
     def advance(x: np.ndarray, step: float, forcing: float, time: float) -> np.ndarray:
         def slope(x: np.ndarray) -> np.ndarray:
@@ -72,7 +78,7 @@ def _weather(rng: np.random.Generator) -> Tables:
 
 
 def _inputs_alone(rng: np.random.Generator) -> Tables:
-    """A damped oscillation at 100 times. The coarse level is its four inputs."""
+    """Return a damped oscillation at 100 times, and its four inputs as the coarse level."""
     inputs, times = rng.random((ROWS, 4)), np.linspace(0.05, 8, 100)
     rate, size, decay, phase = inputs.T[:, :, None]
     wave = np.cos((1 + 0.6 * rate) * times + phase)
@@ -80,14 +86,14 @@ def _inputs_alone(rng: np.random.Generator) -> Tables:
 
 
 def _rare_events(rng: np.random.Generator) -> Tables:
-    """Of 60 outputs, ten hardly move except in 3% of the runs."""
+    """Return 60 outputs, of which ten hardly move except in 3% of the runs, and a noisy copy."""
     hi = rng.standard_normal((ROWS, 8)) @ rng.standard_normal((8, 60))
     hi[:, :10] = np.where(rng.random((ROWS, 10)) < 0.03, 3, 1e-4 * hi[:, :10])
     return hi, hi * (1 + 0.1 * rng.standard_normal(hi.shape))
 
 
 def _bounded(rng: np.random.Generator) -> Tables:
-    """Four outputs that level off, against a coarse model that grows without bound."""
+    """Return four outputs that level off, and a coarse model of them that grows without bound."""
     load = rng.standard_normal((ROWS, 4)) @ np.linalg.cholesky(0.5 + 0.5 * np.eye(4)).T
     return np.tanh(load / 2) + 0.1 * rng.standard_normal(load.shape), np.exp(load)
 
@@ -109,7 +115,7 @@ GRIDS = {
 
 @cache
 def tables(name: str) -> Tables:
-    """With flat runs."""
+    """Return the fine and the coarse table of a problem, with each run flattened to a row."""
     rng = stream("table", name)
     if name not in hard_problems.MAKERS:
         return _MAKERS[NAMES.index(name)](rng)
@@ -118,7 +124,7 @@ def tables(name: str) -> Tables:
 
 
 def draw_inputs(n: int, rng: np.random.Generator) -> np.ndarray:
-    """Rows of a table: n distinct ones for the coupled runs, and 30 n more with replacement."""
+    """Return row numbers: n distinct ones for the coupled runs, and 30 n more with replacement."""
     return np.concatenate([rng.choice(ROWS, n, replace=False), rng.integers(ROWS, size=30 * n)])
 
 
@@ -129,4 +135,5 @@ def draw(name: str, n: int, rng: np.random.Generator) -> Tables:
 
 @cache
 def errors(name: str) -> Callable[[np.ndarray], tuple[float, float]]:
+    """Return a function that gives an estimate's two standardised errors on this problem."""
     return common.standardised_errors(common.covariance(tables(name)[0]))
