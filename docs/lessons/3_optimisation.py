@@ -12,8 +12,9 @@
 # ## Derive the gradient
 #
 # The *Euclidean gradient* $\nabla f$ is the matrix for which a small change $U$ changes $f$ by
-# $\operatorname{tr}(\nabla f\, U)$. Take one term $f_i$, drop the index of its datum, and write
-# $M = S^{-1/2} \Sigma S^{-1/2}$. Then $f_i = \tfrac12 \operatorname{tr} (\log M)^2$. Inside a
+# $\operatorname{tr}(\nabla f\, U)$. Take one term
+# $f_i = \tfrac12 \operatorname{dist}^2(\Sigma, S)$, where $S$ is short for $S_i$, and write
+# $M = S^{-1/2} \Sigma S^{-1/2}$. Then $f_i = \tfrac12 \operatorname{tr}[(\log M)^2]$. Inside a
 # trace, a function of a matrix is differentiated like that of a number. So $f_i$ changes by
 # $\operatorname{tr}(M^{-1} (\log M) S^{-1/2} U S^{-1/2})$, and
 #
@@ -29,9 +30,9 @@
 #
 # $$\operatorname{grad} f = \Sigma\, \nabla f\, \Sigma.$$
 #
-# For our term that is $\log(\Sigma S^{-1}) \Sigma$. By the same rule with $X = \Sigma^{1/2}$, it
-# equals $-\log_\Sigma S$. The way down points straight at the datum, as it does for a squared
-# distance in a vector space.
+# For our term that is $\log(\Sigma S^{-1}) \Sigma$. Move $X = \Sigma^{1/2}$ out of the
+# logarithm, by the identity above, and it becomes $-\log_\Sigma S$. So the way down points straight
+# at the datum, as it does for a squared distance in a vector space.
 
 # %%
 import matplotlib.pyplot as plt
@@ -56,7 +57,7 @@ def length(sigma, tangent):
 
 
 def scattered(spread):
-    """Eight matrices of 3 x 3 around the identity."""
+    """Return eight random SPD matrices of 3 x 3, scattered around the identity."""
     return spd.from_tangent(np.eye(3), spread * rng.standard_normal((8, 6)))
 
 
@@ -102,18 +103,25 @@ assert np.allclose(list(slopes.values()), [2, 1], atol=0.05)
 # The second form shows that it is positive definite for every $U$.
 #
 # *Steepest descent* steps against the gradient. *Armijo's rule* halves the step until the cost
-# falls by a set share of what the gradient promised.
+# falls by a set share of what the gradient promised. Very near the minimiser, rounding can hide
+# that fall, so we give up once the step is tiny.
 #
 # We write each optimiser as a function of three things. The *problem* holds the cost and its
 # gradient, in the form that the library pymanopt uses. Then come the start, and a *callback*, which
 # is told of each step that we accept. `mrmf.race` supplies that. It records the steps, and ends the
-# loop once the gradient is shorter than $10^{-6}$.
+# loop once the gradient is shorter than $10^{-6}$. It also counts the *evaluations*: the calls of
+# the cost and of its derivatives.
 
 
 # %%
 def retract(sigma, tangent):
     moved = sigma + tangent + tangent @ np.linalg.solve(sigma, tangent) / 2
     return (moved + moved.T) / 2
+
+
+leap, nudge = -5 * sigma, 1e-4 * direction
+assert np.linalg.eigvalsh(sigma + leap)[0] < 0 < np.linalg.eigvalsh(retract(sigma, leap))[0]
+assert np.abs(retract(sigma, nudge) - (sigma + nudge)).max() < 1e-6
 
 
 def descent(problem, sigma, callback):
@@ -123,12 +131,17 @@ def descent(problem, sigma, callback):
         promised = length(sigma, downhill) ** 2
         while now - (then := problem.cost(retract(sigma, size * downhill))) < 0.1 * size * promised:
             size /= 2
+            if size < 1e-12:
+                return sigma
         sigma, now = retract(sigma, size * downhill), then
         callback(sigma)
 
 
 def posed(data):
-    """The problem of their mean, and a start. Its Hessian is written in the next sections."""
+    """Return the problem of finding the data's Fréchet mean, and a start.
+
+    Descent needs no Hessian, so `hessian_product` can wait until a later section.
+    """
     manifold = pymanopt.manifolds.SymmetricPositiveDefinite(3)
     function = pymanopt.function.numpy(manifold)
     problem = pymanopt.Problem(
@@ -142,7 +155,9 @@ def posed(data):
 
 result = mrmf.race([posed(data)], {"descent": descent})
 print(f"descent took {result.evaluations['descent'][0]:.0f} evaluations")
-assert spd.distance(result.traces["descent"][0].point, spd.frechet_mean(data)) < 1e-5
+(trace,) = result.traces["descent"]
+assert spd.distance(trace.point, spd.frechet_mean(data)) < 1e-5
+assert length(trace.point, gradient(trace.point, data)) < 1e-6
 
 # %% [markdown]
 # ## Curvature and the Hessian
@@ -165,7 +180,7 @@ assert spd.distance(result.traces["descent"][0].point, spd.frechet_mean(data)) <
 
 # %%
 def hessian(whitened):
-    """At the identity, as a matrix that acts on vectorised tangents."""
+    """Return the cost's Hessian at the identity, as a matrix that acts on vectorised tangents."""
     d = whitened.shape[-1]
     basis, terms = spd.unvectorize(np.eye(d * (d + 1) // 2)), []
     for values, axes in zip(*np.linalg.eigh(whitened), strict=True):
@@ -179,7 +194,9 @@ def hessian(whitened):
 u, h = rng.standard_normal(6), 1e-3
 before, at, after = (cost(spd.from_tangent(np.eye(3), t * u), data) for t in (-h, 0, h))
 assert np.isclose((before - 2 * at + after) / h**2, u @ hessian(data) @ u, rtol=1e-5)
-print("its eigenvalues at the identity:", np.linalg.eigvalsh(hessian(data)).round(2))
+eigenvalues = np.linalg.eigvalsh(hessian(data))
+print("its eigenvalues at the identity:", eigenvalues.round(2))
+assert np.isclose(eigenvalues[0], 1) and eigenvalues[-1] > 1.1
 
 # %% [markdown]
 # ## A trust-region step
@@ -205,7 +222,7 @@ def best_step(g, H, radius):
 
 
 def hessian_product(sigma, tangents, data):
-    """The Hessian at any point, applied to a tangent vector there, or to a stack of them."""
+    """Return the Hessian at `sigma`, applied to a tangent vector there or to a stack of them."""
     factor = np.linalg.cholesky(sigma)
     whitener = np.linalg.inv(factor)
     whitened = whitener @ tangents @ whitener.T
@@ -215,7 +232,7 @@ def hessian_product(sigma, tangents, data):
 
 def trust_region(problem, sigma, callback):
     now, radius = problem.cost(sigma), 1.0
-    while True:
+    while radius > 1e-12:
         factor = np.linalg.cholesky(sigma)
         basis = factor @ spd.unvectorize(np.eye(6)) @ factor.T  # orthonormal at sigma
         g = spd.inner(sigma, basis, problem.riemannian_gradient(sigma))
@@ -232,19 +249,20 @@ def trust_region(problem, sigma, callback):
         if ratio > 0.1:
             sigma, now = trial, then
             callback(sigma)
+    return sigma
 
 
-result = mrmf.race([posed(data)], {"ours": trust_region})
-print(f"the trust region took {result.evaluations['ours'][0]:.0f} evaluations")
-assert spd.distance(result.traces["ours"][0].point, spd.frechet_mean(data)) < 1e-5
+result = mrmf.race([posed(data)], {"trust region": trust_region})
+print(f"the trust region took {result.evaluations['trust region'][0]:.0f} evaluations")
+assert spd.distance(result.traces["trust region"][0].point, spd.frechet_mean(data)) < 1e-5
 
 # %% [markdown]
 # ## The race
 #
 # One problem proves little, so we take 20, from tight clouds to wide ones. A third runner always
 # takes the step of size 1 by the exponential, which would be perfect in a vector space. A
-# *performance profile* shows the share of the problems that each solves within a multiple of the
-# least work.
+# *performance profile* compares them. At the position 2, for example, it shows the share of the
+# problems that a runner solved with at most twice the evaluations of that problem's winner.
 
 
 # %%
@@ -270,29 +288,38 @@ mrmf.plot.performance_profile(work, ax=every)
 every.set(xlabel="evaluations, as a multiple of the least", title="All 20 problems")
 figure.suptitle("The race of three optimisers")
 
-assert np.isfinite([work["trust region"], work["descent"]]).all()
+for trace in (*race.traces["trust region"], *race.traces["descent"]):
+    assert trace.history[-1].gradient_norm < 1e-4
 assert np.median(work["trust region"]) < np.median(work["descent"])
 for cloud, count in zip(clouds, work["steps of size 1"], strict=True):
     whitened = spd.from_tangent(np.eye(3), spd.to_tangent(spd.frechet_mean(cloud), cloud))
     largest = np.linalg.eigvalsh(hessian(whitened))[-1]
     assert np.isinf(count) == (largest > 2) or abs(largest - 2) < 0.1
 
+digits = {name: -np.log10([s.gradient_norm for s in t.history]) for name, t in middle.items()}
+assert np.allclose(*np.diff(digits["descent"][-3:]), rtol=0.1)
+assert digits["trust region"][-1] > 1.8 * digits["trust region"][-2]
+
 # %% [markdown]
-# Descent gains a fixed number of digits at each step, and the trust region doubles its digits near
-# the end. Steps of size 1 overshoot if the Hessian at the minimiser has an eigenvalue above 2, and
-# then never settle. The count flatters the trust region, since it takes a whole Hessian for one
+# Descent and the trust region always come close to the minimiser, though rounding can stop them
+# short of $10^{-6}$. Near the end, descent gains a fixed number of correct digits at each step,
+# while the trust region doubles its digits. Steps of size 1 overshoot if the Hessian at the
+# minimiser has an eigenvalue above 2, and then they never settle.
+#
+# The count flatters the trust region, since we ask for the whole Hessian in one call, which is one
 # evaluation. `print(race)` gives the times too, and [Solvers](../solvers.md) shows how to race an
 # optimiser on mrmf's own cost.
 #
 # ## Exercises
 #
-# 1. For Gaussian runs with the sample covariance $S$, the negative log-likelihood is proportional
-#    to $\log \det \Sigma + \operatorname{tr}(\Sigma^{-1} S)$. Derive its Riemannian gradient, and
-#    check it.
-# 2. Where does the retraction take a number $\sigma$ for the step $u\sigma$? What does that mean
-#    for a start that is 1,000 times too large?
-# 3. Make the data diagonal, so that they commute. How many steps of size 1 does the exponential
-#    need, and why?
+# 1. Gaussian runs with a known mean have the sample covariance $S$. Up to constants, their negative
+#    log-likelihood is $\log \det \Sigma + \operatorname{tr}(\Sigma^{-1} S)$. Derive its Riemannian
+#    gradient, and check it by finite differences.
+# 2. A 1 x 1 matrix is a variance $\sigma$. Where does `retract` take it for the step $U = u\sigma$?
+#    Let there be one datum, and start 1,000 times above it. What does a step of size 1 against the
+#    gradient do, and what is the least number of steps that could reach the datum?
+# 3. Make the data and the start diagonal, so that they all commute. How many steps does
+#    `unit_steps` need, and why?
 #
 # ## Solutions
 #
@@ -309,17 +336,23 @@ before, after = (surprise(spd.exp(sigma, t * direction)) for t in (-1e-5, 1e-5))
 assert np.isclose((after - before) / 2e-5, spd.inner(sigma, sigma - data[0], direction))
 
 # %% [markdown]
-# **2.** It goes to $\sigma (1 + u + u^2 / 2)$, which is never below $\sigma / 2$. So it takes at
-# least ten steps to shrink a variance 1,000 times, where the exponential needs one. Worse, a step
-# with $u < -2$ goes the wrong way. A retraction is right only for short steps, which is why we need
-# Armijo's rule or a trust region.
+# **2.** It goes to $\sigma (1 + u + u^2 / 2)$, which is above $\sigma$ if $u < -2$. The step of
+# size 1 has $u = -\log 1000$. The exponential would land on the datum, but the retraction goes the
+# wrong way, and makes $\sigma$ 18 times larger. It is right only for short steps, which is why we
+# need Armijo's rule or a trust region. No step does more than halve $\sigma$, so it takes at least
+# ten.
 
 # %%
-reached = [retract(np.eye(1), np.array([[u]])).item() for u in np.linspace(-8, 0, 81)]
-assert np.isclose(min(reached), 0.5) and reached[0] > 1
+datum, start = np.ones((1, 1, 1)), np.array([[1000.0]])
+downhill = -gradient(start, datum)
+assert np.allclose(spd.exp(start, downhill), datum)
+assert np.allclose(retract(start, downhill) / start, 18, atol=0.1)
+factors = [(retract(start, u * start) / start).item() for u in np.linspace(-8, 0, 81)]
+assert np.isclose(min(factors), 0.5) and np.ceil(-np.log(1000) / np.log(min(factors))) == 10
 
 # %% [markdown]
-# **3.** It needs one. The logarithms of diagonal matrices form a vector space, with no curvature.
+# **3.** It needs one. Between diagonal matrices, the intrinsic distance is the ordinary distance of
+# their logarithms. So this is the mean in a vector space, with no curvature.
 
 # %%
 diagonal = data * np.eye(3)
