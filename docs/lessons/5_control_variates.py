@@ -11,6 +11,9 @@
 #
 # $$\hat\mu_y = \bar y + \alpha (\mu_x - \bar x), \qquad \alpha = \Gamma_{yx} / \Gamma_{xx}.$$
 #
+# Here $\Gamma$ is the covariance of $(\bar y, \bar x)$. We call $x$ a *control variate*, and
+# $\alpha$ its *gain*.
+#
 # The same $\hat\mu_y$ makes the residual $r = (\bar y - \mu_y, \bar x - \mu_x)$ least surprising:
 # it minimises $r^T \Gamma^{-1} r$.
 
@@ -39,9 +42,10 @@ assert np.isclose(by_formula, by_regression)
 # %% [markdown]
 # ## One idea, three geometries
 #
-# For covariances, only the meaning of "difference" has to be chosen. Below, $S$ and $S_x$ are the
-# fine and coarse covariances of the shared runs, $\bar S$ is that of all coarse runs, and the gain
-# $G$ is a linear operator.
+# Now we want the covariance $\Sigma$ of an expensive, *fine* model, with the help of a cheap,
+# *coarse* one. Only the meaning of "difference" has to be chosen. Below, $S$ and $S_x$ are the fine
+# and coarse covariances of the runs that share their inputs, and $\bar S$ is that of all coarse
+# runs. The gain $G$ is now a linear map between symmetric matrices.
 #
 # | Geometry | Equation for $\Sigma$ | `method` |
 # |---|---|---|
@@ -49,13 +53,17 @@ assert np.isclose(by_formula, by_regression)
 # | log-Euclidean | $\log S - \log \Sigma = G (\log S_x - \log \bar S)$ | `"lemf"` |
 # | affine-invariant | $\log_\Sigma S = G \log_{\bar S} S_x$ | `"mrmf"` |
 #
-# A *calibration* learns all three gains from earlier runs, the *pilot*. The last equation is not
-# linear in $\Sigma$, so mrmf solves it as a regression. It also adds a penalty, which pulls
-# $\Sigma$ toward $\bar S$. To tell the two effects apart, we calibrate once more with a weight of
-# 0.
+# The names stand for the Euclidean, log-Euclidean and manifold regression multifidelity estimators.
+# A *calibration* learns all three gains from earlier runs, the *pilot*.
 #
-# Our coarse model is really wrong: its noise makes the smallest variance nearly four times too
-# large.
+# The last equation is not linear in $\Sigma$, so mrmf solves it as a regression. It also adds a
+# *penalty* $\lambda \operatorname{dist}^2(\Sigma, \bar S)$ to the cost, which pulls $\Sigma$ toward
+# $\bar S$. A larger weight $\lambda$ fits the data less well. The calibration tries many weights.
+# Of those that leave about the Mahalanobis distance that chance would, it takes the most accurate.
+# To tell the penalty's effect from the geometry's, we calibrate once more with a weight of 0.
+#
+# Our coarse model is the fine one plus noise, which makes the smallest variance nearly four times
+# too large.
 
 # %%
 rng = np.random.default_rng(0)
@@ -65,18 +73,32 @@ calibration = mrmf.calibrate(*pilot, sizes=sizes, rng=1, trials=16)
 no_penalty = mrmf.calibrate(*pilot, sizes=sizes, rng=1, trials=16, penalties=[0])
 _ = mrmf.plot.penalty_selection(calibration).set_title("The weight that still fits the data")
 
+smallest = np.linalg.eigvalsh(problem.covariance)[0]
+assert 3.5 < (smallest + 0.3) / smallest < 4
+
+# With no penalty, the estimate solves the table's last equation.
+hi, lo = pilot[0][:8], pilot[1][:400]
+sigma, gamma = mrmf.estimate(hi, lo, calibration=no_penalty).covariance, no_penalty.noise.matrix(0)
+fine_residual = spd.vectorize(spd.log(sigma, np.cov(hi.T)))
+coarse_residual = spd.vectorize(spd.log(np.cov(lo.T), np.cov(lo[:8].T)))
+gain = gamma[:6, 6:] @ np.linalg.inv(gamma[6:, 6:])
+assert np.allclose(fine_residual, gain @ coarse_residual, atol=1e-4)
+
 # %% [markdown]
-# Now compare them over 150 data sets. An indefinite result is infinitely far from the truth. The
-# 400 coarse runs cost as much as 4 fine ones, so the budget would also buy 12 fine runs.
+# Now compare them over 150 data sets, each with 8 fine and 400 coarse runs. A result that has a
+# negative eigenvalue is *indefinite*, and counts as infinitely far from the truth. The coarse runs
+# cost as much as 4 fine ones, so the same budget could buy 12 fine runs instead.
 
 # %%
 import warnings
 
 warnings.filterwarnings("ignore", "The .* estimate is indefinite")  # we count those ourselves
 trials = [problem.draw(sizes, rng) for _ in range(150)]
+assert np.dot(sizes, problem.costs) == 12
 
 
 def errors(**options):
+    """Return each trial's intrinsic distance to the truth, with the infinite ones last."""
     fits = [mrmf.estimate(hi, lo, screen=False, **options) for hi, lo in trials]
     good = [fit.covariance for fit in fits if fit.converged]
     return np.append(spd.distance(problem.covariance, good), [np.inf] * (150 - len(good)))
@@ -116,41 +138,64 @@ assert 0.8 < median["mrmf, no penalty"] / median["12 fine runs alone"] < 1.2
 #   With so noisy a coarse model, it is only about as good as 12 fine runs.
 # - **The geometry** adds little accuracy: without its penalty, mrmf is level with EMF in the
 #   median. What it buys is a result that is always a covariance.
-# - **The penalty** gives the rest of the gain. It blends two estimates whose errors differ, and EMF
-#   or LEMF could be blended too.
+# - **The penalty** gives the rest of the gain. It blends two estimates whose errors differ. That
+#   idea is not tied to the regression: LEMF also improves if we move it toward $\bar S$.
 #
 # The pilot had 3,000 fine runs, and the gains carry some of that knowledge into each estimate.
-# Anyone who owned such a pilot would just use its covariance.
-#
+# Anyone who had such a pilot would do far better to use its covariance.
+
+# %%
+options = {"method": "lemf", "calibration": calibration, "screen": False}
+lemf = [mrmf.estimate(hi, lo, **options) for hi, lo in trials[:50]]
+ends = [fit.covariance for fit in lemf], [np.cov(lo.T) for _, lo in trials[:50]]
+unmoved, moved = (spd.distance(problem.covariance, spd.geodesic(*ends, t)) for t in (0, 0.3))
+assert np.median(moved) < np.median(unmoved)
+assert spd.distance(problem.covariance, np.cov(pilot[0].T)) < 0.25 * median["mrmf"]
+
+# %% [markdown]
 # ## Exercises
 #
-# 1. How much survives with no pilot at all?
-# 2. Regression needs no nesting. Estimate from three models, of which the finest and the coarsest
-#    never share an input. Let the cheap ones understate every output, by 30% and by 50%.
+# 1. Given no calibration, `estimate` uses its default method, which needs no pilot. Find its median
+#    error on the same trials. Which of the estimators above does it beat?
+# 2. The regression does not need the fine inputs to be run by every model. Take three models from
+#    `mrmf.datasets.gaussian(d=3, noise=[0.001, 0.002])`, so that the cheap ones add little noise.
+#    Bias them by multiplying the outputs of level 1 by 0.7, and those of level 2 by 0.5. Run levels
+#    0 and 1 on 10 inputs, levels 1 and 2 on 100 others, and level 2 alone on 2,000 more. Pass these
+#    as `groups=[{0: ..., 1: ...}, {1: ..., 2: ...}, {2: ...}]` to `estimate`. Over 20 trials, how
+#    does its median error compare with that of each level alone? Then try `noise=[0.3, 0.6]`.
 #
 # ## Solutions
 #
-# **1.** The default learns from the 8 coupled runs, and still beats those runs and the coarse model
-# alone. The rest of the calibrated estimator's lead came from its pilot.
+# **1.** The default learns from the 8 shared runs alone. It still beats those runs and the coarse
+# model, but it does not reach the calibrated mrmf. [Lesson 9](9_the_default.md) explains how it
+# works.
 
 # %%
 no_pilot = np.median(errors())
 print(f"no pilot: median {no_pilot:.2f}")
-assert no_pilot < 0.85 * alone
+assert median["mrmf"] < no_pilot < 0.85 * alone
 
 # %% [markdown]
-# **2.** Level 2 corrects level 1, which corrects level 0.
+# **2.** Level 2 corrects level 1, which corrects level 0. With little noise, the estimate has under
+# half the error of any level alone, in spite of the bias. With more noise, the cheap runs say less
+# about the fine ones, and most of that gain is lost.
+
 
 # %%
-three, distances = mrmf.datasets.gaussian(d=3, noise=[0.001, 0.002]), []
-for _ in range(20):
-    a, b, c = (three.draw((n, n, n), rng) for n in (10, 100, 2000))
-    groups = [{0: a[0], 1: 0.7 * a[1]}, {1: 0.7 * b[1], 2: 0.5 * b[2]}, {2: 0.5 * c[2]}]
-    fit = mrmf.estimate(groups=groups, screen=False)
-    levels = [np.cov(np.vstack([g[i] for g in groups if i in g]).T) for i in range(3)]
-    distances.append(spd.distance(three.covariance, [fit.covariance, *levels]))
-mrmf.plot.coupling(fit).set_title("Which levels share their inputs")
+def chain(noise):
+    """Return the last fit, and the estimate's median error over that of the best level alone."""
+    three, distances = mrmf.datasets.gaussian(d=3, noise=noise), []
+    for _ in range(20):
+        a, b, c = (three.draw((n, n, n), rng) for n in (10, 100, 2000))
+        groups = [{0: a[0], 1: 0.7 * a[1]}, {1: 0.7 * b[1], 2: 0.5 * b[2]}, {2: 0.5 * c[2]}]
+        fit = mrmf.estimate(groups=groups, screen=False)
+        levels = [np.cov(np.vstack([g[i] for g in groups if i in g]).T) for i in range(3)]
+        distances.append(spd.distance(three.covariance, [fit.covariance, *levels]))
+    together, *each_level = np.median(distances, axis=0)
+    print(f"noise {noise}: {together:.2f}; levels 0, 1 and 2 alone have", np.round(each_level, 2))
+    return fit, together / min(each_level)
 
-ours, *rivals = np.median(distances, axis=0)
-print(f"median distance {ours:.2f}; levels 0, 1 and 2 alone have", np.round(rivals, 2))
-assert ours < 0.5 * min(rivals)
+
+(fit, quiet), (_, noisy) = chain([0.001, 0.002]), chain([0.3, 0.6])
+mrmf.plot.coupling(fit).set_title("Which levels share their inputs")
+assert quiet < 0.5 < noisy
