@@ -5,12 +5,15 @@
 # solver differ, and why the cost needs its penalty.
 #
 # The data are a fine and a coarse sample covariance of 10 shared runs. We treat the coarse model's
-# true covariance as known, and take $\Gamma$ from 1,000 replicates. As in the paper, the penalty
-# here pulls toward the identity.
+# true covariance as known. The cost is the squared Mahalanobis distance of
+# [lesson 2](2_statistics.md), with $\Gamma$ from 1,000 replicates, plus a penalty
+# $\lambda \operatorname{dist}^2(\Sigma, R)$. We take $\lambda = 0.1$, and as in the paper, the
+# *reference* $R$ is the identity.
 
 # %%
 import warnings
 
+import autograd
 import autograd.numpy as anp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -26,9 +29,9 @@ runs = [rows.reshape(1001, 10, 2) for rows in problem.draw((10_010, 10_010), rng
 noise = mrmf.NoiseModel.from_replicates([{0: fine, 1: coarse}], means={0: truth, 1: known})
 
 # %% [markdown]
-# ## The problem in 25 lines
+# ## The problem in pymanopt
 #
-# pymanopt needs a manifold and a cost, and autograd supplies the derivatives.
+# pymanopt needs a manifold and a cost, and the library autograd differentiates the cost for it.
 
 # %%
 precision = np.linalg.inv(noise.matrix(0))
@@ -36,11 +39,13 @@ manifold = pymanopt.manifolds.SymmetricPositiveDefinite(2)
 
 
 def function(matrix, scalar):
+    """Return the matrix with the function `scalar` applied to its eigenvalues."""
     values, vectors = anp.linalg.eigh(matrix)
     return (vectors * scalar(values)) @ vectors.T
 
 
 def residual(base, datum):
+    """Return the logarithm of `datum` at `base`, as a vector."""
     root = function(base, anp.sqrt)
     inverse = anp.linalg.inv(root)
     log = root @ function(inverse @ datum @ inverse, anp.log) @ root
@@ -54,18 +59,24 @@ def cost(sigma):
 
 
 optimiser = pymanopt.optimizers.TrustRegions(verbosity=0)
-mine = optimiser.run(pymanopt.Problem(manifold, cost), initial_point=S_hi + 0.01 * known)
+by_hand = optimiser.run(pymanopt.Problem(manifold, cost), initial_point=S_hi + 0.01 * known)
 
 # %% [markdown]
-# The start is beside `S_hi`, not on it: there, the whitened datum has equal eigenvalues and the
-# derivative of `eigh` is NaN. The library has no such trouble, and finds the same matrix.
+# We start beside `S_hi`, and not on it. Where the base equals the datum, we take the logarithm of
+# the identity, whose eigenvalues are equal. autograd's derivative of `eigh` divides by their
+# difference, so it is NaN unless rounding happens to part them. The library has no such trouble,
+# and finds the same matrix.
 
 # %%
+with np.errstate(all="ignore"):
+    assert np.isnan(autograd.jacobian(residual)(np.eye(2), np.eye(2))).any()
+
 data = [{0: S_hi, 1: S_lo}]
 regression = mrmf.Regression(data, noise, penalty={0: 0.1}, fixed={1: known})
 fit = mrmf.solve(regression)
-print(f"my cost {mine.cost:.6f}, the library's {fit.cost:.6f}")
-assert spd.distance(mine.point, fit.covariance) < 1e-5
+print(f"our cost {by_hand.cost:.6f}, the library's {fit.cost:.6f}")
+assert spd.distance(by_hand.point, fit.covariance) < 1e-5
+assert mrmf.solve(regression, initial=[S_hi, known]).converged
 
 # %% [markdown]
 # Was it worth solving? Here is the median distance to the truth over 100 data sets, beside that of
@@ -91,16 +102,25 @@ assert median["regression"] == min(median.values())
 # %% [markdown]
 # ## Trust-regions against square roots
 #
-# The paper avoids the manifold: it writes $\Sigma = B^2$ and lets a flat optimiser move $B$. Both
-# routes end in one place. Trust-regions uses the exact Hessian, so near the end it doubles its
-# correct digits at each step. We start both far away, to see their paths. The right panel has the
-# solver's own estimate of the distance left, which is exact only near the end.
+# The paper avoids the manifold: it writes $\Sigma = B^2$, and lets an ordinary optimiser move the
+# symmetric matrix $B$. That is the *square-root* solver. It ends in the same place as
+# trust-regions, but takes more steps. Trust-regions uses the exact Hessian, so near the end it
+# almost doubles its correct digits at each step.
+#
+# We start both far away, to see their paths. The right panel shows each solver's estimate of the
+# distance that is left, which is accurate only near the end.
 
 # %%
 start = [np.diag([2.0, 2.0]), known]
 fits = [mrmf.solve(regression, name, initial=start) for name in ("trust-regions", "square-root")]
 assert spd.distance(fits[0].covariance, fits[1].covariance) < 1e-5
 assert fits[0].iterations < fits[1].iterations
+
+estimated = np.array([step.newton_step for step in fits[0].history])
+path = [regression.unpack(step.point)[0] for step in fits[0].history[:-1]]
+mistakes = np.abs(estimated[:-1] / spd.distance(fits[0].covariance, path) - 1)
+assert estimated[-1] < estimated[-2] ** 1.5
+assert mistakes[-1] < 0.1 < mistakes.max()
 
 _, (left, right) = plt.subplots(
     1, 2, figsize=(10, 4), layout="constrained", gridspec_kw={"wspace": 0.1}
@@ -132,18 +152,31 @@ tip = [1e-6 * S_hi, 1e-6 * S_lo]
 assert free.cost(tip) < 1e-6 and held.cost(tip) > 50
 
 # %% [markdown]
-# The penalty $\lambda \operatorname{dist}^2(\Sigma, R)$ grows without bound toward the wall, and
-# closes that exit. If its reference $R$ lies beyond the hump, it can make a *far minimum* there
-# instead, and `solve` warns of those.
-#
+# Without a penalty, only a hump in the cost separates the estimate from that collapse. The penalty
+# grows without bound toward the wall, and so closes that exit. But if its reference lies beyond the
+# hump, it can make a *far minimum* there, with a variance far below the data's. `solve` warns of
+# those, and keeps the warning in the fit's notes.
+
+# %%
+tiny = {0: 1e-3 * np.eye(2)}
+misled = mrmf.Regression(data, noise, penalty={0: 1}, reference=tiny, fixed={1: known})
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "Level 0 reached a far minimum")
+    assert "far minimum" in mrmf.solve(misled).notes[0]
+
+# %% [markdown]
 # ## Exercises
 #
-# 1. Start the unpenalised problem beyond the hump. What does the library report?
-# 2. Add a cost term of your own, which holds the trace near 1.
+# 1. Solve the unpenalised problem `free` from a start beyond the hump, at 0.05 times the data. What
+#    are the fit's `status` and `message`?
+# 2. Add the term $10^4 (\operatorname{tr} \Sigma - 1)^2$ to the cost of `regression`. What becomes
+#    of the estimate's trace? `Regression` takes such a term as `extra_cost`, a function of the list
+#    of the levels' covariances.
 #
 # ## Solutions
 #
-# **1.** It warns of the collapse, and its status says so.
+# **1.** The search slides to the tip of the cone. `solve` warns of the collapse, and the status
+# says so.
 
 # %%
 with warnings.catch_warnings():
@@ -153,7 +186,8 @@ print(lost.status, "-", lost.message)
 assert lost.status is mrmf.Status.COLLAPSED
 
 # %% [markdown]
-# **2.** Any function written in `autograd.numpy` will do.
+# **2.** The trace ends within 1% of 1. Write the term in `autograd.numpy`, so that the library can
+# differentiate it.
 
 # %%
 def unit_trace(covariances):
