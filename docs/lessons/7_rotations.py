@@ -2,15 +2,18 @@
 # # 7. The same recipe on another manifold
 #
 # **You will learn** that nothing in the recipe needs covariances. The paper's conclusion proposes
-# rotations, so we estimate a mean rotation on pymanopt's SO(3).
+# rotations, so we estimate a mean rotation. The rotations of space form a manifold called SO(3),
+# and the recipe has four steps.
 #
 # 1. Summarise each level by its Fréchet mean.
 # 2. Take residuals with the manifold's logarithm.
 # 3. Estimate their covariance $\Gamma$.
 # 4. Minimise the Mahalanobis distance over the manifold.
 #
-# The model is a tumbling body with a random spin, and its output is the final attitude. The fine
-# model takes 100 time steps and the coarse one takes 4.
+# The model is a tumbling body with a random spin, and its output is its final *attitude*: the
+# rotation from where it began. The fine model takes 100 time steps and the coarse one takes 4, so a
+# coarse run costs 1/25 of a fine one. On this manifold, the logarithm is a *rotation vector*. It
+# points along the axis of a turn, and its length is the angle.
 
 # %%
 import matplotlib.pyplot as plt
@@ -35,7 +38,7 @@ def spins(count):
 
 
 def log(base, rotations):
-    """The rotation vectors that lead from `base` to `rotations`."""
+    """Return the rotation vectors that lead from `base` to `rotations`."""
     return (base.inv() * rotations).as_rotvec()
 
 
@@ -49,17 +52,23 @@ def frechet_mean(rotations):
 population = spins(10_000)
 every_fine, every_coarse = tumble(population, 100), tumble(population, 4)
 truth = frechet_mean(every_fine)
+assert np.allclose(log(truth, every_fine).mean(axis=0), 0, atol=1e-6)
 
 # %% [markdown]
 # ## The regression
 #
-# The residuals are those of the two means of the shared runs. As in the paper, the coarse level is
-# fixed at the mean of all its runs. $\Gamma$ is 6 x 6, so a dozen runs can estimate it: no pilot.
+# The data are the fine and the coarse mean of the shared runs. Each has a residual: the logarithm
+# that leads to it from its level's true mean. The fine level's true mean is the unknown. As in the
+# paper, the coarse level's is fixed at the mean of all its runs.
 #
-# SciPy's logarithm is not written in autograd, so we give pymanopt the gradient. A small turn $w$
-# of the unknown changes its residual $r$ by $-J(r)^{-1} w$, where $J$ is the left Jacobian of
-# SO(3). pymanopt stores a tangent vector as the skew matrix of $w$, whose squared norm is
-# $2|w|^2$.
+# $\Gamma$ is only 6 x 6, so we need no pilot, and estimate it from a dozen shared runs. That gives
+# the covariance of single runs and not of their means, but a factor does not move the minimiser.
+#
+# autograd cannot differentiate SciPy's logarithm, so we give pymanopt the gradient. A small turn
+# $w$ of the unknown changes its residual $r$ by $-J(r)^{-1} w$. The matrix $J$ is known as the
+# *left Jacobian* of SO(3); we quote its inverse, and check it. pymanopt stores a tangent vector as
+# the *skew matrix* of $w$, which maps $v$ to $w \times v$. Its squared norm is $2|w|^2$, and that 2
+# cancels the one from differentiating the square.
 
 # %%
 manifold = pymanopt.manifolds.SpecialOrthogonalGroup(3)
@@ -75,7 +84,14 @@ def inverse_jacobian(r):
     return np.eye(3) - skew(r) / 2 + bend * skew(r) @ skew(r)
 
 
+w, base, datum = np.array([1e-6, -2e-6, 3e-6]), every_fine[0], every_fine[1]
+change = log(base * Rotation.from_rotvec(w), datum) - log(base, datum)
+assert np.allclose(change, -inverse_jacobian(log(base, datum)) @ w, rtol=0, atol=1e-10)
+assert np.isclose(manifold.norm(base.as_matrix(), skew(w)) ** 2 / (w @ w), 2)
+
+
 def multifidelity_mean(fine, coarse):
+    """Return the regression's estimate. The first coarse runs share the fine runs' inputs."""
     shared = coarse[: len(fine)]
     S_hi, S_lo = frechet_mean(fine), frechet_mean(shared)
     precision = np.linalg.inv(np.cov(np.hstack([log(S_hi, fine), log(S_lo, shared)]).T))
@@ -104,7 +120,8 @@ def multifidelity_mean(fine, coarse):
 # %% [markdown]
 # ## What it gains
 #
-# With 12 fine runs and 300 coarse ones, the budget equals that of 24 fine runs.
+# The budget for 12 fine and 300 coarse runs could instead buy 24 fine runs, or 600 coarse ones. The
+# regression has under half the error of either.
 
 # %%
 def draw(fine, coarse):
@@ -129,20 +146,24 @@ ax.set_xticks(range(4), estimators)
 ax.set(xlabel="runs", ylabel="error of the mean rotation (degrees)", ylim=0)
 ax.set_title("The error in each of 40 trials")
 
-ours = squared["12 fine + 300 coarse"]
-print(f"the same fine runs alone have {squared['12 fine'] / ours:.0f} times the squared error")
-assert 4 * ours < min(squared["12 fine"], squared["24 fine"], squared["600 coarse"])
+both = squared.pop("12 fine + 300 coarse")
+print(f"12 fine runs alone have {squared['12 fine'] / both:.0f} times the squared error")
+assert 4 * both < min(squared.values())
 
 # %% [markdown]
 # ## Exercises
 #
-# 1. Derive the closed form of this regression, and check the optimiser against it.
-# 2. The cost of lessons 4 and 6 could collapse. Can this one?
+# 1. Split the residual into its fine part $r_y$ and its coarse part $r_x$, as in
+#    [lesson 5](5_control_variates.md#one-number). Which $r_y$ minimises the cost, and which
+#    rotation has that residual? Check `multifidelity_mean` against your answer.
+# 2. The cost of lessons 4 and 6 could collapse: a tiny estimate had tiny residuals, however far it
+#    lay from the data. Can that happen here?
 #
 # ## Solutions
 #
-# **1.** The minimiser has the fine residual $\Gamma_{yx} \Gamma_{xx}^{-1} r_x$: a control variate
-# again.
+# **1.** The minimiser has the fine residual $\Gamma_{yx} \Gamma_{xx}^{-1} r_x$, which is a control
+# variate again. The estimate is the fine runs' mean, turned back by that rotation vector. The
+# optimiser stops a little short of it, by far less than the estimate's error.
 
 # %%
 fine, coarse = draw(12, 300)
@@ -150,12 +171,15 @@ S_hi, S_lo = frechet_mean(fine), frechet_mean(coarse[:12])
 gamma = np.cov(np.hstack([log(S_hi, fine), log(S_lo, coarse[:12])]).T)
 r_hi = gamma[:3, 3:] @ np.linalg.solve(gamma[3:, 3:], log(frechet_mean(coarse), S_lo))
 closed_form = S_hi * Rotation.from_rotvec(-r_hi)
-assert np.linalg.norm(log(closed_form, multifidelity_mean(fine, coarse))) < 1e-4
+gap = np.linalg.norm(log(closed_form, multifidelity_mean(fine, coarse)))
+assert np.degrees(gap) < 0.05
 
 # %% [markdown]
-# **2.** No. SO(3) has no boundary, and the length of a residual is the angle itself, so a residual
-# is small only near its datum.
+# **2.** No. The length of a residual is the distance to its datum, wherever the estimate lies. So a
+# residual is small only near its datum.
 
 # %%
 anywhere = Rotation.from_rotvec(rng.standard_normal((100, 3)))
-assert np.allclose(np.linalg.norm(log(anywhere, S_hi), axis=1), (anywhere.inv() * S_hi).magnitude())
+distances = [manifold.dist(point, S_hi.as_matrix()) for point in anywhere.as_matrix()]
+lengths = np.linalg.norm(log(anywhere, S_hi), axis=1)
+assert np.allclose(2**0.5 * lengths, distances)  # pymanopt measures the skew matrix
