@@ -38,9 +38,9 @@ models = [partial(temperature, cells=32), partial(temperature, cells=8)]
 costs = [1, 1 / 64]
 
 # %% [markdown]
-# Draw one long table of inputs. A size runs a model on its first rows, and a list of positions
-# runs it on those. This toy is quick, so `n_jobs=1` keeps it in one process; without that, `sample`
-# uses every core.
+# Draw one long table of inputs. For each model, `sample` takes either a number of first rows to
+# run, or a list of row positions. This toy is quick, so `n_jobs=1` keeps it in one process; without
+# that, `sample` uses every core.
 
 # %%
 inputs = np.random.default_rng(0).standard_normal((5000, 9))
@@ -49,8 +49,9 @@ run = partial(mrmf.sample, models, inputs, vectorized=False, checkpoint="runs/",
 # %% [markdown]
 # ## 2. Plan
 #
-# A *pilot* is a few runs of every model on shared inputs. For fields 20 to 30 will do, and for a
-# handful of outputs, two or three for each. From it, `allocate` splits the budget.
+# A *pilot* is a few runs of every model on shared inputs. For a field, 20 to 30 runs will do. For a
+# handful of outputs, take two or three runs for each output. From the pilot, `allocate` splits the
+# budget.
 
 # %%
 pilot = run([20, 20])
@@ -79,11 +80,12 @@ print(hi.shape, lo.shape, chosen)
 assert np.array_equal(hi[:20], pilot[0])
 
 # %% [markdown]
-# Runs far from the mean make most of the variance. The random pilot has hardly any of them, so
-# `select` fills that gap.
+# A run far from the mean counts most in a variance. A small random pilot has few such runs, so
+# `select` favours them.
 
 # %%
 distances = np.linalg.norm((lo - lo.mean(axis=0)) / lo.std(axis=0), axis=(1, 2))
+assert np.median(distances[chosen]) > np.median(distances[:20])
 points = np.array([lo.mean(axis=(1, 2)), distances])
 _, ax = plt.subplots(layout="constrained")
 ax.plot(*points, ".", color="0.75", markersize=3, label="coarse runs")
@@ -136,8 +138,8 @@ _ = mrmf.plot.modes(fit, 3, ax=ax).figure.suptitle("The three patterns that vary
 # ## 7. Was it right?
 #
 # This toy is cheap enough to check, against 1,000 further fine runs. The rivals spend the same
-# budget on one grid alone; for the coarse one, 1,000 runs are already enough, and SciPy
-# interpolates them.
+# budget on one grid alone. The coarse grid gets only 1,000 runs, since more would not mend its
+# bias, and SciPy interpolates them to the fine grid.
 
 # %%
 others = np.random.default_rng(1).standard_normal((1060, 9))
