@@ -68,7 +68,8 @@ by_hand = optimiser.run(pymanopt.Problem(manifold, cost), initial_point=S_hi + 0
 # and finds the same matrix.
 
 # %%
-with np.errstate(all="ignore"):
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "divide by zero|invalid value")
     assert np.isnan(autograd.jacobian(residual)(np.eye(2), np.eye(2))).any()
 
 data = [{0: S_hi, 1: S_lo}]
