@@ -156,7 +156,8 @@ assert spd.distance(problem.covariance, np.cov(pilot[0].T)) < 0.25 * median["mrm
 # ## Exercises
 #
 # 1. Given no calibration, `estimate` uses its default method, which needs no pilot. Find its median
-#    error on the same trials. Which of the estimators above does it beat?
+#    error on the same trials. How does it compare with the 8 fine runs alone, the coarse model
+#    alone, and the calibrated mrmf?
 # 2. The regression does not need the fine inputs to be run by every model. Take three models from
 #    `mrmf.datasets.gaussian(d=3, noise=[0.001, 0.002])`, so that the cheap ones add little noise.
 #    Bias them by multiplying the outputs of level 1 by 0.7, and those of level 2 by 0.5. Run levels

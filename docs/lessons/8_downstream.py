@@ -146,7 +146,7 @@ print(f"median distance to the truth: truncated {of_truncated:.0f}, mrmf {of_mrm
 assert of_truncated > 5 * of_mrmf
 
 # %% [markdown]
-# **2.** The strongest correlations have the narrowest error bars. They are mostly those of
+# **2.** Stronger correlations tend to have narrower error bars. The best known are mostly of
 # neighbouring points.
 
 # %%
