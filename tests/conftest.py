@@ -26,6 +26,6 @@ def rng():
 def few_draws():
     """For modules that ask for the error bars of hundreds of fits."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("mrmf._fit.intervals._DRAWS", 8)
-        patch.setattr("mrmf._fit.intervals._BEYOND", 0.5)
+        patch.setattr("mrmf._base.percentiles.DRAWS", 8)
+        patch.setattr("mrmf._base.percentiles._BEYOND", 0.5)
         yield

@@ -1,7 +1,6 @@
 """Error bars, as statistics of one fixed sequence of draws."""
 
 import itertools
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,11 +9,10 @@ import numpy as np
 from .._base import checks
 from .._base.low_rank import column_slices, dense
 from .._base.messages import warn
+from .._base.percentiles import DRAWS, draws_needed, quantiles
 from .._base.progress import with_progress
 from .._draws import Draw, Posterior, average
 
-_DRAWS, _MOST_DRAWS = 200, 2000  # 200 fix a 90% interval's width to within about 6%
-_BEYOND = 4  # draws that must lie outside a statement, for it to be more than their range
 # Where a function has a kink, its bias grows as the root of the noise's variance. The draws have
 # twice the variance of the estimate, so their whole bias is this many times the part that they add.
 _AT_A_KINK = 2**0.5 / (2**0.5 - 1)
@@ -42,7 +40,7 @@ class ErrorBars:
     def radius(self, probability: float) -> float:
         """Return the distance from the fit within which this share of the draws lie."""
         count = self._enough(probability, of_radius=True)
-        return float(_quantiles(self._distances_of(count), probability))
+        return float(quantiles(self._distances_of(count), probability))
 
     def standard_errors(self, estimate: np.ndarray) -> np.ndarray:
         """Return the standard error of each entry of the covariance `estimate`.
@@ -51,10 +49,11 @@ class ErrorBars:
         """
         cure = "For the standard deviations alone, use fit.interval(lambda f: f.std)."
         checks.check_memory(_WORKING_COPIES * estimate.nbytes, "The standard errors", cure)
-        draws = self._draws(self._enough(0.5), "standard errors")
+        count = self._enough(0.5)
+        draws = self._draws(count, "standard errors")
         total = sum(np.abs(dense(draw.covariance) - estimate) for draw in draws)
         # A Gaussian error's standard deviation is sqrt(pi / 2) times its mean absolute value.
-        return np.sqrt(np.pi / 2) * total / _DRAWS
+        return np.sqrt(np.pi / 2) * total / count
 
     def interval(self, function: Callable[[Draw], Any], probability: float) -> tuple[Any, Any]:
         """Return the low and the high end of an interval for each entry of `function`."""
@@ -99,14 +98,7 @@ class ErrorBars:
 
     def _enough(self, probability: float, of_radius: bool = False) -> int:
         """Return the number of draws that this probability needs, and warn of any doubts."""
-        if not 0 < checks.number(probability, "probability") < 1:
-            raise ValueError(
-                f"probability must lie between 0 and 1, such as 0.9, not {probability}."
-            )
-        count = max(_DRAWS, math.ceil(round(_BEYOND / (1 - probability), 6)))
-        if count > _MOST_DRAWS:
-            count = _MOST_DRAWS
-            warn(f"{count} draws cannot resolve a probability of {probability}. Use 0.998 or less.")
+        count = draws_needed(probability)
         for message in self._posterior.warnings(of_radius):
             warn(message)
         return count
@@ -126,7 +118,7 @@ class ErrorBars:
         return self._distances[count]
 
 
-def interval_bytes(size: int, count: int = _DRAWS) -> int:
+def interval_bytes(size: int, count: int = DRAWS) -> int:
     """Return the memory that an interval for `size` numbers takes, with `count` draws."""
     return 8 * size * (count + _WORKING_COPIES)
 
@@ -150,7 +142,7 @@ def _ends(
     is_partly_undefined = undefined.any(axis=0) != undefined.all(axis=0)
     values = np.where(undefined.any(axis=0), np.nan, values)
     tail = (1 - probability) / 2
-    least, low, middle, high, most = _quantiles(values, [0, tail, 0.5, 1 - tail, 1])
+    least, low, middle, high, most = quantiles(values, [0, tail, 0.5, 1 - tail, 1])
 
     # The bias is mean(f(draw)) - f(mean(draw)), which is zero for a linear function f.
     bias = values[is_ordinary].mean(axis=0) - at_average
@@ -182,14 +174,6 @@ def take(posterior: Posterior, count: int, rng: np.random.Generator) -> list[Dra
     """Return the first `count` draws from the posterior, with a progress bar."""
     draws = itertools.islice(posterior.draws(rng), count)
     return list(with_progress(draws, "draws", count, "draw"))
-
-
-def _quantiles(values: np.ndarray, probabilities: Any) -> np.ndarray:
-    """Return the quantiles of each column, at Weibull's plotting positions.
-
-    With those, a further draw falls below the p-quantile with probability p.
-    """
-    return np.quantile(values, probabilities, axis=0, method="weibull")
 
 
 def _numbers(result: Any) -> np.ndarray:

@@ -11,7 +11,6 @@ from support import awkward_problems, common, parts, wide_problems
 
 import mrmf
 from mrmf import MRMFWarning, datasets
-from mrmf._fit import intervals
 
 FIT = mrmf.estimate(*datasets.gaussian(3, 0.1).draw((20, 400), 0))
 
@@ -26,7 +25,7 @@ def mean_and_std(fit):
 
 @pytest.fixture
 def fewer_draws(monkeypatch):
-    monkeypatch.setattr(intervals, "_DRAWS", 40)
+    monkeypatch.setattr("mrmf._base.percentiles.DRAWS", 40)
 
 
 @pytest.mark.parametrize(
