@@ -11,7 +11,7 @@ from . import _rivals
 from ._base import checks
 from ._base.handles import core
 from ._calibration import Calibration, check_matches, estimate_calibrated
-from ._data import check_not_both_transposed, read_design, read_reference
+from ._data import check_not_both_transposed, note_of_matrix_runs, read_design, read_reference
 from ._default import estimate_without_pilot
 from ._driver import Solver
 from ._fit import Fit
@@ -238,6 +238,6 @@ def estimate(
         method=method,
         names=design.names,
         groups=design.patterns(),
-        notes=(*fit.notes, *findings),
+        notes=(*fit.notes, *findings, *note_of_matrix_runs(design, samples)),
         _layouts=design.layouts,
     )

@@ -21,7 +21,7 @@ from .frames import column_labels, read_frame
 from .grid import Grid, cell_names
 from .layout import Layout
 from .matrices import MatrixGroup, contradiction, pooled, read_matrix_groups
-from .mistakes import FEWEST_ROWS, check_not_both_transposed
+from .mistakes import FEWEST_ROWS, check_not_both_transposed, note_of_matrix_runs
 from .reading import read_design, read_level, read_runs
 from .run_dimension import SINGLE_RUN, first_dimension, is_gridded, plain_dimensions
 from .table import chunk_rows

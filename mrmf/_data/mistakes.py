@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.checks import is_positive_definite, is_symmetric
 from .._base.labels import tall_frame
 from .._base.messages import listing, warn
 from .design import Design
@@ -36,7 +37,7 @@ def check_is_one_level(data: Any, name: str) -> None:
         warn(
             f"{name} is a stack of covariance matrices, as pandas' groupby gives them, and no "
             "table of runs. But its rows are read as runs. Pass the runs that it was made from, or "
-            "give the matrices to mrmf.spd or mrmf.combine."
+            "give the matrices to mrmf.geodesic_regression, mrmf.spd or mrmf.combine."
         )
     for key, column in data.items() if isinstance(data, dict) else ():
         check_is_one_level(column, f"{name}[{key!r}]")
@@ -100,6 +101,23 @@ def warn_of_covariances(tables: Sequence[Table]) -> None:
                     f"{table.name} is symmetric, so it looks like a covariance matrix, but its "
                     "rows are read as runs. If you have only covariance matrices, use mrmf.combine."
                 )
+
+
+def note_of_matrix_runs(design: Design, samples: Sequence[Any]) -> list[str]:
+    """Return a note for the summary if the fine runs are themselves covariance matrices."""
+    layout = design.layouts[0]
+    are_matrices = any(tall_frame(sample) for sample in samples[:1])
+    if len(layout.shape) == 2 and layout.shape[0] == layout.shape[1] > 1:
+        first_runs = layout.to_runs(next(design.blocks(0))[:FEWEST_ROWS])
+        with np.errstate(all="ignore"):
+            are_matrices = is_symmetric(first_runs) and is_positive_definite(first_runs)
+    if not are_matrices:
+        return []
+    return [
+        "The fine data look like a stack of covariance matrices, but their entries are read as "
+        "runs. For the matrices' mean, or their trend against a covariate, the function is "
+        "mrmf.geodesic_regression."
+    ]
 
 
 def check_not_listed(samples: Sequence[Any]) -> None:

@@ -79,7 +79,7 @@ def trend(
     moved = congruence(model.curve.frames(along(values[shown])), apply(np.exp, residuals))
     points = model.in_units(moved)[:, rows, columns]
 
-    ax, names = axes_or_new(ax), outputs or range(len(fit.intercept))
+    ax, names = axes_or_new(ax), outputs or [f"output {i}" for i in range(len(fit.intercept))]
     on_axis = as_dates if covariates.are_dates[column] else np.asarray
     for k, (i, j, style) in enumerate(zip(rows, columns, styles(), strict=False)):
         label = f"variance of {names[i]}" if i == j else f"covariance of {names[i]} and {names[j]}"

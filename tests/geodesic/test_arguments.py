@@ -152,6 +152,13 @@ def test_bad_input_is_named(arguments, words):
         geodesic_regression(*arguments)
 
 
+def test_estimate_points_a_stack_of_covariances_here():
+    assert "mrmf.geodesic_regression" in str(mrmf.estimate(HI[:20], LO))
+    assert "geodesic_regression" not in str(mrmf.estimate(HI[:20] + np.tri(3), LO))
+    with pytest.warns(mrmf.MRMFWarning, match="mrmf.geodesic_regression"):
+        assert "mrmf.geodesic_regression" in str(mrmf.estimate(tall(HI), screen=False))
+
+
 def test_the_picture_has_the_data_the_fit_and_its_band():
     fit = geodesic_regression(FRAME["heat"], tall(HI))
     ax = mrmf.plot.trend(fit, entries=[("u", "w")])
