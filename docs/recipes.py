@@ -110,7 +110,7 @@ precisions = {
     "theory alone": [np.linalg.inv(theory) for _ in sets],
     "simulations alone": [np.linalg.inv(np.cov(runs.T)) for runs in sets],
 }
-scatter = {name: [amplitude(observed, p).std() for p in own] for name, own in precisions.items()}
+scatter = {name: [amplitude(observed, p).std() for p in precisions[name]] for name in precisions}
 
 _, ax = plt.subplots(figsize=(6, 2.4), layout="constrained")
 for name, values in scatter.items():
@@ -140,15 +140,16 @@ print(f"real scatter {real:.3f}, likelihood's width {width:.3f}, held-out scatte
 assert width < 0.8 * real and abs(held_out / real - 1) < 0.15
 
 # %% [markdown]
-# ## The mean of an instrument's covariance matrices
+# ## The mean of matrices from an instrument with other channels
 #
 # In brain recordings, each *trial* gives a covariance matrix of the channels, and a class of trials
-# is summarised by its Fréchet mean. Here a good instrument has recorded 15 trials. A cheap one,
-# which mixes the eight channels and adds noise, has recorded those and 385 more. We want the mean
-# of the good instrument's matrices.
+# is summarised by its Fréchet mean. A good instrument has recorded 15 trials on eight channels. A
+# cheap one has recorded those and 385 more, on six noisy channels. We want the mean of the good
+# instrument's matrices.
 #
-# Now each matrix is one run, and the first 15 cheap ones must be of the good one's trials. Turn the
-# matrices into tangent vectors, estimate their mean, and map it back.
+# If both had the same channels, [`mrmf.geodesic_regression(None, good, cheap)`](trends.md) would
+# give it. Since they do not, treat each matrix as one run. Turn the matrices into tangent vectors,
+# estimate their mean, and map it back. The first 15 cheap ones must be of the good one's trials.
 
 # %%
 from mrmf import spd
@@ -161,28 +162,27 @@ def multifidelity_mean(good, cheap):
 
 
 # %% [markdown]
-# The rivals are pyRiemann's mean of the 15 good matrices, and its mean of all the cheap ones. For
-# those, run `pip install "pyriemann>=0.12"`. The trials are simulated, and their truth is the good
+# The rival is pyRiemann's mean of the 15 good matrices, for which you need
+# `pip install "pyriemann>=0.12"`. The trials are simulated, and their truth is the good
 # instrument's mean over 4,000 of them. They differ mostly in the power of each source.
 
 # %%
 from pyriemann.geometry.mean import mean_riemann
 
-sources, mixing = rng.standard_normal((8, 8)), np.eye(8) + 0.2 * rng.standard_normal((8, 8))
+sources, mixing = rng.standard_normal((8, 8)), np.eye(6, 8) + 0.2 * rng.standard_normal((6, 8))
 powers = np.exp(0.7 * rng.standard_normal((4000, 8, 1)))
 signals = np.linalg.qr(sources)[0] @ (np.sqrt(powers) * rng.standard_normal((4000, 8, 200)))
-recorded = signals, mixing @ signals + 0.2 * rng.standard_normal(signals.shape)
-good, cheap = (own @ own.swapaxes(1, 2) / 200 for own in recorded)
+noisy = mixing @ signals + 0.2 * rng.standard_normal((4000, 6, 200))
+good, cheap = (recording @ recording.swapaxes(1, 2) / 200 for recording in (signals, noisy))
 true_mean = mean_riemann(good)
 
-squares = {"mrmf": [], "the 15 good matrices": [], "the 400 cheap matrices": []}
+squares = {"mrmf": [], "the 15 good matrices": []}
 for trials in rng.permutation(4000).reshape(10, 400):
     few, many = good[trials[:15]], cheap[trials]
-    means = multifidelity_mean(few, many), mean_riemann(few), mean_riemann(many)
-    for own, mean in zip(squares.values(), means, strict=True):
-        own.append(spd.distance(true_mean, mean) ** 2)
-for name, own in squares.items():
-    print(f"{name:23} mean squared distance {np.mean(own):.3f}, worst {np.max(own):.3f}")
+    for name, mean in zip(squares, (multifidelity_mean(few, many), mean_riemann(few)), strict=True):
+        squares[name].append(spd.distance(true_mean, mean) ** 2)
+for name, errors in squares.items():
+    print(f"{name:21} mean squared distance {np.mean(errors):.3f}, worst {np.max(errors):.3f}")
 assert np.mean(squares["mrmf"]) < 0.5 * np.mean(squares["the 15 good matrices"])
 
 # %% [markdown]

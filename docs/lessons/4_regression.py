@@ -7,12 +7,14 @@
 # ## Geodesic regression
 #
 # The covariance of two sensors changes with the temperature $t$, which is our *covariate*. At each
-# of 20 temperatures $t_i$ between $-1$ and 1, we have the sample covariance $S_i$ of 30 readings.
+# of 20 temperatures $t_i$ from 10 to 30 degrees, we have a sample covariance $S_i$ of 30 readings.
 #
 # Linear regression fits a straight line by least squares. *Geodesic regression* fits a geodesic,
 # with an intercept $B$ on the manifold and a slope $V$ that is tangent there:
 #
-# $$\min_{B, V} \sum_i \operatorname{dist}^2\left(\exp_B(t_i V), S_i\right).$$
+# $$\min_{B, V} \sum_i \operatorname{dist}^2\left(\exp_B((t_i - \bar t) V), S_i\right).$$
+#
+# The covariate is *centred*: its mean $\bar t$ is taken off, so that $B$ lies among the data.
 #
 # This is what most people mean by Riemannian regression. A simple way to fit it is to repeat
 # ordinary least squares. Take the residuals as logarithms at the fitted points, carry them to $B$,
@@ -23,7 +25,7 @@ import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy import optimize, stats
+from scipy import stats
 
 import mrmf
 from mrmf import spd
@@ -50,22 +52,24 @@ def fit_geodesic(t, data):
 
 
 def truth(t):
-    return along(np.array([[1.0, 0.3], [0.3, 1.0]]), np.array([[-1.2, 0.2], [0.2, 0.6]]), t)
+    at_20, per_degree = np.array([[1.0, 0.3], [0.3, 1.0]]), np.array([[-0.12, 0.02], [0.02, 0.06]])
+    return along(at_20, per_degree, t - 20)
 
 
-rng, t = np.random.default_rng(0), np.linspace(-1, 1, 20)
-data = np.array([stats.wishart(29, own / 29).rvs(random_state=rng) for own in truth(t)])
-intercept, slope = fit_geodesic(t, data)
+rng, t = np.random.default_rng(0), np.linspace(10, 30, 20)
+data = np.array([stats.wishart(29, sigma / 29).rvs(random_state=rng) for sigma in truth(t)])
+centred = t - t.mean()
+intercept, slope = fit_geodesic(centred, data)
 
 # %% [markdown]
 # Its rivals are a straight line through each entry, and the Fréchet mean, which ignores $t$. We ask
 # all three to predict a little beyond the data too.
 
 # %%
-grid = np.linspace(-1.5, 1.5, 61)
+grid = np.linspace(5, 35, 61)
 level, rise = straight_line(t, data)
 curves = {
-    "geodesic": along(intercept, slope, grid),
+    "geodesic": along(intercept, slope, grid - t.mean()),
     "straight line": level + np.multiply.outer(grid, rise),
     "Fréchet mean": np.array([spd.frechet_mean(data)] * len(grid)),
 }
@@ -90,22 +94,53 @@ assert worst["geodesic"] < 0.25 * worst["Fréchet mean"] < worst["straight line"
 # %% [markdown]
 # The truth here is a geodesic, which favours that fit. Real data need not follow one.
 #
-# The loop also cuts a corner. It supposes that moving $B$ and $V$ moves each fitted point in
-# parallel, which is exact only without curvature. SciPy can find the true minimiser, since the
-# vectors of `to_tangent` have the distances as their lengths. The two fits differ by far less than
-# their error.
+# ## Where the loop fails
+#
+# The loop cuts a corner. It supposes that moving $B$ and $V$ moves each fitted point in parallel,
+# which is exact only without curvature. The farther a point is from $B$, the worse that is. So
+# without centring, or with matrices that scatter widely, the steps overshoot. The loop then ends
+# on a fit that is worse than a constant, or leaves the range of floating point.
 
 
 # %%
-def residuals(x):
-    fitted = along(spd.from_tangent(intercept, x[:3]), spd.unvectorize(x[3:]), t)
-    return spd.to_tangent(fitted, data).ravel()
+def cost(fitted, data):
+    return np.sum(spd.distance(fitted, data) ** 2)
 
 
-x = optimize.least_squares(residuals, np.append(np.zeros(3), spd.vectorize(slope))).x
-exact = along(spd.from_tangent(intercept, x[:3]), spd.unvectorize(x[3:]), grid)
-gap = spd.distance(exact, curves["geodesic"]).max()
-print(f"largest distance to the exact least-squares fit {gap:.3f}")
+def cost_of_the_loop(t, data):
+    try:
+        return cost(along(*fit_geodesic(t, data), t), data)
+    except ValueError:  # a matrix has overflowed
+        return np.inf
+
+
+scattered = spd.from_tangent(data, rng.normal(0, 3, (20, 3)))
+cases = {
+    "centred": (centred, data),
+    "in degrees Celsius": (t, data),
+    "in kelvin": (t + 273.15, data),
+    "widely scattered": (centred, scattered),
+}
+loop, constant = {}, {}
+for name, (covariate, matrices) in cases.items():
+    loop[name] = cost_of_the_loop(covariate, matrices)
+    constant[name] = cost(spd.frechet_mean(matrices), matrices)
+    print(f"{name:19} the loop beats a constant: {loop[name] < constant[name]}")
+assert [name for name in cases if loop[name] < constant[name]] == ["centred"]
+
+# %% [markdown]
+# [`mrmf.geodesic_regression`](../trends.md) minimises the cost itself, by the trust-region method
+# of lesson 3, and centres the covariate for you. It converges in all four cases. In the one where
+# the loop works, the two fits differ by far less than their error.
+
+# %%
+for name, (covariate, matrices) in cases.items():
+    fit = mrmf.geodesic_regression(covariate, matrices)
+    assert fit.converged
+    assert cost(fit.predict(covariate), matrices) < min(loop[name], constant[name])
+
+gap = spd.distance(mrmf.geodesic_regression(t, data).predict(grid), curves["geodesic"]).max()
+print(f"largest distance from the loop's fit to the exact one {gap:.3f}")
 assert gap < 0.1 * worst["geodesic"]
 
 # %% [markdown]
@@ -170,6 +205,7 @@ with warnings.catch_warnings():
 for s, fit in fits.items():
     found = f"regression {fit.covariance.item():.2f}, {fit.status.name}"
     print(f"1 and {s}: Fréchet mean {np.sqrt(s):.2f}, {found}")
+assert np.isclose(spd.frechet_mean([[[1.0]], [[2.8]]]).item(), np.sqrt(2.8))
 assert fits[2.7].converged and fits[2.8].status is mrmf.Status.COLLAPSED
 
 # %% [markdown]
@@ -180,11 +216,13 @@ assert fits[2.7].converged and fits[2.8].status is mrmf.Status.COLLAPSED
 #
 # ## Exercises
 #
-# 1. For which $s$ does the paper's cost have a local minimiser, and where is it? Write
-#    $\sigma = e^u$.
+# 1. For which $s$ does the paper's cost of the data 1 and $s$ have a local minimiser, and where is
+#    it? Write $\sigma = e^u$.
 # 2. Rescue the data 1 and 2.8 by a *penalty*: add $\lambda \operatorname{dist}^2(\Sigma, R)$ to
-#    the cost, with their Fréchet mean as $R$. `Regression` takes `penalty` and `reference`.
-# 3. What is geodesic regression for matrices of 1 x 1?
+#    the cost, with their Fréchet mean as $R$. Give `regression` the options `penalty={0: weight}`
+#    and `reference={0: [[R]]}`. What do the weights 1, 10 and 100 do?
+# 3. What is geodesic regression for matrices of 1 x 1? Check your answer on the first sensor's
+#    variances, against the loop and against `mrmf.geodesic_regression`.
 #
 # ## Solutions
 #
@@ -215,4 +253,5 @@ assert 1 < found[0] < found[1] < found[2] < np.sqrt(2.8)
 # %%
 variances = data[:, :1, :1]
 line = np.polyval(np.polyfit(t, np.log(variances.ravel()), 1), t)
-assert np.allclose(along(*fit_geodesic(t, variances), t).ravel(), np.exp(line))
+assert np.allclose(along(*fit_geodesic(centred, variances), centred).ravel(), np.exp(line))
+assert np.allclose(mrmf.geodesic_regression(t, variances).predict(t).ravel(), np.exp(line))
