@@ -29,11 +29,21 @@ class Cost(NamedTuple):
     weights: Mapping[int, float]
     reference: Matrices
 
+    @property
+    def data(self) -> np.ndarray:
+        """The stack S of all the data, group by group, which is Gamma's order."""
+        return np.array([group[level] for group in self.groups for level in group])
+
+    @property
+    def data_levels(self) -> list[int]:
+        """The level of each datum."""
+        return [level for group in self.groups for level in group]
+
     def residuals(self, sigma: Matrices) -> Any:
         """log_Sigma S for each datum, in Gamma's coordinates."""
         log = GEOMETRIES[self.gamma.geometry].log
-        data = np.array([group[level] for group in self.groups for level in group])
-        means = anp.stack([sigma[level] for group in self.groups for level in group])
+        data = self.data
+        means = anp.stack([sigma[level] for level in self.data_levels])
         return self.gamma.coordinates(log(means, data), means, data)
 
     def mahalanobis(self, sigma: Matrices) -> Any:

@@ -30,8 +30,8 @@ class Expansion:
         self.outward = terms.frames @ vectors  # the basis V into a residual
 
         phi = -self.logs
-        phi[: terms.ambient] *= self.values[: terms.ambient]
-        parts, data = compose(self.outward, phi), len(terms.moving)
+        phi[: terms.ambient_count] *= self.values[: terms.ambient_count]
+        parts, data = compose(self.outward, phi), terms.data_count
         self.residuals = residuals = terms.offsets.copy()
         residuals[terms.moving] += parts[:data]
         weighed, pulls = terms.gamma.solve(residuals), terms.penalties * parts[data:]
@@ -49,7 +49,7 @@ class Expansion:
     @cached_property
     def slopes(self) -> np.ndarray:
         """phi[m_a, m_b]."""
-        slopes, k = -self._log_slopes[1], self._terms.ambient
+        slopes, k = -self._log_slopes[1], self._terms.ambient_count
         slopes[:k] *= self.values[:k, :, None]  # the product rule, for m times log m
         slopes[:k] -= self.logs[:k, None, :]
         return slopes
@@ -73,7 +73,7 @@ class Expansion:
     def _curvature(self) -> tuple[np.ndarray, ...]:
         """The factors of the second-order term, which `hessian` explains."""
         gaps, log_slopes = self._log_slopes
-        k, m = self._terms.ambient, self.values[:, :, None]
+        k, m = self._terms.ambient_count, self.values[:, :, None]
         close = np.abs(gaps) < _CLOSE
         reciprocal = ~close / (m - transpose(m) + close * m)
         # phi[m_a, m_a, m_c]; the series covers m_c near m_a.

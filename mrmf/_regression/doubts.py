@@ -17,6 +17,7 @@ from scipy.linalg import eigh
 
 from .. import spd
 from .._base.linalg import congruence, symmetrize
+from .cost import Cost
 from .geometry import GEOMETRIES
 from .noise import Noise, NoiseModel
 from .objective import Objective, as_stack
@@ -36,12 +37,13 @@ _LARGEST_FACTOR = 10
 def collapse(objective: Objective, point: np.ndarray) -> str | None:
     """What is wrong, if a level has collapsed at this point."""
     terms = objective.terms
-    if not terms.ambient:  # the transported cost grows without bound toward the boundary
+    if not terms.gamma.ambient:  # the transported cost grows without bound toward the boundary
         return None
-    healthy = terms.membership @ (objective.expansion(point).values[:, 0] > _COLLAPSE)
-    if healthy.all():
+    least_ratios = objective.expansion(point).values[:, 0]  # the least eigenvalue of each M
+    healthy_terms = terms.by_level(least_ratios > _COLLAPSE)
+    if healthy_terms.all():
         return None
-    level = terms.free[healthy.argmin()]
+    level = terms.free[healthy_terms.argmin()]
     return (
         f"Level {level} collapsed toward a singular matrix, so this is no estimate. Give it a "
         f"larger penalty[{level}], with reference[{level}] near its data, or fix it."
@@ -49,32 +51,43 @@ def collapse(objective: Objective, point: np.ndarray) -> str | None:
 
 
 def far_minimum(objective: Objective, noise: Noise, minimiser: Sequence[np.ndarray]) -> str | None:
-    """What is wrong, if a minimiser lies beyond the turn and its penalties do not explain it.
-
-    They explain it if they save more than the move from the start would cost, had the residuals
-    kept growing as they do near the data.
-    """
-    terms, found = objective.terms, np.array(minimiser)
+    """A message if a minimiser lies beyond the turn and its penalties do not explain that."""
     if not isinstance(noise, NoiseModel) or objective.extra is not None:
         return None  # the default's residual has no turn, and we cannot judge an extra pull
-    data, point = len(terms.moving), as_stack(objective.pack(found[terms.free]))
-    before_turn = objective.expansion(point).values[:data, 0] > GEOMETRIES[noise.geometry].turn
-    beyond = terms.membership[:, :data] @ before_turn == 0
-    if not beyond.any():
+    terms, end = objective.terms, np.array(minimiser)
+    is_beyond = _are_beyond_turn(objective, end, GEOMETRIES[noise.geometry].turn)
+    if not is_beyond.any():
         return None
 
-    near = np.array(objective.unpack(objective.start()))
-    kept = np.array([_kept(found[i], near[i], noise.means[i]) for i in terms.free])
-    slot = np.where(beyond, kept, np.inf).argmin()
-    move = spd.log(near, found)[terms.data_levels]
-    move = terms.gamma.coordinates(move, near[terms.data_levels], found[terms.data_levels])
-    saved = terms.cost.penalty(dict(enumerate(near))) - terms.cost.penalty(dict(enumerate(found)))
-    if kept[slot] > _KEPT or np.vdot(move, terms.gamma.solve(move)) < saved:
+    start = np.array(objective.unpack(objective.start()))
+    kept = np.array([_kept(end[i], start[i], noise.means[i]) for i in terms.free])
+    slot = np.where(is_beyond, kept, np.inf).argmin()
+    if kept[slot] > _KEPT or _penalties_explain(terms.cost, start, end):
         return None
     return (
         f"Level {terms.free[slot]} reached a far minimum, where a variance is {1 / kept[slot]:.1f} "
         "times smaller than the data suggest."
     )
+
+
+def _are_beyond_turn(objective: Objective, matrices: np.ndarray, turn: float) -> np.ndarray:
+    """For each free level, whether its matrix lies beyond the turn of every one of its data."""
+    terms = objective.terms
+    point = as_stack(objective.pack(matrices[terms.free]))
+    is_before_turn = objective.expansion(point).values[:, 0] > turn
+    is_before_turn[terms.data_count :] = False  # only the data count, and not the penalties
+    return terms.by_level(is_before_turn) == 0
+
+
+def _penalties_explain(cost: Cost, start: np.ndarray, end: np.ndarray) -> bool:
+    """Whether the penalties save more than the move from `start` to `end` would cost.
+
+    The move is priced as if the residuals kept growing as they do near the data.
+    """
+    levels = cost.data_levels
+    move = cost.gamma.coordinates(spd.log(start, end)[levels], start[levels], end[levels])
+    saved = cost.penalty(dict(enumerate(start))) - cost.penalty(dict(enumerate(end)))
+    return bool(np.vdot(move, cost.gamma.solve(move)) < saved)
 
 
 def _kept(found: np.ndarray, start: np.ndarray, learnt: np.ndarray) -> float:

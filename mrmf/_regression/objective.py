@@ -132,7 +132,7 @@ def _initial_point(terms: Terms, residuals: Callable[[np.ndarray], np.ndarray]) 
     datum, solve, and invert that datum's residual."""
     anchors = np.zeros((len(terms.free), 1, 1)) + np.eye(terms.d)
     unframe = np.linalg.inv(terms.anchor_frames)
-    if not terms.ambient:
+    if not terms.gamma.ambient:
         at_anchors = Expansion(terms, anchors)
         descent = congruence(terms.anchor_frames, -0.5 * at_anchors.gradient)
         step = congruence(unframe, terms.normal_equations(terms.ridge).solve(descent))

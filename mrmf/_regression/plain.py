@@ -43,17 +43,18 @@ class PlainObjective(Objective):
     @property
     def stiffness(self) -> np.ndarray:
         """A penalty's weight now has units, which the metric takes out."""
-        terms, data = self.terms, len(self.terms.moving)
-        metrics = map(self.preconditioner.metric, terms.scales[terms.slots[data:]])
-        penalties = terms.penalties.ravel() * [metric.diagonal().mean() for metric in metrics]
-        return terms.membership @ np.concatenate([terms.gamma.weights[terms.moving], penalties])
+        terms, weights = self.terms, self.terms.weights.copy()
+        for penalty in range(terms.data_count, len(weights)):
+            metric = self.preconditioner.metric(terms.scales[terms.slots[penalty]])
+            weights[penalty] *= metric.diagonal().mean()
+        return terms.by_level(weights)
 
 
 class _PlainPreconditioner(GaussNewton):
     def _jacobians(self, at: Expansion) -> np.ndarray:
         terms, jacobians = self._terms, []
-        data = np.array([group[level] for group in terms.cost.groups for level in group])
-        factors = (terms.scales @ self._factor)[terms.slots[: len(terms.moving)]]
+        data = terms.cost.data
+        factors = (terms.scales @ self._factor)[terms.slots[: terms.data_count]]
         for factor, datum in zip(factors, data[terms.moving], strict=True):
             left, slopes, right = np.linalg.svd(self._log_jacobian(factor, datum))
             jacobians.append((left * np.maximum(slopes, LEAST_SLOPE)) @ right)

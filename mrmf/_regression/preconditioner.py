@@ -57,8 +57,8 @@ class Linearised:
         roots = np.sqrt(at.values[anchors])[:, None, :]
         self._inward = at.inward[anchors] / transpose(roots)  # whitened by the point
         self._back = np.linalg.inv(self._inward)
-        self._unframe = np.linalg.inv(at.outward[anchors] * (roots if terms.ambient else 1))
-        slopes = at.slopes[anchors] * (1 if terms.ambient else roots * transpose(roots))
+        self._unframe = np.linalg.inv(at.outward[anchors] * (roots if terms.gamma.ambient else 1))
+        slopes = at.slopes[anchors] * (1 if terms.gamma.ambient else roots * transpose(roots))
         # A penalty has the slope 1, and counts by its share of the level's stiffness.
         share = (terms.ridge / terms.stiffness)[:, None, None]
         squares = (1 - share) * np.maximum(slopes**2, _LEAST_OF_MANY**2) + share
@@ -90,7 +90,7 @@ class GaussNewton:
     def _gauss_newton(self, at: Expansion) -> np.ndarray:
         """Its Cholesky factor, on tangent vectors whitened by the point."""
         terms = self._terms
-        q, data, free = triangle(terms.d), len(terms.moving), len(terms.free)
+        q, data, free = triangle(terms.d), terms.data_count, len(terms.free)
         jacobian: np.ndarray = np.zeros((len(terms.offsets), q, free, q))
         jacobian[terms.moving, :, terms.slots[:data]] = self._jacobians(at)
         jacobian = jacobian.reshape(-1, free * q)
@@ -104,7 +104,7 @@ class GaussNewton:
 
     def _jacobians(self, at: Expansion) -> np.ndarray:
         """Of each residual that moves, on tangent vectors whitened by the point."""
-        data = len(self._terms.moving)
+        data = self._terms.data_count
         slopes = upper(at.slopes[:data])
         slopes = np.copysign(np.maximum(np.abs(slopes), LEAST_SLOPE), slopes)
         inward = at.inward[:data] @ self._factor[self._terms.slots[:data]]
@@ -117,7 +117,7 @@ class GaussNewton:
 
 
 def preconditioner(terms: Terms) -> Isotropic | Linearised | GaussNewton:
-    if not terms.ambient and len(terms.free) == 1:
+    if not terms.gamma.ambient and len(terms.free) == 1:
         return Isotropic(terms)
     is_small = len(terms.free) * triangle(terms.d) <= _MOST_UNKNOWNS
     is_formed = is_small and isinstance(terms.gamma, DenseGamma)

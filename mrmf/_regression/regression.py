@@ -212,7 +212,7 @@ class Regression:
             ) from error
 
     def _checked(self, covariances: Sequence[ArrayLike]) -> np.ndarray:
-        count = self._core.terms.count
+        count = len(self._core.terms.free) + len(self.fixed)
         if len(covariances) != count or isinstance(covariances, Mapping):
             raise ValueError(f"covariances must be a list of {count} matrices, one per level.")
         named = {f"covariances[{i}] (level {i})": value for i, value in enumerate(covariances)}

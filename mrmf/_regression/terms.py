@@ -1,102 +1,186 @@
-"""The fast form of `cost`: one stack of terms, in whitened coordinates.
+"""The fast form of `cost`, as one stack of terms that all have the same shape.
 
-A point holds one matrix for each free level. Every datum of a free level, and every penalty, is a
-term: M = W point W' is the level's matrix whitened by the datum or the reference. That is the
-paper's affine preconditioning, and it leaves each residual a scalar function of M.
+A *term* is a datum or a penalty. Either pulls one level's matrix Sigma toward a matrix S = LL',
+which is the datum or the penalty's reference. Whiten Sigma by S, as the paper's affine
+preconditioning does. The term's residual is then a scalar function phi of one matrix:
+
+    M = L^-1 Sigma L^-T,    residual = E phi(M) E'.
+
+A datum takes phi and its *frame* E from `Gamma`. A penalty has phi(m) = -log m and E = I, so that
+the squared norm of its residual is dist^2(Sigma, S).
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.linalg import compose, congruence, eigh_spd, factor_pair, symmetrize
 from .cost import Cost
-from .gamma import NormalEquations
+from .gamma import Gamma, NormalEquations
+
+
+class _CostTerm(NamedTuple):
+    """One datum or one penalty."""
+
+    level: int
+    factor: np.ndarray  # L
+    whitener: np.ndarray  # L^-1
+    frame: np.ndarray  # E
+    weight: float  # the mean precision of a datum's residual, or a penalty's lambda
 
 
 class Terms:
-    """What the hand-derived and autograd costs both read. The terms are data, then penalties."""
+    """A cost's terms as stacked arrays, which the hand-derived and the autograd costs both read.
+
+    The stack has the terms of the free levels: first their data, and then their penalties. A
+    *point* has one matrix for each free level. That is the level's Sigma whitened by its most
+    precise datum, its *anchor*, so that points stay near the identity.
+    """
 
     def __init__(self, cost: Cost, fixed: Mapping[int, np.ndarray]) -> None:
-        groups, gamma, penalty, reference = cost
-        data = [group[level] for group in groups for level in group]
-        self.cost, self.gamma, self.fixed, self.d = cost, gamma, fixed, gamma.dimension
-        self.data_levels = [level for group in gamma.levels for level in group]
-        self.count = 1 + max(self.data_levels)
-        self.free = [level for level in range(self.count) if level not in fixed]
-        penalised = [level for level in self.free if penalty.get(level)]
-        moving = [i for i, level in enumerate(self.data_levels) if level not in fixed]
-        self.moving = np.array(moving)
-        self.penalties = np.array([penalty[level] for level in penalised]).reshape(-1, 1, 1)
+        self.cost, self.gamma, self.d = cost, cost.gamma, cost.gamma.dimension
+        self.fixed = fixed
+        self.free = sorted(set(cost.data_levels) - set(fixed))
 
-        factors, whiteners = factor_pair(
-            np.array([*data, *(reference[level] for level in penalised)])
-        )
-        frames = gamma.frames(factors[: len(data)])
-
-        # Each level is whitened by its most precise datum, so points stay near the identity.
-        by_weight = sorted(moving, key=gamma.weights.__getitem__)
-        anchor = {self.data_levels[i]: i for i in by_weight}
-        anchors = [anchor[level] for level in self.free]
-        self.anchors = [moving.index(datum) for datum in anchors]  # as terms
-        self.scales, self._unscales = factors[anchors], whiteners[anchors]
-        self.anchor_frames = frames[anchors]
-
-        term_levels = [self.data_levels[i] for i in moving] + penalised
-        terms = moving + list(range(len(data), len(factors)))
-        self.slots = np.array([self.free.index(level) for level in term_levels])
-        self.membership = (self.slots == np.arange(len(self.free))[:, None]).astype(float)
-        self.whiteners = whiteners[terms] @ self.scales[self.slots]
-        self.frames = np.array([*frames[moving], *[np.eye(self.d)] * len(penalised)])
-        self.ambient = len(moving) if gamma.ambient else 0  # so many leading terms have -m log m
-        weights = np.concatenate([gamma.weights[moving], self.penalties.ravel()])
-        self.stiffness = self.membership @ weights  # about half the Hessian, on each free level
-        self.design = np.equal.outer(self.free, self.data_levels).astype(float)  # levels by data
-        self.ridge = np.array([penalty.get(level, 0.0) for level in self.free])
-
-        # The residuals of fixed levels never change; the others are added to this.
-        self.offsets = -gamma.biases[:, None, None] * np.eye(self.d)
-        held = [i for i, level in enumerate(self.data_levels) if level in fixed]
-        if held:
-            self.offsets[held] += self._held_residuals(held, whiteners, frames)
+        # A fixed level's terms never change, so they are evaluated once and left out of the stack.
+        all_data = _data_terms(cost)
+        self.offsets = _constant_residuals(all_data, fixed, cost.gamma)
         self.constant = float(cost.penalty(fixed))
+        self.moving = np.array([i for i, datum in enumerate(all_data) if datum.level not in fixed])
+        data = [all_data[i] for i in self.moving]
+        terms = data + _penalty_terms(cost, self.free)
 
-    def normal_equations(self, ridge: np.ndarray) -> NormalEquations:
-        return self.gamma.normal_equations(self.design, ridge)
+        # For each free level, its anchor's place in the stack. Sigma = scale @ point @ scale'.
+        self.anchors = [_most_precise(data, level) for level in self.free]
+        self.scales = np.array([terms[i].factor for i in self.anchors])
+        self._inverse_scales = np.array([terms[i].whitener for i in self.anchors])
+
+        # For each term, its level's place in a point. M = whitener @ point[slot] @ whitener'.
+        self.slots = np.array([self.free.index(term.level) for term in terms])
+        self.whiteners = np.array([term.whitener for term in terms]) @ self.scales[self.slots]
+        self.frames = np.array([term.frame for term in terms])
+        self.weights = np.array([term.weight for term in terms])
+
+    # Between a point and the levels' matrices.
 
     def pack(self, free: np.ndarray) -> np.ndarray:
-        return symmetrize(congruence(self._unscales, free))
+        """The point at which the free levels have these matrices."""
+        return symmetrize(congruence(self._inverse_scales, free))
 
     def unpack(self, point: np.ndarray) -> list[np.ndarray]:
+        """The matrix of every level at a point, fixed levels included."""
         return [symmetrize(matrix) for matrix in self.matrices(point).values()]
 
     def matrices(self, point: Any) -> dict[int, Any]:
-        """One for each level, in order, in a form that autograd can follow."""
+        """The matrix of every level, in order of level, in a form that autograd can follow."""
         free = congruence(self.scales, symmetrize(point))
         by_level = {**self.fixed, **{level: free[i] for i, level in enumerate(self.free)}}
         return dict(sorted(by_level.items()))
 
-    def _held_residuals(
-        self, held: list[int], whiteners: np.ndarray, frames: np.ndarray
-    ) -> np.ndarray:
-        """Of the data of fixed levels, before their bias is taken off."""
-        stack = np.array([self.fixed[self.data_levels[i]] for i in held])
-        values, vectors = eigh_spd(stack, whiteners[held])
-        phi = -np.log(values) * (values if self.gamma.ambient else 1)
-        return compose(frames[held] @ vectors, phi)
+    # The two parts of the stack.
 
-    def weigh(self, parts: np.ndarray) -> np.ndarray:
-        """Half the second derivative of the cost in the residuals, on one matrix per term."""
-        data = len(self.moving)
-        if data == len(self.offsets):
-            weighed = self.gamma.solve(parts[:data])
-        else:
+    @cached_property
+    def data_count(self) -> int:
+        """The number of terms that are data. `moving` has their places among Gamma's data."""
+        return len(self.moving)
+
+    @cached_property
+    def ambient_count(self) -> int:
+        """The number of leading terms whose phi(m) is -m log m. The rest have -log m."""
+        return self.data_count if self.gamma.ambient else 0
+
+    @cached_property
+    def penalties(self) -> np.ndarray:
+        """The lambda of each penalty in the stack, shaped to multiply its residual."""
+        return self.weights[self.data_count :, None, None]
+
+    def weigh(self, changes: np.ndarray) -> np.ndarray:
+        """Changes of the terms' residuals, times Gamma^-1 for the data and lambda for a penalty.
+
+        That is half the second derivative of the cost in the residuals.
+        """
+        of_data, of_penalties = changes[: self.data_count], changes[self.data_count :]
+        if self.fixed:  # Gamma also covers their data, whose residuals do not change
             padded = np.zeros_like(self.offsets)
-            padded[self.moving] = parts[:data]
+            padded[self.moving] = of_data
             weighed = self.gamma.solve(padded)[self.moving]
-        return np.concatenate([weighed, self.penalties * parts[data:]])
+        else:
+            weighed = self.gamma.solve(of_data)
+        return np.concatenate([weighed, self.penalties * of_penalties])
 
-    def by_level(self, parts: np.ndarray) -> np.ndarray:
-        """Sum the matrices of the terms of each free level."""
-        return (self.membership @ parts.reshape(len(parts), -1)).reshape(-1, self.d, self.d)
+    # What the terms add up to on each free level.
+
+    def by_level(self, values: np.ndarray) -> np.ndarray:
+        """For each free level, the sum over its terms of one number or one matrix a term."""
+        sums = self._membership @ values.reshape(len(values), -1)
+        return sums.reshape(-1, *values.shape[1:])
+
+    @cached_property
+    def _membership(self) -> np.ndarray:
+        """A row for each free level, with ones at its terms."""
+        return np.equal.outer(np.arange(len(self.free)), self.slots).astype(float)
+
+    @cached_property
+    def stiffness(self) -> np.ndarray:
+        """The total weight of each free level's terms, which is about half the Hessian there."""
+        return self.by_level(self.weights)
+
+    @property
+    def anchor_frames(self) -> np.ndarray:
+        """The frame E of each free level's anchor."""
+        return self.frames[self.anchors]
+
+    @cached_property
+    def ridge(self) -> np.ndarray:
+        """The lambda of each free level, or 0 if it has no penalty."""
+        return np.array([self.cost.weights.get(level, 0.0) for level in self.free])
+
+    @cached_property
+    def design(self) -> np.ndarray:
+        """The design matrix: a row for each free level, with ones at its data among Gamma's."""
+        return np.equal.outer(self.free, self.cost.data_levels).astype(float)
+
+    def normal_equations(self, ridge: np.ndarray) -> NormalEquations:
+        """The normal equations of the linearised cost, with this lambda on each free level."""
+        return self.gamma.normal_equations(self.design, ridge)
+
+
+def _data_terms(cost: Cost) -> list[_CostTerm]:
+    """A term for each datum, in Gamma's order, whether its level is free or fixed."""
+    factors, whiteners = factor_pair(cost.data)
+    frames = cost.gamma.frames(factors)
+    return list(map(_CostTerm, cost.data_levels, factors, whiteners, frames, cost.gamma.weights))
+
+
+def _penalty_terms(cost: Cost, levels: Sequence[int]) -> list[_CostTerm]:
+    """A term for each of these levels that has a penalty."""
+    terms = []
+    for level in levels:
+        if weight := cost.weights.get(level):
+            factor, whitener = factor_pair(cost.reference[level])
+            terms.append(_CostTerm(level, factor, whitener, np.eye(len(factor)), weight))
+    return terms
+
+
+def _most_precise(data: Sequence[_CostTerm], level: int) -> int:
+    """The position of the level's datum that has the largest weight. The last one wins a tie."""
+    positions = [i for i, datum in enumerate(data) if datum.level == level]
+    return max(reversed(positions), key=lambda i: data[i].weight)
+
+
+def _constant_residuals(
+    data: Sequence[_CostTerm], fixed: Mapping[int, np.ndarray], gamma: Gamma
+) -> np.ndarray:
+    """The part of each datum's residual, E phi(M) E' - bias I, that no point changes.
+
+    For a free level that is the bias. For a fixed level it is the whole residual.
+    """
+    residuals = -gamma.biases[:, None, None] * np.eye(gamma.dimension)
+    for i, datum in enumerate(data):
+        if datum.level in fixed:
+            values, vectors = eigh_spd(fixed[datum.level], datum.whitener)
+            phi = -np.log(values) * (values if gamma.ambient else 1)
+            residuals[i] += compose(datum.frame @ vectors, phi)
+    return residuals

@@ -41,7 +41,7 @@ class _SquareRoot:
     ) -> None:
         stiffness = objective.stiffness
         self._scales = _UNIT * np.sqrt(stiffness.min() / stiffness)[:, None]
-        self._reach = _LONGEST_STEP if objective.terms.ambient else np.inf
+        self._reach = _LONGEST_STEP if objective.terms.gamma.ambient else np.inf
         self._problem, self._callback, self._shape = problem, callback, start.shape
         self._x = (vec(linalg.apply(np.sqrt, as_stack(start))) / self._scales).ravel()
 
