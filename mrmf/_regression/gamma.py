@@ -11,7 +11,9 @@ from .. import spd
 from .._base.linalg import congruence, congruence_matrix, factor_pair, transpose, unvec, vec
 from .geometry import AFFINE
 
-Levels = tuple[tuple[int, ...], ...]  # of each group
+Levels = tuple[tuple[int, ...], ...]  # the levels of each group
+
+JITTER = 1e-13  # the share of a diagonal that is added to it, so that rounding leaves it definite
 
 
 class DenseEquations:
@@ -28,7 +30,7 @@ class DenseEquations:
         for (a, i), (b, j) in itertools.product(np.argwhere(design).tolist(), repeat=2):
             normal[a, :, b] += blocks[i, :, j]
         normal = normal.reshape(free * q, -1)
-        normal.flat[:: free * q + 1] += np.repeat(ridge, q) + 1e-13 * normal.diagonal()
+        normal.flat[:: free * q + 1] += np.repeat(ridge, q) + JITTER * normal.diagonal()
         self._cholesky = np.linalg.cholesky(normal).T
 
     def solve(self, right: np.ndarray) -> np.ndarray:
@@ -153,47 +155,66 @@ class GaussianGamma(AmbientGamma):
         super().__init__(levels, means)
         self._cross, self._runs = cross, runs
         self._partners: list[int] = []  # the other datum of each one's group, or else itself
-        axes, own, mutual = [], [], []
+        axes, diagonal, off_diagonal = [], [], []  # for each datum
         for group, count in zip(levels, runs, strict=True):
+            first, is_pair = len(self._partners), len(group) == 2
+            self._partners += [first + 1, first] if is_pair else [first]
             left, rho, right = np.linalg.svd(cross[group[0], group[-1]])
-            correlations = np.outer(rho, rho) if len(group) == 2 else np.zeros_like(left)
+            axes += [left, right.T] if is_pair else [left]
+
+            # A pair of entries has the covariance 2 / (n - 1) [[1, c], [c, 1]], for their
+            # correlation c. Its inverse is (n - 1) / 2 / (1 - c^2) [[1, -c], [-c, 1]].
+            correlations = np.outer(rho, rho) if is_pair else np.zeros_like(left)
             precision = (count - 1) / 2 / (1 - correlations**2)
-            first = len(self._partners)
-            self._partners += [first + 1, first] if len(group) == 2 else [first]
-            axes += [left, right.T][: len(group)]
-            own += [precision] * len(group)
-            mutual += [-correlations * precision] * len(group)
-        self._axes, self._own, self._mutual = np.array(axes), np.array(own), np.array(mutual)
-        self.weights = self._own.mean(axis=(1, 2))
+            diagonal += [precision] * len(group)
+            off_diagonal += [-correlations * precision] * len(group)
+        self._axes = np.array(axes)
+        self._diagonal, self._off_diagonal = np.array(diagonal), np.array(off_diagonal)
+        self.weights = self._diagonal.mean(axis=(1, 2))
 
     def block(self, group: int) -> np.ndarray:
         return wishart_block(self._cross, self.levels[group], self._runs[group])
 
     def solve(self, residuals: np.ndarray) -> np.ndarray:
         entries = congruence(transpose(self._axes), residuals)
-        return congruence(self._axes, self._own * entries + self._mutual * entries[self._partners])
+        weighed = self._diagonal * entries + self._off_diagonal * entries[self._partners]
+        return congruence(self._axes, weighed)
 
     def normal_equations(self, design: np.ndarray, ridge: np.ndarray) -> NormalEquations:
-        """They are exact unless a free level is in two pairs. Each level takes the axes of its most
-        precise pair, and in those the precisions of any other pair are averaged."""
+        """The normal equations entry by entry. They are exact unless a free level is in two pairs.
+
+        Each level takes the axes of its most precise pair, and in those the precisions of any other
+        pair are averaged.
+        """
         slots = {datum: slot for slot, datum in np.argwhere(design)}
-        axes: dict[int, np.ndarray] = {}  # of each free level
-        turns: dict[int, np.ndarray] = {}  # from each datum's own axes to its level's
-        for datum in sorted(slots, key=self._rank):
-            turn = turns.get(self._partners[datum], np.eye(self.dimension))
-            turns[datum] = self._axes[datum].T @ axes.setdefault(
-                slots[datum], self._axes[datum] @ turn
-            )
+        axes, rotations = self._axes_of_levels(slots)
         normal = np.zeros((self.dimension, self.dimension, 1, 1)) + np.diag(ridge)
         for datum, slot in slots.items():
-            normal[..., slot, slot] += congruence(turns[datum].T ** 2, self._own[datum])
+            normal[..., slot, slot] += congruence(rotations[datum].T ** 2, self._diagonal[datum])
             if (partner := self._partners[datum]) in slots:
-                shares = turns[datum] * turns[partner]
-                normal[..., slot, slots[partner]] += congruence(shares.T, self._mutual[datum])
+                shares = rotations[datum] * rotations[partner]
+                normal[..., slot, slots[partner]] += congruence(shares.T, self._off_diagonal[datum])
         return EntrywiseEquations(normal, np.array([axes[slot] for slot in range(len(design))]))
 
+    def _axes_of_levels(
+        self, slots: dict[int, int]
+    ) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+        """The axes of each free level, and the rotation from each datum's axes to its level's.
+
+        `slots` has the place of each datum's level among the free ones.
+        """
+        axes: dict[int, np.ndarray] = {}
+        rotations: dict[int, np.ndarray] = {}
+        for datum in sorted(slots, key=self._rank):
+            slot = slots[datum]
+            if slot not in axes:  # if its partner has been rotated, it is rotated alike
+                of_partner = rotations.get(self._partners[datum], np.eye(self.dimension))
+                axes[slot] = self._axes[datum] @ of_partner
+            rotations[datum] = self._axes[datum].T @ axes[slot]
+        return axes, rotations
+
     def _rank(self, datum: int) -> tuple[bool, float]:
-        """A lone datum has no axes of its own, and so comes last."""
+        """A key that sorts the most precise data first. A lone datum has no axes, so it is last."""
         return self._partners[datum] == datum, -self.weights[datum]
 
 

@@ -16,6 +16,7 @@ from .geometry import AFFINE, GEOMETRIES, Geometry
 # Gamma, its inverse and the preconditioner all have this order squared: 0.3 GB each at the limit.
 _LARGEST_ORDER = 6000
 _BATCH = 500  # replicates whose logarithms are taken at once, which bounds the memory
+_SINGULAR = 1e-11  # rounding could make so small an eigenvalue, in a block whose mean one is 1
 
 
 class Noise:
@@ -193,9 +194,8 @@ class NoiseModel(Noise):
             gamma = GaussianGamma(levels, means, cross, list(groups.values()))
         else:
             check_size(means.shape[-1], sum(map(len, levels)))
-            gamma = DenseGamma(
-                levels, means, [wishart_block(cross, *own) for own in groups.items()]
-            )
+            by_group = [wishart_block(cross, group, runs) for group, runs in groups.items()]
+            gamma = DenseGamma(levels, means, by_group)
         return cls(gamma, [0] * len(levels), names)
 
     def matrix(self, group: int) -> np.ndarray:
@@ -325,11 +325,9 @@ def _invertible_moment(
     order = rows.shape[1]
     moment = rows.T @ rows / count
     used = shrinkage or 0.0
-    if (1 - used) * np.linalg.eigvalsh(moment)[0] + used < 1e-11 or (count <= order and not used):
-        # Ledoit and Wolf's intensity: the sampling variance over the distance to the target.
-        variance = (np.mean(np.sum(rows**2, axis=1) ** 2) - np.sum(moment**2)) / count
-        gap = max(np.sum((moment - np.eye(order)) ** 2), 1e-12)
-        used = float(np.clip(variance / gap, 1e-3, 1))
+    least_eigenvalue = (1 - used) * np.linalg.eigvalsh(moment)[0] + used
+    if least_eigenvalue < _SINGULAR or (count <= order and not used):
+        used = _ledoit_wolf_shrinkage(rows, moment)
         if count <= order:
             cause = f"has too few replicates ({count}) to invert its block of order {order}"
         else:
@@ -340,3 +338,13 @@ def _invertible_moment(
         )
     moment = (1 - used) * moment + used * np.eye(order)
     return moment * np.sqrt(np.outer(variances, variances)), used
+
+
+def _ledoit_wolf_shrinkage(rows: np.ndarray, moment: np.ndarray) -> float:
+    """Ledoit and Wolf's weight for the identity, kept large enough to give an inverse.
+
+    It is the sampling variance of the rows' `moment`, over its squared distance from the identity.
+    """
+    variance = (np.mean(np.sum(rows**2, axis=1) ** 2) - np.sum(moment**2)) / len(rows)
+    gap = max(np.sum((moment - np.eye(len(moment))) ** 2), 1e-12)
+    return float(np.clip(variance / gap, 1e-3, 1))

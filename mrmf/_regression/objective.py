@@ -19,7 +19,8 @@ from .terms import Terms
 
 ExtraCost = Callable[[Sequence[Any]], Any]
 
-_LONGEST = 15  # logarithm in the step to the start. Twice that spans nearly all of a float's digits
+# The largest logarithm in the step to the start. Twice that spans nearly all of a float's digits.
+_LONGEST = 15
 
 
 class Objective(ABC):
@@ -69,7 +70,12 @@ class Objective(ABC):
         return type(self)(self.terms, self.extra)
 
     def start(self) -> np.ndarray:
-        return _initial_point(self.terms, self.residuals).reshape(self.manifold.shape)
+        """A point in the basin of the minimiser that lies near the data."""
+        if self.terms.gamma.ambient:
+            start = _start_by_least_squares(self.terms, self.residuals)
+        else:
+            start = _start_by_one_step(self.terms)
+        return start.reshape(self.manifold.shape)
 
     def pack(self, matrices: np.ndarray) -> np.ndarray:
         """The point for one matrix a free level."""
@@ -127,25 +133,35 @@ def as_stack(point: np.ndarray) -> np.ndarray:
     return point.reshape(-1, *point.shape[-2:])
 
 
-def _initial_point(terms: Terms, residuals: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """In the basin of the minimiser that lies near the data. Linearise at each level's most precise
-    datum, solve, and invert that datum's residual."""
-    anchors = np.zeros((len(terms.free), 1, 1)) + np.eye(terms.d)
-    unframe = np.linalg.inv(terms.anchor_frames)
-    if not terms.gamma.ambient:
-        at_anchors = Expansion(terms, anchors)
-        descent = congruence(terms.anchor_frames, -0.5 * at_anchors.gradient)
-        step = congruence(unframe, terms.normal_equations(terms.ridge).solve(descent))
-        start = linalg.apply(lambda u: np.exp(np.clip(u, -_LONGEST, _LONGEST)), step)
-        # A long step has left the region where the problem is linear, and may have gone uphill.
-        is_uphill = np.vdot(step, step) > 1 and Expansion(terms, start).cost > at_anchors.cost
-        return anchors if is_uphill else start
+def _start_by_least_squares(
+    terms: Terms, residuals: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """The start for an ambient Gamma: solve the linearised problem, and invert its residual.
 
-    # To first order log_Sigma S = S - Sigma, which leaves generalised least squares. The penalties
-    # stay out: linearised at a datum, they would hold back the directions that have far to go.
-    right = np.einsum("ld,dij->lij", terms.design, terms.gamma.solve(residuals(anchors)))
+    To first order log_Sigma S = S - Sigma, which leaves generalised least squares. The penalties
+    stay out: linearised at a datum, they would hold back the directions that have far to go.
+    """
+    weighed = terms.gamma.solve(residuals(_at_anchors(terms)))
+    right = np.einsum("ld,dij->lij", terms.design, weighed)
     change = terms.normal_equations(0 * terms.ridge).solve(right)
-    return linalg.apply(_lambert, congruence(unframe, change))
+    return linalg.apply(_lambert, congruence(np.linalg.inv(terms.anchor_frames), change))
+
+
+def _start_by_one_step(terms: Terms) -> np.ndarray:
+    """The start for a transported Gamma: one Gauss-Newton step from the anchors."""
+    anchors = Expansion(terms, _at_anchors(terms))
+    descent = congruence(terms.anchor_frames, -0.5 * anchors.gradient)
+    change = terms.normal_equations(terms.ridge).solve(descent)
+    step = congruence(np.linalg.inv(terms.anchor_frames), change)
+    start = linalg.apply(lambda u: np.exp(np.clip(u, -_LONGEST, _LONGEST)), step)
+    # A long step has left the region where the problem is linear, and may have gone uphill.
+    is_uphill = np.vdot(step, step) > 1 and Expansion(terms, start).cost > anchors.cost
+    return anchors.point if is_uphill else start
+
+
+def _at_anchors(terms: Terms) -> np.ndarray:
+    """The point at which each free level equals its anchor: a stack of identities."""
+    return np.zeros((len(terms.free), 1, 1)) + np.eye(terms.d)
 
 
 def _lambert(u: np.ndarray) -> np.ndarray:

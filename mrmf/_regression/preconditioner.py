@@ -14,13 +14,14 @@ from .._base.linalg import (
     vec,
 )
 from .derivatives import Expansion
-from .gamma import DenseGamma
+from .gamma import JITTER, DenseGamma
 from .terms import Terms
 
 # The slope of -m log m vanishes at m = 1/e, and minimisers often sit there. This floor on the
 # slope keeps the Gauss-Newton operator definite.
 LEAST_SLOPE = 0.2
-_LEAST_OF_MANY = 0.05  # with many outputs, many slopes are near zero, and this halves the work
+# The floor in `Linearised`. With many outputs, many slopes are near zero, and this halves the work.
+_LEAST_OF_MANY = 0.05
 _REFRESH = 0.1  # the operator is built anew once the point has moved this far
 _MOST_UNKNOWNS = 100  # beyond this, forming the operator costs more than the steps that it saves
 
@@ -47,6 +48,7 @@ class Linearised:
     def apply(self, at: Expansion, tangent: np.ndarray) -> np.ndarray:
         if at is not self._at:
             self._move_to(at)
+        # With the normal equations N, the inverse of the Hessian 2 J' N J is J^-1 N^-1 J^-T / 2.
         entries = congruence(self._inward, tangent) / self._slopes
         solved = self._equations.solve(congruence(transpose(self._unframe), entries))
         entries = congruence(self._unframe, solved) / self._slopes
@@ -95,11 +97,12 @@ class GaussNewton:
         jacobian[terms.moving, :, terms.slots[:data]] = self._jacobians(at)
         jacobian = jacobian.reshape(-1, free * q)
         normal = 2 * jacobian.T @ (self._precision @ jacobian)
-        ridge = 1e-13 * normal.diagonal().max()
+        jitter = JITTER * normal.diagonal().max()
         for slot, weight in zip(terms.slots[data:], terms.penalties.flat, strict=True):
-            own = slice(slot * q, (slot + 1) * q)
-            normal[own, own] += 2 * weight * self.metric(terms.scales[slot] @ self._factor[slot])
-        normal.flat[:: free * q + 1] += ridge
+            block = slice(slot * q, (slot + 1) * q)
+            metric = self.metric(terms.scales[slot] @ self._factor[slot])
+            normal[block, block] += 2 * weight * metric
+        normal.flat[:: free * q + 1] += jitter
         return np.linalg.cholesky(normal).T
 
     def _jacobians(self, at: Expansion) -> np.ndarray:

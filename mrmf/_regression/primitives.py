@@ -48,7 +48,11 @@ def _apply_precision(
     return solve(symmetrize(residuals))
 
 
-logm, _dlogm, weigh = map(primitive, (linalg.logm, _first_derivative, _apply_precision))
+# `defvjp` tells autograd how a gradient g of a result is carried back to each argument. These
+# derivatives are all symmetric maps, so each carries g as it would carry a change of its argument.
+logm = primitive(linalg.logm)
+_dlogm = primitive(_first_derivative)
+weigh = primitive(_apply_precision)
 defvjp(logm, lambda _, m: lambda g: _dlogm(m, g))
 defvjp(
     _dlogm,
