@@ -4,6 +4,7 @@ A second batch may differ from the first, the coupled runs may have been chosen,
 missing entries may lack them for a reason. All the tests use ranks, so heavy tails raise no alarm.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,15 @@ from scipy.special import gammaincc, ndtri
 
 from .._base.linalg import TINY, evenly, some_outputs
 from .._data import Design
-from .runs import MOST_TESTED, SAMPLE, Runs, normal_scores
+from .runs import MOST_TESTED, SAMPLE, Runs, normal_scores, thinned
 
 # The chance of a false alarm, for the overall distances at a group's edge, and for each of the
 # three other families of tests. Together they come to about one clean table in 700.
 _EDGE_FALSE_ALARM, _FALSE_ALARM = 1e-3, 1e-4
 _EFFECTIVE_TESTS = 200  # the independent tests that a scan over all the other rows amounts to
 _FEWEST = 10  # rows on each side of a change that is not at the edge of a group
-_CHOICE_FALSE_ALARM = 2e-4  # for each of the two directions
+_OVERALL = 2  # the number of overall distances among the `_features`
+_CHOICE_FALSE_ALARM = 2e-4  # for each of the two directions, too far out and too near
 _GAP_FALSE_ALARM = 2e-3  # for each table, over all its tests
 _IF_CHOSEN = (
     "If the inputs of the fine runs were chosen and not drawn, give their positions in rows=, so "
@@ -53,35 +55,57 @@ def batch_finding(runs: Runs) -> str | None:
 
 
 def find_change(runs: Runs) -> Change | None:
-    """By cumulative sums of rank scores: of each output, and of a run's distance from the median
-    in each output, along each axis and overall. A group's edge is the likeliest place."""
+    """The row at which a level's runs change their distribution, if they plainly do.
+
+    Without a change, the sum of the first k of n rank scores is about Gaussian, with the variance
+    k (n - k) / (n - 1). That is tested at every k, for each of the `_features`.
+    """
     if not len(runs.tested):
         return None
-    ends = list(zip(runs.starts, runs.starts[1:], strict=False))
-    positions = np.concatenate([start + evenly(end - start, SAMPLE) for start, end in ends])
-    tested_deviations, count = runs.tested_deviations(positions), len(positions)
-    whitened = runs.whitened(tested_deviations)
-    overall = [np.linalg.norm(rows, axis=1) for rows in (tested_deviations, whitened)]
-    scores = normal_scores(
-        np.column_stack([*overall, tested_deviations, np.abs(tested_deviations), np.abs(whitened)])
-    )
+    groups = itertools.pairwise(runs.starts)
+    positions = np.concatenate([start + evenly(end - start, SAMPLE) for start, end in groups])
+    scores = normal_scores(_features(runs, positions))
 
-    before = np.arange(1, count)
-    errors = np.sqrt(before * (count - before) / (count - 1))
-    z = np.abs(scores.cumsum(axis=0)[:-1]) / errors[:, None]
+    n = len(positions)
+    k = np.arange(1, n)
+    z = np.abs(scores.cumsum(axis=0)[:-1]) / np.sqrt(k * (n - k) / (n - 1))[:, None]
     at_edge = np.isin(positions[1:], runs.starts)
-    is_overall = np.arange(scores.shape[1]) < len(overall)
-    tests = 2 * np.where(is_overall, len(overall), scores.shape[1] - len(overall))  # two-sided
-    edge_level = np.where(is_overall, _EDGE_FALSE_ALARM, _FALSE_ALARM) / max(at_edge.sum(), 1)
-    levels = np.array([_FALSE_ALARM / _EFFECTIVE_TESTS / tests, edge_level / tests])  # Bonferroni's
-    excess = z + ndtri(levels)[at_edge.astype(int)]
-    excess[~at_edge & (np.minimum(before, count - before) < _FEWEST)] = -1
+    excess = z - _critical_values(at_edge, scores.shape[1])
+    excess[~at_edge & (np.minimum(k, n - k) < _FEWEST)] = -1
     if excess.max() <= 0:
         return None
+
     row = int(excess.max(axis=1).argmax())
-    by_column = excess[row, 2 : 2 + 2 * len(runs.tested)].reshape(2, -1).max(axis=0)
-    column = int(runs.tested[by_column.argmax()]) if by_column.max() > 0 else None
+    of_outputs = excess[row, _OVERALL : _OVERALL + 2 * len(runs.tested)]
+    by_output = of_outputs.reshape(2, -1).max(axis=0)  # in its value or in its distance
+    column = int(runs.tested[by_output.argmax()]) if by_output.max() > 0 else None
     return Change(int(positions[row + 1]), column)
+
+
+def _features(runs: Runs, positions: np.ndarray) -> np.ndarray:
+    """What a second batch may change, as a row for each of these runs.
+
+    First come two overall distances from the median, plain and whitened. Then come the tested
+    outputs, the distance in each of them, and the distance along each principal axis.
+    """
+    deviations = runs.tested_deviations(positions)
+    whitened = runs.whitened(deviations)
+    overall = [np.linalg.norm(rows, axis=1) for rows in (deviations, whitened)]
+    return np.column_stack([*overall, deviations, np.abs(deviations), np.abs(whitened)])
+
+
+def _critical_values(at_edge: np.ndarray, features: int) -> np.ndarray:
+    """The z that raises an alarm, for each row and feature, with Bonferroni's correction.
+
+    The edge of a group is the likeliest place for a change, so less is asked there.
+    """
+    is_overall = np.arange(features) < _OVERALL
+    tests = 2 * np.where(is_overall, _OVERALL, features - _OVERALL)  # each is two-sided
+    chance_at_edge = np.where(is_overall, _EDGE_FALSE_ALARM, _FALSE_ALARM) / max(at_edge.sum(), 1)
+    chance_elsewhere = _FALSE_ALARM / _EFFECTIVE_TESTS
+    return -np.where(
+        at_edge[:, None], ndtri(chance_at_edge / tests), ndtri(chance_elsewhere / tests)
+    )
 
 
 def _were_chosen(runs: Runs) -> bool:
@@ -94,16 +118,16 @@ def _were_chosen(runs: Runs) -> bool:
     others = np.delete(np.arange(runs.size), coupled)
     if not len(coupled) or len(others) < len(coupled):
         return False
-    coupled, others = (own[evenly(len(own), SAMPLE)] for own in (coupled, others))
+    coupled, others = thinned(coupled), thinned(others)
     columns = some_outputs(runs.layout.width)
-    rows = np.vstack([runs.take(own, columns) for own in (coupled, others)])
+    rows = np.vstack([runs.take(coupled, columns), runs.take(others, columns)])
     rows /= np.abs(rows).max(axis=0) + TINY  # so that no square overflows
     squares = np.sum((rows - rows.mean(axis=0)) ** 2 / (rows.var(axis=0) + TINY), axis=1)
 
     # Ties count against the alarm, in either direction.
-    every, own, n = np.sort(squares), squares[: len(coupled)], len(coupled)
-    as_far = 1 - np.searchsorted(every, own) / len(every)
-    as_near = np.searchsorted(every, own, "right") / len(every)
+    ordered, n = np.sort(squares), len(coupled)
+    as_far = 1 - np.searchsorted(ordered, squares[:n]) / len(ordered)
+    as_near = np.searchsorted(ordered, squares[:n], "right") / len(ordered)
     return any(
         gammaincc(n, -np.log(shares).sum()) < _CHOICE_FALSE_ALARM for shares in (as_far, as_near)
     )
@@ -113,18 +137,17 @@ def gap_finding(design: Design, level: int) -> str | None:
     """Rank tests of each output that the dropped runs have, and of its distance from the median."""
     parts = [group[level] for group in design.having(level).groups]
     for table in {id(rows.table): rows.table for rows in parts}.values():
-        own = [rows for rows in parts if rows.table is table]
-        if sum(map(len, own)) == len(table):
+        used = [rows for rows in parts if rows.table is table]
+        if sum(map(len, used)) == len(table):
             continue
-        kept = np.sort(np.concatenate([rows.index for rows in own]))
+        kept = np.sort(np.concatenate([rows.index for rows in used]))
         dropped = np.delete(np.arange(len(table)), kept)
-        ours, theirs = (
-            table.layout.columns_of(table.cells(rows[evenly(len(rows), SAMPLE)]))
-            for rows in (dropped, kept)
-        )
-        columns = np.flatnonzero(np.isfinite(ours).any(axis=0))
+        dropped_rows = table.layout.columns_of(table.cells(thinned(dropped)))
+        kept_rows = table.layout.columns_of(table.cells(thinned(kept)))
+        columns = np.flatnonzero(np.isfinite(dropped_rows).any(axis=0))
         columns = columns[evenly(len(columns), MOST_TESTED)]
-        scores = [_score(ours[:, column], theirs[:, column]) for column in columns]
+        scores = [_score(dropped_rows[:, column], kept_rows[:, column]) for column in columns]
+        # Bonferroni's correction is for two two-sided tests of each column.
         if scores and max(scores) > -ndtri(_GAP_FALSE_ALARM / 4 / len(scores)):
             (worst,) = design.layouts[level].labels([columns[np.argmax(scores)]])
             return (

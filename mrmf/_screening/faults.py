@@ -34,7 +34,7 @@ class Fault(IntEnum):
 class _Examined(NamedTuple):
     runs: Runs
     faults: np.ndarray
-    scores: np.ndarray  # of the runs with a fine partner: in their worst and in a typical output
+    scores: np.ndarray  # how far out the runs with a fine partner are, at worst and typically
 
 
 class _Testimony(NamedTuple):
@@ -42,7 +42,7 @@ class _Testimony(NamedTuple):
 
     is_as_expected: np.ndarray  # its partner is ordinary, and about as far out
     is_beyond: np.ndarray  # it is far beyond both its partner and the other fine runs
-    shared_fault: np.ndarray  # that of a partner which it goes along with, however mildly
+    shared_fault: np.ndarray  # the fault of a partner that it goes along with, however mildly
 
 
 def find_faults(levels: Sequence[Runs]) -> list[np.ndarray]:
@@ -82,15 +82,16 @@ def _examine(runs: Runs) -> _Examined:
 def _compare(fine: _Examined, coarse: _Examined) -> _Testimony:
     coupled = fine.runs.shared_with(coarse.runs.level)
     partners = coarse.faults[coarse.runs.shared_with(0)]
-    ours, theirs = fine.scores[:, coupled], coarse.scores
-    is_as_expected = (partners == Fault.NONE) & (ours < _FAR * theirs).all(axis=0)
+    fine_scores, coarse_scores = fine.scores[:, coupled], coarse.scores
+    is_as_expected = (partners == Fault.NONE) & (fine_scores < _FAR * coarse_scores).all(axis=0)
 
     is_beyond = np.zeros(len(coupled), bool)
-    for score, ratio in zip(ours, np.hypot(1, ours / theirs), strict=True):
+    for score, ratio in zip(fine_scores, np.hypot(1, fine_scores / coarse_scores), strict=True):
         is_beyond_partner = ratio >= _threshold(ratio)
-        is_beyond |= is_beyond_partner & (score > _FAR * score[~is_beyond_partner].max(initial=0))
+        largest_of_the_rest = score[~is_beyond_partner].max(initial=0)
+        is_beyond |= is_beyond_partner & (score > _FAR * largest_of_the_rest)
 
-    follows = (partners == Fault.OUTLIER) & (_FAR * ours > theirs).all(axis=0)
+    follows = (partners == Fault.OUTLIER) & (_FAR * fine_scores > coarse_scores).all(axis=0)
     if (partners == Fault.ZERO).any():
         follows |= (partners == Fault.ZERO) & _are_near_zero(fine.runs)[coupled]
     return _Testimony(is_as_expected, is_beyond, np.where(follows, partners, Fault.NONE))
@@ -138,6 +139,7 @@ def _zero_rows(runs: Runs) -> np.ndarray:
         return np.empty(0, int)
     sizes = (np.abs(block[block.any(axis=1)]) for block in runs.blocks())
     extremes = [(s.min(axis=0, initial=np.inf), s.max(axis=0, initial=0)) for s in sizes]
+    # How near to zero each output comes in the other runs, and how far from it.
     nearest, farthest = np.min(extremes, axis=0)[0], np.max(extremes, axis=0)[1]
     # A single output has no other runs with a zero in them, so it must keep well clear of zero.
     clear = nearest.any() if len(nearest) > 1 else farthest[0] / 2 < nearest[0] < farthest[0]

@@ -39,17 +39,21 @@ def _count_distinct(runs: Runs, fine_runs: int) -> int | None:
     if _distinct(keys) > (1 - _MANY) * runs.size:
         return None
     values, counts = np.unique(keys, return_counts=True)
-    keys = keys[~np.isin(keys, values[np.argsort(counts)[-_ATOMS:]])]
+    keys = keys[~np.isin(keys, values[np.argsort(counts)[-_ATOMS:]])]  # less the commonest runs
     size, distinct = len(keys), len(values) - _ATOMS
     if size - distinct < _MANY * runs.size or distinct < 1:
         return None
+    first = runs.take(np.arange(min(runs.size, 100)))
+    is_discrete = bool(np.all(np.fmod(first, 0.25) == 0))  # such outputs repeat by their nature
+    are_few = distinct < min((1 - 2 * _MANY) * size, 3 * fine_runs) and not is_discrete
+    return len(values) if are_few or _repeat_in_sequence(keys, runs.size) else None
+
+
+def _repeat_in_sequence(keys: np.ndarray, rows: int) -> bool:
+    """Whether far more of a table's `rows` repeat in sequence than do once they are shuffled."""
     by_chance = _serial_repeats(np.random.default_rng(0).permutation(keys))
     excess = _serial_repeats(keys) - by_chance
-    in_sequence = excess > max(_MANY / 2 * runs.size, 3 * np.sqrt(by_chance + 1))
-    first = runs.take(np.arange(min(runs.size, 100)))
-    is_discrete = bool(np.all(np.fmod(first, 0.25) == 0))
-    are_few = distinct < min((1 - 2 * _MANY) * size, 3 * fine_runs) and not is_discrete
-    return len(values) if in_sequence or are_few else None
+    return bool(excess > max(_MANY / 2 * rows, 3 * np.sqrt(by_chance + 1)))
 
 
 def _hash(block: np.ndarray, mix: np.ndarray) -> np.ndarray:

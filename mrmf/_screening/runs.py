@@ -30,19 +30,26 @@ class Runs:
         self.starts = np.cumsum([0, *map(len, self._parts)])  # of each group, and then the end
         self.size = int(self.starts[-1])
         self._step = min(chunk_rows(self.layout.width), SAMPLE)
-        positions = evenly(self.size, self._step)
-        if level == 0 and design.is_chosen:  # each run is repeated as often as its weight says
-            ends = np.cumsum(design.having(0).weights())
-            positions = np.searchsorted(ends, (positions + 0.5) * ends[-1] / self.size)
-        sample = self.take(positions)
+
+        sample = self.take(self._representative_positions())
         self.centre, scale, outer = _centre_and_spreads(sample, not self.layout.is_named_list)
         varies = (scale > 4 * self.layout.rounding * np.abs(self.centre)) & (scale > 1e-300)
-        self._inverse = np.divide(1, scale, out=np.zeros_like(scale), where=varies)
+        self._inverse_scale = np.divide(1, scale, out=np.zeros_like(scale), where=varies)
         with np.errstate(over="ignore", invalid="ignore"):
-            self.upper_decile = np.fmax(outer * self._inverse, 1)  # of the deviations
-        self.tested = np.flatnonzero(varies)[evenly(int(varies.sum()), MOST_TESTED)]
-        self.spaced = evenly(self.layout.width, MOST_TESTED)  # also those that seldom move
+            self.upper_decile = np.fmax(outer * self._inverse_scale, 1)  # of the deviations
+
+        # Two sets of a few columns. Those that are tested vary, and the spaced may seldom move.
+        self.tested = thinned(np.flatnonzero(varies), MOST_TESTED)
+        self.spaced = evenly(self.layout.width, MOST_TESTED)
         self._sample = self.deviations(sample, self.tested)
+
+    def _representative_positions(self) -> np.ndarray:
+        """The runs that stand for the level. A chosen run is repeated as its weight says."""
+        positions = evenly(self.size, self._step)
+        if self.level == 0 and self._design.is_chosen:
+            ends = np.cumsum(self._design.having(0).weights())
+            return np.searchsorted(ends, (positions + 0.5) * ends[-1] / self.size)
+        return positions
 
     @cached_property
     def table_rows(self) -> np.ndarray:
@@ -58,10 +65,11 @@ class Runs:
 
     def take(self, positions: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
         """The positions must be in order."""
-        step, ends = self._step, np.searchsorted(positions, self.starts[1:-1])
-        parts = zip(self._parts, self.starts, np.split(positions, ends), strict=False)
-        blocks = (block for rows, at, own in parts for block in rows.pick(own - at).blocks(step))
-        return np.concatenate([block[:, columns] for block in blocks])
+        by_group = np.split(positions, np.searchsorted(positions, self.starts[1:-1]))
+        blocks = []
+        for rows, start, wanted in zip(self._parts, self.starts, by_group, strict=False):
+            blocks += [block[:, columns] for block in rows.pick(wanted - start).blocks(self._step)]
+        return np.concatenate(blocks)
 
     def tested_deviations(self, positions: np.ndarray) -> np.ndarray:
         """The deviations of these runs in the tested columns."""
@@ -73,7 +81,7 @@ class Runs:
     def _scaled(self, values: np.ndarray, columns: Any) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
             scaled = values - self.centre[columns]
-            scaled *= self._inverse[columns]
+            scaled *= self._inverse_scale[columns]
         return np.fmin(
             np.fmax(scaled, -_LARGEST_DEVIATION, out=scaled), _LARGEST_DEVIATION, out=scaled
         )
@@ -125,6 +133,11 @@ def _centre_and_spreads(rows: np.ndarray, is_field: bool) -> tuple[np.ndarray, .
         is_quiet |= (scale > 0) & (is_quiet.mean() > _FRONT)
         scale[is_quiet], outer[is_quiet] = scale.max(), outer.max()
     return ordered[middle], scale, outer
+
+
+def thinned(positions: np.ndarray, most: int = SAMPLE) -> np.ndarray:
+    """At most so many of these positions, evenly spaced."""
+    return positions[evenly(len(positions), most)]
 
 
 def normal_scores(values: np.ndarray) -> np.ndarray:

@@ -17,13 +17,14 @@ def screened(design: Design, repair: bool = False) -> tuple[Design, list[str]]:
     """The design to use, and the warnings that were raised. Only a `repair` changes the design."""
     levels = [Runs(design, level) for level in design.levels]
     faults = find_faults(levels)
-    findings, dropped = [gap_finding(design, level) for level in design.levels], []
+    findings = [gap_finding(design, level) for level in design.levels]
+    dropped = []  # a mask for each level
     for level in design.levels:
-        own, verdicts = judge(levels, faults, level, may_drop=repair and level > 0)
-        dropped.append(own)
+        is_dropped, verdicts = judge(levels, faults, level, may_drop=repair and level > 0)
+        dropped.append(is_dropped)
         findings += verdicts
 
-    if any(own.any() for own in dropped):
+    if any(mask.any() for mask in dropped):
         design = weighed(design.without(dropped))
         levels = [Runs(design, level) for level in design.levels]
     findings += _table_findings(design, levels)

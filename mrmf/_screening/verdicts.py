@@ -12,7 +12,7 @@ from .._base.linalg import TINY, evenly
 from .._base.messages import listing
 from .._data import FEWEST_ROWS
 from .faults import Fault, worst_column
-from .runs import SAMPLE, Runs
+from .runs import Runs, thinned
 
 _SYMPTOMS = {
     Fault.FILL: "a fill value",
@@ -20,7 +20,11 @@ _SYMPTOMS = {
     Fault.OUTLIER: "values far beyond those of the other runs",
 }
 _OMIT = "set them to NaN and pass nan_policy='omit'"
-_FEWEST_ALIKE = 3  # runs in a regime
+_LEFT_OUT = (
+    f"Such runs are left out. If they failed, {_OMIT}. If they are in other units, convert them. "
+    "If they are real, pass screen=False."
+)
+_FEWEST_ALIKE = 3  # the fewest runs that make a regime
 _ALIKE = 0.5  # two runs agree if they lie this share of their distance from the median apart
 # Each run that agrees doubles how much larger than all other runs a regime may be, up to this.
 _ABSURD = 1000
@@ -34,35 +38,45 @@ def judge(
     levels: Sequence[Runs], faults: Sequence[np.ndarray], level: int, may_drop: bool
 ) -> tuple[np.ndarray, list[str]]:
     """Which runs of one level to leave out, and the warnings about it."""
-    runs, own = levels[level], faults[level]
+    runs, kinds = levels[level], faults[level]
     dropped = np.zeros(runs.size, bool)
     findings: list[str] = []
-    if not own.any():
+    if not kinds.any():
         return dropped, findings
-    may_drop = may_drop and np.sum(own == Fault.NONE) >= FEWEST_ROWS
-    regime, (alike, unlike) = in_a_regime(runs, own), _partners(levels, faults, level)
+    may_drop = may_drop and np.sum(kinds == Fault.NONE) >= FEWEST_ROWS
+    has_company = in_a_regime(runs, kinds)
+    borne_out, denied = _partners(levels, faults, level)
     if level == 0:
-        own = np.where(_like_the_coarse(levels, faults), Fault.NONE, own)
-    for fault in map(Fault, np.unique(own[own > 0])):
-        members, others = (own == fault) & regime, (own == fault) & ~regime
-        # Two models may part at the edge of a regime, so one ordinary partner proves nothing.
-        if np.sum(members & unlike) > 1 + 2 * np.sum(members & alike):
-            members, others = members & False, others | members
-        if members.any() and not (members & alike).any() and len(levels) > 1:
-            findings.append(f"{_describe(runs, members, fault)} {_unchecked(runs, own, members)}")
-        if not others.any():
+        kinds = np.where(_like_the_coarse(levels, faults), Fault.NONE, kinds)
+
+    for fault in map(Fault, np.unique(kinds[kinds != Fault.NONE])):
+        # A regime stays. It gets a warning if no partner bears it out.
+        regime = (kinds == fault) & has_company
+        if _partners_deny(regime, borne_out, denied):
+            regime[:] = False
+        if regime.any() and not borne_out[regime].any() and len(levels) > 1:
+            findings.append(f"{_describe(runs, regime, fault)} {_unchecked(runs, kinds, regime)}")
+
+        # The other faulty runs are left out if they may be, unless a partner bears one out.
+        isolated = (kinds == fault) & ~regime
+        if not isolated.any():
             continue
-        is_borne_out = fault != Fault.FILL and (others & alike).any()
-        if may_drop and not is_borne_out:
-            dropped |= others
-            outcome = (
-                f"Such runs are left out. If they failed, {_OMIT}. If they are in other units, "
-                "convert them. If they are real, pass screen=False."
-            )
+        may_be_real = fault != Fault.FILL and borne_out[isolated].any()
+        if may_drop and not may_be_real:
+            dropped |= isolated
+            outcome = _LEFT_OUT
         else:
-            outcome = _kept(level, fault, alike[others].any(), unlike[others].any())
-        findings.append(f"{_describe(runs, others, fault)} {outcome}")
+            outcome = _kept(level, fault, borne_out[isolated].any(), denied[isolated].any())
+        findings.append(f"{_describe(runs, isolated, fault)} {outcome}")
     return dropped, findings
+
+
+def _partners_deny(regime: np.ndarray, borne_out: np.ndarray, denied: np.ndarray) -> bool:
+    """Whether so many of a regime's runs have ordinary partners that it is no regime.
+
+    Two models may part at the edge of a regime, so one ordinary partner proves nothing.
+    """
+    return bool(np.sum(regime & denied) > 1 + 2 * np.sum(regime & borne_out))
 
 
 def _partners(
@@ -105,15 +119,8 @@ def _describe(runs: Runs, marked: np.ndarray, fault: Fault) -> str:
 
 def _unchecked(runs: Runs, faults: np.ndarray, members: np.ndarray) -> str:
     """Of a regime that no partner bears out."""
-    rest, own = np.flatnonzero(faults == Fault.NONE), np.flatnonzero(members)
-    ordinary, rows = (
-        runs.take(some[evenly(len(some), SAMPLE)], runs.spaced) for some in (rest, own)
-    )
-    unit = np.abs(rows).max(axis=0) + np.abs(ordinary).max(axis=0) + TINY
-    ordinary, rows, share = ordinary / unit, rows / unit, len(own) / (len(own) + len(rest))
-    between = share * (1 - share) * (rows.mean(axis=0) - ordinary.mean(axis=0)) ** 2
-    whole = (1 - share) * ordinary.var(axis=0) + share * rows.var(axis=0) + between
-    change = 1 - np.sqrt((ordinary.var(axis=0) + TINY) / (whole + TINY)).min()
+    regime = np.flatnonzero(members)
+    change = _change_without(runs, regime, np.flatnonzero(faults == Fault.NONE))
     size = (
         f"Without them, this level's standard deviations would be up to {max(change, 0):.0%} "
         "smaller."
@@ -123,13 +130,27 @@ def _unchecked(runs: Runs, faults: np.ndarray, members: np.ndarray) -> str:
             f"They agree with each other, but their coarse partners are ordinary. {size} If they "
             f"failed, {_OMIT}."
         )
-    uncoupled = np.setdiff1d(own, runs.shared_with(0))
-    label = runs.label(uncoupled[0] if len(uncoupled) else own[0])
+    uncoupled = np.setdiff1d(regime, runs.shared_with(0))
+    label = runs.label(uncoupled[0] if len(uncoupled) else regime[0])
     return (
         f"They agree with each other, so they are kept, but no fine run has borne them out. {size} "
         f"Run the fine model on the input of row {label!r}, and pass all the positions in rows=. "
         f"If they failed, {_OMIT}."
     )
+
+
+def _change_without(runs: Runs, regime: np.ndarray, ordinary: np.ndarray) -> float:
+    """The largest share by which a standard deviation would fall without the regime's runs."""
+    inside = runs.take(thinned(regime), runs.spaced)
+    outside = runs.take(thinned(ordinary), runs.spaced)
+    unit = np.abs(inside).max(axis=0) + np.abs(outside).max(axis=0) + TINY
+    inside, outside = inside / unit, outside / unit  # so that no square overflows
+
+    # The law of total variance, for a mixture of the two.
+    share = len(regime) / (len(regime) + len(ordinary))
+    within = (1 - share) * outside.var(axis=0) + share * inside.var(axis=0)
+    between = share * (1 - share) * (inside.mean(axis=0) - outside.mean(axis=0)) ** 2
+    return float(1 - np.sqrt((outside.var(axis=0) + TINY) / (within + between + TINY)).min())
 
 
 def _kept(level: int, fault: Fault, is_alike: bool, is_unlike: bool) -> str:
@@ -163,15 +184,23 @@ def _have_company(runs: Runs, outliers: np.ndarray, faults: np.ndarray) -> np.nd
     points = runs.deviations(rows) / runs.upper_decile
     lengths, some = np.linalg.norm(points, axis=1), evenly(len(points), _COMPARED)
     squares = lengths[:, None] ** 2 + lengths[some] ** 2 - 2 * points @ points[some].T
+    # The distance between two outliers, as a share of the nearer one's distance from the median.
     apart = np.sqrt(np.abs(squares)) / (np.minimum(lengths[:, None], lengths[some]) + TINY)
     counts = np.sum(apart < _ALIKE, axis=1) * len(points) / len(some)
 
-    ordinary = np.flatnonzero(faults == Fault.NONE)
-    largest = np.abs(runs.take(ordinary[evenly(len(ordinary), _COMPARED)])).max(axis=0, initial=0)
-    largest = np.maximum(largest, np.median(largest))  # an output may be all but zero until then
-    allowed = np.minimum(2 ** np.minimum(counts, _ABSURD), _ABSURD)
-    is_moderate = (np.abs(rows) / allowed[:, None] <= largest) | (points == 0)
     # Where some runs have plainly failed, a few more may have failed alike.
     needed = min(_FEWEST_ALIKE + np.sum(counts < _FEWEST_ALIKE), _RARE_COUNT)
+    is_moderate = _are_moderate(runs, rows, counts, faults) | (points == 0)
     is_core = (counts >= needed) & is_moderate.all(axis=1)
     return (is_core[some] & (apart < 2 * _ALIKE)).any(axis=1)  # with the regime's own tails
+
+
+def _are_moderate(
+    runs: Runs, rows: np.ndarray, counts: np.ndarray, faults: np.ndarray
+) -> np.ndarray:
+    """Marks the entries of outliers that are not absurd, given the `counts` of runs that agree."""
+    ordinary = thinned(np.flatnonzero(faults == Fault.NONE), _COMPARED)
+    largest = np.abs(runs.take(ordinary)).max(axis=0, initial=0)
+    largest = np.maximum(largest, np.median(largest))  # an output may be all but zero until then
+    allowed = np.minimum(2 ** np.minimum(counts, _ABSURD), _ABSURD)
+    return np.abs(rows) / allowed[:, None] <= largest
