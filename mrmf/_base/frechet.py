@@ -22,9 +22,9 @@ from .stacks import block_keys
 
 _TOLERANCE, _MOST_STEPS = 1e-11, 200
 _ROUNDING = 1e-6  # a gradient this short that has stopped shrinking is rounding error
-_LONGEST = 15  # step. The exponential of a longer one may lose its small eigenvalues to rounding
-_KEPT = 2**20  # numbers in the points that give the Hessian. Of more, it is a sample
-_MOST_PRODUCTS = 20  # with the Hessian, in a step. Its condition number is seldom above 10
+_LONGEST = 15  # the exponential of a longer step may lose its small eigenvalues to rounding
+_KEPT = 2**20  # if the points have more numbers than this, a sample of them gives the Hessian
+_MOST_PRODUCTS = 20  # Hessian products in one step. Its condition number is seldom above 10
 
 
 def frechet_mean(points: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -40,6 +40,7 @@ def frechet_mean(points: np.ndarray, shares: np.ndarray) -> np.ndarray:
         expected = length * np.where(np.isinf(last_length), 1, length / (last_length + TINY))
         is_done = ~has_overshot & ((expected < _TOLERANCE) | (length >= last_length))
 
+        # A mean that has overshot goes back and takes half its step. The others take Newton's.
         newton = _newton_step(downhill, logs, vectors, sample[sample > 0])
         newton *= _LONGEST / np.maximum(np.sqrt(_inner(newton, newton)), _LONGEST)
         step = np.where(has_overshot, step / 2, newton)

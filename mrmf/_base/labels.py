@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -24,24 +24,32 @@ def positions(labels: Sequence[Any], wanted: Sequence[Any]) -> np.ndarray:
     is all that a file may have kept of it. A missing label matches a missing one.
     """
     places = {label: place for place, label in enumerate(labels)}
-    found = np.array([places.get(label, -1) for label in wanted], int)
-    ours, theirs = _types(labels), _types(wanted)
-    forms = [_missing_as_none] if float in ours or ours != theirs else []
-    if float in ours & theirs:
+    matches = np.array([places.get(label, -1) for label in wanted], int)
+    for form in _looser_forms(_types(labels), _types(wanted)):
+        unmatched = np.flatnonzero(matches < 0).tolist()
+        if not unmatched:
+            break
+        places = {form(label): place for place, label in enumerate(labels)}
+        loose = matches.copy()
+        loose[unmatched] = [places.get(form(wanted[i]), -1) for i in unmatched]
+        matched = loose[loose >= 0]
+        is_one_to_one = len(places) == len(labels) and len(np.unique(matched)) == len(matched)
+        if is_one_to_one:
+            matches = loose
+    return matches
+
+
+def _looser_forms(label_types: set[type], wanted_types: set[type]) -> list[Callable[[Any], Any]]:
+    """The conversions under which labels of these types might still match, the mildest first."""
+    types_differ = label_types != wanted_types
+    forms: list[Callable[[Any], Any]] = []
+    if float in label_types or types_differ:
+        forms.append(_missing_as_none)
+    if float in label_types & wanted_types:
         forms.append(_single)
-    if ours != theirs and str in ours | theirs:
+    if types_differ and str in label_types | wanted_types:
         forms.append(_text)
-    for form in forms:
-        if (found < 0).any():
-            places = {form(label): place for place, label in enumerate(labels)}
-            loose = found.copy()
-            loose[found < 0] = [
-                places.get(form(wanted[i]), -1) for i in np.flatnonzero(found < 0).tolist()
-            ]
-            matched = loose[loose >= 0]
-            if len(places) == len(labels) and len(np.unique(matched)) == len(matched):
-                found = loose
-    return found
+    return forms
 
 
 def permutation(labels: Sequence[Any], wanted: Sequence[Any]) -> np.ndarray | None:
@@ -245,8 +253,8 @@ def ticks(data: Any, dimension: Any) -> list[Any] | None:
 
 def _types(labels: Sequence[Any]) -> set[type]:
     """Of the parts of the first few. Any kind of float counts as Python's."""
-    parts = (own if isinstance(own, tuple) else (own,) for own in labels[:_FIRST_FEW])
-    return {float if isinstance(own, float) else type(own) for own in itertools.chain(*parts)}
+    tuples = (label if isinstance(label, tuple) else (label,) for label in labels[:_FIRST_FEW])
+    return {float if isinstance(part, float) else type(part) for part in itertools.chain(*tuples)}
 
 
 def _missing_as_none(label: Any) -> Any:

@@ -23,7 +23,7 @@ SQUARE = 1000  # the largest order of a matrix that is formed and decomposed una
 # The axes that are kept of a table too wide to decompose whole. Each takes as much memory as a run.
 COMPONENTS = 200
 LARGEST_DENSE = 10_000  # the largest order of one that is formed on request: 0.8 GB
-_COPIES = 2  # of it are in memory while it is formed
+_COPIES = 2  # so many copies of such a matrix are in memory while it is formed
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,15 +87,18 @@ def product(left: np.ndarray, *rights: Any) -> WideRows:
     """``left @ np.vstack(rights)``."""
     lefts: dict[int, np.ndarray] = {}  # by identity, so that a shared right appears once
     distinct = {}
-    for own, right in Product(left, rights).terms():
-        is_plain = isinstance(right, Product) and right.scale is None
-        for inner, base in right.terms() if is_plain else [(None, right)]:
-            lefts[id(base)] = lefts.get(id(base), 0) + (own if inner is None else own @ inner)
+    for part, right in Product(left, rights).terms():
+        if isinstance(right, Product) and right.scale is None:  # it is opened into its own terms
+            terms = [(part @ inner, base) for inner, base in right.terms()]
+        else:
+            terms = [(part, right)]
+        for coefficients, base in terms:
+            lefts[id(base)] = lefts.get(id(base), 0) + coefficients
             distinct[id(base)] = base
     result = Product(np.hstack(list(lefts.values())), tuple(distinct.values()))
     if len(left) * result.shape[1] > _LARGEST_FORMED:
         return result
-    return np.asarray(sum(own @ right for own, right in result.terms()))
+    return np.asarray(sum(part @ right for part, right in result.terms()))
 
 
 @overload

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-_BLOCK = 2**18  # numbers, which take 2 MB. A step of the work holds about ten such arrays
+_BLOCK = 2**18  # the numbers in a block, 2 MB. A step of the work holds about ten such arrays
 
 Key = tuple[slice, ...]
 

@@ -17,7 +17,7 @@ from .._rivals import mean_error_root, multifidelity_mean
 from .._solvers import far_minimum_of, judged, run
 from .record import Calibration
 
-_HALVINGS = 17  # of the weight; they span the default grid of `calibrate`
+_HALVINGS = 17  # the most halvings of the weight, which span the default grid of `calibrate`
 
 
 def calibrated_regression(
@@ -52,12 +52,12 @@ def check_matches(calibration: Calibration, design: Design) -> None:
             f"outputs. {cure}"
         )
     if design.patterns() != calibration.groups:
-        ours: object = calibration.sizes
-        theirs: object = design.sizes
-        if ours == theirs:
-            ours, theirs = calibration.groups, design.patterns()
+        expected: object = calibration.sizes
+        given: object = design.sizes
+        if expected == given:  # then only the groups show the difference
+            expected, given = calibration.groups, design.patterns()
         raise ValueError(
-            f"calibration is for sample sizes {ours}, but the data have sizes {theirs}. {cure}"
+            f"calibration is for sample sizes {expected}, but the data have sizes {given}. {cure}"
         )
 
 
@@ -72,7 +72,7 @@ def estimate_calibrated(design: Design, calibration: Calibration, solver: Solver
         for group in calibration.noise.levels
     ]
     pooled = [covariance(design, level) for level in design.levels]
-    spare = 0.0
+    spare = 0.0  # the mean squared error of a fixed coarse level, which the error bars must add
     if calibration.fix_coarse:
         tails = Tables(design).kurtosis(1, design.d)
         spare = tails * wishart.mean_square(design.sizes[1] - 1, design.d)

@@ -17,6 +17,31 @@ RULES = ("accurate", "closest")
 
 def with_chosen_penalty(calibration: Calibration, draws: list[Replicate], rule: str) -> Calibration:
     """Solve each draw at each weight, and choose one."""
+    minima, distances = _solve_all(calibration, draws)
+    means = minima.mean(axis=0)
+    standard_errors = minima.std(axis=0, ddof=1) / np.sqrt(len(draws))
+    if rule == "closest":
+        chosen = np.abs(means - calibration.target).argmin()
+    else:
+        # The curve is flat for small weights, so which is closest is mostly chance, and the largest
+        # match can pull the estimate into a far minimum. The trials decide among the matches.
+        # Where the flat part lies above the target, it takes the target's place.
+        lowest = int(means.argmin())
+        matches = means <= max(calibration.target, means[lowest]) + standard_errors[lowest]
+        chosen = np.where(matches, np.mean(distances**2, axis=0), np.inf).argmin()
+    return replace(
+        calibration,
+        penalty=float(calibration.penalties[chosen]),
+        mahalanobis=means,
+        mahalanobis_error=standard_errors,
+    )
+
+
+def _solve_all(calibration: Calibration, draws: list[Replicate]) -> tuple[np.ndarray, np.ndarray]:
+    """The Mahalanobis term at each minimiser, and its distance from the pilot's fine covariance.
+
+    Both have a row for each draw and a column for each weight.
+    """
     minima = np.empty((len(draws), len(calibration.penalties)))
     distances, truth = np.empty_like(minima), calibration.noise.means[0]
     levels = range(len(calibration.sizes))
@@ -27,24 +52,11 @@ def with_chosen_penalty(calibration: Calibration, draws: list[Replicate], rule: 
             regression = calibrated_regression(calibration, data[row], pooled[row], float(penalty))
             fit = run(regression, tolerance=1e-3, max_iterations=50)
             minima[row, i], distances[row, i] = fit.mahalanobis, spd.distance(truth, fit.covariance)
-    means, errors = minima.mean(axis=0), minima.std(axis=0, ddof=1) / np.sqrt(len(draws))
-    if rule == "closest":
-        chosen = np.abs(means - calibration.target).argmin()
-    else:
-        # The curve is flat for small weights, so which is closest is mostly chance, and the largest
-        # match can pull the estimate into a far minimum. The trials decide among the matches.
-        # Where the flat part lies above the target, it takes the target's place.
-        lowest = int(means.argmin())
-        matches = means <= max(calibration.target, means[lowest]) + errors[lowest]
-        chosen = np.where(matches, np.mean(distances**2, axis=0), np.inf).argmin()
-    return replace(
-        calibration,
-        penalty=float(calibration.penalties[chosen]),
-        mahalanobis=means,
-        mahalanobis_error=errors,
-    )
+    return minima, distances
 
 
 def _pooled(draw: Replicate, groups: Groups, level: int) -> np.ndarray:
-    own = [group for group in draw if level in group]
-    return np.average([draw[g][level] for g in own], axis=0, weights=[groups[g] - 1 for g in own])
+    """The average of a level's covariances over its groups, by their degrees of freedom."""
+    having = [group for group in draw if level in group]
+    dofs = [groups[group] - 1 for group in having]
+    return np.average([draw[group][level] for group in having], axis=0, weights=dofs)

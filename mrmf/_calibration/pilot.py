@@ -20,8 +20,8 @@ from .record import REFERENCES, Calibration
 
 Sizes = Sequence[int] | Mapping[tuple[int, ...], int]
 
-_COPIES = 4  # of the resampled matrices are in memory at the peak; 3.2 to 3.8 were measured
-_PENALTIES = np.geomspace(1e-3, 1e2, 18)
+_COPIES = 4  # copies of the resampled matrices in memory at the peak; 3.2 to 3.8 were measured
+_PENALTIES = np.geomspace(1e-3, 1e2, 18)  # the weights that are tried by default
 
 
 def calibrate(
@@ -104,12 +104,7 @@ def calibrate(
     design = read_design(pilots, None, nan_policy, run_dim=run_dim)
     design.require_same_outputs("calibrate")
     groups = _groups(sizes, len(design.levels))
-    # With the coarse levels fixed, a group without level 0 adds only a constant. It is left out,
-    # unless it is a level's only data.
-    coupled = [group for group in groups if 0 in group]
-    modelled = (
-        coupled if fix_coarse and len(set().union(*coupled)) == len(design.levels) else list(groups)
-    )
+    modelled = _modelled_groups(groups, len(design.levels), fix_coarse)
     check_size(design.d, sum(map(len, modelled)))
     order = triangle(design.d) * max(map(len, groups))
     if replicates is None:
@@ -130,6 +125,7 @@ def calibrate(
             group: {level: s[index] for level, s in r.items()} for group, r in resampled.items()
         }
 
+    # The first resamples give Gamma, and the rest are the trials that choose the weight.
     stacks = part(slice(replicates))
     means = {level: design.moments(level)[1] for level in design.levels}
     noise = NoiseModel.from_replicates([stacks[group] for group in modelled], means)
@@ -161,6 +157,17 @@ def _groups(sizes: Sizes, count: int) -> Groups:
     if 1 + max(map(max, groups)) != count:
         raise ValueError(f"sizes must cover the {count} levels of the pilot.")
     return groups
+
+
+def _modelled_groups(groups: Groups, levels: int, fix_coarse: bool) -> list[tuple[int, ...]]:
+    """The groups that the noise model covers.
+
+    With the coarse levels fixed, a group without level 0 adds only a constant. Such groups are left
+    out, unless one is a level's only data.
+    """
+    coupled = [group for group in groups if 0 in group]
+    covers_all_levels = len(set().union(*coupled)) == levels
+    return coupled if fix_coarse and covers_all_levels else list(groups)
 
 
 def _check_memory(d: int, groups: Groups, replicates: int) -> None:

@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import hyp0f1, softmax
 
 from .._base import wishart
+from .._base.labels import Names
 from .._base.linalg import log_ratios, triangle, vec
 from .._base.messages import warn
-from .._data import Groups, contradiction, read_matrix_groups
+from .._data import Groups, MatrixGroup, contradiction, read_matrix_groups
 from .._draws import TangentGaussian
 from .._driver import Solver
 from .._fit import Fit
@@ -88,12 +90,49 @@ def combine(
     if note := contradiction(given):
         warn(note)
 
-    # From the cheapest level up, each is estimated from itself and the cheaper ones. That is the
-    # centre from which the gains of the finer levels on it are measured.
+    learnt = _learn_from_cheapest(given, names)
+    unpenalised, fine_error = learnt.estimates[0], learnt.errors[0, 0]
+    share, reference = _pull(learnt.estimates, learnt.errors)
+    penalty = {0: share / (1 - share) / fine_error} if share else {}  # the data weigh 1 / error
+    regression = Regression(learnt.groups, learnt.noise, penalty=penalty, reference=reference)
+    fit = warned(run(regression, solver))
+
+    fine_terms = [term for term in learnt.terms if 0 in term.data.matrices]
+    best = min(fine_terms, key=lambda term: term.error)
+    gain = learnt.gains.get(tuple(best.data.matrices), Gain(0, 0))
+    posterior = _posterior(fit.covariance, unpenalised, fine_error, best, gain)
+    return replace(
+        fit,
+        groups=_sizes(given),
+        notes=(note,) if note else (),
+        gain=_gains_on_level_0(learnt.gains, len(learnt.estimates)),
+        reference_weights={"coarse covariance": share} if share else {},
+        _core=posterior if fit.converged else None,
+    )
+
+
+class _Unpenalised(NamedTuple):
+    """The regression on all the levels with no penalty, and its solution."""
+
+    terms: list[Term]
+    gains: dict[tuple[int, ...], Gain]  # by a finer level and a coarser one
+    groups: list[dict[int, np.ndarray]]
+    noise: Noise
+    estimates: Sequence[np.ndarray]  # one for each level
+    errors: np.ndarray  # the covariance across the levels of each entry of their errors
+
+
+def _learn_from_cheapest(given: Sequence[MatrixGroup], names: Names | None) -> _Unpenalised:
+    """Learn the noise model one level at a time, from the cheapest up.
+
+    Each level is estimated from itself and the cheaper ones. That is the centre from which the
+    gains of the finer levels on it are measured.
+    """
     known: dict[int, LevelEstimate] = {}
     gains: dict[tuple[int, ...], Gain] = {}
     terms: list[Term] = []
-    for level in range(max(max(group.matrices) for group in given), -1, -1):
+    cheapest = max(max(group.matrices) for group in given)
+    for level in range(cheapest, -1, -1):
         having = [group for group in given if level in group.matrices]
         by_control = {
             coarse: estimate_gain(having, level, coarse, known[coarse].centre)
@@ -102,29 +141,20 @@ def combine(
         }
         gains |= {(level, coarse): gain for coarse, gain in by_control.items()}
         terms = best_terms(having, level, by_control, known) + terms
-        matrices, gamma, errors = noise_model(terms, level)
+        groups, gamma, errors = noise_model(terms, level)
         noise = Noise(gamma, names)
-        unpenalised = warned(run(Regression(matrices, noise))).covariances
-        known[level] = LevelEstimate(unpenalised[0], errors[0, 0])
+        estimates = warned(run(Regression(groups, noise))).covariances
+        known[level] = LevelEstimate(estimates[0], errors[0, 0])
+    return _Unpenalised(terms, gains, groups, noise, estimates, errors)
 
-    share, reference = _pull(unpenalised, errors)
-    penalty = {0: share / (1 - share) / errors[0, 0]} if share else {}  # the data weigh 1 / error
-    fit = warned(run(Regression(matrices, noise, penalty=penalty, reference=reference), solver))
 
+def _sizes(given: Sequence[MatrixGroup]) -> Groups:
+    """The number of runs for each set of levels."""
     sizes: Groups = {}
     for group in given:
-        sizes[tuple(group.matrices)] = sizes.get(tuple(group.matrices), 0) + group.dof + 1
-    best = min((term for term in terms if 0 in term.data.matrices), key=lambda term: term.error)
-    gain = gains.get(tuple(best.data.matrices), Gain(0, 0))
-    posterior = _posterior(fit.covariance, unpenalised[0], errors[0, 0], best, gain)
-    return replace(
-        fit,
-        groups=sizes,
-        notes=(note,) if note else (),
-        gain=_gains_on_level_0(gains, len(known)),
-        reference_weights={"coarse covariance": share} if share else {},
-        _core=posterior if fit.converged else None,
-    )
+        levels = tuple(group.matrices)
+        sizes[levels] = sizes.get(levels, 0) + group.dof + 1
+    return sizes
 
 
 def _pull(

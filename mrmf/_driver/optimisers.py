@@ -18,7 +18,7 @@ _ROUNDING = (
     "Rounding error hides any further progress, so more steps would not help. Raise the tolerance, "
     "or bring the data and the reference to a similar scale."
 )
-_HALVINGS = 40  # of a step of length 1, which reach 1e-12
+_HALVINGS = 40  # in a line search, so many take a step of length 1 down to 1e-12
 
 
 def trust_regions(problem: CountedProblem, start: Any, monitor: Monitor) -> Any:
@@ -27,11 +27,7 @@ def trust_regions(problem: CountedProblem, start: Any, monitor: Monitor) -> Any:
 
     def tried(point: Any) -> float:
         nonlocal short_steps
-        for new, old in zip(parts_of(point), parts_of(monitor.point), strict=True):
-            change = new - old
-            if np.vdot(change, change).real * np.size(old) > _SHORT**2 * np.vdot(old, old).real:
-                break
-        else:
+        if _is_short_step(monitor.point, point):
             short_steps += 1
         if short_steps > _MOST_SHORT_STEPS:
             monitor.give_up(_ROUNDING)
@@ -51,6 +47,15 @@ def trust_regions(problem: CountedProblem, start: Any, monitor: Monitor) -> Any:
     _accept_at_each_gradient(problem, monitor.accept)
     options = {"mininner": 0, "Delta_bar": 100 * scale, "Delta0": scale / 2}
     return optimiser.run(problem, initial_point=start, **options).point
+
+
+def _is_short_step(start: Any, end: Any) -> bool:
+    """Whether no array of a point has moved by more than `_SHORT` times its typical entry."""
+    for new, old in zip(parts_of(end), parts_of(start), strict=True):
+        change = new - old
+        if np.vdot(change, change).real * np.size(old) > _SHORT**2 * np.vdot(old, old).real:
+            return False
+    return True
 
 
 def run_optimiser(

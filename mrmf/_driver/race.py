@@ -12,7 +12,7 @@ from .._base.progress import with_progress
 from .minimise import Solver, minimise
 from .trace import EVALUATIONS, Status, Trace
 
-_ROUNDING = 1e-9  # of a cost, relative to itself: it allows for ill-conditioned data
+_ROUNDING = 1e-9  # the relative error of a cost, which allows for ill-conditioned data
 
 
 class Entry(NamedTuple):
@@ -45,16 +45,22 @@ class Race:
         rows = [["solver", "solved", "ms", "steps", *EVALUATIONS, "preconditioner"]]
         for name, traces in self.traces.items():
             solved = [traces[i] for i in np.flatnonzero(np.isfinite(self.seconds[name]))]
-            figures = [
-                [1e3 * t.history[-1].seconds, len(t.history) - 1]
-                + [*(t.evaluations[kind] for kind in EVALUATIONS), t.preconditioner_calls]
-                for t in solved
-            ]
-            medians = [f"{m:.4g}" for m in np.median(np.array(figures), 0)] if solved else ["-"] * 6
-            rows.append([str(name), f"{len(solved)} of {len(traces)}", *medians])
+            rows.append([str(name), f"{len(solved)} of {len(traces)}", *_medians(solved)])
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
         return "\n".join([*lines, "The times, steps and calls are medians of the solved runs."])
+
+
+def _medians(solved: Sequence[Trace]) -> list[str]:
+    """The cells of one solver's row in the table: its median milliseconds, steps and calls."""
+    if not solved:
+        return ["-"] * 6
+    figures = []
+    for trace in solved:
+        milliseconds, steps = 1e3 * trace.history[-1].seconds, len(trace.history) - 1
+        evaluations = [trace.evaluations[kind] for kind in EVALUATIONS]
+        figures.append([milliseconds, steps, *evaluations, trace.preconditioner_calls])
+    return [f"{median:.4g}" for median in np.median(np.array(figures), axis=0)]
 
 
 def run_race(

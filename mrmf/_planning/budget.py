@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,9 +16,16 @@ from .._data import FEWEST_ROWS, Design, read_design
 from .._screening import screened
 from .forecasts import Deviations, Euclidean, Forecast, Intrinsic
 
-_Option = tuple[tuple[int, ...], np.ndarray, float]  # the models used, their sizes, the error
-
 _MOST_MODELS = 10  # every subset of the coarse models is tried
+_MOST_RUNS = 2**53  # beyond this, floats skip whole numbers
+
+
+class _Option(NamedTuple):
+    """One way to spend a budget."""
+
+    chain: tuple[int, ...]  # the models that are used, from the fewest runs to the most
+    sizes: np.ndarray
+    error: float
 
 
 @dataclass(frozen=True, repr=False)
@@ -146,8 +153,9 @@ def allocate(
         budget = _checked_budget(budget, prices)
     elif not 0 < checks.number(accuracy, "accuracy") < 1 or pilots is None:
         raise ValueError("accuracy needs pilots, and must lie between 0 and 1: for 2%, pass 0.02.")
-    default = "euclidean" if pilots is None else "relative" if accuracy else "intrinsic"
-    criterion = criterion or default
+    if not criterion:
+        with_pilots = "relative" if accuracy else "intrinsic"
+        criterion = "euclidean" if pilots is None else with_pilots
     checks.choice(criterion, "criterion", ("intrinsic", "euclidean", "relative"))
 
     count = len(prices)
@@ -174,7 +182,7 @@ def _checked_budget(budget: float, prices: np.ndarray) -> float:
             f"budget {budget:g} is too small: the least budget that works is "
             f"{FEWEST_ROWS * float(prices[0])!r}, for {FEWEST_ROWS} fine runs."
         )
-    if budget / prices.min() > 2**53:
+    if budget / prices.min() > _MOST_RUNS:
         raise ValueError(
             f"costs has {prices.min():g}, so small that its runs cannot be counted. Raise it."
         )
@@ -190,7 +198,7 @@ def _cheapest(plan: Callable[[float], Plan], accuracy: float, prices: np.ndarray
     low = high = FEWEST_ROWS * float(prices[0])
     while not is_enough(high):
         low, high = high, 2 * high
-        if high / prices.min() > 2**53:
+        if high / prices.min() > _MOST_RUNS:
             raise ValueError(f"accuracy {accuracy:g} needs too many runs to count. Raise it.")
     while high > 1.001 * low:
         middle = (low + high) / 2
@@ -209,11 +217,11 @@ def _plan(
     ranked = sorted(range(1, len(prices)), key=lambda level: -forecast.explained((0, level))[1])
     alone = _affordable(np.array([budget / prices[0]]), prices[:1], budget)
     baseline = forecast.error((0,), alone)
-    options: list[_Option] = [((0,), alone, baseline)]
+    options = [_Option((0,), alone, baseline)]
     for count in range(1, len(prices)):  # fewer models first, so that they win a tie
         for subset in itertools.combinations(ranked, count):
             options += _options(forecast, (0, *subset), prices[[0, *subset]], budget)
-    chain, sizes, error = min(options, key=lambda option: option[2])
+    chain, sizes, error = min(options, key=lambda option: option.error)
     by_model = tuple(int(sizes[chain.index(i)]) if i in chain else 0 for i in range(len(prices)))
     cost = _cost(sizes, prices[list(chain)])
     accuracy = math.sqrt(deviations.error(chain, sizes)) if deviations else None
@@ -258,7 +266,7 @@ def _options(
         coarse = shares[1:] * (budget - fine * prices[0]) / (shares[1:] @ prices[1:])
         sizes = _affordable(np.array([fine, *coarse]), prices, budget)
         if FEWEST_ROWS <= sizes[0] < sizes[1] and (np.diff(sizes) >= 0).all():
-            options.append((chain, sizes, forecast.error(chain, sizes)))
+            options.append(_Option(chain, sizes, forecast.error(chain, sizes)))
     return options
 
 

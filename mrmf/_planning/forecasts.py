@@ -70,20 +70,19 @@ class Euclidean:
 
     def error(self, chain: tuple[int, ...], sizes: np.ndarray) -> float:
         explained = self.explained(chain)
-        return (1 - max(explained[1:], default=0)) / float(sizes[0]) + _coarse_terms(
-            explained, sizes
-        )
+        from_fine = (1 - max(explained[1:], default=0)) / float(sizes[0])
+        return from_fine + _coarse_terms(explained, sizes)
 
 
 class _Evidence(NamedTuple):
     """What the pilot says of some coarse levels, taken together."""
 
-    unexplained: float  # of the fine variance
-    explained: float  # of the variance of a fine sample covariance
+    unexplained: float  # the share of the fine variance that they leave
+    explained: float  # the share of the variance of a fine sample covariance that they explain
     gap: float  # the squared distance from the fine covariance to the coarse
-    typical: float = 0.0  # what it explains of the variance of a typical output's sample variance
+    typical: float = 0.0  # as `explained`, for a typical output's sample variance
     excess: float = 0.0  # the excess kurtosis of a typical output's predictions
-    squared_bias: float = 0.0  # the relative one of a typical output's variance, in wide data
+    squared_bias: float = 0.0  # the squared relative bias of a typical variance, in wide data
 
 
 class Intrinsic:
@@ -123,7 +122,9 @@ class Intrinsic:
         if len(chain) == 1:
             return self._plain(sizes[0])
         explained = self.explained(chain)
-        variance, gap = (1 - explained[1]) * self._plain(sizes[0]), self.evidence(chain[1:2]).gap
+        variance = (1 - explained[1]) * self._plain(sizes[0])  # V
+        gap = self.evidence(chain[1:2]).gap  # D
+        # The share of the way that the estimate is pulled toward the coarse covariance.
         pull = variance / (variance + gap) * (1 - sizes[0] / sizes[1]) if variance else 0.0
         coarse = self._plain(sizes[1]) * sizes[1] * _coarse_terms(explained, sizes)
         return variance * (1 - pull) + coarse * (1 + pull * (1 / explained[1] - 1))
@@ -165,13 +166,12 @@ class Intrinsic:
         unexplained = surrogate.unexplained * small_sample_correction(n)
         if fine.narrow:
             unexplained = basis.variance(residual) / self._d
-        explained, gap = max(1 - unexplained, 0) ** 2, np.inf
+        explained = max(1 - unexplained, 0) ** 2
+
+        gap = np.inf
         coarse = basis.matched_covariance(levels[0], tables[levels[:1]].covariance)
         if coarse is not None:
-            # A gap that the pilot cannot resolve is not assumed to be smaller than its noise.
-            variance = (1 - explained) * self._plain(n)
-            logs = log_ratios(basis.matrix, coarse)[1]
-            gap = max(float(logs @ logs) - variance, variance / 2)
+            gap = _squared_gap(basis.matrix, coarse, (1 - explained) * self._plain(n))
 
         columns = some_outputs(len(fine.scale))
         runs = np.vstack([rows[:, columns] for rows in coupled.values()])
@@ -211,6 +211,15 @@ class Deviations:
         squared_bias = self._pilot.evidence(chain[1:]).squared_bias if len(chain) > 1 else 0
         squared_bias *= np.sqrt(self._pilot.runs / sizes[0])
         return _SAFETY**2 * float((kurtosis - 1) * shares + beyond + squared_bias) / 4
+
+
+def _squared_gap(fine: np.ndarray, coarse: np.ndarray, noise: float) -> float:
+    """The squared distance between two covariances, less the part that is `noise`.
+
+    A gap that the pilot cannot resolve is not assumed to be smaller than half its noise.
+    """
+    logs = log_ratios(fine, coarse)[1]
+    return max(float(logs @ logs) - noise, noise / 2)
 
 
 def _typical_share(runs: np.ndarray, residuals: np.ndarray) -> float:

@@ -12,8 +12,8 @@ from .._data import read_level
 from .._screening import without_faults
 from .._weighting import lengths
 
-# Of the inclusion probabilities. It bounds the weight of any run, and so what choosing can cost if
-# the coarse model is useless. This is Hesterberg's defensive mixture.
+# The share of the inclusion probabilities that is spread evenly. It bounds the weight of any run,
+# and so what choosing can cost if the coarse model is useless: Hesterberg's defensive mixture.
 _UNIFORM_SHARE = 0.5
 
 

@@ -75,15 +75,12 @@ def cross_check(regression: Regression, *, tolerance: float = 1e-5) -> CrossChec
         )
     tolerance = checks.number(tolerance, "tolerance", 0)
     fits = [run(regression, solver, tolerance=tolerance / 10) for solver in SOLVERS]
-    found = [doubts(fit) for fit in fits]
-    first, second = (
-        replace(fit, notes=(*fit.notes, *own)) for fit, own in zip(fits, found, strict=True)
-    )
+    first, second = (replace(fit, notes=(*fit.notes, *doubts(fit))) for fit in fits)
     distance = float(np.linalg.norm(spd.distance(first.covariances, second.covariances)))
     agree = first.converged and second.converged and distance <= tolerance
     result = CrossCheck(first, second, distance, agree)
     if not agree:
         warn(f"{result} The cost may have several minima: prefer the lower, or raise the penalty.")
-    elif found[0]:
-        warn(f"The solvers agree, but on a doubtful minimum. {' '.join(found[0])}")
+    elif reasons := doubts(first):
+        warn(f"The solvers agree, but on a doubtful minimum. {' '.join(reasons)}")
     return result

@@ -106,18 +106,18 @@ def warned(fit: Fit) -> Fit:
     return fit
 
 
-def judged(fit: Fit, has_own_start: bool = False) -> Fit:
+def judged(fit: Fit, is_start_given: bool = False) -> Fit:
     """`warned`, and with a warning and a note if the minimum is a doubtful one."""
-    if notes := doubts(warned(fit), has_own_start):
+    if notes := doubts(warned(fit), is_start_given):
         warn(" ".join(notes))
         return replace(fit, notes=(*fit.notes, *notes))
     return fit
 
 
-def doubts(fit: Fit, has_own_start: bool = False) -> list[str]:
+def doubts(fit: Fit, is_start_given: bool = False) -> list[str]:
     notes = []
     if finding := far_minimum_of(fit):
-        cure = "Leave out `initial`. If it recurs, penalise" if has_own_start else "Penalise"
+        cure = "Leave out `initial`. If it recurs, penalise" if is_start_given else "Penalise"
         notes.append(f"{finding} {cure} it toward a reference near its data, not a distant one.")
     if fit.converged and fit.regression:
         notes += filter(None, [out_of_scale(fit.regression.noise, fit.covariances)])

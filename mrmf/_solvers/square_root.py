@@ -49,9 +49,13 @@ class _SquareRoot:
         self._cost = self._evaluate(self._x)[0]
         while self._descend_nearby():
             pass
+        self._polish()
 
-        # Rounding in the cost ends the line searches a little short of the minimiser. Nearby, the
-        # change of the cost is better had from two gradients, by the trapezoid rule.
+    def _polish(self) -> None:
+        """Go the last short way to the minimiser, where rounding in the cost ends line searches.
+
+        Nearby, the change of the cost is better had from two gradients, by the trapezoid rule.
+        """
         centre = self._x
         slope = _POLISH * self._evaluate(centre)[1]
 

@@ -18,7 +18,8 @@ from ._common import COLOURS, as_matrices, axes_or_new, by_label, styles
 
 _LABELLED = 30  # the most outputs that are marked and named one by one
 _BYTES_OF_A_PIXEL = 100  # in the copies that matplotlib makes of an image, to colour and draw it
-_BLACK = 2.5  # far beyond any half-width of a correlation, so that black text stays legible
+# The value that would be drawn black. It is far beyond any half-width, so that text stays legible.
+_BLACK = 2.5
 
 
 def ellipses(

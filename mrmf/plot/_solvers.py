@@ -24,6 +24,8 @@ _QUANTITIES = {
     "cost": "cost",
     "cost_above_least": "cost above the least",
 }
+_GRID = 35  # points along each side of a slice, enough for smooth contours
+# The looks of a single matrix, and of a stack of them.
 _ONE = {"markersize": 8, "markeredgecolor": "black", "zorder": 10}
 _CLOUD = {"markersize": 2.5, "markeredgewidth": 0, "alpha": 0.4}
 
@@ -125,24 +127,15 @@ def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = Non
         raise ValueError("fits must all be solutions of one Regression. A loaded fit keeps none.")
     free = core(regression).terms.free
     factors, whiteners = linalg.factor_pair(_iterates(first)[-1, free])
-    tracks = {}
+    tracks = {}  # each fit's iterates, as tangent vectors at the first fit's minimiser
     for label, fit in labelled.items():
         logs = linalg.logm(linalg.congruence(whiteners, _iterates(fit)[:, free]))
         tracks[label] = linalg.vec(logs).reshape(len(fit.history), -1)
-    every = np.vstack(list(tracks.values()))
-    if every.shape[1] < 2:
-        raise ValueError(
-            "The regression has one unknown, so it has no plane to slice. Plot its cost."
-        )
-    plane = np.linalg.svd(every.T @ every)[2][:2]
-    seen = every @ plane.T
-    margin = np.maximum(0.35 * np.ptp(seen, axis=0), max(0.1 * np.ptp(seen), 0.02))
-    ticks = np.linspace(seen.min(axis=0) - margin, seen.max(axis=0) + margin, 35)
-    grid = np.stack(np.meshgrid(*ticks.T), axis=-1)
-    tangents = linalg.unvec((grid @ plane).reshape(35 * 35, len(free), -1))
+    plane, grid = _nearest_plane(np.vstack(list(tracks.values())))
+    tangents = linalg.unvec((grid @ plane).reshape(_GRID * _GRID, len(free), -1))
     points = linalg.congruence(factors, linalg.apply(np.exp, tangents))
     objective = core(regression)
-    costs = np.reshape([objective.cost(objective.pack(point)) for point in points], (35, 35))
+    costs = np.reshape([objective.cost(objective.pack(point)) for point in points], (_GRID, _GRID))
 
     ax = axes_or_new(ax)
     rises = _round_levels(costs - costs.min())
@@ -239,7 +232,7 @@ def performance_profile(costs: Mapping[str, ArrayLike], *, ax: Axes | None = Non
     >>> import mrmf
     >>> ax = mrmf.plot.performance_profile({"ours": [1, 2, 4], "theirs": [3, 1, np.inf]})
     """
-    rows = [np.asarray(own, dtype=float) for own in by_label(costs, "costs").values()]
+    rows = [np.asarray(row, dtype=float) for row in by_label(costs, "costs").values()]
     if len({row.shape for row in rows}) > 1 or rows[0].ndim != 1 or not rows[0].size:
         raise ValueError("costs must give every solver one number for each of the same problems.")
     table = np.array(rows)
@@ -259,6 +252,19 @@ def performance_profile(costs: Mapping[str, ArrayLike], *, ax: Axes | None = Non
     ax.xaxis.set_minor_formatter("")
     ax.legend(loc="lower right")
     return ax
+
+
+def _nearest_plane(tangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The two axes of the plane that lies nearest these vectors, and a grid that covers them."""
+    if tangents.shape[1] < 2:
+        raise ValueError(
+            "The regression has one unknown, so it has no plane to slice. Plot its cost."
+        )
+    plane = np.linalg.svd(tangents.T @ tangents)[2][:2]
+    projected = tangents @ plane.T
+    margin = np.maximum(0.35 * np.ptp(projected, axis=0), max(0.1 * np.ptp(projected), 0.02))
+    ticks = np.linspace(projected.min(axis=0) - margin, projected.max(axis=0) + margin, _GRID)
+    return plane, np.stack(np.meshgrid(*ticks.T), axis=-1)
 
 
 def _round_levels(rises: np.ndarray) -> np.ndarray:
