@@ -86,12 +86,12 @@ def _quantities(covariance: np.ndarray | LinearOperator, std: np.ndarray) -> np.
 
 def _print_comparison(truth: np.ndarray, fit: Fit, plain: np.ndarray) -> None:
     low, high = fit.interval(lambda draw: _quantities(draw.operator, draw.std.ravel()), 0.9)
-    true, ours, theirs = (
+    true, by_mrmf, by_np_cov = (
         _quantities(matrix, np.sqrt(matrix.diagonal())) for matrix in (truth, fit.covariance, plain)
     )
     print(f"{'':33}{'truth':>8}{'mrmf':>8}{'90% interval':^22}{'np.cov':>7}")
     for i, name in enumerate(_QUANTITIES):
-        a, b, c, d, e = (_short(values[i]) for values in (true, ours, low, high, theirs))
+        a, b, c, d, e = (_short(values[i]) for values in (true, by_mrmf, low, high, by_np_cov))
         print(f"{name:33}{a:>8}{b:>8}{c:>9} to {d:<9}{e:>7}")
 
     errors = [np.linalg.norm(e - truth) / np.linalg.norm(truth) for e in (fit.covariance, plain)]

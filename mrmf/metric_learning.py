@@ -89,12 +89,14 @@ def mean_relative_error(estimate: ArrayLike, truth: ArrayLike, points: ArrayLike
     """
     given, names = in_one_order({"truth": truth, "estimate": estimate})
     exact = checks.positive_definite(given["truth"], "truth", ndim=2)
-    found = checks.positive_definite(given["estimate"], "estimate", ndim=2, d=len(exact))
+    estimated = checks.positive_definite(given["estimate"], "estimate", ndim=2, d=len(exact))
     rows = checks.real_array(with_columns(points, names, "points"), "points")
     if rows.ndim != 2 or rows.shape[1] != len(exact) or not len(rows) or not rows.any(axis=1).all():
         raise ValueError(
             f"points must have shape (count, {len(exact)}) and no zero row; its shape is "
             f"{rows.shape}."
         )
-    ours, theirs = (np.linalg.norm(rows @ np.linalg.cholesky(a), axis=1) for a in (found, exact))
-    return float(np.mean(np.abs(ours / theirs - 1)))
+    estimated_norms, true_norms = (
+        np.linalg.norm(rows @ np.linalg.cholesky(a), axis=1) for a in (estimated, exact)
+    )
+    return float(np.mean(np.abs(estimated_norms / true_norms - 1)))

@@ -75,8 +75,8 @@ def test_a_coarse_model_that_is_the_fine_one_counts_as_such(rng):
 )
 @FALSE_ALARM
 def test_accuracy_beside_the_fine_runs(d, link, bound, rng):
-    plain, ours = errors(rng, d, [30, 600], [link], 400 // d)
-    assert ours < bound * plain
+    plain, combined = errors(rng, d, [30, 600], [link], 400 // d)
+    assert combined < bound * plain
 
 
 @pytest.mark.parametrize(("third", "bound"), [((0.98, 1), 0.6), ((0, 1), 1.05), ((0, BIAS), 1.05)])
@@ -88,7 +88,7 @@ def test_a_third_level_helps_or_does_no_harm(third, bound, rng):
 
 def test_it_does_not_depend_on_the_basis_of_the_outputs(rng):
     change = rng.standard_normal((4, 4)) * [1e-4, 1, 1e3, 5]
-    moved = [{level: change.T @ own @ change for level, own in g.items()} for g in GROUPS]
+    moved = [{level: change.T @ matrix @ change for level, matrix in g.items()} for g in GROUPS]
     expected = change.T @ combine(GROUPS, [20, 300]).covariance @ change
     assert spd.distance(combine(moved, [20, 300]).covariance, expected) < 1e-5
 
@@ -127,7 +127,7 @@ def test_intervals_cover(d, n, link, rng):
 
 def test_a_fit_is_saved_with_its_labels_and_error_bars(tmp_path):
     names = list("abcd")
-    frames = [{i: pd.DataFrame(own, names, names) for i, own in g.items()} for g in GROUPS]
+    frames = [{i: pd.DataFrame(matrix, names, names) for i, matrix in g.items()} for g in GROUPS]
     frames[1][1] = frames[1][1].iloc[::-1, ::-1]
     fit = combine(frames, np.array([20, 300]))
     fit.save(tmp_path / "fit.npz")
@@ -164,8 +164,8 @@ def test_estimate_points_here_when_it_is_given_matrices():
 
 
 def test_one_output_as_numpy_gives_it():
-    groups = [{level: own[0, 0] for level, own in group.items()} for group in GROUPS]
-    matrices = [{level: own[:1, :1] for level, own in group.items()} for group in GROUPS]
+    groups = [{level: matrix[0, 0] for level, matrix in group.items()} for group in GROUPS]
+    matrices = [{level: matrix[:1, :1] for level, matrix in group.items()} for group in GROUPS]
     assert combine(groups, [20.0, 300.0]).std == combine(matrices, [20, 300]).std
 
 

@@ -86,8 +86,8 @@ class Exact:
         return vectors * mpmath.diag([scalar(value) for value in values]) * vectors.T
 
     def whitened(self, matrix, scalar=None):
-        own = self.root**-1 * mpmath.matrix(matrix.tolist()) * self.root**-1
-        return self.function(own, scalar) if scalar else own
+        whitened = self.root**-1 * mpmath.matrix(matrix.tolist()) * self.root**-1
+        return self.function(whitened, scalar) if scalar else whitened
 
     def unwhitened(self, matrix):
         return np.array((self.root * matrix * self.root).tolist(), float)
@@ -102,7 +102,7 @@ class Exact:
 def test_matrices_that_scale_their_outputs_differently(smallest, seed):
     rng = np.random.default_rng(seed)
     scales = [rng.permutation(np.geomspace(1, smallest, 5)) for _ in range(3)]
-    points = a, b, _ = [random_spd(rng, 5) * np.outer(own, own) for own in scales]
+    points = a, b, _ = [random_spd(rng, 5) * np.outer(scale, scale) for scale in scales]
     at_a, tangent = Exact(a), random_symmetric(rng, (5, 5)) * np.outer(scales[0], scales[0]) / 5
 
     assert_allclose([spd.distance(a, b), spd.distance(b, a)], at_a.norm(b, mpmath.log), rtol=1e-10)
@@ -120,7 +120,7 @@ def test_matrices_that_scale_their_outputs_differently(smallest, seed):
     carried = at_a.unwhitened(half * at_a.whitened(tangent) * half)
     assert Exact(b).norm(spd.transport(a, b, tangent) - carried) < 1e-8
     at_mean = Exact(spd.frechet_mean(points))
-    assert mpmath.mnorm(sum(at_mean.whitened(own, mpmath.log) for own in points), "f") < 1e-7
+    assert mpmath.mnorm(sum(at_mean.whitened(point, mpmath.log) for point in points), "f") < 1e-7
 
 
 def test_frechet_mean_of_widely_spread_points(rng):

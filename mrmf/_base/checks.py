@@ -192,7 +192,9 @@ def datum_name(group: int, level: int) -> str:
 def named_data(groups: Sequence[Mapping[int, Any]]) -> dict[str, Any]:
     """Each datum under its name, by group and then by level."""
     return {
-        datum_name(i, level): own[level] for i, own in enumerate(groups) for level in sorted(own)
+        datum_name(i, level): group[level]
+        for i, group in enumerate(groups)
+        for level in sorted(group)
     }
 
 

@@ -194,7 +194,9 @@ def joint_in_one_order(joint: Any, count: int) -> tuple[Any, Names | None]:
     elif d == count and outputs != labels and _is_ordered_by_output(given["joint"], d):
         doubt = "and its correlations suggest that they name the output first, and then the level"
     else:
-        order = np.concatenate([d * level + np.asarray(own) for level, own in enumerate(orders)])
+        order = np.concatenate(
+            [d * level + np.asarray(within) for level, within in enumerate(orders)]
+        )
         return given["joint"][np.ix_(order, order)], outputs[:d]
     warn(
         f"joint has the labels {listing(labels)}, {doubt}. It is read by position: all the outputs "
@@ -236,7 +238,7 @@ def axis_labels(value: Any) -> tuple[Names, Names]:
     if isinstance(value, np.ndarray):
         return (), ()
     if hasattr(value, "xindexes") and hasattr(value, "ndim"):
-        rows, columns = [(), (), *(tuple(ticks(value, own) or ()) for own in value.dims)][-2:]
+        rows, columns = [(), (), *(tuple(ticks(value, dim) or ()) for dim in value.dims)][-2:]
         return rows, columns
     if is_pandas(value) and value.ndim == 1:
         return (), tuple(value.index)

@@ -57,8 +57,8 @@ def eigh_spd(a: np.ndarray, factor: np.ndarray | None = None) -> tuple[np.ndarra
     if not accurate.all():
         for index in map(tuple, np.argwhere(~accurate)):
             root = np.linalg.cholesky(a[index])
-            _, singular, own = _jacobi_svd((root if factor is None else factor[index] @ root).T)
-            values[index], vectors[index] = singular[::-1] ** 2, own[:, ::-1]
+            _, singular, right = _jacobi_svd((root if factor is None else factor[index] @ root).T)
+            values[index], vectors[index] = singular[::-1] ** 2, right[:, ::-1]
     return values, vectors
 
 
@@ -140,13 +140,15 @@ def geodesic_frame(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def log_ratios(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A factor F of a, and the logarithms for which b = F diag(exp(logarithms)) F'."""
-    (factor, whitener), other = factor_pair(a), np.linalg.cholesky(b)
-    left, roots, right = svd_of_product(whitener, other)
+    (factor, whitener), factor_of_b = factor_pair(a), np.linalg.cholesky(b)
+    left, roots, right = svd_of_product(whitener, factor_of_b)
     # Each entry of F can be had from either matrix. The one that is smaller there rounds less.
     roots = roots[..., None, :]
-    in_a, in_b = (np.sqrt(own.diagonal(0, -1, -2))[..., None] for own in (a, b))
+    in_a, in_b = (np.sqrt(matrix.diagonal(0, -1, -2))[..., None] for matrix in (a, b))
     from_a = in_a * roots <= in_b
-    return np.where(from_a, factor @ left, other @ right / roots), 2 * np.log(roots[..., 0, :])
+    return np.where(from_a, factor @ left, factor_of_b @ right / roots), 2 * np.log(
+        roots[..., 0, :]
+    )
 
 
 def parallel_rotation(whitener: np.ndarray, factor: np.ndarray) -> np.ndarray:
@@ -167,9 +169,9 @@ def apply(function: Callable[[np.ndarray], np.ndarray], a: np.ndarray) -> np.nda
     return compose(vectors, function(values))
 
 
-def colouring(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def colouring(current: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Rows that have the one covariance, times this, have the other. Both must be of order 1."""
-    whitener = apply(lambda values: np.maximum(values, 1e-12) ** -0.5, found)
+    whitener = apply(lambda values: np.maximum(values, 1e-12) ** -0.5, current)
     return whitener @ apply(lambda values: np.sqrt(np.maximum(values, 0)), wanted)
 
 

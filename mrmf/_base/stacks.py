@@ -31,13 +31,18 @@ def blockwise(
     """
     shapes = [stack.shape[: stack.ndim - k] for stack, k in zip(stacks, item_axes, strict=True)]
     shape = np.broadcast_shapes(*shapes)
-    item_size = max(math.prod(s.shape[len(own) :]) for s, own in zip(stacks, shapes, strict=True))
+    item_size = max(
+        math.prod(stack.shape[len(leading) :])
+        for stack, leading in zip(stacks, shapes, strict=True)
+    )
     if math.prod(shape) * item_size <= _BLOCK:
         return function(*stacks)
 
     result = None
     for key in block_keys(shape, item_size):
-        block = function(*(s[_within(key, own)] for s, own in zip(stacks, shapes, strict=True)))
+        block = function(
+            *(stack[_within(key, leading)] for stack, leading in zip(stacks, shapes, strict=True))
+        )
         if result is None:
             result = np.empty((*shape, *block.shape[len(shape) :]))
         result[key] = block

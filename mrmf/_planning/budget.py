@@ -203,8 +203,8 @@ def _cheapest(plan: Callable[[float], Plan], accuracy: float, prices: np.ndarray
     while high > 1.001 * low:
         middle = (low + high) / 2
         low, high = (low, middle) if is_enough(middle) else (middle, high)
-    found = plan(high)
-    return replace(found, budget=found.cost)
+    cheapest = plan(high)
+    return replace(cheapest, budget=cheapest.cost)
 
 
 def _plan(

@@ -69,9 +69,9 @@ def select(
     design, count = read_level(lo, "lo", run_dim)
     earlier = checks.positions(after, "after", count, "lo")
     design = without_faults(design, earlier)
-    own = lengths(design, 0)
-    order = np.argsort(own, kind="stable")
-    positions, squares = design.table_rows(0)[order], own[order] ** 2
+    distances = lengths(design, 0)
+    order = np.argsort(distances, kind="stable")
+    positions, squares = design.table_rows(0)[order], distances[order] ** 2
     taken = np.isin(positions, earlier)
     if n > np.sum(~taken):
         raise ValueError(

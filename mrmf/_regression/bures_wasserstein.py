@@ -48,5 +48,5 @@ def mean(points: np.ndarray) -> np.ndarray:
 
 def _step(factor: Any, point: Any) -> Any:
     """D - C."""
-    other = anp.linalg.cholesky(point)
-    return other @ nearest_rotation(transpose(other) @ factor) - factor
+    point_factor = anp.linalg.cholesky(point)
+    return point_factor @ nearest_rotation(transpose(point_factor) @ factor) - factor

@@ -90,13 +90,13 @@ def _penalties_explain(cost: Cost, start: np.ndarray, end: np.ndarray) -> bool:
     return bool(np.vdot(move, cost.gamma.solve(move)) < saved)
 
 
-def _kept(found: np.ndarray, start: np.ndarray, learnt: np.ndarray) -> float:
+def _kept(end: np.ndarray, start: np.ndarray, learnt: np.ndarray) -> float:
     """The least share of a variance of the start that is left, if the noise model's mean agrees.
 
     Few runs overstate some variance by so much that the truth itself lies beyond the turn. To lose
     that excess is no fault.
     """
-    shares, directions = eigh(found, start)
+    shares, directions = eigh(end, start)
     of_learnt = shares / np.einsum("ij,ik,kj->j", directions, learnt, directions)
     return float(np.where(of_learnt < _KEPT, shares, 1).min())
 

@@ -136,7 +136,7 @@ class NoiseModel(Noise):
         stacks = [_checked_stacks(data, index, group, d) for index, group in enumerate(levels)]
         _check_condition(stacks, geometry)
         count = 1 + max(map(max, levels))
-        named = {f"means[{i}]": own for i, own in checks.by_level(means, "means", count).items()}
+        named = {f"means[{i}]": mean for i, mean in checks.by_level(means, "means", count).items()}
         given, names = in_one_order(named, names)
         centres = np.array([_centre(level, given, stacks, d, space) for level in range(count)])
         blocks, shrinkages = [], []

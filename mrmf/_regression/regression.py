@@ -227,10 +227,10 @@ def _check_noise(levels: tuple[tuple[int, ...], ...], noise: Noise) -> None:
             f"groups has {len(levels)} groups, but noise was made for {len(noise.levels)}, with "
             f"levels {list(noise.levels)}. Give both the same groups in the same order."
         )
-    for index, (found, expected) in enumerate(zip(levels, noise.levels, strict=True)):
-        if found != expected:
+    for index, (given, expected) in enumerate(zip(levels, noise.levels, strict=True)):
+        if given != expected:
             raise ValueError(
-                f"groups[{index}] has levels {found}, but group {index} of noise has levels "
+                f"groups[{index}] has levels {given}, but group {index} of noise has levels "
                 f"{expected}. Give both the same groups in the same order."
             )
 

@@ -107,8 +107,8 @@ def _factored_sum(terms: Sequence[tuple[float, Design, int]]) -> LowRank:
     """A weighted sum of sample covariances, each of one level in one part of a design."""
     rows = np.vstack([block for _, part, level in terms for block in part.blocks(level)])
     sizes = np.array([part.having(level).size for _, part, level in terms])
-    for own, (_, part, level) in zip(np.split(rows, sizes.cumsum()[:-1]), terms, strict=True):
-        own -= part.spread(level)[0]
+    for term_rows, (_, part, level) in zip(np.split(rows, sizes.cumsum()[:-1]), terms, strict=True):
+        term_rows -= part.spread(level)[0]
     return LowRank.of(rows, np.repeat(np.array([term[0] for term in terms]) / (sizes - 1), sizes))
 
 

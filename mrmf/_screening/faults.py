@@ -52,10 +52,10 @@ def find_faults(levels: Sequence[Runs]) -> list[np.ndarray]:
     vouched, beyond = np.zeros((2, levels[0].size), bool)
     shared = np.zeros(levels[0].size, np.int8)
     for level in coarse:
-        coupled, says = levels[0].shared_with(level.runs.level), _compare(fine, level)
-        vouched[coupled] |= says.is_as_expected
-        beyond[coupled] |= says.is_beyond
-        shared[coupled] = np.maximum(shared[coupled], says.shared_fault)
+        coupled, testimony = levels[0].shared_with(level.runs.level), _compare(fine, level)
+        vouched[coupled] |= testimony.is_as_expected
+        beyond[coupled] |= testimony.is_beyond
+        shared[coupled] = np.maximum(shared[coupled], testimony.shared_fault)
 
     # One level that expects a run outweighs any that do not, so their order has no say.
     faults = np.where(beyond, Fault.OUTLIER, fine.faults)
@@ -107,10 +107,10 @@ def worst_column(runs: Runs, position: int, fault: Fault) -> tuple[int, float]:
 
 
 def _is_fill(values: np.ndarray) -> np.ndarray:
-    found = np.abs(values) >= np.abs(_FILLS).min()
-    if found.any():
-        found[found] = np.isin(values[found], _FILLS)
-    return found
+    is_fill = np.abs(values) >= np.abs(_FILLS).min()
+    if is_fill.any():
+        is_fill[is_fill] = np.isin(values[is_fill], _FILLS)
+    return is_fill
 
 
 def _filled_rows(runs: Runs) -> np.ndarray:
@@ -120,16 +120,16 @@ def _filled_rows(runs: Runs) -> np.ndarray:
         return columns
     low, high, rounded = np.inf, -np.inf, np.zeros(len(columns), bool)
     for block in runs.blocks():
-        others = np.where(_is_fill(block[:, columns]), np.nan, block[:, columns])
-        low, high = np.fmin(low, np.fmin.reduce(others)), np.fmax(high, np.fmax.reduce(others))
-        rounded |= (others == others.round()).any(axis=0)
-    found = []
+        unfilled = np.where(_is_fill(block[:, columns]), np.nan, block[:, columns])
+        low, high = np.fmin(low, np.fmin.reduce(unfilled)), np.fmax(high, np.fmax.reduce(unfilled))
+        rounded |= (unfilled == unfilled.round()).any(axis=0)
+    is_filled = []
     for block in runs.blocks():
         values = block[:, columns]
         with np.errstate(over="ignore", invalid="ignore"):
             genuine = rounded & (np.abs(values - (low + high) / 2) <= high - low)
-        found.append((_is_fill(values) & ~genuine & (low <= high)).any(axis=1))
-    return np.flatnonzero(np.concatenate(found))
+        is_filled.append((_is_fill(values) & ~genuine & (low <= high)).any(axis=1))
+    return np.flatnonzero(np.concatenate(is_filled))
 
 
 def _zero_rows(runs: Runs) -> np.ndarray:

@@ -85,8 +85,8 @@ def _run_number(runs: Runs) -> int | None:
     steps, gaps = np.sign(np.diff(values, axis=0)), np.diff(np.sort(values, axis=0), axis=0)
     in_order = np.abs(steps.sum(axis=0)) == runs.size - 1
     complete = (gaps == 1).all(axis=0) & (runs.size >= 2 * _FEWEST_COUNTED)
-    found = np.flatnonzero(whole)[in_order | complete]
-    return int(found[0]) if len(found) else None
+    columns = np.flatnonzero(whole)[in_order | complete]
+    return int(columns[0]) if len(columns) else None
 
 
 def dependence_finding(runs: Runs) -> str | None:

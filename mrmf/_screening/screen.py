@@ -32,10 +32,10 @@ def screened(design: Design, repair: bool = False) -> tuple[Design, list[str]]:
         finer = [runs for runs in levels[: coarse.level] if len(runs.shared_with(coarse.level))]
         findings += [slip_finding(fine, coarse) for fine in finer[:1]]
 
-    found = list(filter(None, findings))
-    for finding in found:
+    messages = list(filter(None, findings))
+    for finding in messages:
         warn(finding)
-    return design, found
+    return design, messages
 
 
 def without_faults(design: Design, settled: np.ndarray) -> Design:

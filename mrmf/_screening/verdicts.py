@@ -85,12 +85,12 @@ def _partners(
     """Marks the runs that have a faulty partner, and those whose partners are all ordinary. The
     partners of a coarse level are the fine runs."""
     runs = levels[level]
-    alike, coupled = np.zeros((2, runs.size), bool)
-    for other in levels[1:] if level == 0 else levels[:1]:
-        shared = runs.shared_with(other.level)
+    borne_out, coupled = np.zeros((2, runs.size), bool)
+    for partner in levels[1:] if level == 0 else levels[:1]:
+        shared = runs.shared_with(partner.level)
         coupled[shared] = True
-        alike[shared] |= faults[other.level][other.shared_with(level)] > 0
-    return alike, coupled & ~alike
+        borne_out[shared] |= faults[partner.level][partner.shared_with(level)] > 0
+    return borne_out, coupled & ~borne_out
 
 
 def _like_the_coarse(levels: Sequence[Runs], faults: Sequence[np.ndarray]) -> np.ndarray:
@@ -153,12 +153,12 @@ def _change_without(runs: Runs, regime: np.ndarray, ordinary: np.ndarray) -> flo
     return float(1 - np.sqrt((outside.var(axis=0) + TINY) / (within + between + TINY)).min())
 
 
-def _kept(level: int, fault: Fault, is_alike: bool, is_unlike: bool) -> str:
+def _kept(level: int, fault: Fault, is_borne_out: bool, is_denied: bool) -> str:
     partner = "coarse partner" if level == 0 else "fine partner"
-    if is_alike:
+    if is_borne_out:
         physics = ", so this may be the physics" * (fault != Fault.FILL)
         evidence = f"Its {partner} is not ordinary either{physics}."
-    elif is_unlike:
+    elif is_denied:
         evidence = f"Its {partner} is ordinary, so the run probably failed."
     else:
         evidence = f"It has no {partner} to compare with."
@@ -182,17 +182,17 @@ def in_a_regime(runs: Runs, faults: np.ndarray) -> np.ndarray:
 def _have_company(runs: Runs, outliers: np.ndarray, faults: np.ndarray) -> np.ndarray:
     rows = runs.take(outliers)
     points = runs.deviations(rows) / runs.upper_decile
-    lengths, some = np.linalg.norm(points, axis=1), evenly(len(points), _COMPARED)
-    squares = lengths[:, None] ** 2 + lengths[some] ** 2 - 2 * points @ points[some].T
+    lengths, compared = np.linalg.norm(points, axis=1), evenly(len(points), _COMPARED)
+    squares = lengths[:, None] ** 2 + lengths[compared] ** 2 - 2 * points @ points[compared].T
     # The distance between two outliers, as a share of the nearer one's distance from the median.
-    apart = np.sqrt(np.abs(squares)) / (np.minimum(lengths[:, None], lengths[some]) + TINY)
-    counts = np.sum(apart < _ALIKE, axis=1) * len(points) / len(some)
+    apart = np.sqrt(np.abs(squares)) / (np.minimum(lengths[:, None], lengths[compared]) + TINY)
+    counts = np.sum(apart < _ALIKE, axis=1) * len(points) / len(compared)
 
     # Where some runs have plainly failed, a few more may have failed alike.
     needed = min(_FEWEST_ALIKE + np.sum(counts < _FEWEST_ALIKE), _RARE_COUNT)
     is_moderate = _are_moderate(runs, rows, counts, faults) | (points == 0)
     is_core = (counts >= needed) & is_moderate.all(axis=1)
-    return (is_core[some] & (apart < 2 * _ALIKE)).any(axis=1)  # with the regime's own tails
+    return (is_core[compared] & (apart < 2 * _ALIKE)).any(axis=1)  # with the regime's own tails
 
 
 def _are_moderate(

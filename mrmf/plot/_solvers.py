@@ -241,9 +241,9 @@ def performance_profile(costs: Mapping[str, ArrayLike], *, ax: Axes | None = Non
     solved = np.isfinite(table)
     ratios = np.divide(table, table.min(axis=0), out=np.full_like(table, np.inf), where=solved)
     end, ax = 2 * ratios[solved].max(initial=1), axes_or_new(ax)
-    for label, own, style in zip(costs, ratios, styles(), strict=False):
-        factors = np.unique([1, *own[np.isfinite(own)], end])
-        shares = np.mean(own <= factors[:, None], axis=1)
+    for label, multiples, style in zip(costs, ratios, styles(), strict=False):
+        factors = np.unique([1, *multiples[np.isfinite(multiples)], end])
+        shares = np.mean(multiples <= factors[:, None], axis=1)
         ax.plot(factors, shares, drawstyle="steps-post", label=label, **style)
     ax.set(xscale="log", xlim=(1, end), ylim=(-0.03, 1.03))
     ax.set(xlabel="cost, as a multiple of the best", ylabel="share of the problems solved")

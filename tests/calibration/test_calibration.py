@@ -51,13 +51,13 @@ def test_the_papers_rule_takes_the_weight_whose_term_is_closest_to_its_expectati
     options = {"sizes": SIZES, "penalties": np.geomspace(0.01, 30, 8), "trials": 8}
     differ = []
     for seed in range(4):
-        ours, papers = (
+        accurate, papers = (
             calibrate(*PILOT, rng=seed, rule=rule, **options) for rule in ("accurate", "closest")
         )
-        assert_array_equal(ours.mahalanobis, papers.mahalanobis)
+        assert_array_equal(accurate.mahalanobis, papers.mahalanobis)
         gaps = dict(zip(papers.penalties, abs(papers.mahalanobis - 3 * 4 / 2), strict=True))
         assert papers.penalty == min(gaps, key=gaps.get)
-        differ.append(ours.penalty != papers.penalty)
+        differ.append(accurate.penalty != papers.penalty)
     assert any(differ)
     with pytest.raises(ValueError, match="rule.*closest"):
         calibrate(*PILOT, sizes=SIZES, rule="nearest")
@@ -73,8 +73,8 @@ def test_beats_the_fine_rows_with_honest_error_bars(calibration):
         )
         return fit.covariance
 
-    ours, alone = mean_errors(EXAMPLE, SIZES, [calibrated, fine_alone], trials=80)
-    assert ours < 0.7 * alone
+    with_pilot, alone = mean_errors(EXAMPLE, SIZES, [calibrated, fine_alone], trials=80)
+    assert with_pilot < 0.7 * alone
     assert np.mean(covered) >= 0.8
 
 
@@ -108,10 +108,10 @@ def test_format_version_1_still_opens():
     assert (stored.sizes, stored.names, stored.penalty) == ((20, 600), ("a", "b"), 0.5)
     example = datasets.gaussian(2, 0.2)
     assert_allclose(stored.noise.means[0], example.covariance, atol=0.03)
-    ours, alone = mean_errors(
+    with_pilot, alone = mean_errors(
         example, (20, 600), [lambda *s: estimate(*s, calibration=stored).covariance, fine_alone]
     )
-    assert ours < alone
+    assert with_pilot < alone
 
 
 def test_labels_keep_their_types_since_format_version_2(tmp_path):
@@ -197,13 +197,13 @@ def test_the_identity_reference_does_not_drag_the_estimate_to_a_far_minimum():
     calibration = calibrate(
         *example.draw((20_000, 20_000), 0), sizes=sizes, rng=0, reference="identity"
     )
-    ours, alone = mean_errors(
+    with_pilot, alone = mean_errors(
         example,
         sizes,
         [lambda *s: estimate(*s, calibration=calibration, screen=False).covariance, fine_alone],
         trials=150,
     )
-    assert ours < 0.8 * alone
+    assert with_pilot < 0.8 * alone
 
 
 def test_the_radius_counts_the_error_of_a_fixed_level():
@@ -239,7 +239,9 @@ mrmf.calibrate(*np.random.default_rng(0).random((2, 500, 60)), sizes=(200, 2000)
 
 def test_dated_names_survive_the_file(tmp_path):
     columns = pd.MultiIndex.from_product([["T"], pd.date_range("2030", periods=3)])
-    pilot, data = ([pd.DataFrame(rows, columns=columns) for rows in own] for own in (PILOT, DATA))
+    pilot, data = (
+        [pd.DataFrame(rows, columns=columns) for rows in tables] for tables in (PILOT, DATA)
+    )
     calibration = calibrate(*pilot, sizes=SIZES, **QUICK)
     calibration.save(tmp_path / "dated.npz")
     loaded = Calibration.load(tmp_path / "dated.npz")

@@ -128,12 +128,14 @@ def test_gamma_need_not_be_formed(sizes, fixed, rng):
     blocks = [gamma.block(group) for group in range(len(sizes))]
     formed = NoiseModel(DenseGamma(noise.levels, gamma.means, blocks), noise.shrinkage)
     options = {"penalty": {0: 1}, "fixed": {1: noise.means[1]} if fixed else None}
-    fit, expected = (mrmf.solve(mrmf.Regression(groups, own, **options)) for own in (noise, formed))
+    fit, expected = (
+        mrmf.solve(mrmf.Regression(groups, model, **options)) for model in (noise, formed)
+    )
     assert spd.distance(fit.covariance, expected.covariance) < 1e-5
     assert fit.iterations <= expected.iterations + 4 and mrmf.cross_check(fit.regression).agree
     assert_allclose(fit.standard_errors(), expected.standard_errors(), rtol=0.3)
 
-    logs = [spd.log(noise.means[level], own[level]) for own in groups for level in own]
+    logs = [spd.log(noise.means[level], group[level]) for group in groups for level in group]
     residuals = spd.vectorize(logs).ravel()
     matrix = block_diag(*map(noise.matrix, range(len(sizes))))
     assert_allclose(

@@ -66,8 +66,8 @@ def test_four_levels_beat_the_fine_datum(rng):
     regressions = [
         Regression(pick(replicates, i), noise, penalty={0: 0.1}) for i in range(500, 530)
     ]
-    ours = np.mean([error(example.covariance, mrmf.solve(r).covariance) for r in regressions])
-    assert ours < np.mean([error(example.covariance, r.groups[0][0]) for r in regressions])
+    regressed = np.mean([error(example.covariance, mrmf.solve(r).covariance) for r in regressions])
+    assert regressed < np.mean([error(example.covariance, r.groups[0][0]) for r in regressions])
     assert mrmf.cross_check(regressions[0]).agree
 
 
@@ -174,8 +174,8 @@ def test_taylor_remainders(rng, derivatives):
 
 @pytest.mark.parametrize("gap", [0, 1e-12, 1e-7, 1e-5, 1e-3, 1])
 def test_both_routes_agree_at_and_near_repeated_eigenvalues(rng, gap):
-    for ours, reference in zip(variants("analytic"), variants("autograd"), strict=True):
-        shape = ours.initial_point.shape
+    for analytic, reference in zip(variants("analytic"), variants("autograd"), strict=True):
+        shape = analytic.initial_point.shape
         x, u = (
             spd.exp(np.eye(shape[-1]), gap * random_symmetric(rng, shape)),
             random_symmetric(rng, shape),
@@ -185,7 +185,7 @@ def test_both_routes_agree_at_and_near_repeated_eigenvalues(rng, gap):
             ("riemannian_gradient", (x,)),
             ("riemannian_hessian", (x, u)),
         ):
-            found, expected = (getattr(r.problem, name)(*arguments) for r in (ours, reference))
+            found, expected = (getattr(r.problem, name)(*arguments) for r in (analytic, reference))
             assert_allclose(found, expected, atol=1e-9 * np.abs(expected).max(), equal_nan=False)
 
 
@@ -272,8 +272,8 @@ def test_an_extra_cost_may_be_an_array_with_no_axes_and_must_be_differentiable()
 
 def test_the_manifold_keeps_pymanopts_argument_names():
     noise, _, draws = three_matrices(3, 10)
-    ours = penalised(draws[0], noise).problem.manifold
+    manifold = penalised(draws[0], noise).problem.manifold
     stock = pymanopt.manifolds.SymmetricPositiveDefinite(3)
     for name in ("inner_product", "norm", "projection", "retraction", "transport", "pair_mean"):
-        found, expected = (list(signature(getattr(m, name)).parameters) for m in (ours, stock))
+        found, expected = (list(signature(getattr(m, name)).parameters) for m in (manifold, stock))
         assert found == expected

@@ -80,15 +80,15 @@ def test_an_indefinite_result_is_returned_and_flagged():
 @pytest.mark.parametrize("geometry", CHARTS)
 def test_regression_reduces_to_the_control_variate(rng, geometry):
     """With the coarse covariance known exactly, for a scalar gain and for an operator."""
-    (to, back), ours = CHARTS[geometry], FLAT_GEOMETRIES[geometry]
+    (to, back), flat = CHARTS[geometry], FLAT_GEOMETRIES[geometry]
     fine, coarse, known = matrices = random_spd(rng, 3, 3)
-    vectors = ours.to_vector(matrices)
+    vectors = flat.to_vector(matrices)
     data, levels = [vectors[:2], vectors[2:]], [(0, 1), (1,)]
     scalar = best_linear_unbiased(
         levels, data, [np.array([[2, 0.6], [0.6, 1.5]]), np.array([[1e-12]])]
     )
     assert_allclose(
-        ours.to_matrix(scalar[0]), back(to(fine) + 0.6 / 1.5 * (to(known) - to(coarse))), atol=1e-8
+        flat.to_matrix(scalar[0]), back(to(fine) + 0.6 / 1.5 * (to(known) - to(coarse))), atol=1e-8
     )
     noise = random_spd(rng, 12)
     operator = best_linear_unbiased(levels, data, [noise, 1e-12 * np.eye(6)])
@@ -129,10 +129,10 @@ def test_regression_on_groups_that_are_not_nested(geometry):
         groups = [{0: hi, 1: mid[:30]}, {1: mid[30:], 2: lo[30:200]}, {2: lo[200:]}]
         return estimate(groups=groups, method=f"blue-{geometry}").covariance
 
-    ours, alone = mean_errors(
+    multifidelity, alone = mean_errors(
         datasets.gaussian(3, [1e-3, 2e-3]), (30, 200, 1000), [blue, fine_alone], trials=15
     )
-    assert ours < 0.4 * alone
+    assert multifidelity < 0.4 * alone
 
 
 def test_bad_requests():

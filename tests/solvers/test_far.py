@@ -64,18 +64,18 @@ def test_a_calibrated_estimate_recovers():
     for seed in range(60):
         hi, lo = example.draw(sizes, seed)
         fit = mrmf.estimate(hi, lo, calibration=calibration, screen=False)
-        own = fit.regression
+        posed = fit.regression
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            plain = solve(Regression(own.groups, own.noise, penalty={0: 2}, fixed=own.fixed))
+            plain = solve(Regression(posed.groups, posed.noise, penalty={0: 2}, fixed=posed.fixed))
         assert bool(caught) == (fit.penalty[0] < 2) == ("It was lowered" in " ".join(fit.notes))
         assert fit.converged and fit.modes(1)[0] > 0.3 * np.linalg.eigvalsh(example.covariance)[-1]
         lowered += bool(caught)
         errors.append(
             [error(example.covariance, e) for e in (fit.covariance, cov(hi), plain.covariance)]
         )
-    ours, alone, unguarded = np.mean(errors, axis=0)
-    assert ours < 0.7 * min(alone, unguarded)
+    guarded, alone, unguarded = np.mean(errors, axis=0)
+    assert guarded < 0.7 * min(alone, unguarded)
     assert 3 < lowered < 30
 
 

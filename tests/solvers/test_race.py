@@ -105,7 +105,7 @@ def test_a_point_may_be_a_list(rng):
     for name, (trace,) in race.traces.items():
         assert trace.history[-1].cost == pytest.approx(1 + 2 * 1 + 2)
         assert np.isfinite(race.evaluations[name][0])
-    traces = {name: own[0] for name, own in race.traces.items()}
+    traces = {name: runs[0] for name, runs in race.traces.items()}
     ax = mrmf.plot.convergence(traces, quantity="cost_above_least", against="evaluations")
     assert ax.get_yscale() == "log"
     assert ax.lines[0].get_ydata()[0] == pytest.approx(cost(*start) - 5)
@@ -140,18 +140,18 @@ def test_a_long_race_shows_its_progress(capsys, monkeypatch):
 
 
 def test_bad_races():
-    ours, sphere = {"ours": "trust-regions"}, manifolds.Sphere(2)
+    built_in, sphere = {"ours": "trust-regions"}, manifolds.Sphere(2)
     no_gradient = (
         pymanopt.Problem(sphere, pymanopt.function.numpy(sphere)(lambda x: x[0])),
         np.eye(2)[0],
     )
     for arguments, message in [
         ((PROBLEMS, ["trust-regions"]), "dict from label"),
-        ((PROBLEMS[0], ours), "must be a list"),
-        (([PROBLEMS[0].problem], ours), r"problems\[0\] must be a Regression, or a pair"),
-        (([no_gradient], ours), "has a gradient"),
+        ((PROBLEMS[0], built_in), "must be a list"),
+        (([PROBLEMS[0].problem], built_in), r"problems\[0\] must be a Regression, or a pair"),
+        (([no_gradient], built_in), "has a gradient"),
         (([no_gradient], {"paper": "square-root"}), "needs a Regression"),
-        ((PROBLEMS, ours, -1), "tolerance"),
+        ((PROBLEMS, built_in, -1), "tolerance"),
     ]:
         with pytest.raises(ValueError, match=message):
             mrmf.race(*arguments)

@@ -221,14 +221,14 @@ class Counted(optimizers.TrustRegions):
         def counted(kind, function):
             return lambda *arguments: self.calls.update([kind]) or function(*arguments)
 
-        own = SimpleNamespace(
+        stand_in = SimpleNamespace(
             manifold=problem.manifold,
             preconditioner=problem.preconditioner,
             cost=counted("cost", problem.cost),
             riemannian_gradient=counted("gradient", problem.riemannian_gradient),
             riemannian_hessian=counted("hessian", problem.riemannian_hessian),
         )
-        return super().run(own, initial_point=initial_point)
+        return super().run(stand_in, initial_point=initial_point)
 
 
 def test_evaluations_are_those_that_the_optimiser_asks_for(tmp_path):
