@@ -13,7 +13,7 @@ from .preconditioner import GaussNewton, preconditioner
 
 
 class AffineObjective(Objective):
-    """With autograd's derivatives."""
+    """The affine-invariant cost, with derivatives from autograd."""
 
     def residuals(self, point: np.ndarray) -> np.ndarray:
         return Expansion(self.terms, point).residuals
@@ -37,7 +37,7 @@ class AffineObjective(Objective):
 
 
 class AnalyticObjective(AffineObjective):
-    """With the hand-derived derivatives. It can have no extra cost."""
+    """The affine-invariant cost, with hand-derived derivatives. It can have no extra cost."""
 
     def by_autograd(self) -> Objective:
         return AffineObjective(self.terms)

@@ -22,18 +22,18 @@ _MEAN_ITERATIONS = 500
 
 
 def log(base: Any, point: Any) -> Any:
-    """(AB)^(1/2) + (BA)^(1/2) - 2A, for the base A and the point B."""
+    """The tangent vector from the base A to the point B: (AB)^(1/2) + (BA)^(1/2) - 2A."""
     factor = anp.linalg.cholesky(base)
     return 2 * symmetrize(_step(factor, point) @ transpose(factor))
 
 
 def squared_distance(a: Any, b: Any) -> Any:
-    """The trace of A + B - 2 (AB)^(1/2)."""
+    """The squared distance between A and B, which is the trace of A + B - 2 (AB)^(1/2)."""
     return anp.sum(_step(anp.linalg.cholesky(a), b) ** 2, axis=(-2, -1))
 
 
 def mean(points: np.ndarray) -> np.ndarray:
-    """The barycentre. Its factor is the average of the points' factors that lie nearest it."""
+    """The barycentre of the points. Its factor is the average of their factors nearest it."""
     factor, previous = np.linalg.cholesky(points.mean(axis=0)), np.inf
     for _ in range(_MEAN_ITERATIONS):
         step = _step(factor, points).mean(axis=0)
@@ -47,6 +47,6 @@ def mean(points: np.ndarray) -> np.ndarray:
 
 
 def _step(factor: Any, point: Any) -> Any:
-    """D - C."""
+    """The step D - C, from the base's factor C to the point's factor D that lies nearest it."""
     point_factor = anp.linalg.cholesky(point)
     return point_factor @ nearest_rotation(transpose(point_factor) @ factor) - factor

@@ -24,6 +24,8 @@ Matrices = Mapping[int, Any]  # by level
 
 
 class Cost(NamedTuple):
+    """A regression's cost: its data, their Gamma, and each penalty's weight and reference."""
+
     groups: Sequence[Matrices]
     gamma: Gamma
     weights: Mapping[int, float]
@@ -40,19 +42,19 @@ class Cost(NamedTuple):
         return [level for group in self.groups for level in group]
 
     def residuals(self, sigma: Matrices) -> Any:
-        """log_Sigma S for each datum, in Gamma's coordinates."""
+        """The residual log_Sigma S of each datum, in Gamma's coordinates."""
         log = GEOMETRIES[self.gamma.geometry].log
         data = self.data
         means = anp.stack([sigma[level] for level in self.data_levels])
         return self.gamma.coordinates(log(means, data), means, data)
 
     def mahalanobis(self, sigma: Matrices) -> Any:
-        """The first term: the squared Mahalanobis distance of equation (3.5)."""
+        """The cost's first term: the squared Mahalanobis distance of equation (3.5)."""
         residuals = self.residuals(sigma)
         return anp.sum(residuals * weigh(self.gamma.solve, residuals))
 
     def penalty(self, sigma: Matrices) -> Any:
-        """The second term, for the levels in `sigma`."""
+        """The cost's second term: the sum of the penalties on the levels in `sigma`."""
         squared_distance = GEOMETRIES[self.gamma.geometry].squared_distance
         levels = [level for level in sigma if level in self.weights]
         return sum(self.weights[i] * squared_distance(sigma[i], self.reference[i]) for i in levels)

@@ -1,9 +1,9 @@
 """The hand-derived gradient and exact Hessian, from one eigendecomposition per term.
 
-With M = V diag(m) V' and U written in the basis V, the derivative of phi(M) along U is
-phi[m_a, m_b] U_ab, a divided difference (Daleckii and Krein). The Hessian needs the second divided
-differences phi[m_a, m_b, m_c]. They are applied as matrix products and never stored, so memory is
-O(d^2).
+Each term's residual is E phi(M) E', as `terms` explains. With M = V diag(m) V' and U written in the
+basis V, the derivative of phi(M) along U is phi[m_a, m_b] U_ab, a divided difference (Daleckii and
+Krein). The Hessian needs the second divided differences phi[m_a, m_b, m_c]. They are applied as
+matrix products and never stored, so memory is O(d^2).
 """
 
 from functools import cached_property
@@ -41,14 +41,14 @@ class Expansion:
 
     @cached_property
     def _log_slopes(self) -> tuple[np.ndarray, np.ndarray]:
-        """log m_a - log m_b, and log[m_a, m_b]."""
+        """The gaps log m_a - log m_b, and the divided differences log[m_a, m_b]."""
         gaps = self.logs[:, :, None] - self.logs[:, None, :]
         nonzero = gaps + 1e-300
         return gaps, nonzero / np.expm1(nonzero) / self.values[:, None, :]
 
     @cached_property
     def slopes(self) -> np.ndarray:
-        """phi[m_a, m_b]."""
+        """The divided differences phi[m_a, m_b] = (phi(m_a) - phi(m_b)) / (m_a - m_b)."""
         slopes, k = -self._log_slopes[1], self._terms.ambient_count
         slopes[:k] *= self.values[:k, :, None]  # the product rule, for m times log m
         slopes[:k] -= self.logs[:k, None, :]
@@ -61,11 +61,15 @@ class Expansion:
 
     @cached_property
     def _lift(self) -> np.ndarray:
-        """Turns a derivative in the basis V into a Riemannian gradient, by congruence."""
+        """The matrices that turn a derivative in the basis V into a Riemannian gradient.
+
+        They act by congruence, and there is one for each term.
+        """
         return self._at_terms @ transpose(self.inward)
 
     @cached_property
     def gradient(self) -> np.ndarray:
+        """The Riemannian gradient, with one matrix for each free level."""
         parts = congruence(self._lift, self.slopes * self._adjoint)
         return symmetrize(self._terms.by_level(parts))
 

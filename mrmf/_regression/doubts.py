@@ -25,7 +25,7 @@ from .objective import Objective, as_stack
 # A level has collapsed once some variance is below this fraction of that of every one of its data
 # and of its reference. Sampling error cannot explain such a ratio.
 _COLLAPSE = 1e-4
-_MOST_DIRECTIONS = 100  # in which the curvature is tested
+_MOST_DIRECTIONS = 100  # the most directions in which the curvature is tested
 # On the paper's example, sound minimisers keep over 0.7 of every variance of the start, and the far
 # ones mostly under 0.3.
 _KEPT = 0.5
@@ -35,7 +35,7 @@ _LARGEST_FACTOR = 10
 
 
 def collapse(objective: Objective, point: np.ndarray) -> str | None:
-    """What is wrong, if a level has collapsed at this point."""
+    """A message if a level has collapsed toward a singular matrix at this point."""
     terms = objective.terms
     if not terms.gamma.ambient:  # the transported cost grows without bound toward the boundary
         return None
@@ -91,7 +91,10 @@ def _penalties_explain(cost: Cost, start: np.ndarray, end: np.ndarray) -> bool:
 
 
 def _kept(end: np.ndarray, start: np.ndarray, learnt: np.ndarray) -> float:
-    """The least share of a variance of the start that is left, if the noise model's mean agrees.
+    """The least share of a variance of the start that is left at the end of a solve.
+
+    A direction counts only if its variance is also well below the one at which the noise model was
+    `learnt`.
 
     Few runs overstate some variance by so much that the truth itself lies beyond the turn. To lose
     that excess is no fault.
@@ -102,7 +105,7 @@ def _kept(end: np.ndarray, start: np.ndarray, learnt: np.ndarray) -> float:
 
 
 def out_of_scale(noise: Noise, minimiser: Sequence[np.ndarray]) -> str | None:
-    """What is wrong, if a minimiser has an output's variance far from the noise model's."""
+    """A message if a minimiser has an output's variance far from the noise model's."""
     if not isinstance(noise, NoiseModel):
         return None
     fitted, learnt = (np.einsum("lii->li", np.array(m)) for m in (minimiser, noise.means))
@@ -119,8 +122,11 @@ def out_of_scale(noise: Noise, minimiser: Sequence[np.ndarray]) -> str | None:
 
 
 def curves_downward(objective: Objective, point: np.ndarray) -> bool:
-    """Whether a stationary point is a maximum or a saddle, by Steihaug's test: conjugate gradients
-    solve a random system without meeting negative curvature only if the Hessian has none."""
+    """Whether a stationary point is a maximum or a saddle of the cost.
+
+    This is Steihaug's test: conjugate gradients solve a random system without meeting negative
+    curvature only if the Hessian has none.
+    """
     inner = partial(objective.manifold.inner_product, point)
     residual = symmetrize(np.random.default_rng(0).standard_normal(point.shape))
     residual = congruence(np.linalg.cholesky(point), residual)

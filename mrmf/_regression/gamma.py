@@ -34,19 +34,22 @@ class DenseEquations:
         self._cholesky = np.linalg.cholesky(normal).T
 
     def solve(self, right: np.ndarray) -> np.ndarray:
+        """The solution x, for the right side b."""
         return unvec(lapack.dpotrs(self._cholesky, vec(right).ravel())[0].reshape(len(right), -1))
 
 
 class EntrywiseEquations:
-    """In each level's `axes`, every entry has a small system of its own.
+    """Normal equations that fall apart into one small system for each entry of the matrices.
 
-    `normal` has the shape (d, d, free, free). If all the entries share one, any axes will do.
+    The entries are taken in each level's `axes`, and `normal` has the shape (d, d, free, free). If
+    all the entries share one system, any axes will do, and none are given.
     """
 
     def __init__(self, normal: np.ndarray, axes: np.ndarray | None) -> None:
         self.inverse, self.axes = np.linalg.inv(normal), axes
 
     def solve(self, right: np.ndarray) -> np.ndarray:
+        """The solution, for a right side that has one matrix for each free level."""
         if self.axes is None:
             return np.tensordot(self.inverse, right, 1)
         entries = congruence(transpose(self.axes), right)
@@ -57,7 +60,9 @@ NormalEquations = DenseEquations | EntrywiseEquations
 
 
 class Gamma(ABC):
-    """It acts on one residual per datum: log_Sigma S, in coordinates of its own choosing.
+    """The covariance of the residuals log_Sigma S, of which there is one for each datum.
+
+    Each kind of Gamma holds the residuals in coordinates that suit it.
 
     With S = LL' and M = L^-1 Sigma L^-T, the affine-invariant residual equals E phi(M) E' - bias I,
     which is the form that is differentiated by hand. phi(m) is -m log m if Gamma is `ambient`, and
@@ -67,8 +72,8 @@ class Gamma(ABC):
     levels: Levels
     dimension: int
     geometry = AFFINE
-    ambient: bool
-    biases: np.ndarray
+    ambient: bool  # whether it stays fixed among the symmetric matrices, or moves with the point
+    biases: np.ndarray  # one for each datum
     weights: np.ndarray  # the mean precision of each datum's residual
 
     @abstractmethod
@@ -77,19 +82,22 @@ class Gamma(ABC):
 
     @abstractmethod
     def solve(self, residuals: np.ndarray) -> np.ndarray:
-        """Apply the inverse of Gamma, which is symmetric."""
+        """Gamma^-1 times the residuals. That inverse is symmetric."""
 
     @abstractmethod
     def frames(self, factors: np.ndarray) -> np.ndarray:
-        """E for each datum, given its L."""
+        """The frame E of each datum, given its Cholesky factor L."""
 
     @abstractmethod
     def normal_equations(self, design: np.ndarray, ridge: np.ndarray) -> NormalEquations:
-        """`design` has a row for each free level, with ones at its data."""
+        """The normal equations of the linearised cost, with the penalty weights `ridge`.
+
+        `design` has a row for each free level, with ones at its data.
+        """
 
 
 class AmbientGamma(Gamma):
-    """The paper's: one block per group, whatever the point.
+    """The paper's Gamma, which has one block for each group and is the same at every point.
 
     The residuals are whitened by the Cholesky factors of the `means`, which removes the units.
     """
@@ -113,6 +121,8 @@ class AmbientGamma(Gamma):
 
 
 class DenseGamma(AmbientGamma):
+    """A Gamma whose blocks are held as full matrices, so that they can be any covariances."""
+
     def __init__(
         self,
         levels: Levels,
@@ -134,7 +144,10 @@ class DenseGamma(AmbientGamma):
         return unvec((self.precision @ vec(residuals).ravel()).reshape(len(residuals), -1))
 
     def normal_equations(self, design: np.ndarray, ridge: np.ndarray) -> NormalEquations:
-        """A solve needs two, with and without its penalties. They are kept for the next solve."""
+        """The factorised normal equations, of which the last two are kept for the next solve.
+
+        A solve needs two: one with its penalties and one without.
+        """
         key, kept = (design.tobytes(), ridge.tobytes()), dict(self._kept)
         equations = kept.pop(key, None) or DenseEquations(self.precision, design, ridge)
         self._kept = [*list(kept.items())[-1:], (key, equations)]
@@ -142,7 +155,7 @@ class DenseGamma(AmbientGamma):
 
 
 class GaussianGamma(AmbientGamma):
-    """That of Gaussian runs in groups of one or two levels. It takes O(d^2) numbers.
+    """The Gamma of Gaussian runs in groups of one or two levels, held in O(d^2) numbers.
 
     In the axes of a group's canonical correlations rho, entry (i, j) of its two residuals has the
     correlation rho_i rho_j, and is independent of all the other entries.
@@ -151,7 +164,10 @@ class GaussianGamma(AmbientGamma):
     def __init__(
         self, levels: Levels, means: np.ndarray, cross: np.ndarray, runs: Sequence[int]
     ) -> None:
-        """`cross[a, b]` is the covariance of the whitened outputs of levels a and b."""
+        """Find each group's axes, and the precision of each entry in them.
+
+        `cross[a, b]` is the covariance of the whitened outputs of levels a and b.
+        """
         super().__init__(levels, means)
         self._cross, self._runs = cross, runs
         self._partners: list[int] = []  # the other datum of each one's group, or else itself
@@ -219,14 +235,18 @@ class GaussianGamma(AmbientGamma):
 
 
 def wishart_block(cross: np.ndarray, group: tuple[int, ...], runs: int) -> np.ndarray:
-    """Cov(S_a, S_b) is 2 / (n - 1) times the symmetric Kronecker square of Cov(a, b)."""
+    """One group's block of Gamma, for sample covariances of Gaussian runs.
+
+    With n runs, Cov(S_a, S_b) is 2 / (n - 1) times the symmetric Kronecker square of the
+    cross-covariance of the levels a and b.
+    """
     return (
         2 / (runs - 1) * np.block([[congruence_matrix(cross[a, b]) for b in group] for a in group])
     )
 
 
 class TransportedGamma(Gamma):
-    """It is carried along with the point, needs no pilot and takes O(d^2) numbers.
+    """A Gamma that is carried along with the point. It needs no pilot, and O(d^2) numbers.
 
     Each residual is whitened at its datum, and turned by its rotation into axes that all the data
     share. There every entry is independent of the others, and has the same `precision` matrix

@@ -13,7 +13,10 @@ from . import bures_wasserstein
 
 
 class Geometry(NamedTuple):
-    """Each function takes stacks of SPD matrices. Write the first two in ``autograd.numpy``."""
+    """The logarithm, squared distance and mean that define a geometry on SPD matrices.
+
+    Each function takes stacks of SPD matrices. Write the first two in ``autograd.numpy``.
+    """
 
     log: Callable[[Any, Any], Any]  # from a base A to a point B; to first order it must be B - A
     squared_distance: Callable[[Any, Any], Any]

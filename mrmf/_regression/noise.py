@@ -20,7 +20,7 @@ _SINGULAR = 1e-11  # rounding could make so small an eigenvalue, in a block whos
 
 
 class Noise:
-    """A Gamma as users hold it. The default's `fit.regression.noise` is one."""
+    """The public handle of a Gamma, such as the default estimator's `fit.regression.noise`."""
 
     def __init__(self, gamma: Gamma, names: Names | None = None) -> None:
         self._core, self.levels, self.dimension = gamma, gamma.levels, gamma.dimension
@@ -151,7 +151,7 @@ class NoiseModel(Noise):
     def from_covariance(
         cls, joint: ArrayLike, sizes: Mapping[tuple[int, ...], int]
     ) -> "NoiseModel":
-        r"""$\Gamma$ in closed form, for sample covariances of Gaussian runs.
+        r"""The noise model in closed form, for sample covariances of Gaussian runs.
 
         To first order $\log_\Sigma S = S - \Sigma$. With n runs, the covariance of $S_a$ and
         $S_b$ is $2 / (n - 1)$ times the symmetric Kronecker square of the cross-covariance of the
@@ -231,7 +231,7 @@ class NoiseModel(Noise):
 
 
 def unusual_geometry(noise: Noise) -> str:
-    """For the end of a repr."""
+    """The words that name the geometry in a repr, or none for the affine-invariant one."""
     return f", {noise.geometry} geometry" * (noise.geometry != AFFINE)
 
 
@@ -273,6 +273,7 @@ def _joint_blocks(
 def _checked_stacks(
     data: Mapping[str, ArrayLike], index: int, levels: Sequence[int], d: int
 ) -> dict[int, np.ndarray]:
+    """One group's replicates by level, once they are seen to be SPD and equal in number."""
     stacks = {}
     for level in levels:
         name = checks.datum_name(index, level)
@@ -287,6 +288,7 @@ def _checked_stacks(
 
 
 def _check_condition(stacks: Sequence[Mapping[int, np.ndarray]], geometry: str) -> None:
+    """Refuse replicates that are too ill-conditioned for the geometry's rounding errors."""
     condition = max(np.linalg.cond(s.mean(axis=0)) for group in stacks for s in group.values())
     if condition > GEOMETRIES[geometry].condition_limit:
         raise ValueError(
@@ -303,12 +305,14 @@ def _centre(
     d: int,
     space: Geometry,
 ) -> np.ndarray:
+    """The base of a level's logarithms: the mean that was given, or that of its replicates."""
     if (name := f"means[{level}]") in given:
         return checks.positive_definite(given[name], name, ndim=2, d=d)
     return space.mean(np.concatenate([group[level] for group in stacks if level in group]))
 
 
 def _whitened_logs(centre: np.ndarray, stack: np.ndarray, space: Geometry) -> np.ndarray:
+    """The logarithm of each replicate at the centre, whitened by the centre, as a vector."""
     whitener, batches = factor_pair(centre)[1], np.split(stack, range(_BATCH, len(stack), _BATCH))
     return np.vstack([vec(congruence(whitener, space.log(centre, batch))) for batch in batches])
 
@@ -316,7 +320,11 @@ def _whitened_logs(centre: np.ndarray, stack: np.ndarray, space: Geometry) -> np
 def _invertible_moment(
     logs: np.ndarray, shrinkage: float | None, group: int
 ) -> tuple[np.ndarray, float]:
-    """The second moment of `logs`, of shape (replicates, levels, q), and the shrinkage used."""
+    """One group's block of Gamma, and the shrinkage that it was given.
+
+    The block is the second moment of `logs`, of shape (replicates, levels, q). It is shrunk as
+    asked, or by Ledoit and Wolf's rule if it would then have no inverse.
+    """
     count, _, q = logs.shape
     variances = np.repeat(np.mean(logs**2, axis=(0, 2)), q)
     if variances.min() < 1e-24:

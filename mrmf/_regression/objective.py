@@ -41,7 +41,7 @@ class Objective(ABC):
 
     @abstractmethod
     def residuals(self, point: np.ndarray) -> np.ndarray:
-        """One for each datum, at a stack."""
+        """The residual of each datum, at a point that is given as a stack."""
 
     @abstractmethod
     def mahalanobis(self, point: np.ndarray) -> float:
@@ -49,7 +49,7 @@ class Objective(ABC):
 
     @abstractmethod
     def papers_cost(self) -> Callable[[Any], Any]:
-        """The cost of a stack without the extra term, written for autograd."""
+        """The cost without the extra term, as a function of a stack that autograd can follow."""
 
     @abstractmethod
     def gauss_newton(self) -> GaussNewton:
@@ -63,7 +63,7 @@ class Objective(ABC):
     @property
     @abstractmethod
     def stiffness(self) -> np.ndarray:
-        """About half the Hessian, on each free level."""
+        """One number for each free level, which is about half the Hessian there."""
 
     def by_autograd(self) -> "Objective":
         """The same cost, with no derivative of it that was derived by hand."""
@@ -78,11 +78,11 @@ class Objective(ABC):
         return start.reshape(self.manifold.shape)
 
     def pack(self, matrices: np.ndarray) -> np.ndarray:
-        """The point for one matrix a free level."""
+        """The point at which the free levels have these matrices."""
         return self.terms.pack(matrices).reshape(self.manifold.shape)
 
     def unpack(self, point: np.ndarray) -> list[np.ndarray]:
-        """One matrix per level, fixed levels included."""
+        """The matrix of every level at a point, fixed levels included."""
         return self.terms.unpack(as_stack(point))
 
     def cost(self, point: np.ndarray) -> float:
@@ -97,9 +97,14 @@ class Objective(ABC):
         return self._differentiated[2]
 
     def gradient(self, point: np.ndarray) -> np.ndarray:
+        """The Riemannian gradient at X, which is X G X for the Euclidean gradient G."""
         return symmetrize(point @ self.euclidean_gradient(point) @ point)
 
     def hessian(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+        """The Riemannian Hessian at X along U, which is sym(X H[U] X + U G X).
+
+        G and H are the Euclidean gradient and Hessian.
+        """
         x, u = as_stack(point), as_stack(tangent)
         if self._traced is None or not np.array_equal(x, self._traced[0]):
             at = x.copy()
@@ -108,18 +113,23 @@ class Objective(ABC):
         return symmetrize((x @ product(u) + u @ gradient) @ x).reshape(point.shape)
 
     def precondition(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+        """An approximate inverse of the Hessian, applied to a tangent vector."""
         step = self.preconditioner.apply(self.expansion(point), as_stack(tangent))
         return step.reshape(point.shape)
 
     @cached_property
     def _whole_cost(self) -> Callable[[Any], Any]:
+        """The paper's cost plus any extra term, as a function of a stack."""
         papers, extra, matrices = self.papers_cost(), self.extra, self.terms.matrices
         if extra is None:
             return papers
         return lambda point: papers(point) + extra(list(matrices(point).values()))
 
     def expansion(self, point: np.ndarray) -> Expansion:
-        """Optimisers return to the current point after trying another, so two are kept."""
+        """The fast form of the cost at a point, with its eigendecompositions.
+
+        Optimisers return to the current point after trying another, so the last two are kept.
+        """
         key = point.tobytes()
         expansion = self._expansions.get(key)
         if expansion is None:
@@ -129,7 +139,7 @@ class Objective(ABC):
 
 
 def as_stack(point: np.ndarray) -> np.ndarray:
-    """With its leading axis, which pymanopt leaves out if one level is free."""
+    """A point with its leading axis, which pymanopt leaves out if one level is free."""
     return point.reshape(-1, *point.shape[-2:])
 
 

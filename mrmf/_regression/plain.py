@@ -20,6 +20,8 @@ from .preconditioner import LEAST_SLOPE, GaussNewton
 
 
 class PlainObjective(Objective):
+    """The cost in any geometry, which autograd differentiates as `cost` writes it."""
+
     def gauss_newton(self) -> GaussNewton:
         return _PlainPreconditioner(self.terms)
 
@@ -42,7 +44,10 @@ class PlainObjective(Objective):
 
     @property
     def stiffness(self) -> np.ndarray:
-        """A penalty's weight now has units, which the metric takes out."""
+        """The total weight of each free level's terms, which is about half the Hessian there.
+
+        In this geometry a penalty's weight has units, which the metric takes out.
+        """
         terms, weights = self.terms, self.terms.weights.copy()
         for penalty in range(terms.data_count, len(weights)):
             metric = self.preconditioner.metric(terms.scales[terms.slots[penalty]])
@@ -51,6 +56,8 @@ class PlainObjective(Objective):
 
 
 class _PlainPreconditioner(GaussNewton):
+    """The inverse Gauss-Newton operator, with its Jacobians and metric from autograd."""
+
     def _jacobians(self, at: Expansion) -> np.ndarray:
         terms, jacobians = self._terms, []
         data = terms.cost.data
@@ -63,7 +70,10 @@ class _PlainPreconditioner(GaussNewton):
         return congruence_matrix(terms.gamma.frames(stack)[terms.moving]) @ np.array(jacobians)
 
     def _log_jacobian(self, factor: np.ndarray, datum: np.ndarray) -> np.ndarray:
-        """In the base FF'. Both the change and the logarithm are whitened by the factor F."""
+        """The Jacobian of a datum's logarithm with respect to its base, at the base FF'.
+
+        Both the change and the logarithm are whitened by the factor F.
+        """
         log, whitener = GEOMETRIES[self._terms.gamma.geometry].log, np.linalg.inv(factor)
 
         def total(tangents: Any, weights: np.ndarray) -> Any:
@@ -82,10 +92,11 @@ class _PlainPreconditioner(GaussNewton):
 
 
 def _moved(factor: np.ndarray, tangents: Any) -> Any:
+    """The matrices F (I + U) F', which the whitened tangent vectors U reach from FF'."""
     return congruence(factor, np.eye(len(factor)) + symmetrize(tangents))
 
 
 def _matrix(product: Callable[[np.ndarray, np.ndarray], np.ndarray], d: int) -> np.ndarray:
-    """Of a derivative at zero, from its products with whole stacks of basis vectors."""
+    """The matrix of a derivative at zero, from its products with stacks of basis vectors."""
     stacks = np.array_split(unvec(np.eye(triangle(d))), 1 + d**4 // 2**20)  # 4 MB each at most
     return np.vstack([vec(product(0 * stack, stack)) for stack in stacks])

@@ -27,7 +27,10 @@ _MOST_UNKNOWNS = 100  # beyond this, forming the operator costs more than the st
 
 
 class Isotropic:
-    """For one free level and a transported Gamma, where the Hessian is nearly a number."""
+    """A preconditioner that divides by one number.
+
+    It serves one free level with a transported Gamma, where the Hessian is nearly a number.
+    """
 
     def __init__(self, terms: Terms) -> None:
         self._stiffness = terms.stiffness[0]
@@ -37,9 +40,11 @@ class Isotropic:
 
 
 class Linearised:
-    """The Gauss-Newton operator is J' Gamma^-1 J. Here all the data of a level take the Jacobian J
-    of its most precise datum. J is then inverted by d x d products, and the normal equations that
-    are left between the two do not depend on the point."""
+    """A cheap inverse of the Gauss-Newton operator J' Gamma^-1 J, which is never formed.
+
+    All the data of a level take the Jacobian J of its most precise datum. J is then inverted by d x
+    d products, and the normal equations that are left between J' and J do not depend on the point.
+    """
 
     def __init__(self, terms: Terms) -> None:
         self._terms, self._equations = terms, terms.normal_equations(terms.ridge)
@@ -55,6 +60,11 @@ class Linearised:
         return 0.5 * congruence(self._back, entries)
 
     def _move_to(self, at: Expansion) -> None:
+        """Find the three parts of J at a new point, and invert the outer two.
+
+        J takes a tangent vector inward to the anchor's eigenvectors, multiplies each entry by its
+        slope, and takes the result outward to the anchor's residual.
+        """
         terms, anchors, self._at = self._terms, self._terms.anchors, at
         roots = np.sqrt(at.values[anchors])[:, None, :]
         self._inward = at.inward[anchors] / transpose(roots)  # whitened by the point
@@ -68,7 +78,7 @@ class Linearised:
 
 
 class GaussNewton:
-    """The operator itself, for a dense Gamma."""
+    """The inverse of the Gauss-Newton operator, formed as a matrix. Gamma must be dense."""
 
     def __init__(self, terms: Terms) -> None:
         assert isinstance(terms.gamma, DenseGamma)
@@ -86,11 +96,15 @@ class GaussNewton:
         return congruence(self._factor, unvec(solved.reshape(whitened.shape)))
 
     def _distance_moved(self) -> float:
+        """About the intrinsic distance from the point at which the operator was built."""
         change = congruence(self._whitener, self._built_at) - np.eye(self._terms.d)
         return float(np.vdot(change, change)) ** 0.5
 
     def _gauss_newton(self, at: Expansion) -> np.ndarray:
-        """Its Cholesky factor, on tangent vectors whitened by the point."""
+        """The Cholesky factor of 2 J' Gamma^-1 J plus the penalties' curvature.
+
+        The operator acts on tangent vectors that are whitened by the point.
+        """
         terms = self._terms
         q, data, free = triangle(terms.d), terms.data_count, len(terms.free)
         jacobian: np.ndarray = np.zeros((len(terms.offsets), q, free, q))
@@ -106,7 +120,7 @@ class GaussNewton:
         return np.linalg.cholesky(normal).T
 
     def _jacobians(self, at: Expansion) -> np.ndarray:
-        """Of each residual that moves, on tangent vectors whitened by the point."""
+        """The Jacobian of each free datum's residual, on tangents whitened by the point."""
         data = self._terms.data_count
         slopes = upper(at.slopes[:data])
         slopes = np.copysign(np.maximum(np.abs(slopes), LEAST_SLOPE), slopes)
@@ -120,6 +134,7 @@ class GaussNewton:
 
 
 def preconditioner(terms: Terms) -> Isotropic | Linearised | GaussNewton:
+    """The approximate inverse of the Hessian that suits these terms' Gamma and size."""
     if not terms.gamma.ambient and len(terms.free) == 1:
         return Isotropic(terms)
     is_small = len(terms.free) * triangle(terms.d) <= _MOST_UNKNOWNS

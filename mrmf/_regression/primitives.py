@@ -15,12 +15,13 @@ from .._base.linalg import congruence, eigh_spd, symmetrize, transpose
 
 
 def _first_difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """(log a - log b) / (a - b), without cancellation."""
+    """The divided difference (log a - log b) / (a - b), computed without cancellation."""
     low, gap = np.minimum(a, b), np.abs(a - b)
     return np.divide(np.log1p(gap / low), gap, out=1 / low, where=gap > 0)
 
 
 def _second_difference(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    """The second divided difference of log, or its limit -1 / 2m^2 if all three are near m."""
     low, middle, high = np.sort(np.broadcast_arrays(a, b, c), axis=0)
     rise = _first_difference(middle, high) - _first_difference(low, middle)
     limit = -4.5 / (low + middle + high) ** 2
@@ -28,12 +29,14 @@ def _second_difference(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarra
 
 
 def _first_derivative(m: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """The derivative of the matrix logarithm at M along U, by Daleckii and Krein's formula."""
     values, vectors = eigh_spd(m)
     kernel = _first_difference(values[..., :, None], values[..., None, :])
     return congruence(vectors, kernel * congruence(transpose(vectors), symmetrize(u)))
 
 
 def _second_derivative(m: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """The second derivative of the matrix logarithm at M, along U and V."""
     values, vectors = eigh_spd(m)
     kernel = _second_difference(
         values[..., :, None, None], values[..., None, :, None], values[..., None, None, :]
@@ -78,11 +81,13 @@ def _lyapunov(p: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def _rotation_adjoint(q: Any, a: Any, g: Any) -> Any:
+    """The gradient in A, given the gradient G in its nearest rotation Q."""
     z = _lyapunov(transpose(q) @ a, transpose(q) @ g)
     return q @ (z - transpose(z))
 
 
 def _lyapunov_adjoint(y: Any, p: Any, g: Any) -> Any:
+    """The gradient in P, given the gradient G in the solution Y of PY + YP = X."""
     z = _lyapunov(p, g)
     return -symmetrize(z @ transpose(y) + transpose(y) @ z)
 

@@ -12,7 +12,10 @@ from .objective import Objective
 
 
 class RegressionProblem(pymanopt.Problem):  # type: ignore[misc]
-    """It has the derivatives in both forms. A copy starts with empty caches."""
+    """A regression as a pymanopt problem, with Riemannian and Euclidean derivatives.
+
+    A copy starts with empty caches.
+    """
 
     def __init__(self, objective: Objective) -> None:
         self._core = objective
@@ -22,7 +25,7 @@ class RegressionProblem(pymanopt.Problem):  # type: ignore[misc]
         return RegressionProblem, (copy.copy(self._core),)
 
     def cost(self, point: np.ndarray) -> float:
-        """Infinite if a trial step has left the cone, which makes an optimiser retreat."""
+        """The cost, or infinity if a trial step has left the cone, so that it is taken back."""
         try:
             return self._core.cost(point)
         except np.linalg.LinAlgError:
@@ -38,11 +41,14 @@ class RegressionProblem(pymanopt.Problem):  # type: ignore[misc]
         return self._core.hessian(point, tangent)
 
     def euclidean_hessian(self, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
-        """At X along U, the Riemannian one is X (this) X + sym(U G X), for the gradient G."""
+        """The Euclidean Hessian H at X along U, recovered from the Riemannian one.
+
+        That one is X H[U] X + sym(U G X), for the Euclidean gradient G.
+        """
         connection = symmetrize(tangent @ self.euclidean_gradient(point) @ point)
         inverse = self.manifold.inverse(point)
         return inverse @ (self.riemannian_hessian(point, tangent) - connection) @ inverse
 
     def collapse(self, point: np.ndarray) -> str | None:
-        """The message for a point that is a bad end, at which the driver stops."""
+        """A message if a level has collapsed at this point. The driver then stops."""
         return collapse(self._core, point)

@@ -1,4 +1,4 @@
-"""The regression problem, as a pymanopt `Problem`."""
+"""The public `Regression`, which checks a user's matrices and poses their cost."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -201,6 +201,7 @@ class Regression:
         )
 
     def _check_extra(self, extra_cost: ExtraCost) -> None:
+        """Refuse an extra cost that is not a number, or that autograd cannot differentiate."""
         start = self.initial_point
         checks.number(extra_cost(self.unpack(start)), "the value of extra_cost")
         try:
@@ -212,6 +213,7 @@ class Regression:
             ) from error
 
     def _checked(self, covariances: Sequence[ArrayLike]) -> np.ndarray:
+        """One SPD matrix for each level, as a checked stack in the order of `names`."""
         count = len(self._core.terms.free) + len(self.fixed)
         if len(covariances) != count or isinstance(covariances, Mapping):
             raise ValueError(f"covariances must be a list of {count} matrices, one per level.")
@@ -220,6 +222,7 @@ class Regression:
 
 
 def _check_noise(levels: tuple[tuple[int, ...], ...], noise: Noise) -> None:
+    """Refuse a noise model that was made for other groups."""
     if not isinstance(noise, Noise):
         raise ValueError("noise must be a NoiseModel: see from_replicates and from_covariance.")
     if len(levels) != len(noise.levels):
@@ -236,6 +239,7 @@ def _check_noise(levels: tuple[tuple[int, ...], ...], noise: Noise) -> None:
 
 
 def _objective(terms: Terms, extra_cost: ExtraCost | None, derivatives: str | None) -> Objective:
+    """The objective for the terms' geometry and for the derivatives that were asked for."""
     if derivatives is not None:
         checks.choice(derivatives, "derivatives", ("analytic", "autograd"))
     if extra_cost is not None and (derivatives == "analytic" or not callable(extra_cost)):
