@@ -1,4 +1,4 @@
-"""Two levels whose rows do not pair as they were given."""
+"""Find two levels whose rows do not pair as they were given."""
 
 from typing import NamedTuple
 
@@ -89,7 +89,7 @@ def _strengths(y: np.ndarray, x: np.ndarray, shifted_x: np.ndarray) -> np.ndarra
 
 
 def warn_if_unrelated(design: Design, level: int) -> None:
-    """For a level that did not predict the fine runs."""
+    """Warn if a level, which did not predict the fine runs, shows no relation to them."""
     if _show_no_relation(design, level):
         warn(
             f"level {level} shows no relation to level 0, so it cannot predict those runs. That "
@@ -126,7 +126,12 @@ def _components(tested_deviations: np.ndarray, n: int) -> np.ndarray:
 
 
 def _log_likelihood_ratio(y: np.ndarray, x: np.ndarray) -> float:
-    """Bartlett's log likelihood ratio for a linear relation. Twice it is chi-squared by chance."""
+    """Bartlett's log likelihood ratio for a linear relation between y and x.
+
+    With C their joint covariance, it is log(|C_yy| |C_xx| / |C|) / 2, times a little less than the
+    number of rows. With no relation, twice it is chi-squared, with a degree of freedom for each
+    entry of C_yx.
+    """
     both = np.cov(np.hstack([y, x]).T) + 1e-3 * np.eye(y.shape[1] + x.shape[1])  # ranks are rough
     k = y.shape[1]
     joint, *apart = (np.linalg.slogdet(m)[1] for m in (both, both[:k, :k], both[k:, k:]))

@@ -1,4 +1,4 @@
-"""Parts of a table that are not draws from the same distribution as the rest.
+"""Find parts of a table that are not draws from the same distribution as the rest.
 
 A second batch may differ from the first, the coupled runs may have been chosen, and the runs with
 missing entries may lack them for a reason. All the tests use ranks, so heavy tails raise no alarm.
@@ -29,12 +29,14 @@ _IF_CHOSEN = (
 
 
 class Change(NamedTuple):
-    position: int  # of the first run of the second batch
-    column: int | None  # the one that shows it best, if any does alone
+    """The place at which a second batch begins."""
+
+    position: int  # the position of its first run
+    column: int | None  # the column that shows it best, if any does alone
 
 
 def batch_finding(runs: Runs) -> str | None:
-    """A change part of the way down, or else coupled runs that are no random sample."""
+    """A warning if the runs change part of the way down, or the coupled ones look chosen."""
     is_chosen = bool(runs.level) and _were_chosen(runs)
     if change := find_change(runs):
         at, column = change
@@ -109,7 +111,7 @@ def _critical_values(at_edge: np.ndarray, features: int) -> np.ndarray:
 
 
 def _were_chosen(runs: Runs) -> bool:
-    """Whether those with a fine partner lie much further from the mean than the others, or nearer.
+    """Whether the coupled runs lie much further from the mean than the others, or much nearer.
 
     The share of runs beyond a random one is uniform. Fisher's method combines those shares, and it
     is sensitive to a few runs in the far tail, which is where chosen ones do harm.
@@ -134,7 +136,11 @@ def _were_chosen(runs: Runs) -> bool:
 
 
 def gap_finding(design: Design, level: int) -> str | None:
-    """Rank tests of each output that the dropped runs have, and of its distance from the median."""
+    """A warning if the runs that were left out for missing entries differ from the rest.
+
+    Each output that they do have gets two rank tests: of its value, and of its distance from the
+    median.
+    """
     parts = [group[level] for group in design.having(level).groups]
     for table in {id(rows.table): rows.table for rows in parts}.values():
         used = [rows for rows in parts if rows.table is table]
@@ -159,7 +165,10 @@ def gap_finding(design: Design, level: int) -> str | None:
 
 
 def _score(dropped: np.ndarray, kept: np.ndarray) -> float:
-    """The larger of the two tests' statistics, in standard errors."""
+    """How far the dropped runs' ranks in one output are from chance, in standard errors.
+
+    It is the larger of two statistics: for the values, and for their distances from the median.
+    """
     dropped = dropped[np.isfinite(dropped)]
     values = np.concatenate([dropped, kept]) / 2  # so that no difference overflows
     scores = normal_scores(np.column_stack([values, np.abs(values - np.median(values))]))

@@ -1,4 +1,4 @@
-"""Single runs that are not draws of the model: filled in, left at zero, or outliers."""
+"""Find single runs that are not draws of the model: filled in, left at zero, or outliers."""
 
 from collections.abc import Sequence
 from enum import IntEnum
@@ -28,10 +28,14 @@ _ASSUMED_SPACINGS, _ASSUMED_SIZE = 4, 1 / 3
 
 
 class Fault(IntEnum):
+    """What is wrong with a run, if anything."""
+
     NONE, FILL, ZERO, OUTLIER = range(4)
 
 
 class _Examined(NamedTuple):
+    """One level's runs, with the faults that they show by themselves."""
+
     runs: Runs
     faults: np.ndarray
     scores: np.ndarray  # how far out the runs with a fine partner are, at worst and typically
@@ -64,7 +68,7 @@ def find_faults(levels: Sequence[Runs]) -> list[np.ndarray]:
 
 
 def _examine(runs: Runs) -> _Examined:
-    """One level by itself."""
+    """The faults that one level shows, before it is compared with any other."""
     faults = np.zeros(runs.size, np.int8)
     faults[_zero_rows(runs)] = Fault.ZERO
     faults[_filled_rows(runs)] = Fault.FILL
@@ -80,6 +84,7 @@ def _examine(runs: Runs) -> _Examined:
 
 
 def _compare(fine: _Examined, coarse: _Examined) -> _Testimony:
+    """What a coarse level says of its fine partners, by how far out the two lie."""
     coupled = fine.runs.shared_with(coarse.runs.level)
     partners = coarse.faults[coarse.runs.shared_with(0)]
     fine_scores, coarse_scores = fine.scores[:, coupled], coarse.scores
@@ -107,6 +112,7 @@ def worst_column(runs: Runs, position: int, fault: Fault) -> tuple[int, float]:
 
 
 def _is_fill(values: np.ndarray) -> np.ndarray:
+    """Marks the values that are a usual code for "no value"."""
     is_fill = np.abs(values) >= np.abs(_FILLS).min()
     if is_fill.any():
         is_fill[is_fill] = np.isin(values[is_fill], _FILLS)
@@ -114,7 +120,10 @@ def _is_fill(values: np.ndarray) -> np.ndarray:
 
 
 def _filled_rows(runs: Runs) -> np.ndarray:
-    """A fill value is genuine only near the column's other values, and among round ones."""
+    """The positions of the runs that have a fill value.
+
+    Such a value is taken as genuine only near the column's other values, and among round ones.
+    """
     columns = np.flatnonzero(np.any([_is_fill(b).any(axis=0) for b in runs.blocks()], axis=0))
     if not len(columns):
         return columns
@@ -133,7 +142,10 @@ def _filled_rows(runs: Runs) -> np.ndarray:
 
 
 def _zero_rows(runs: Runs) -> np.ndarray:
-    """Rows of zeros, unless zero is a value that every output takes in other runs too."""
+    """The positions of the rows of zeros that look like failures.
+
+    They do not, if zero is a value that every output takes in other runs too.
+    """
     empty = runs.zeros
     if not 0 < empty.sum() < runs.size:
         return np.empty(0, int)
@@ -154,8 +166,11 @@ def _are_near_zero(runs: Runs) -> np.ndarray:
 
 
 def _scores(runs: Runs, block: np.ndarray) -> np.ndarray:
-    """How far out each row is: in its worst output, in a typical one, and against correlations.
-    A score is at least 1, so that its logarithm does not dwell on the rows near the median."""
+    """Three scores of how far out each row is.
+
+    They are for its worst output, for a typical one, and against the correlations. A score is at
+    least 1, so that its logarithm does not dwell on the rows near the median.
+    """
     deviations = runs.deviations(block)
     tested_deviations = deviations[:, runs.tested]
     worst = (np.abs(deviations) / runs.upper_decile).max(axis=1)
@@ -164,7 +179,10 @@ def _scores(runs: Runs, block: np.ndarray) -> np.ndarray:
 
 
 def _threshold(scores: np.ndarray) -> float:
-    """The least score of an outlier. The largest are set aside first: they mask the others."""
+    """The least score of an outlier, or infinity if there is none.
+
+    The largest scores mask the others, so they are set aside and the test is repeated.
+    """
     top, least = np.sort(scores)[::-1], np.inf
     while 2 * len(top) > max(len(scores), 4) and (count := _count_outliers(top)):
         least, top = float(top[count - 1]), top[count:]

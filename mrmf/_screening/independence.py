@@ -1,4 +1,4 @@
-"""Rows that are not independent: repeats, a column of run numbers, and serial dependence."""
+"""Find rows that are not independent: repeats, run numbers, and serial dependence."""
 
 import numpy as np
 
@@ -14,6 +14,7 @@ _FEWEST_SERIAL = 20  # rows; with fewer, no autocorrelation could stand out
 
 
 def repeat_finding(runs: Runs, fine_runs: int) -> str | None:
+    """A warning if a column is the run number, or if many rows are exact repeats."""
     if (column := _run_number(runs)) is not None:
         return (
             f"{runs.name(0)} has column {runs.layout.labels([column])[0]!r}, which looks like the "
@@ -57,23 +58,28 @@ def _repeat_in_sequence(keys: np.ndarray, rows: int) -> bool:
 
 
 def _hash(block: np.ndarray, mix: np.ndarray) -> np.ndarray:
+    """One integer for each row, which is the same for rows whose bits are the same."""
     bits = np.ascontiguousarray(block).view(np.uint64)
     return (bits ^ (bits >> np.uint64(32))) @ mix
 
 
 def _distinct(keys: np.ndarray) -> int:
+    """The number of distinct keys."""
     ordered = np.sort(keys)
     return 1 + int(np.count_nonzero(ordered[1:] != ordered[:-1]))
 
 
 def _serial_repeats(keys: np.ndarray) -> int:
-    """Rows that equal the one before, plus pairs of neighbours that have been neighbours before."""
+    """The count of rows that equal the one before, plus that of repeated pairs of neighbours."""
     pairs = 3 * keys[1:] + keys[:-1]
     return int(np.sum(keys[1:] == keys[:-1])) + len(pairs) - _distinct(pairs)
 
 
 def _run_number(runs: Runs) -> int | None:
-    """A column of distinct whole numbers that only rise or fall, or that leave no gaps."""
+    """The first column that looks like a run number, if any does.
+
+    Such a column has distinct whole numbers that only rise or fall, or that leave no gaps.
+    """
     if len(runs.layout.shape) > 1 or runs.size < _FEWEST_COUNTED:
         return None
     head = runs.take(np.arange(_FEWEST_COUNTED))
@@ -90,7 +96,11 @@ def _run_number(runs: Runs) -> int | None:
 
 
 def dependence_finding(runs: Runs) -> str | None:
-    """By the autocorrelation of ranks, averaged over the outputs, in the longest group of runs."""
+    """A warning if each row resembles the one before, as in a time series.
+
+    The test is the autocorrelation of ranks, averaged over the outputs, in the longest group of
+    runs.
+    """
     group = int(np.diff(runs.starts).argmax())
     positions = np.arange(runs.starts[group], runs.starts[group + 1])[:SAMPLE]
     if len(positions) < _FEWEST_SERIAL:
@@ -117,6 +127,11 @@ def dependence_finding(runs: Runs) -> str | None:
 
 
 def _is_correlated(scores: np.ndarray) -> bool:
+    """Whether the autocorrelation at lag 1 is both significant and large enough to matter.
+
+    For n independent rows of k outputs with the correlation matrix C, its standard error is |C| /
+    (k sqrt(n)), in the Frobenius norm.
+    """
     if not scores.size:
         return False
     n, k = scores.shape
@@ -125,4 +140,5 @@ def _is_correlated(scores: np.ndarray) -> bool:
 
 
 def _autocorrelation(scores: np.ndarray, lag: int) -> float:
+    """The mean autocorrelation of the columns, which have mean 0 and variance 1."""
     return float(np.mean(scores[lag:] * scores[:-lag]))

@@ -16,13 +16,16 @@ _ROWS_PER_OUTPUT = 8  # and no more than one for this many rows
 # An output rests at a bound if one decile is so many times further from its median than the other.
 _LOPSIDED = 8
 _FRONT = 0.25  # if over this share of the cells do, a front or a plume moves across them all
-_RIDGE = 1e-4  # of the mean variance, added before whitening: what varies less is not judged
+_RIDGE = 1e-4  # the share of the mean variance added before whitening; less is not judged
 _LARGEST_DEVIATION = 1e30  # deviations are capped, so that their squares are finite
 
 
 class Runs:
-    """Positions count the level's runs group by group. A *deviation* is a distance from the
-    column's median, in units of the median of such distances; it is 0 if that is."""
+    """One level's runs, with a robust centre and scale for each column.
+
+    A *position* counts the level's runs group by group. A *deviation* is a distance from the
+    column's median, in units of the median of such distances. It is 0 if that median is.
+    """
 
     def __init__(self, design: Design, level: int) -> None:
         self.level, self.layout, self._design = level, design.layouts[level], design
@@ -53,6 +56,7 @@ class Runs:
 
     @cached_property
     def table_rows(self) -> np.ndarray:
+        """The row that each run has in the user's table."""
         return self._design.table_rows(self.level)
 
     @cached_property
@@ -61,10 +65,11 @@ class Runs:
         return np.concatenate([~block.any(axis=1) for block in self.blocks()])
 
     def blocks(self) -> Iterator[np.ndarray]:
+        """All the runs in order, a block of rows at a time."""
         return (block for rows in self._parts for block in rows.blocks(self._step))
 
     def take(self, positions: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
-        """The positions must be in order."""
+        """The runs at these positions, which must be in order."""
         by_group = np.split(positions, np.searchsorted(positions, self.starts[1:-1]))
         blocks = []
         for rows, start, wanted in zip(self._parts, self.starts, by_group, strict=False):
@@ -76,6 +81,7 @@ class Runs:
         return self._scaled(self.take(positions, self.tested), self.tested)
 
     def deviations(self, rows: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
+        """The deviations of these rows of values, with their signs."""
         return self._scaled(rows[:, columns], columns)
 
     def _scaled(self, values: np.ndarray, columns: Any) -> np.ndarray:
@@ -87,8 +93,11 @@ class Runs:
         )
 
     def whitened(self, tested_deviations: np.ndarray) -> np.ndarray:
-        """Along their principal axes, with a median length of 1. That length sees a run that
-        breaks the correlations. There are no axes if no correlation can be known."""
+        """The deviations along their principal axes, scaled to a median length of 1.
+
+        That length sees a run that breaks the correlations. There are no axes if no correlation can
+        be known.
+        """
         if min(len(self.tested), self.size // _ROWS_PER_OUTPUT) < 2:
             return tested_deviations[:, :0]
         columns, centre, whitener = self._whitening
@@ -96,7 +105,11 @@ class Runs:
 
     @cached_property
     def _whitening(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A few steps of Tyler's iteration, in which each row counts by its direction alone."""
+        """The columns that are whitened, their robust centre, and the matrix that does it.
+
+        They come from a few steps of Tyler's iteration, in which each row counts by its direction
+        alone.
+        """
         columns = evenly(len(self.tested), len(self._sample) // _ROWS_PER_OUTPUT)
         rows, k = self._sample[:, columns], len(columns)
         radii = np.linalg.norm(rows, axis=1)
@@ -110,10 +123,11 @@ class Runs:
         return columns, centre, whitener / (np.median(radii) + 1e-9)
 
     def label(self, position: int) -> Any:
+        """What the user's table calls this run."""
         return self._design.label(self.level, position)
 
     def name(self, position: int) -> str:
-        """Of the argument that this run came in."""
+        """The name of the argument that this run came in."""
         return self._parts[int(np.searchsorted(self.starts, position, "right")) - 1].table.name
 
     def shared_with(self, level: int) -> np.ndarray:

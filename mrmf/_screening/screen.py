@@ -39,8 +39,10 @@ def screened(design: Design, repair: bool = False) -> tuple[Design, list[str]]:
 
 
 def without_faults(design: Design, settled: np.ndarray) -> Design:
-    """A coarse level by itself, less the runs that `screened` would leave out. It warns of those
-    that may be real, unless their rows are `settled` by a fine run."""
+    """The design of one coarse level, less the runs that `screened` would leave out.
+
+    It warns of those that may be real, unless their rows are `settled` by a fine run.
+    """
     runs = Runs(design, 0)
     faults = find_faults([runs])
     dropped = judge([runs], faults, 0, may_drop=True)[0]
@@ -55,7 +57,10 @@ def without_faults(design: Design, settled: np.ndarray) -> Design:
 
 
 def _table_findings(design: Design, levels: list[Runs]) -> list[str | None]:
-    """Each kind would also pass for those after it, so only the first that shows is reported."""
+    """The warnings about whole tables: of repeats, or else dependence, or else batches.
+
+    Each kind would also pass for those after it, so only the first that shows is reported.
+    """
     if any(repeats := [repeat_finding(runs, design.sizes[0]) for runs in levels]):
         return repeats
     if dependence := dependence_finding(max(levels, key=lambda runs: runs.size)):

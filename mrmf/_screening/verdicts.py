@@ -82,8 +82,11 @@ def _partners_deny(regime: np.ndarray, borne_out: np.ndarray, denied: np.ndarray
 def _partners(
     levels: Sequence[Runs], faults: Sequence[np.ndarray], level: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Marks the runs that have a faulty partner, and those whose partners are all ordinary. The
-    partners of a coarse level are the fine runs."""
+    """Two masks: the runs that their partners bear out, and those that their partners deny.
+
+    A run is borne out if it has a faulty partner, and denied if its partners are all ordinary. The
+    partners of a coarse level are the fine runs.
+    """
     runs = levels[level]
     borne_out, coupled = np.zeros((2, runs.size), bool)
     for partner in levels[1:] if level == 0 else levels[:1]:
@@ -94,8 +97,10 @@ def _partners(
 
 
 def _like_the_coarse(levels: Sequence[Runs], faults: Sequence[np.ndarray]) -> np.ndarray:
-    """Marks the fine runs that do what a coarse model really does: those whose partner is in a
-    regime, and zeros if that model has them too."""
+    """Marks the fine runs that do what a coarse model really does.
+
+    Those are the runs whose partner is in a regime, and zeros if that model has them too.
+    """
     fine, marked = levels[0], np.zeros(levels[0].size, bool)
     for coarse in levels[1:]:
         regime = in_a_regime(coarse, faults[coarse.level])
@@ -106,6 +111,7 @@ def _like_the_coarse(levels: Sequence[Runs], faults: Sequence[np.ndarray]) -> np
 
 
 def _describe(runs: Runs, marked: np.ndarray, fault: Fault) -> str:
+    """The sentence that names the marked runs, and shows the fault of the first."""
     positions = np.flatnonzero(marked).tolist()
     first = positions[0]
     column, value = worst_column(runs, first, fault)
@@ -118,7 +124,7 @@ def _describe(runs: Runs, marked: np.ndarray, fault: Fault) -> str:
 
 
 def _unchecked(runs: Runs, faults: np.ndarray, members: np.ndarray) -> str:
-    """Of a regime that no partner bears out."""
+    """The rest of the warning about a regime that no partner bears out."""
     regime = np.flatnonzero(members)
     change = _change_without(runs, regime, np.flatnonzero(faults == Fault.NONE))
     size = (
@@ -154,6 +160,7 @@ def _change_without(runs: Runs, regime: np.ndarray, ordinary: np.ndarray) -> flo
 
 
 def _kept(level: int, fault: Fault, is_borne_out: bool, is_denied: bool) -> str:
+    """The rest of the warning about faulty runs that are kept: what their partners say."""
     partner = "coarse partner" if level == 0 else "fine partner"
     if is_borne_out:
         physics = ", so this may be the physics" * (fault != Fault.FILL)
@@ -180,6 +187,7 @@ def in_a_regime(runs: Runs, faults: np.ndarray) -> np.ndarray:
 
 
 def _have_company(runs: Runs, outliers: np.ndarray, faults: np.ndarray) -> np.ndarray:
+    """Marks the outliers that lie near a core of others which agree and are not absurd."""
     rows = runs.take(outliers)
     points = runs.deviations(rows) / runs.upper_decile
     lengths, compared = np.linalg.norm(points, axis=1), evenly(len(points), _COMPARED)
