@@ -19,6 +19,7 @@ _LIMIT_OF_TRUST_REGIONS, _LIMIT = 500, 10_000  # steps, unless the caller says
 
 
 def check_solver(solver: Solver, names: Collection[str]) -> None:
+    """Refuse anything but one of these names, a pymanopt optimiser or a suitable function."""
     is_known = solver in names if isinstance(solver, str) else _is_optimiser(solver)
     if not is_known:
         raise ValueError(
@@ -29,6 +30,7 @@ def check_solver(solver: Solver, names: Collection[str]) -> None:
 
 
 def _is_optimiser(solver: Any) -> bool:
+    """Whether it is an instance of a pymanopt optimiser, or a function of three arguments."""
     if isinstance(solver, Optimizer | type):
         return isinstance(solver, Optimizer)
     try:
@@ -73,6 +75,7 @@ def minimise(
 
 
 def _run(solver: Solver, problem: CountedProblem, start: Any, monitor: Monitor) -> Any:
+    """Run any kind of solver, and return its last point if it gives one."""
     if isinstance(solver, str):
         return trust_regions(problem, start, monitor)
     if isinstance(solver, Optimizer):

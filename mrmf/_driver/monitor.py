@@ -15,12 +15,14 @@ _LARGEST_KEPT = 50  # the most columns that a matrix may have, for the history t
 
 
 class Stop(BaseException):
-    """Raised through an optimiser to end its run. It is no `Exception`, so that the optimiser's own
-    handlers let it pass."""
+    """The signal that is raised through an optimiser to end its run.
+
+    It is no `Exception`, so that the optimiser's handlers let it pass.
+    """
 
 
 class Monitor:
-    """Sees each accepted point, and raises `Stop` when there is a verdict.
+    """The judge of one run. It sees each accepted point, and raises `Stop` at a verdict.
 
     A run has converged when the preconditioned gradient is short. If the preconditioner is near the
     inverse Hessian, that is the Newton step: an estimate of the distance to the minimiser, whatever
@@ -52,10 +54,12 @@ class Monitor:
             raise Stop
 
     def give_up(self, cure: str) -> None:
+        """End the run as stalled, with this advice."""
         self._verdict = Status.STALLED, self._stopped(cure)
         raise Stop
 
     def _judge(self, point: Any, seconds: float) -> None:
+        """Add a point to the history, and reach a verdict if the run should end there."""
         problem, manifold = self._problem, self._problem.manifold
         cost = float(problem.cost(point))
         gradient = problem.riemannian_gradient(point) if np.isfinite(cost) else None
@@ -87,6 +91,7 @@ class Monitor:
             self._verdict = Status.MAX_ITERATIONS, self._stopped(cure)
 
     def _stopped(self, cure: str) -> str:
+        """The message of a run that ended short of a minimiser."""
         steps, left = len(self._history) - 1, self._history[self._best[2]].newton_step
         return f"Stopped after {steps} steps, about {left:.1e} from a minimiser. {cure}"
 
@@ -142,4 +147,5 @@ def parts_of(point: Any) -> list[Any]:
 
 
 def are_equal(a: Any, b: Any) -> bool:
+    """Whether two points have exactly the same arrays."""
     return all(map(np.array_equal, parts_of(a), parts_of(b)))

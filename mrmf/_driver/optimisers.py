@@ -22,10 +22,11 @@ _HALVINGS = 40  # in a line search, so many take a step of length 1 down to 1e-1
 
 
 def trust_regions(problem: CountedProblem, start: Any, monitor: Monitor) -> Any:
-    """pymanopt's, with settings that leave the stopping to the monitor."""
+    """Run pymanopt's trust-regions, with settings that leave the stopping to the monitor."""
     cost, short_steps = problem.cost, 0
 
     def tried(point: Any) -> float:
+        """The cost of a trial point. Too many short steps end the run."""
         nonlocal short_steps
         if _is_short_step(monitor.point, point):
             short_steps += 1
@@ -61,7 +62,10 @@ def _is_short_step(start: Any, end: Any) -> bool:
 def run_optimiser(
     optimiser: Optimizer, problem: CountedProblem, start: Any, monitor: Monitor
 ) -> Any:
-    """Any of pymanopt's, or a subclass. They have no callback, so their steps are inferred."""
+    """Run any of pymanopt's optimisers, or a subclass of one.
+
+    They have no callback, so their steps are inferred from what they ask of the problem.
+    """
     if isinstance(optimiser, NelderMead | ParticleSwarm):  # these draw their own population
         _accept_each_improvement(problem, monitor)
         optimiser.run(problem)
@@ -71,7 +75,10 @@ def run_optimiser(
 
 
 def _accept_at_each_gradient(problem: CountedProblem, accept: Callable[[Any], None]) -> None:
-    """pymanopt asks for the gradient once at each point that it accepts, and nowhere else."""
+    """Make the problem report each point whose gradient is asked for as a step.
+
+    pymanopt asks for the gradient once at each point that it accepts, and nowhere else.
+    """
     gradient = problem.riemannian_gradient
 
     def watched(point: Any) -> Any:
@@ -83,7 +90,7 @@ def _accept_at_each_gradient(problem: CountedProblem, accept: Callable[[Any], No
 
 
 def _accept_each_improvement(problem: CountedProblem, monitor: Monitor) -> None:
-    """A population takes a step whenever one of its points is the best so far."""
+    """Make the problem report a step whenever a population's point is the best so far."""
     cost, least = problem.cost, monitor.first_cost
 
     def watched(point: Any) -> float:
@@ -98,8 +105,11 @@ def _accept_each_improvement(problem: CountedProblem, monitor: Monitor) -> None:
 
 
 def _patient(optimiser: Optimizer) -> Optimizer:
-    """The line search of conjugate gradient starts at the length 1, and by default gives up after
-    ten halvings. So it could never leave a start within 0.001 of the minimiser."""
+    """The optimiser, with a longer line search if it is conjugate gradient with the default.
+
+    The line search of conjugate gradient starts at the length 1, and by default gives up after ten
+    halvings. So it could never leave a start within 0.001 of the minimiser.
+    """
     searcher = vars(optimiser).get("_line_searcher")
     is_default = searcher is not None and vars(searcher) == vars(AdaptiveLineSearcher())
     if type(optimiser) is ConjugateGradient and is_default:

@@ -25,7 +25,7 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Race:
-    """The result of `race`. Print it for a table.
+    """The work and the trace of each solver on each problem of a `race`. Print it for a table.
 
     Attributes
     ----------
@@ -66,7 +66,10 @@ def _medians(solved: Sequence[Trace]) -> list[str]:
 def run_race(
     entries: Sequence[Mapping[str, Entry]], tolerance: float, max_iterations: int | None
 ) -> Race:
-    """`entries` has, for each problem, the entry of each solver."""
+    """Run every entry, and judge which solved each problem.
+
+    `entries` has, for each problem, the entry of each solver.
+    """
     names = list(entries[0])
     traces: dict[str, list[Trace]] = {name: [] for name in names}
     runs = [(name, by_name[name]) for by_name in entries for name in names]
@@ -94,7 +97,7 @@ def run_race(
 
 
 def _has_solved(trace: Trace, rivals: Sequence[Trace], manifold: Any) -> bool:
-    """Whether it converged, and to the least cost that any run found without collapsing.
+    """Whether a run converged, and to the least cost that any run found without collapsing.
 
     Around one minimiser the cost is convex. There, no other point lies lower by more than the
     length of the gradient times its distance.

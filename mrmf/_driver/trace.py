@@ -25,7 +25,7 @@ class Status(Enum):
 
 
 class Iterate(NamedTuple):
-    """One entry of a `history`."""
+    """The start or one accepted step of an optimiser, as a `history` records it."""
 
     cost: float
     gradient_norm: float

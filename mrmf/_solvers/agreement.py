@@ -14,7 +14,7 @@ from .solving import SOLVERS, doubts, run
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossCheck:
-    """The result of `cross_check`.
+    """Two solvers' fits of one regression, and whether they agree. `cross_check` returns it.
 
     Attributes
     ----------

@@ -70,6 +70,7 @@ def race(
 
 
 def _entries(problem: Any, name: str, solvers: Mapping[str, Solver]) -> dict[str, Entry]:
+    """Each solver's entry for one problem, once that problem has been checked."""
     if isinstance(problem, Regression):
         start = problem.initial_point
         return {label: entry(problem, solver, start) for label, solver in solvers.items()}

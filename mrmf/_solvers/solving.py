@@ -86,28 +86,37 @@ def solve(
 
 
 def _is_initial_point(initial: object, regression: Regression) -> bool:
-    """That point is whitened, so to read it as matrices in the data's units would be a mistake."""
+    """Whether the caller passed the regression's `initial_point` as the start.
+
+    That point is whitened, so to read it as matrices in the data's units would be a mistake.
+    """
     return isinstance(initial, np.ndarray) and np.array_equal(initial, regression.initial_point)
 
 
 def check_solver(solver: Solver) -> None:
+    """Refuse anything but a built-in solver's name, a pymanopt optimiser or a function."""
     _driver.check_solver(solver, SOLVERS)
 
 
 def check_limits(tolerance: float, max_iterations: int | None) -> None:
+    """Refuse a tolerance or a limit of steps that is negative or no number."""
     checks.number(tolerance, "tolerance", 0)
     if max_iterations is not None:
         checks.integer(max_iterations, "max_iterations", 0)
 
 
 def warned(fit: Fit) -> Fit:
+    """The same fit, after a warning if it did not converge."""
     if not fit.converged:
         warn(fit.message)
     return fit
 
 
 def judged(fit: Fit, is_start_given: bool = False) -> Fit:
-    """`warned`, and with a warning and a note if the minimum is a doubtful one."""
+    """The fit, after a warning if it did not converge or its minimum is doubtful.
+
+    The doubts are also added to its notes.
+    """
     if notes := doubts(warned(fit), is_start_given):
         warn(" ".join(notes))
         return replace(fit, notes=(*fit.notes, *notes))
@@ -115,6 +124,7 @@ def judged(fit: Fit, is_start_given: bool = False) -> Fit:
 
 
 def doubts(fit: Fit, is_start_given: bool = False) -> list[str]:
+    """The reasons to doubt a fit that converged: a far minimum, or a variance out of scale."""
     notes = []
     if finding := far_minimum_of(fit):
         cure = "Leave out `initial`. If it recurs, penalise" if is_start_given else "Penalise"
@@ -125,15 +135,18 @@ def doubts(fit: Fit, is_start_given: bool = False) -> list[str]:
 
 
 def far_minimum_of(fit: Fit) -> str | None:
-    """What is wrong, if a fit from `run` has converged to a far minimum."""
+    """A message if a fit from `run` has converged to a far minimum."""
     if fit.regression is None or not fit.converged:
         return None
     return far_minimum(core(fit.regression), fit.regression.noise, fit.covariances)
 
 
 def entry(regression: Regression, solver: Solver, start: np.ndarray | None = None) -> Entry:
-    """What the driver needs to solve a regression. Its caches are empty, so that no earlier solve
-    has a say. The square-root solver gets autograd's derivatives, which keeps it a check."""
+    """The problem, the start and the solver that the driver needs to solve a regression.
+
+    The problem's caches are empty, so that no earlier solve has a say. The square-root solver gets
+    autograd's derivatives, which keeps it a check.
+    """
     objective = copy.copy(core(regression))
     if solver == "square-root":
         objective = objective.by_autograd()
@@ -150,7 +163,7 @@ def run(
     tolerance: float = 1e-6,
     max_iterations: int | None = None,
 ) -> Fit:
-    """`solve`, without its checks and its warnings."""
+    """Solve a regression as `solve` does, but without its checks and its warnings."""
     posed = entry(regression, solver, start)
     trace = minimise(*posed, tolerance, max_iterations)
     objective, status, message = core(posed.problem), trace.status, trace.message

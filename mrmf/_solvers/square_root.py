@@ -1,4 +1,4 @@
-"""The paper's solver: unconstrained minimisation over symmetric B, with Sigma = B^2."""
+"""The paper's solver (section 5.2): minimise over symmetric B, with Sigma = B^2."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,7 +11,8 @@ from .._base import linalg
 from .._base.linalg import symmetrize, unvec, vec
 from .._regression import Objective, as_stack
 
-# SciPy's first step has length 1. These are its lengths in B, which starts near the identity.
+# SciPy's first step has length 1. These are its lengths in B, which starts near the identity, for
+# the main descent and for the final polish.
 _UNIT, _POLISH = 0.02, 1e-5
 # The paper's cost has other minima toward the boundary, and a long line search would jump to one.
 _LONGEST_STEP = 5.0
@@ -25,12 +26,18 @@ class _TooFar(Exception):
 def square_root(
     objective: Objective, problem: Any, start: np.ndarray, callback: Callable[[np.ndarray], None]
 ) -> None:
-    """The solver, as a plain optimiser. The `objective` gives it the scales of the levels."""
+    """Minimise over the matrices' square roots, and pass each accepted point to `callback`.
+
+    With the `objective` bound, which gives the scales of the levels, this is a plain optimiser.
+    """
     _SquareRoot(objective, problem, start, callback).run()
 
 
 class _SquareRoot:
-    """L-BFGS, which runs until its callback stops it or it stalls."""
+    """One run of L-BFGS on the square roots, until its callback stops it or it stalls.
+
+    Its variable x has the entries of each level's B, divided by that level's scale.
+    """
 
     def __init__(
         self,
@@ -80,6 +87,7 @@ class _SquareRoot:
     def _minimise(
         self, function: Callable[[np.ndarray], tuple[float, np.ndarray]], x: np.ndarray
     ) -> None:
+        """Run SciPy's L-BFGS from x, with its stopping rules switched off."""
         pairs = int(np.clip(_MEMORY / (2 * x.size), 5, 30))
         options = {"ftol": 0, "gtol": 0, "maxiter": 10**9, "maxfun": 10**9, "maxcor": pairs}
         minimize(
@@ -92,6 +100,7 @@ class _SquareRoot:
         )
 
     def _evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The cost and its gradient at x. If G is the gradient in Sigma, that in B is GB + BG."""
         length = np.linalg.norm(x - self._x)
         if length > self._reach:
             raise _TooFar((x - self._x) * self._reach / length)
@@ -105,5 +114,6 @@ class _SquareRoot:
         return cost, 2 * (self._scales * vec(symmetrize(gradient @ root))).ravel()
 
     def _accept(self) -> None:
+        """Move to the point that was last evaluated, and report it."""
         self._x, self._cost, point = self._latest
         self._callback(point)
