@@ -26,7 +26,10 @@ def calibrated_regression(
     pooled: Sequence[np.ndarray],
     penalty: float,
 ) -> Regression:
-    """`data` has the groups of the calibration's noise model, and `pooled` one matrix per level."""
+    """The paper's regression on these matrices, with this penalty weight on level 0.
+
+    `data` has the groups of the calibration's noise model, and `pooled` one matrix per level.
+    """
     coarse = {level: pooled[level] for level in range(1, len(pooled))}
     reference = (
         pooled[1] if calibration.reference == "low-fidelity" else np.eye(calibration.dimension)
@@ -44,6 +47,7 @@ def calibrated_regression(
 
 
 def check_matches(calibration: Calibration, design: Design) -> None:
+    """Refuse data whose dimension or sample sizes are not those of the calibration."""
     design.require_same_outputs("A calibration")
     cure = "Calibrate again, or leave the calibration out: the default needs no pilot."
     if design.d != calibration.dimension:
@@ -62,6 +66,8 @@ def check_matches(calibration: Calibration, design: Design) -> None:
 
 
 def estimate_calibrated(design: Design, calibration: Calibration, solver: Solver) -> Fit:
+    """The paper's estimate from these runs, with its mean and its error bars."""
+
     def covariance(part: Design, level: int) -> np.ndarray:
         return checks.positive_definite(
             part.moments(level)[1], f"The sample covariance of level {level}"
@@ -90,7 +96,10 @@ def _near_fit(
     pooled: Sequence[np.ndarray],
     solver: Solver,
 ) -> Fit:
-    """At the calibrated weight, halved for as long as it pulls these data into a far minimum."""
+    """The fit at the calibrated weight, or at a lower one if that gives a far minimum.
+
+    The weight is halved for as long as it pulls these data into one.
+    """
     first = run(calibrated_regression(calibration, data, pooled, calibration.penalty), solver)
     if far_minimum_of(first) is None:
         return first

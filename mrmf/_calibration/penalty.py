@@ -16,7 +16,7 @@ RULES = ("accurate", "closest")
 
 
 def with_chosen_penalty(calibration: Calibration, draws: list[Replicate], rule: str) -> Calibration:
-    """Solve each draw at each weight, and choose one."""
+    """The calibration, with the weight that `rule` chooses from solves of the resampled draws."""
     minima, distances = _solve_all(calibration, draws)
     means = minima.mean(axis=0)
     standard_errors = minima.std(axis=0, ddof=1) / np.sqrt(len(draws))

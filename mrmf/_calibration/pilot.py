@@ -121,6 +121,7 @@ def calibrate(
     }
 
     def part(index: int | slice) -> Replicate:
+        """The resample at this index, or a stack of them, by group and level."""
         return {
             group: {level: s[index] for level, s in r.items()} for group, r in resampled.items()
         }
@@ -145,6 +146,7 @@ def calibrate(
 
 
 def _groups(sizes: Sizes, count: int) -> Groups:
+    """The runs in each coupling group, from either form of `sizes`."""
     if isinstance(sizes, Mapping):
         groups = checks.group_sizes(sizes, "sizes", 1)
     else:
@@ -171,6 +173,7 @@ def _modelled_groups(groups: Groups, levels: int, fix_coarse: bool) -> list[tupl
 
 
 def _check_memory(d: int, groups: Groups, replicates: int) -> None:
+    """Refuse a calibration whose resamples would not fit in memory."""
     matrices = sum(map(len, groups))
     check_memory(
         _COPIES * 8 * replicates * matrices * d * d,
@@ -186,6 +189,10 @@ def _check_memory(d: int, groups: Groups, replicates: int) -> None:
 
 
 def _check_counts(design: Design, groups: Groups, order: int) -> None:
+    """Refuse sizes or a pilot that are too small, and warn of a pilot that is barely enough.
+
+    `order` is that of the largest block of Gamma.
+    """
     for group, count in groups.items():
         if count <= design.d:
             raise ValueError(
@@ -212,7 +219,10 @@ def _check_counts(design: Design, groups: Groups, order: int) -> None:
 def _resample(
     design: Design, group: tuple[int, ...], size: int, count: int, rng: np.random.Generator
 ) -> dict[int, np.ndarray]:
-    """Sample covariances of `size` pilot rows. Rows repeat only if the pilot has too few."""
+    """For each level of a group, `count` sample covariances of `size` random pilot rows.
+
+    Rows repeat within a sample only if the pilot has too few.
+    """
     shared = design.having(*group)
     rows = np.array([shared.rows(level) for level in group])
     available, result = rows.shape[1], np.empty((len(group), count, design.d, design.d))
@@ -231,5 +241,6 @@ def _resample(
 
 
 def _flat_noise(stacks: Mapping[int, np.ndarray], geometry: str) -> np.ndarray:
+    """The covariance of one group's resampled matrices, as vectors of a flat geometry."""
     vectors = np.hstack([FLAT_GEOMETRIES[geometry].to_vector(stack) for stack in stacks.values()])
     return np.atleast_2d(np.cov(vectors, rowvar=False))

@@ -141,6 +141,7 @@ class Calibration:
 
     @classmethod
     def _from_arrays(cls, stored: Mapping[str, np.ndarray]) -> "Calibration":
+        """The calibration that the arrays of a file hold, with each of them checked."""
         settings = json.loads(str(stored["settings"]))
         groups, levels = (tuple(map(tuple, settings[key])) for key in ("groups", "noise_levels"))
         means = checks.positive_definite(stored["means"], "means", ndim=3)

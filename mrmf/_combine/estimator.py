@@ -160,8 +160,9 @@ def _sizes(given: Sequence[MatrixGroup]) -> Groups:
 def _pull(
     estimates: Sequence[np.ndarray], errors: np.ndarray
 ) -> tuple[float, dict[int, np.ndarray]]:
-    """The share of a reference in the estimate, and that reference: the coarse level that removes
-    most error, at the scale of level 0.
+    """The share of a reference in the estimate, and that reference.
+
+    The reference is the coarse level that removes most error, at the scale of level 0.
 
     The logarithm of their ratio, less its trace, is noise of variance w plus a bias. If the noise
     has the share s of its square, its q - 1 entries x are Gaussian with the variance w / s. So s
@@ -188,7 +189,9 @@ def _pull(
 def _posterior(
     estimate: np.ndarray, unpenalised: np.ndarray, error: float, term: Term, gain: Gain
 ) -> TangentGaussian:
-    """Gaussian around the estimate with no penalty, so that a biased reference cannot mislead.
+    """The distribution of the truth, from which the error bars are drawn.
+
+    It is Gaussian around the estimate with no penalty, so that a biased reference cannot mislead.
 
     Each entry has that estimate's `error`. If the gain of its best `term` is off by t, that adds
     t^2 v, and t is taken as two standard deviations. Noise off the diagonal of a logarithm inflates
@@ -209,7 +212,10 @@ def _posterior(
 def _gains_on_level_0(
     gains: Mapping[tuple[int, ...], Gain], count: int
 ) -> tuple[float, ...] | None:
-    """The largest product along a chain of gains. A level with no such chain has 0."""
+    """The gain of each coarse level on level 0, or None if there is no coarse level.
+
+    It is the largest product along a chain of gains. A level with no such chain has 0.
+    """
     reach = [1.0] + [0.0] * (count - 1)
     for (fine, coarse), gain in sorted(gains.items()):
         reach[coarse] = max(reach[coarse], reach[fine] * gain.value)

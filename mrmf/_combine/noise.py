@@ -36,28 +36,30 @@ class LevelEstimate(NamedTuple):
 
 
 class Gain(NamedTuple):
+    """The estimate of a gain g, and its posterior variance."""
+
     value: float
     variance: float
 
 
 class Term(NamedTuple):
-    """A level's pooled matrix, alone or with that of its control variate."""
+    """One term of the cost: a level's pooled matrix, alone or with its control variate's."""
 
     data: MatrixGroup
-    coefficients: np.ndarray  # of their residuals: 1, and -g
-    variance: float  # of each entry of that combination
+    coefficients: np.ndarray  # 1 and -g, which combine their residuals
+    variance: float  # the variance of each entry of that combination
     centre: np.ndarray  # where the residuals are compared
-    error: float  # that it would leave in the level, by itself
+    error: float  # the error that it would leave in the level, by itself
 
 
 def entry_variance(group: MatrixGroup) -> float:
-    """v: the variance of each entry of the logarithm of one of the group's matrices."""
+    """The variance v of each entry of the logarithm of one of the group's matrices."""
     d = len(next(iter(group.matrices.values())))
     return wishart.mean_square(group.dof, d) / triangle(d)
 
 
 def estimate_gain(groups: list[MatrixGroup], fine: int, coarse: int, centre: np.ndarray) -> Gain:
-    """The posterior mean and variance of g, for a coarse level that lies at `centre`.
+    """The posterior mean and variance of the gain g, for a coarse level that lies at `centre`.
 
     Let a and b be the logarithms of the finer and the coarse matrix there, less their traces, since
     a common factor between the levels is no noise. Then a = g b + e, where any other bias adds to
@@ -90,6 +92,7 @@ def best_terms(
     """
 
     def term(members: list[MatrixGroup], control: int | None) -> Term:
+        """The term of these groups once they are pooled, with this control variate or none."""
         (data,) = pooled(members, [level] if control is None else [level, control])
         variance = entry_variance(data)
         if control is None:
@@ -99,6 +102,7 @@ def best_terms(
         return Term(data, np.array([1, -gain]), variance, centre, variance + gain**2 * error)
 
     def terms_with(controls: list[int]) -> list[Term]:
+        """The terms if each group takes the first of these control variates that it has."""
         choices = [next((i for i in controls if i in group.matrices), None) for group in groups]
         return [
             term([g for g, choice in zip(groups, choices, strict=True) if choice == i], i)
@@ -107,6 +111,7 @@ def best_terms(
         ]
 
     def precision(controls: list[int]) -> float:
+        """One over the error that those terms would leave in the level."""
         return sum(1 / option.error for option in terms_with(controls))
 
     whole = term(groups, None).variance
@@ -121,8 +126,10 @@ def best_terms(
 def noise_model(
     terms: list[Term], finest: int
 ) -> tuple[list[dict[int, np.ndarray]], TransportedGamma, np.ndarray]:
-    """The regression's groups and Gamma, with the levels counted from the `finest`. Then the
-    covariance across the levels of each entry of their errors, by generalised least squares.
+    """The regression's groups, its Gamma, and the covariance of its estimates' errors.
+
+    The levels are counted from the `finest`. The covariance is across the levels, for each entry of
+    their errors, and is that of generalised least squares.
 
     The residuals of a term go in parallel to its centre, and on together to a place that all share.
     Along different paths, curvature would turn two equal residuals apart.

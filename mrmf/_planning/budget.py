@@ -176,6 +176,7 @@ def allocate(
 
 
 def _checked_budget(budget: float, prices: np.ndarray) -> float:
+    """The budget, once it is seen to buy enough fine runs, and no more than can be counted."""
     budget = checks.number(budget, "budget")
     if budget < FEWEST_ROWS * prices[0]:
         raise ValueError(
@@ -190,7 +191,7 @@ def _checked_budget(budget: float, prices: np.ndarray) -> float:
 
 
 def _cheapest(plan: Callable[[float], Plan], accuracy: float, prices: np.ndarray) -> Plan:
-    """By bisection on the budget."""
+    """The cheapest plan that reaches the accuracy, found by bisection on the budget."""
 
     def is_enough(budget: float) -> bool:
         return (plan(budget).accuracy or 0) <= accuracy
@@ -214,6 +215,7 @@ def _plan(
     prices: np.ndarray,
     budget: float,
 ) -> Plan:
+    """The plan with the least predicted error for a budget, over every subset of the models."""
     ranked = sorted(range(1, len(prices)), key=lambda level: -forecast.explained((0, level))[1])
     alone = _affordable(np.array([budget / prices[0]]), prices[:1], budget)
     baseline = forecast.error((0,), alone)
@@ -229,7 +231,7 @@ def _plan(
 
 
 def _forecasts(design: Design, criterion: str) -> tuple[Forecast, Deviations | None]:
-    """That of the criterion, and that of the accuracy if the pilot varies."""
+    """The forecast of the criterion, and the forecast of the accuracy if the pilot varies."""
     if criterion == "euclidean":
         euclidean = Euclidean.from_pilot(design)
         return euclidean, Deviations(Intrinsic(design)) if design.spread(0)[1].any() else None
@@ -240,6 +242,7 @@ def _forecasts(design: Design, criterion: str) -> tuple[Forecast, Deviations | N
 def _given_forecast(
     criterion: str, variances: ArrayLike | None, correlations: ArrayLike | None, count: int
 ) -> Forecast:
+    """The forecast of the paper's rule, from the caller's correlations and with no pilot."""
     if correlations is None or criterion != "euclidean":
         raise ValueError("allocate needs pilots, or correlations with criterion='euclidean'.")
     rho = checks.real_array(correlations, "correlations")
@@ -254,7 +257,12 @@ def _given_forecast(
 def _options(
     forecast: Forecast, chain: tuple[int, ...], prices: np.ndarray, budget: float
 ) -> list[_Option]:
-    """Nested plans for these models. Given the fine runs, the coarse follow a square-root rule."""
+    """The nested plans that are worth comparing, for one chain of models.
+
+    Given the fine runs, the coarse ones follow multifidelity Monte Carlo's rule: a model's runs are
+    in proportion to sqrt(drop / price). Its *drop* is the share of the variance that it explains,
+    less the share that the next model does.
+    """
     drops = -np.diff([*forecast.explained(chain), 0])
     if not (drops[1:] > 0).all():
         return []
@@ -271,7 +279,10 @@ def _options(
 
 
 def _affordable(sizes: np.ndarray, prices: np.ndarray, budget: float) -> np.ndarray:
-    """Round down. A size that misses an integer by rounding error alone gets it, if that fits."""
+    """The sizes, rounded down to whole numbers that fit the budget.
+
+    A size that misses an integer by rounding error alone gets it, if that fits.
+    """
     whole = np.floor(sizes * (1 + 1e-12))
     while _cost(whole, prices) > budget:
         whole[-1] -= 1
@@ -279,5 +290,8 @@ def _affordable(sizes: np.ndarray, prices: np.ndarray, budget: float) -> np.ndar
 
 
 def _cost(sizes: np.ndarray, prices: np.ndarray) -> float:
-    """The largest of three ways to sum, so that a caller's own sum also fits the budget."""
+    """The cost of these runs.
+
+    It is the largest of three ways to sum, so that a caller's sum also fits the budget.
+    """
     return max(math.fsum(sizes * prices), float(sum(sizes * prices)), float(sizes @ prices))

@@ -30,9 +30,17 @@ _UNSEEN_RUNS = 60
 
 
 class Forecast(Protocol):
+    """A prediction of an estimator's error, for any sizes of a chain of models.
+
+    A *chain* lists the models that are used, from the fine one to the one with most runs.
+    """
+
     def explained(self, chain: tuple[int, ...]) -> np.ndarray:
-        """For each model of a chain, the share of the variance of a fine sample covariance that
-        is explained where it is run. The later models of the chain are run there too."""
+        """The share of a fine sample covariance's variance that each model of a chain explains.
+
+        That is the share where the model is run, and the later models of the chain are run there
+        too.
+        """
 
     def fine_sizes(self, ideal: float, most: float) -> list[float]:
         """The fine sizes worth trying, given the square-root rule's and the most affordable."""
@@ -56,6 +64,7 @@ class Euclidean:
 
     @classmethod
     def from_pilot(cls, design: Design) -> "Euclidean":
+        """The forecast in which a level explains its squared generalised correlation."""
         design.require_same_outputs("criterion 'euclidean'")
         explained = [1.0]
         for level in design.levels[1:]:
@@ -130,15 +139,22 @@ class Intrinsic:
         return variance * (1 - pull) + coarse * (1 + pull * (1 / explained[1] - 1))
 
     def typical_kurtosis(self) -> float:
-        """Of the fine runs or of their predictions, with the tails that the pilot would miss."""
+        """The kurtosis of a typical output, with the tails that the pilot would miss.
+
+        It is that of the fine runs or of their predictions, whichever is larger.
+        """
         coarse = (self.evidence((level,)).excess for level in self._design.levels[1:])
         return 3 + max([self._fine_excess, *coarse]) * (1 + _UNSEEN_RUNS / max(self._design.sizes))
 
     def _plain(self, n: float) -> float:
+        """The mean squared intrinsic error of n fine runs alone, with the pilot's tails."""
         return self._tails * wishart.continued_mean_square(n, self._d)
 
     def _best(self, levels: tuple[int, ...]) -> _Evidence:
-        """As in the estimator, levels count jointly only if that is significantly better."""
+        """The evidence of the best one of these levels, or of them all together.
+
+        As in the estimator, levels count jointly only if that is significantly better.
+        """
         singles = [self._fitted((level,)) for level in levels]
         best = max(singles, key=lambda trial: trial.explained)
         if len(levels) == 1:
@@ -151,6 +167,7 @@ class Intrinsic:
         return joint
 
     def _fit(self, levels: tuple[int, ...]) -> _Evidence:
+        """The evidence from fitting the default's surrogate to the pilot, on these levels."""
         fine, tables, n = self._fine, self._tables, self._design.having(0, *levels).size
         if n < FEWEST_ROWS:
             return _Evidence(1, 0, np.inf)
@@ -197,7 +214,10 @@ class Deviations:
         return np.array([1.0, *shares])
 
     def fine_sizes(self, ideal: float, most: float) -> list[float]:
-        """A surrogate is known to be as good as the pilot's only with as many runs."""
+        """The fine sizes worth trying, none of them below the pilot's.
+
+        A surrogate is known to be as good as the pilot's only with as many runs.
+        """
         sizes = (max(ideal, self._pilot.runs) * 1.25**step for step in range(8))
         return [size for size in sizes if size < most]
 
@@ -223,7 +243,11 @@ def _squared_gap(fine: np.ndarray, coarse: np.ndarray, noise: float) -> float:
 
 
 def _typical_share(runs: np.ndarray, residuals: np.ndarray) -> float:
-    """Gaussian theory's figure, or the one that these rows show if that is smaller."""
+    """The share of the error in a typical output's sample variance that a surrogate explains.
+
+    If the share u of an output is unexplained, Gaussian theory gives (1 - u)^2. The share that
+    these rows show is taken if it is smaller.
+    """
     n, squares = len(runs), runs**2
     unexplained = np.sum(residuals**2, axis=0) / (squares.sum(axis=0) + TINY)
     in_theory = np.maximum(1 - unexplained * small_sample_correction(n), 0) ** 2
@@ -244,14 +268,20 @@ def _squared_bias(runs: np.ndarray, residuals: np.ndarray) -> float:
 
 
 def _typical_excess(centred: np.ndarray) -> float:
-    """The median excess kurtosis of the outputs. Skewness shows in fewer runs than that does, and a
-    log-normal's excess is about twice its squared skewness."""
+    """The median excess kurtosis of the outputs, or what their skewness implies if that is more.
+
+    Skewness shows in fewer runs than kurtosis does, and a log-normal's excess is about twice its
+    squared skewness.
+    """
     rows = centred / (centred.std(axis=0) + TINY)
     squared_skewness = np.median(np.mean(rows**3, axis=0) ** 2) - 6 / len(rows)  # less its noise
     return float(max(np.median(np.mean(rows**4, axis=0)) - 3, 2 * squared_skewness, 0))
 
 
 def _kurtosis(whitened: np.ndarray) -> float:
-    """Mardia's, over the Gaussian value."""
+    """Mardia's kurtosis of whitened rows over its Gaussian value, and at least 1.
+
+    For k outputs, Mardia's is the mean of |z|^4, and the Gaussian value is k (k + 2).
+    """
     squares, k = np.sum(whitened**2, axis=1), whitened.shape[1]
     return max(float(np.mean((squares / squares.mean()) ** 2)) * k / (k + 2), 1.0)

@@ -91,7 +91,10 @@ def select(
 
 
 def _inclusion_probabilities(sizes: np.ndarray, n: int) -> np.ndarray:
-    """In proportion to the sizes, and summing to n. Any excess over 1 goes to the others."""
+    """Each run's chance to be among the n chosen, in proportion to its size.
+
+    The chances sum to n. Any excess over 1 goes to the other runs.
+    """
     certain = np.arange(n)  # each possible number of runs that have the probability 1
     factors = (n - certain) / np.cumsum(np.sort(sizes))[::-1][certain]
     return np.minimum(sizes * factors.max(initial=0), 1)

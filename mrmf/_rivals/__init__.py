@@ -1,5 +1,8 @@
-"""The closed-form estimators that the paper compares with: single levels, EMF, LEMF, and the best
-linear unbiased estimator in each flat geometry."""
+"""The closed-form estimators that the paper compares with.
+
+They are the single levels, the Euclidean and log-Euclidean multifidelity estimators (EMF and LEMF),
+and the best linear unbiased estimator in each flat geometry.
+"""
 
 from .estimators import (
     CONTROL_VARIATES,

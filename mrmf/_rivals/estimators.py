@@ -26,10 +26,11 @@ SINGLE_LEVEL = ("high-fidelity", "low-fidelity")
 CONTROL_VARIATES = {"emf": "euclidean", "emf-truncated": "euclidean", "lemf": "log-euclidean"}
 REGRESSIONS = {f"blue-{name}": name for name in FLAT_GEOMETRIES}
 
-_FLOOR = 1e-12  # of the largest eigenvalue: where "emf-truncated" lifts the others to
+_FLOOR = 1e-12  # "emf-truncated" lifts the eigenvalues to this share of the largest
 
 
 def single_level(design: Design, method: str) -> Fit:
+    """The fit that is the sample covariance of the finest level, or of the coarsest."""
     if method == "low-fidelity" and len(design.levels) < 2:
         raise ValueError("method 'low-fidelity' needs a coarse level: estimate(hi, lo, ...).")
     level = 0 if method == "high-fidelity" else design.levels[-1]
@@ -43,7 +44,14 @@ def control_variate(
     gain: float | Sequence[float] | None,
     noise: FlatNoise | None,
 ) -> Fit:
-    """S_0, plus each level's gain times the change that its further rows make, in the geometry."""
+    """The fit of a control variate estimator, EMF or LEMF, on nested levels.
+
+    In the coordinates of the method's geometry, it is
+
+        S_0 + sum over l of gain_l (S_l of all its rows - S_l of the rows of the level before).
+
+    A calibration's `noise` makes each gain an operator, and otherwise it is a number.
+    """
     order, name = _nested_order(design, method), CONTROL_VARIATES[method]
     _check_rows(design, 0, name, method)
     scalars = () if noise else _scalar_gains(design, gain)
@@ -65,7 +73,10 @@ def control_variate(
 
 
 def regression(design: Design, method: str, noise: FlatNoise | None) -> Fit:
-    """The best linear unbiased estimator. Uncalibrated, its noise is a scalar by level pair."""
+    """The fit of the best linear unbiased estimator, in the method's flat geometry.
+
+    Without a calibration's `noise`, the noise is one number for each pair of levels.
+    """
     name = REGRESSIONS[method]
     levels = list(noise[name] if noise else design.patterns())
     parts = [(design.exactly(*group), level) for group in levels for level in group]
@@ -99,6 +110,7 @@ def _is_wide(design: Design) -> bool:
 
 
 def _sample_covariance(design: Design, level: int) -> Matrix:
+    """A level's sample covariance, held as its rows if the level is wide."""
     wide = design.layouts[level].width > max(SQUARE, design.having(level).size)
     return _factored_sum([(1.0, design, level)]) if wide else design.moments(level)[1]
 
@@ -113,6 +125,7 @@ def _factored_sum(terms: Sequence[tuple[float, Design, int]]) -> LowRank:
 
 
 def _truncated(estimate: Matrix) -> Matrix:
+    """The estimate, with its eigenvalues lifted to a small floor if it is not definite."""
     if isinstance(estimate, LowRank):
         values, vectors = estimate.eigenpairs()
         floor = _FLOOR * np.abs(values).max(initial=0)
@@ -123,6 +136,7 @@ def _truncated(estimate: Matrix) -> Matrix:
 
 
 def _nested_order(design: Design, method: str) -> list[int]:
+    """The levels from the fine one to the one with most runs, which must be nested."""
     sizes = design.sizes
     order = sorted(design.levels, key=lambda level: (level > 0, sizes[level]))
     for finer, level in itertools.pairwise(order):
@@ -138,6 +152,7 @@ def _nested_order(design: Design, method: str) -> list[int]:
 def _check_rows(
     design: Design, level: int, name: str, method: str, covariance: np.ndarray | None = None
 ) -> None:
+    """Refuse too few rows, or a singular `covariance`, for the geometry with this name."""
     size, definite = design.having(level).size, FLAT_GEOMETRIES[name].needs_definite
     singular = covariance is not None and definite and not checks.is_positive_definite(covariance)
     if singular or size <= (design.d if definite else 1):
@@ -149,6 +164,7 @@ def _check_rows(
 
 
 def _coordinates(design: Design, level: int, name: str, method: str) -> np.ndarray:
+    """A level's sample covariance, as a vector of the geometry with this name."""
     _check_rows(design, level, name, method)
     covariance = design.moments(level)[1]
     _check_rows(design, level, name, method, covariance)
@@ -156,6 +172,10 @@ def _coordinates(design: Design, level: int, name: str, method: str) -> np.ndarr
 
 
 def _scalar_gains(design: Design, gain: float | Sequence[float] | None) -> tuple[float, ...]:
+    """The gain of each coarse level: the caller's, or else an estimate from the coupled rows.
+
+    The estimate is the level's generalised covariance with level 0, over its generalised variance.
+    """
     coarse = design.levels[1:]
     if gain is None:
         pairs = (
@@ -172,7 +192,10 @@ def _scalar_gains(design: Design, gain: float | Sequence[float] | None) -> tuple
 
 
 def _operator_gain(noise: Mapping[tuple[int, ...], np.ndarray], level: int) -> np.ndarray:
-    """The cross-covariance of level 0 and `level`, times the inverse covariance of `level`."""
+    """A level's gain as a matrix, from a calibration's noise.
+
+    It is the cross-covariance of level 0 and `level`, times the inverse covariance of `level`.
+    """
     group = next(group for group in noise if 0 in group)
     q = len(noise[group]) // len(group)
     start = q * group.index(level)
@@ -181,7 +204,11 @@ def _operator_gain(noise: Mapping[tuple[int, ...], np.ndarray], level: int) -> n
 
 
 def _scalar_noise(design: Design, group: tuple[int, ...]) -> np.ndarray:
-    """From the rows that the group's levels share, scaled to all rows of its most sampled level."""
+    """The generalised covariance between a group's levels, for a single row.
+
+    It comes from the rows that they share, scaled to agree with all the rows of the most sampled
+    level.
+    """
     shared = design.having(*group)
     variances = [max(generalised_covariance([design.rows(i)])[0, 0], 1e-300) for i in group]
     if len(group) > 1 and shared.size >= FEWEST_ROWS:
@@ -200,6 +227,7 @@ def _checked(
     gain: tuple[float, ...] | None,
     method: str,
 ) -> Fit:
+    """The `Fit` of a closed form, which says if it is not definite. An overflow is refused."""
     if not all(np.isfinite(covariance.diagonal()).all() for covariance in covariances):
         raise ValueError(
             f"method {method!r} overflowed. Use a smaller gain, or the default method, 'mrmf'."
@@ -215,6 +243,7 @@ def _checked(
 
 
 def _status(estimate: Matrix) -> Status:
+    """Whether an estimate is definite, singular or indefinite, judged by its correlations."""
     scale = np.sqrt(np.abs(estimate.diagonal()))
     scale = np.where(scale > 0, scale, 1)
     if isinstance(estimate, LowRank):

@@ -8,25 +8,29 @@ import numpy as np
 from .._base import linalg
 from .._base.linalg import logm, symmetrize, transpose, unvec, upper, vec
 
-_WIDEST = 1e72
+_WIDEST = 1e72  # the widest range of an output whose fourth powers can be summed without overflow
 
 # What a pilot tells the closed forms: by geometry and group, the covariance of the data's vectors.
 FlatNoise = Mapping[str, Mapping[tuple[int, ...], np.ndarray]]
 
 
 class FlatGeometry(NamedTuple):
+    """A geometry in which matrices are averaged as vectors, with the maps there and back."""
+
     to_vector: Callable[[np.ndarray], np.ndarray]
     to_matrix: Callable[[np.ndarray], np.ndarray]
     needs_definite: bool
 
 
 def _log_cholesky(matrices: np.ndarray) -> np.ndarray:
+    """The entries of each Cholesky factor as a vector, with the logarithms of its diagonal."""
     factors, i = np.linalg.cholesky(matrices), np.arange(matrices.shape[-1])
     factors[..., i, i] = np.log(factors[..., i, i])
     return upper(transpose(factors))
 
 
 def _from_log_cholesky(vectors: np.ndarray) -> np.ndarray:
+    """The matrices that `_log_cholesky` maps to these vectors."""
     scaled = unvec(vectors)  # which divides the off-diagonal entries by the square root of 2
     factors, i = np.sqrt(2) * np.tril(scaled), np.arange(scaled.shape[-1])
     factors[..., i, i] = np.exp(scaled[..., i, i])
@@ -47,7 +51,7 @@ FLAT_GEOMETRIES = {
 def best_linear_unbiased(
     levels: Sequence[Sequence[int]], data: Sequence[np.ndarray], covariances: Sequence[np.ndarray]
 ) -> np.ndarray:
-    """Generalised least squares for one vector per level.
+    """The generalised least squares estimate of one vector for each level.
 
     A group of k levels has data of shape (k, q). Its covariance has shape (kq, kq), or (k, k) if
     the q coordinates are independent and alike. Leading axes hold separate problems.
@@ -67,7 +71,10 @@ def best_linear_unbiased(
 
 
 def inverse(covariance: np.ndarray) -> np.ndarray:
-    """The inverse, with a ridge far below sampling error so that perfect correlation is finite."""
+    """The inverse of a covariance, with a ridge so that perfect correlation stays finite.
+
+    The ridge is far below sampling error.
+    """
     variances = covariance.diagonal(0, -2, -1)
     scale = np.sqrt(np.where(variances > 0, variances, 1))[..., None]
     scales = scale * transpose(scale)
@@ -75,7 +82,11 @@ def inverse(covariance: np.ndarray) -> np.ndarray:
 
 
 def generalised_covariance(samples: Sequence[np.ndarray]) -> np.ndarray:
-    """Between levels with coupled rows: the trace of the covariance of the rows' outer products."""
+    """The generalised covariance of each pair of levels, from their coupled rows.
+
+    For centred rows a and b, it is the trace of the covariance of their outer products, which is
+    E[(a'b)^2] - tr(E[aa'] E[bb']).
+    """
     if max(np.ptp(rows / _WIDEST, axis=0).max() for rows in samples) > 1:
         raise ValueError(
             f"An output spans more than {_WIDEST:g}, and its fourth powers would overflow. Rescale."

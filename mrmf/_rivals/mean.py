@@ -7,7 +7,7 @@ from .geometries import best_linear_unbiased
 
 
 def multifidelity_mean(design: Design) -> np.ndarray:
-    """Multifidelity Monte Carlo for each output, as a best linear unbiased estimator."""
+    """The fine mean by multifidelity Monte Carlo: each output's best linear unbiased estimate."""
     centres = np.array([design.spread(level)[0] for level in design.levels])
     mean = centres[0].copy()
     for group, weights in _weights(design).items():
@@ -19,7 +19,7 @@ def multifidelity_mean(design: Design) -> np.ndarray:
 
 
 def mean_error_root(design: Design) -> np.ndarray:
-    """Rows R, where R'R is the covariance of that mean's error."""
+    """A matrix R for which R'R is the covariance of the error of `multifidelity_mean`."""
     roots = []
     for group, weights in _weights(design).items():
         part = design.exactly(*group)
