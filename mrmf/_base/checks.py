@@ -19,7 +19,7 @@ from .stacks import Key, block_keys
 
 Seed = int | Sequence[int] | np.random.Generator | None
 
-_ASYMMETRY = 1e-5  # relative; forgives a product formed in single precision
+_ASYMMETRY = 1e-5  # this relative asymmetry forgives a product formed in single precision
 # In machine epsilons. Rounding gave singular correlation matrices eigenvalues of up to about 6.
 _LEAST_EIGENVALUE = 8
 _NOT_FINITE = "is not finite: it has NaN, infinite or masked entries."
@@ -30,7 +30,7 @@ DEFINITE_CURE = (
 
 
 def numbers_of(value: ArrayLike, name: str) -> np.ndarray:
-    """An array of real numbers, in their own type."""
+    """The value as an array of real numbers of its given type. Masked entries become NaN."""
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -41,7 +41,7 @@ def numbers_of(value: ArrayLike, name: str) -> np.ndarray:
 
 
 def real_array(value: ArrayLike, name: str) -> np.ndarray:
-    """A finite array of floats."""
+    """The value as an array of floats, all of which must be finite."""
     array = numbers_of(value, name)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} {_NOT_FINITE}")
@@ -51,22 +51,25 @@ def real_array(value: ArrayLike, name: str) -> np.ndarray:
 def symmetric(
     value: ArrayLike, name: str, *, ndim: int | None = None, d: int | None = None
 ) -> np.ndarray:
-    """A fresh stack of symmetric matrices, with `ndim` axes and of size `d` if those are given."""
+    """A checked copy of symmetric matrices, with `ndim` axes and size `d` if those are given."""
     return symmetrize(matrices(value, name, False, ndim, d).astype(float, copy=False))
 
 
 def positive_definite(
     value: ArrayLike, name: str, *, ndim: int | None = None, d: int | None = None
 ) -> np.ndarray:
-    """As `symmetric`, for positive definite matrices."""
+    """A checked copy of SPD matrices, with `ndim` axes and size `d` if those are given."""
     return symmetrize(matrices(value, name, True, ndim, d).astype(float, copy=False))
 
 
 def matrices(
     value: ArrayLike, name: str, definite: bool, ndim: int | None = None, d: int | None = None
 ) -> np.ndarray:
-    """The stack itself, once its matrices are seen to be symmetric within rounding, and perhaps
-    `definite`. It is checked block by block, and a message names the first matrix at fault."""
+    """The value as a stack of matrices, checked but not copied.
+
+    They must be symmetric within rounding, and positive definite if `definite` is set. The stack is
+    checked block by block, and a message names the first matrix at fault.
+    """
     array = numbers_of(value, name)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or not array.size:
         raise ValueError(f"{name} must be square, of shape (..., d, d), not {array.shape}.")
@@ -106,13 +109,13 @@ def matrices(
 def _first_at_fault(
     name: str, key: Key, block: np.ndarray, is_sound: Callable[[np.ndarray], Any]
 ) -> str:
-    """Such as "points[27]", for a block that lies at `key` in its stack."""
+    """The name of the first unsound matrix, such as "points[27]", in the block at `key`."""
     index = next(i for i in np.ndindex(block.shape[:-2]) if not is_sound(block[i]))
     return f"{name}{[part.start + i for part, i in zip(key, index, strict=True)] or ''}"
 
 
 def is_symmetric(a: np.ndarray) -> bool:
-    """Within rounding, on the scale of each entry's own row and column."""
+    """Whether matrices are symmetric within rounding, on the scale of each row and column."""
     asymmetry = np.abs(a - transpose(a))
     if asymmetry.max() <= _ASYMMETRY * np.abs(a.diagonal(0, -1, -2)).min():  # as it mostly is
         return True
@@ -131,7 +134,7 @@ def named_matrices(values: Mapping[str, Any], d: int) -> np.ndarray:
 
 
 def rounding(value: ArrayLike) -> float:
-    """The relative rounding error of its numbers, once they are floats."""
+    """The relative rounding error of an array's numbers, once they are floats."""
     kind = np.asarray(value).dtype
     return float(max(np.finfo(kind if kind.kind == "f" else float).eps, np.finfo(float).eps))
 
@@ -173,7 +176,7 @@ def group_levels(groups: Any, name: str) -> tuple[tuple[int, ...], ...]:
 
 
 def group_sizes(sizes: Any, name: str, least: int) -> dict[tuple[int, ...], int]:
-    """The runs of each group, under its sorted levels."""
+    """The checked number of runs in each group, keyed by the group's sorted levels."""
     if not isinstance(sizes, Mapping) or not all(isinstance(group, tuple) for group in sizes):
         raise ValueError(
             f"{name} must have tuples of levels as its keys, as in {{(0, 1): 15, (1,): 497}}."
@@ -186,11 +189,12 @@ def group_sizes(sizes: Any, name: str, least: int) -> dict[tuple[int, ...], int]
 
 
 def datum_name(group: int, level: int) -> str:
+    """What messages call one level's matrix in one group."""
     return f"groups[{group}][{level}] (group {group}, level {level})"
 
 
 def named_data(groups: Sequence[Mapping[int, Any]]) -> dict[str, Any]:
-    """Each datum under its name, by group and then by level."""
+    """Each datum of the groups under its `datum_name`, by group and then by level."""
     return {
         datum_name(i, level): group[level]
         for i, group in enumerate(groups)
@@ -199,7 +203,7 @@ def named_data(groups: Sequence[Mapping[int, Any]]) -> dict[str, Any]:
 
 
 def by_level(values: Any, name: str, count: int) -> dict[int, Any]:
-    """An optional ``{level: value}`` argument, for `count` levels."""
+    """An optional ``{level: value}`` argument as a dict, checked against `count` levels."""
     if values is None:
         return {}
     if not isinstance(values, Mapping):
@@ -213,7 +217,7 @@ def by_level(values: Any, name: str, count: int) -> dict[int, Any]:
 
 
 def number(value: Any, name: str, low: float = -np.inf, high: float = np.inf) -> float:
-    """A finite number from `low` to `high`."""
+    """The value as a float, which must be finite and lie from `low` to `high`."""
     value = value[()] if isinstance(value, np.ndarray) else value
     if not (isinstance(value, numbers.Real) and np.isfinite(float(value))):
         raise ValueError(f"{name} must be a finite number, not {value!r}.")
@@ -227,13 +231,14 @@ def number(value: Any, name: str, low: float = -np.inf, high: float = np.inf) ->
 
 
 def integer(value: Any, name: str, low: int) -> int:
+    """The value as an int, which must be at least `low`."""
     if not isinstance(value, int | np.integer) or value < low:
         raise ValueError(f"{name} must be an integer of at least {low}, not {value!r}.")
     return int(value)
 
 
 def positions(value: Any, name: str, count: int, table: str) -> np.ndarray:
-    """Distinct row numbers of a `table` that has `count` rows."""
+    """The value as distinct row numbers of a `table` that has `count` rows."""
     array = np.asarray(value)
     if array.dtype == bool:
         raise ValueError(f"{name} must be positions, and not a mask. Use np.flatnonzero({name}).")
@@ -257,6 +262,7 @@ def positions(value: Any, name: str, count: int, table: str) -> np.ndarray:
 
 
 def choice(value: Any, name: str, options: Collection[str]) -> None:
+    """Refuse a value that is not one of the options."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"unknown {name} {value!r}. Choose from {', '.join(map(repr, options))}.")
 
@@ -271,8 +277,11 @@ def check_memory(needed: float, request: str, cure: str) -> None:
 
 
 def memory_left() -> float:
-    """The bytes that this process may still take, under the machine's, a container's and its own
-    limit. Only Linux tells how much it has taken."""
+    """The bytes that this process may still take.
+
+    The limits are the machine's, a container's and the process's. Only Linux tells how much it has
+    taken.
+    """
     mapped = resident = 0
     with suppress(OSError, ValueError):
         pages = Path("/proc/self/statm").read_text().split()

@@ -28,7 +28,10 @@ _MOST_PRODUCTS = 20  # Hessian products in one step. Its condition number is sel
 
 
 def frechet_mean(points: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Of points of shape ``(..., count, d, d)``, whose `shares` sum to 1."""
+    """The weighted Fréchet mean of points of shape ``(..., count, d, d)``.
+
+    The `shares` are their weights, and sum to 1.
+    """
     factor = last_factor = _start(points, shares)
     step, last_length = np.zeros_like(factor), np.full(_inner(factor, factor).shape, np.inf)
     sample = _sample(shares, max(_KEPT // points[..., 0, :, :].size, 1))
@@ -55,6 +58,7 @@ def frechet_mean(points: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 
 def _blocks(points: np.ndarray) -> list[slice]:
+    """Slices that cut the points into blocks of bounded memory."""
     return [key for (key,) in block_keys(points.shape[-3:-2], points[..., 0, :, :].size)]
 
 
@@ -63,16 +67,18 @@ def _weighted_sum(weights: np.ndarray, matrices: np.ndarray) -> np.ndarray:
 
 
 def _inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The Frobenius inner product of each pair of matrices, shaped to broadcast with them."""
     return np.sum(a * b, axis=(-2, -1), keepdims=True)
 
 
 def _start(points: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The factor of the arithmetic mean."""
+    """The Cholesky factor of the arithmetic mean, from which the iteration starts."""
     total = sum(_weighted_sum(shares[part], _block(points, part)) for part in _blocks(points))
     return np.linalg.cholesky(total)
 
 
 def _block(points: np.ndarray, part: slice) -> np.ndarray:
+    """One block of the points, as exactly symmetric floats."""
     return symmetrize(points[..., part, :, :].astype(float, copy=False))
 
 
@@ -87,7 +93,7 @@ def _sample(shares: np.ndarray, size: int) -> np.ndarray:
 def _survey(
     points: np.ndarray, shares: np.ndarray, whitener: np.ndarray, kept: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Minus the gradient, and the l and V of the `kept` points."""
+    """Minus the gradient, and the log eigenvalues l and eigenvectors V of the `kept` points."""
     downhill, kept_logs, kept_vectors = np.zeros_like(whitener), [], []
     for part in _blocks(points):
         logs, vectors = whitened_logs(whitener[..., None, :, :], _block(points, part))
@@ -100,7 +106,10 @@ def _survey(
 def _newton_step(
     downhill: np.ndarray, logs: np.ndarray, vectors: np.ndarray, shares: np.ndarray
 ) -> np.ndarray:
-    """By conjugate gradients, to a relative error as small as the gradient is short."""
+    """The Newton step, which solves Hessian(step) = `downhill` by conjugate gradients.
+
+    Its relative error is as small as the gradient is short.
+    """
     x = np.maximum(np.abs(logs[..., :, None] - logs[..., None, :]) / 2, 1e-8)
     curvatures = x / np.tanh(x)
 

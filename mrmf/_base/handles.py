@@ -1,4 +1,4 @@
-"""The one door from a public object to its workings.
+"""How other subpackages reach the workings of a public object.
 
 Whatever a public class offers without an underscore is promised for good. So such a class is only a
 handle, and keeps what other subpackages need of it in a `_core` that has an interface of its own.
@@ -15,4 +15,5 @@ class _Handle(Protocol[_Core]):
 
 
 def core(handle: _Handle[_Core]) -> _Core:
+    """The workings that a public object keeps in its `_core`."""
     return handle._core  # noqa: SLF001

@@ -1,4 +1,7 @@
-"""The one matcher. Labelled things go by their labels, and never by position in silence."""
+"""Match labelled things by their labels, and never by position without a warning.
+
+This is the package's only matcher of labels.
+"""
 
 import itertools
 import math
@@ -53,7 +56,7 @@ def _looser_forms(label_types: set[type], wanted_types: set[type]) -> list[Calla
 
 
 def permutation(labels: Sequence[Any], wanted: Sequence[Any]) -> np.ndarray | None:
-    """The order that turns the one into the other, if they are the same labels."""
+    """The order that turns `labels` into `wanted`, or None if they are not the same labels."""
     if len(labels) != len(wanted):
         return None
     with suppress(TypeError):  # pandas' NA is neither equal to another label nor unequal
@@ -66,8 +69,11 @@ def permutation(labels: Sequence[Any], wanted: Sequence[Any]) -> np.ndarray | No
 def in_one_order(
     matrices: Mapping[str, Any], names: Names | None = None
 ) -> tuple[dict[str, Any], Names | None]:
-    """The arguments, by their own names, with the rows and columns of each labelled matrix in the
-    order of `names`, or else of the first that has labels. That order is returned too."""
+    """The arguments with their labelled matrices all in one order, and that order.
+
+    `matrices` has each argument under its name. The rows and columns take the order of `names`, or
+    else of the first matrix that has labels.
+    """
 
     has_default_names = False
 
@@ -94,8 +100,10 @@ def in_one_order(
 
 
 def _with_one_order(value: Any) -> tuple[Any, Names]:
-    """Labelled matrices with their rows in the order of their columns, and the labels of both.
-    Anything else comes back as it is, with none."""
+    """Labelled matrices with their rows in the order of their columns, and those labels.
+
+    Anything else comes back as it is, with no labels.
+    """
     rows, columns = axis_labels(value)
     if tall := tall_frame(value):
         return tall[0], columns
@@ -111,13 +119,16 @@ def _with_one_order(value: Any) -> tuple[Any, Names]:
 
 
 def is_pandas(value: Any) -> bool:
-    """Whether it is a series or a frame. Only its type is asked: a netCDF variable or an xarray
-    object shows its user's attributes as its own."""
+    """Whether a value is a pandas series or frame.
+
+    Only its type is asked, because a netCDF variable or an xarray object shows its user's
+    attributes as Python attributes.
+    """
     return hasattr(type(value), "iat")
 
 
 def _is_default(index: Any) -> bool:
-    """Whether it is pandas' own numbering, 0, 1, 2, ..."""
+    """Whether an index is pandas' default numbering, 0, 1, 2, ..."""
     return type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
 
 
@@ -126,8 +137,11 @@ def _is_unlabelled_frame(value: Any) -> bool:
 
 
 def tall_frame(value: Any) -> tuple[np.ndarray, Names] | None:
-    """The stack and its labels, if this is many matrices in one frame. pandas' `groupby`, `rolling`
-    and `ewm` give covariances so: the end of each row's label is that of a column."""
+    """The stack of matrices that one tall frame holds, and its labels; otherwise None.
+
+    pandas' `groupby`, `rolling` and `ewm` give covariances so: the end of each row's label is that
+    of a column.
+    """
     if not (is_pandas(value) and value.ndim == 2 and 0 < value.shape[1] < len(value)):
         return None
     index, columns, d = value.index, value.columns, value.shape[1]
@@ -168,7 +182,7 @@ def along_stacks(
 
 
 def _stack_labels(value: Any, item_axes: int) -> list[Names]:
-    """For each axis of its stack. They are empty where it has none."""
+    """The labels along each axis of a stack. They are empty for an axis that has none."""
     if hasattr(type(value), "xindexes"):
         return [tuple(ticks(value, dim) or ()) for dim in value.dims[: value.ndim - item_axes]]
     if item_axes == 2 and (tall := tall_frame(value)):
@@ -180,8 +194,11 @@ def _stack_labels(value: Any, item_axes: int) -> list[Names]:
 
 
 def joint_in_one_order(joint: Any, count: int) -> tuple[Any, Names | None]:
-    """The same for a matrix of `count` levels side by side, if each repeats the labels of the
-    first, alone or as the last part of a tuple. Any other labels are warned of."""
+    """The joint covariance of `count` levels with each level in one order, and that order.
+
+    Each level must repeat the labels of the first, alone or as the last part of a tuple. Any other
+    labels are warned of, and the matrix is then read by position.
+    """
     given, labels = in_one_order({"joint": joint})
     if not labels or len(labels) % count or labels == tuple(range(len(labels))):
         return joint, None
@@ -207,8 +224,11 @@ def joint_in_one_order(joint: Any, count: int) -> tuple[Any, Names | None]:
 
 
 def _is_ordered_by_output(joint: np.ndarray, d: int) -> bool:
-    """With as many levels as outputs, labels cannot tell the two apart. But the levels of one
-    output usually correlate better than the outputs of one level do."""
+    """Whether a joint covariance seems to be grouped by output, and not by level.
+
+    With as many levels as outputs, labels cannot tell the two apart. But the levels of one output
+    usually correlate better than the outputs of one level do.
+    """
     with np.errstate(all="ignore"):
         scale = np.sqrt(joint.diagonal())
         correlations = np.abs(joint / scale / scale[:, None]).reshape(d, d, d, d)
@@ -216,7 +236,7 @@ def _is_ordered_by_output(joint: np.ndarray, d: int) -> bool:
 
 
 def with_columns(table: Any, names: Names | None, name: str) -> Any:
-    """Rows, with their labelled columns in the order of `names`."""
+    """A table or list of rows, with any labelled columns in the order of `names`."""
     if isinstance(table, list | tuple):
         return [with_columns(row, names, name) for row in table]
     columns = axis_labels(table)[1]
@@ -224,6 +244,10 @@ def with_columns(table: Any, names: Names | None, name: str) -> Any:
 
 
 def _order(labels: Names, names: Names, name: str) -> np.ndarray:
+    """The order that turns `labels` into `names`, or the order as given if there is none.
+
+    It warns if they are as many, but differ.
+    """
     order = permutation(labels, names)
     if order is None and len(labels) == len(names):
         warn(
@@ -234,7 +258,7 @@ def _order(labels: Names, names: Names, name: str) -> np.ndarray:
 
 
 def axis_labels(value: Any) -> tuple[Names, Names]:
-    """Of the rows and of the columns, in a data frame or a DataArray. Either may be empty."""
+    """The labels of the rows and of the columns of a frame or DataArray. Either may be empty."""
     if isinstance(value, np.ndarray):
         return (), ()
     if hasattr(value, "xindexes") and hasattr(value, "ndim"):
@@ -254,17 +278,19 @@ def ticks(data: Any, dimension: Any) -> list[Any] | None:
 
 
 def _types(labels: Sequence[Any]) -> set[type]:
-    """Of the parts of the first few. Any kind of float counts as Python's."""
+    """The types of the first few labels, or of their parts. Any float counts as Python's."""
     tuples = (label if isinstance(label, tuple) else (label,) for label in labels[:_FIRST_FEW])
     return {float if isinstance(part, float) else type(part) for part in itertools.chain(*tuples)}
 
 
 def _missing_as_none(label: Any) -> Any:
+    """The label, or None if it is any kind of missing value."""
     is_nan = isinstance(label, float) and math.isnan(label)
     return None if is_nan or type(label).__name__ in ("NAType", "NaTType") else label
 
 
 def _single(label: Any) -> Any:
+    """The label, with its floats rounded to single precision."""
     if isinstance(label, tuple):
         return tuple(map(_single, label))
     is_in_range = isinstance(label, float) and abs(label) < _LARGEST_SINGLE
@@ -272,4 +298,5 @@ def _single(label: Any) -> Any:
 
 
 def _text(label: Any) -> Any:
+    """The label, with each of its parts as text."""
     return tuple(map(_text, label)) if isinstance(label, tuple) else str(label)

@@ -14,7 +14,7 @@ TINY = float(np.finfo(float).tiny)  # added to a divisor that may be zero along 
 _GRADED = 1e-8
 _WELL_SCALED = 1e-5  # above this ratio it has kept eleven
 _CANCELLED = 1e-9  # a sum below this share of its terms has fewer than seven digits left
-_SOME_OUTPUTS = 200  # they fix a mean over the outputs to within 7% of its spread
+_SOME_OUTPUTS = 200  # so many outputs fix a mean over the outputs to within 7% of its spread
 
 
 def transpose(a: np.ndarray) -> np.ndarray:
@@ -26,12 +26,12 @@ def symmetrize(a: np.ndarray) -> np.ndarray:
 
 
 def congruence(factor: np.ndarray, a: np.ndarray) -> np.ndarray:
-    """``factor @ a @ factor.T``."""
+    """The product ``factor @ a @ factor.T``."""
     return factor @ a @ factor.swapaxes(-1, -2)
 
 
 def compose(vectors: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """``vectors @ diag(values) @ vectors.T``."""
+    """The matrix ``vectors @ diag(values) @ vectors.T``."""
     return (vectors * values[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
@@ -42,13 +42,19 @@ def factor_pair(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def invert_factor(factor: np.ndarray) -> np.ndarray:
-    """Inverting the upper triangle never pivots, so it is plain back-substitution."""
+    """The inverse of a lower triangular factor.
+
+    Its transpose is inverted, because an upper triangle never pivots. So that is plain
+    back-substitution.
+    """
     return np.linalg.inv(factor.swapaxes(-1, -2)).swapaxes(-1, -2)
 
 
 def eigh_spd(a: np.ndarray, factor: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenpairs of SPD matrices, or of ``factor @ a @ factor.T``. The small eigenvalues are
-    accurate even when the columns are graded, or the factor is ill-conditioned.
+    """The eigenvalues and eigenvectors of SPD matrices, or of ``factor @ a @ factor.T``.
+
+    The small eigenvalues are accurate even when the columns are graded, or the factor is
+    ill-conditioned.
 
     Raises ``LinAlgError`` if a matrix is not positive definite.
     """
@@ -63,7 +69,10 @@ def eigh_spd(a: np.ndarray, factor: np.ndarray | None = None) -> tuple[np.ndarra
 
 
 def _jacobi_svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """U, s and V. The scales of the columns cost the singular values no relative accuracy."""
+    """The SVD, as U, s and V, by Jacobi's method.
+
+    The scales of the columns cost the singular values no relative accuracy.
+    """
     singular, left, right, work, _, info = lapack.dgejsv(a, joba=0, jobp=0)
     singular = singular * (work[0] / work[1])
     if info or not singular.min() ** 2 > 0:
@@ -72,7 +81,7 @@ def _jacobi_svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def svd_of_product(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """U, s and V with ``a @ b = U diag(s) V'``, however the rows of b and columns of a are scaled.
+    """The SVD ``a @ b = U diag(s) V'``, however the rows of b and columns of a are scaled.
 
     Where the plain SVD would lose the small singular values, this is algorithm 3.1 of Demmel and
     others, "Computing the singular value decomposition with high relative accuracy".
@@ -92,8 +101,10 @@ def svd_of_product(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def _well_scaled_spectra(
     whitener: np.ndarray, b: np.ndarray, with_vectors: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The log eigenvalues and the eigenvectors of the whitened b, by `eigh`. Then a mask of the
-    matrices for which that is too rough, and whose results are placeholders."""
+    """The log eigenvalues and eigenvectors of the whitened b by `eigh`, and a mask.
+
+    The mask marks the matrices for which `eigh` is too rough, and whose results are placeholders.
+    """
     with np.errstate(over="ignore", invalid="ignore"):
         whitened = congruence(whitener, b)
         whitened[~np.isfinite(whitened.sum(axis=(-2, -1)))] = 0
@@ -110,14 +121,18 @@ def _well_scaled_spectra(
 
 
 def _where(mask: np.ndarray, *stacks: np.ndarray) -> list[np.ndarray]:
+    """The marked matrices of each stack, once the stacks are broadcast together."""
     return [stack[mask] for stack in np.broadcast_arrays(*stacks)]
 
 
 def whitened_logs(
     whitener: np.ndarray, b: np.ndarray, with_vectors: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The log eigenvalues and the eigenvectors of ``whitener @ b @ whitener.T``, however it is
-    scaled. Only the matrices that need it take the slow, careful route."""
+    """The log eigenvalues and the eigenvectors of ``whitener @ b @ whitener.T``.
+
+    They are accurate however it is scaled. Only the matrices that need it take the slow, careful
+    route.
+    """
     logs, vectors, is_rough = _well_scaled_spectra(whitener, b, with_vectors)
     if is_rough.any():
         whiteners, points = _where(is_rough, whitener, b)
@@ -129,7 +144,11 @@ def whitened_logs(
 
 
 def geodesic_frame(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`log_ratios` in any order, by the quick route wherever that is accurate."""
+    """A factor F of a, and the logarithms for which b = F diag(exp(logarithms)) F'.
+
+    Unlike `log_ratios`, it gives them in any order, and by the quick route wherever that is
+    accurate.
+    """
     factor, whitener = factor_pair(a)
     logs, vectors, is_rough = _well_scaled_spectra(whitener, b, with_vectors=True)
     frame = factor @ vectors
@@ -152,25 +171,31 @@ def log_ratios(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def parallel_rotation(whitener: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """It carries whitened tangent vectors in parallel, from the matrix with this `factor` to the
-    one with this `whitener`."""
+    """The rotation that is parallel transport, for whitened tangent vectors.
+
+    It carries them from the matrix with this `factor` to the one with this `whitener`.
+    """
     left, _, right = svd_of_product(whitener, factor)
     return left @ transpose(right)
 
 
 def logm(a: np.ndarray) -> np.ndarray:
+    """The matrix logarithm of SPD matrices."""
     values, vectors = eigh_spd(a)
     return compose(vectors, np.log(values))
 
 
 def apply(function: Callable[[np.ndarray], np.ndarray], a: np.ndarray) -> np.ndarray:
-    """A scalar function of symmetric matrices."""
+    """The symmetric matrices, with a scalar function applied to their eigenvalues."""
     values, vectors = np.linalg.eigh(a)
     return compose(vectors, function(values))
 
 
 def colouring(current: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Rows that have the one covariance, times this, have the other. Both must be of order 1."""
+    """The matrix that turns rows of the `current` covariance into rows of the `wanted` one.
+
+    It multiplies them from the right. Both covariances must have entries of about the size 1.
+    """
     whitener = apply(lambda values: np.maximum(values, 1e-12) ** -0.5, current)
     return whitener @ apply(lambda values: np.sqrt(np.maximum(values, 0)), wanted)
 
@@ -181,7 +206,7 @@ def evenly(count: int, most: int) -> np.ndarray:
 
 
 def some_outputs(d: int) -> np.ndarray:
-    """Enough of d outputs to judge them all by, where each costs time."""
+    """The positions of enough of d outputs to judge them all by, where each costs time."""
     return evenly(d, _SOME_OUTPUTS)
 
 
@@ -191,8 +216,11 @@ def triangle(d: int) -> int:
 
 
 class _Triangle(NamedTuple):
-    """For each entry of a vectorised matrix, its row, column, flat index and weight; and the
-    position in the vector of each entry of the matrix."""
+    """The indices that turn a symmetric matrix into a vector, and back.
+
+    The first four give the row, column, flat index and weight of each entry of the vector. The last
+    gives the position in the vector of each entry of the matrix.
+    """
 
     rows: np.ndarray
     columns: np.ndarray
@@ -222,6 +250,7 @@ def vec(a: np.ndarray) -> np.ndarray:
 
 
 def unvec(vector: np.ndarray) -> np.ndarray:
+    """The symmetric matrices that `vec` maps to these vectors."""
     _, _, _, weights, positions = _triangle_of((math.isqrt(8 * vector.shape[-1] + 1) - 1) // 2)
     return (vector / weights).take(positions, axis=-1)
 

@@ -28,7 +28,9 @@ _COPIES = 2  # so many copies of such a matrix are in memory while it is formed
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """``left @ np.vstack(rights)``, or only these `columns` of it, and each times any `scale`.
+    """A wide table that is held as the product ``left @ np.vstack(rights)``, and never formed.
+
+    It may keep only some `columns` of that product, and multiply each column by a `scale`.
 
     Like an array, it has `shape`, products with arrays on both sides, and ``[:, columns]``.
     """
@@ -84,7 +86,7 @@ WideRows = np.ndarray | Product
 
 
 def product(left: np.ndarray, *rights: Any) -> WideRows:
-    """``left @ np.vstack(rights)``."""
+    """The table ``left @ np.vstack(rights)``: an array if it is small, or else a `Product`."""
     lefts: dict[int, np.ndarray] = {}  # by identity, so that a shared right appears once
     distinct = {}
     for part, right in Product(left, rights).terms():
@@ -106,7 +108,7 @@ def stacked(*parts: np.ndarray) -> np.ndarray: ...
 @overload
 def stacked(*parts: WideRows) -> WideRows: ...
 def stacked(*parts: WideRows) -> WideRows:
-    """``np.vstack``, which copies nothing if only one part has rows."""
+    """The parts one above another, as in ``np.vstack``. If only one has rows, it is not copied."""
     parts = tuple(part for part in parts if len(part)) or parts[:1]
     if len(parts) == 1:
         return parts[0]
@@ -117,7 +119,7 @@ def stacked(*parts: WideRows) -> WideRows:
 
 
 def scaled_columns(rows: WideRows, columns: np.ndarray, scale: np.ndarray) -> WideRows:
-    """``rows[:, columns] * scale``. A column may repeat only with a scale of zero."""
+    """The table ``rows[:, columns] * scale``. A column may repeat only with a scale of zero."""
     if isinstance(rows, np.ndarray):
         return rows[:, columns] * scale
     if rows.scale is not None:
@@ -128,19 +130,19 @@ def scaled_columns(rows: WideRows, columns: np.ndarray, scale: np.ndarray) -> Wi
 
 
 def column_blocks(rows: WideRows) -> Iterator[np.ndarray]:
-    """From left to right, each small enough to form."""
+    """A table's columns from left to right, in blocks that are small enough to form."""
     if isinstance(rows, np.ndarray):
         return iter([rows])
     return (rows[:, part] for part in column_slices(*rows.shape))
 
 
 def gram(rows: WideRows) -> np.ndarray:
-    """``rows @ rows.T``."""
+    """The Gram matrix, ``rows @ rows.T``."""
     return np.asarray(sum(block @ block.T for block in column_blocks(rows)))
 
 
 def column_slices(height: int, width: int) -> Iterator[slice]:
-    """They cut a matrix of this shape into blocks that stay in the cache."""
+    """Slices that cut the columns of a matrix of this shape into blocks that stay in cache."""
     step = max(_BLOCK // max(height, 1), 1)
     return (slice(start, start + step) for start in range(0, width, step))
 
@@ -157,14 +159,17 @@ class LowRank:
     def of(
         cls, rows: WideRows, weights: np.ndarray | float, floor: np.ndarray | float = 0.0
     ) -> "LowRank":
+        """The matrix of these rows, where one number may stand for all the weights or floors."""
         return cls(rows, np.full(len(rows), weights, float), np.full(rows.shape[1], floor, float))
 
     @classmethod
     def in_basis(
         cls, basis: np.ndarray, core: np.ndarray, floor: np.ndarray, scale: np.ndarray
     ) -> "LowRank":
-        """``basis.T @ core @ basis + diag(floor)``, with each output times its scale. The basis is
-        not copied, so many matrices can share one."""
+        """The matrix ``basis.T @ core @ basis + diag(floor)``, each output times its scale.
+
+        The basis is not copied, so many matrices can share one.
+        """
         factor, pivots, rank, _ = lapack.dpstrf(core)  # Cholesky's, for a semidefinite matrix
         root = np.triu(factor)[:rank, np.argsort(pivots)]
         return cls.of(Product(root, (basis,), scale=scale), 1, floor * scale**2)
@@ -188,6 +193,7 @@ class LowRank:
 
     @cached_property
     def _squares(self) -> np.ndarray:
+        """The diagonal, without the floor."""
         blocks = column_blocks(self.rows)
         return np.concatenate([np.einsum("k,kj,kj->j", self.weights, b, b) for b in blocks])
 
@@ -197,6 +203,7 @@ class LowRank:
         return LowRank(rows, self.weights, self.floor[columns] * scale**2)
 
     def dense(self) -> np.ndarray:
+        """The d x d array, unless it is too large."""
         check_dense(len(self))
         rows = self.rows[:, :]
         matrix = symmetrize(rows.T * self.weights @ rows)
@@ -204,8 +211,10 @@ class LowRank:
         return matrix
 
     def leading_axes(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Without the floor: the largest eigenvalues, and their eigenvectors as rows. No weight may
-        be negative."""
+        """The largest eigenvalues and their eigenvectors as rows, leaving out the floor.
+
+        No weight may be negative.
+        """
         roots = np.sqrt(self.weights)
         if isinstance(rows := self.rows, np.ndarray):
             return principal_axes(lambda: [roots[:, None] * rows], (len(roots), len(self)), count)
@@ -213,7 +222,7 @@ class LowRank:
         return values, (vectors / np.sqrt(values)).T * roots @ rows
 
     def eigenpairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Without the floor: the eigenvalues that are not zero, and their eigenvectors as rows."""
+        """The nonzero eigenvalues and their eigenvectors as rows, leaving out the floor."""
         rows = self.rows[:, :]
         axes = _axes_from_gram(rows, len(rows))[1]
         scores = rows @ axes.T
@@ -225,10 +234,12 @@ Matrix = np.ndarray | LowRank  # a covariance, in whichever form it is held
 
 
 def dense(matrix: Matrix) -> np.ndarray:
+    """A covariance as a d x d array, in whichever form it is held."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.dense()
 
 
 def check_dense(d: int) -> None:
+    """Refuse to form a d x d matrix that is over the limit, or too large for the memory."""
     cure = "Use fit.std, fit.modes(k) or fit.operator."
     if d > LARGEST_DENSE:
         raise ValueError(
@@ -273,11 +284,13 @@ def row_space(rows: WideRows) -> tuple[np.ndarray, WideRows]:
 
 
 def _axes_from_gram(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `principal_axes` of a few long rows, from their small Gram matrix."""
     values, vectors = _leading(rows @ rows.T, count)
     return values, (vectors / np.sqrt(values)).T @ rows
 
 
 def _leading(scatter: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most `count` of the largest eigenpairs, less any that are rounding error."""
     values, vectors = np.linalg.eigh(scatter)
     kept = np.flatnonzero(values > ROUNDING * values.max(initial=0))[::-1][:count]
     return values[kept], vectors[:, kept]

@@ -7,7 +7,7 @@ from typing import Any
 
 
 class MRMFWarning(UserWarning):
-    """A result was returned, but there is reason to doubt it."""
+    """The warning that a result was returned, but that there is reason to doubt it."""
 
 
 def warn(message: str) -> None:
@@ -19,12 +19,12 @@ def warn(message: str) -> None:
 
 
 def listing(items: Iterable[Any]) -> str:
-    """The first few items."""
+    """The first few items as text for a message, with a count of any others."""
     shown = [repr(item) for item in items]
     return ", ".join(shown[:8]) + (f" and {len(shown) - 8} more" if len(shown) > 8 else "")
 
 
 def named(noun: str, items: Iterable[Any]) -> str:
-    """Such as "row 3" or "rows 3, 7"."""
+    """A noun and its items as text for a message, such as "row 3" or "rows 3, 7"."""
     listed = list(items)
     return f"{noun}{'s' * (len(listed) != 1)} {listing(listed)}"

@@ -22,7 +22,7 @@ def is_watched() -> bool:
 
 @contextmanager
 def progress_bar(name: str, total: int | None, unit: str) -> Iterator[Callable[[], object]]:
-    """Gives a function to call after each step."""
+    """A context that shows a progress bar, and gives a function to call after each step."""
     if not is_watched():
         yield lambda: None
         return
@@ -33,6 +33,7 @@ def progress_bar(name: str, total: int | None, unit: str) -> Iterator[Callable[[
 
 
 def with_progress(items: Iterable[_Item], name: str, total: int, unit: str) -> Iterator[_Item]:
+    """The items one by one, under a progress bar."""
     with progress_bar(name, total, unit) as advance:
         for item in items:
             yield item

@@ -49,23 +49,26 @@ def read_archive(path: Path, kind: str, version: int, cure: str) -> dict[str, np
                 if archive.zip.testzip() is not None:
                     raise ValueError("A checksum is wrong.")
                 arrays = {name: archive[name] for name in archive.files}
-            found_kind, found_version = str(arrays["format"]), int(arrays["version"])
+            stored_kind, stored_version = str(arrays["format"]), int(arrays["version"])
         except Exception as error:  # zipfile, zlib and NumPy each have their own types
             raise ValueError(
                 f"path '{path}' is damaged or is not an mrmf {kind} file. {cure}"
             ) from error
-    if found_kind != f"mrmf {kind}":
-        raise ValueError(f"path '{path}' holds '{found_kind}', not an mrmf {kind}. {cure}")
-    if found_version > version:
+    if stored_kind != f"mrmf {kind}":
+        raise ValueError(f"path '{path}' holds '{stored_kind}', not an mrmf {kind}. {cure}")
+    if stored_version > version:
         raise ValueError(
-            f"path '{path}' has {kind} format version {found_version}, and this mrmf reads "
+            f"path '{path}' has {kind} format version {stored_version}, and this mrmf reads "
             f"versions up to {version}. Upgrade mrmf."
         )
     return arrays
 
 
 def to_arrays(root: Any, records: Records, as_text: set[str]) -> dict[str, np.ndarray]:
-    """The entries of an archive. `as_text` collects the types that will come back as mere text."""
+    """The entries of an archive that holds `root`: its tree in JSON, and its arrays.
+
+    `as_text` collects the types that will come back as mere text.
+    """
     arrays: dict[int, np.ndarray] = {}  # by identity, so that a shared one is stored once
 
     def encode(value: Any) -> Any:
@@ -94,7 +97,10 @@ def to_arrays(root: Any, records: Records, as_text: set[str]) -> dict[str, np.nd
 def from_arrays(
     stored: Mapping[str, np.ndarray], records: Records, retired: Mapping[str, Callable[..., Any]]
 ) -> Any:
-    """`retired` has a function for each kind of record that only older files have."""
+    """The object that `to_arrays` stored in these entries.
+
+    `retired` has a function for each kind of record that only older files have.
+    """
 
     def decode(node: Any) -> Any:
         if not isinstance(node, list):
@@ -124,7 +130,7 @@ def from_arrays(
 
 
 def _pandas(name: str, plain: Callable[[str], Any]) -> Callable[[str], Any]:
-    """pandas's own type where pandas is installed, and otherwise a plain one."""
+    """A reader of text, which gives this pandas type if pandas is installed, or a plain one."""
 
     def read(text: str) -> Any:
         if importlib.util.find_spec("pandas") is None:
@@ -134,7 +140,7 @@ def _pandas(name: str, plain: Callable[[str], Any]) -> Callable[[str], Any]:
     return read
 
 
-# Those that are stored as their text, by the name of their type.
+# The readers of the labels that are stored as their text, by the name of their type.
 _READERS: dict[str, Callable[[str], Any]] = {
     "Timestamp": _pandas("Timestamp", datetime.datetime.fromisoformat),
     "Timedelta": _pandas("Timedelta", str),
@@ -147,7 +153,10 @@ _CALENDAR_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microse
 
 
 def encode_label(label: Any, as_text: set[str]) -> Any:
-    """`as_text` collects the types that will come back as mere text."""
+    """A label as a node of JSON, which keeps its type where it can.
+
+    `as_text` collects the types that will come back as mere text.
+    """
     if isinstance(label, tuple):
         return ["tuple", [encode_label(part, as_text) for part in label]]
     if isinstance(label, np.number | np.bool_ | np.character) and label.dtype.kind != "m":
@@ -164,11 +173,13 @@ def encode_label(label: Any, as_text: set[str]) -> Any:
 
 
 def warn_of_labels_as_text(types: set[str]) -> None:
+    """Warn of the types of label, if any, that `encode_label` could store only as text."""
     if types:
         warn(f"Labels of type {', '.join(sorted(types))} are saved as text, and load as text.")
 
 
 def _typed(label: Any) -> list[Any]:
+    """The node ``[kind, content]`` of a label that JSON has no type for."""
     if hasattr(label, "calendar"):
         date = [getattr(label, field) for field in _CALENDAR_FIELDS]
         return ["cftime", [date, label.calendar, label.has_year_zero]]
@@ -180,6 +191,7 @@ def _typed(label: Any) -> list[Any]:
 
 
 def decode_label(node: Any) -> Any:
+    """The label that `encode_label` stored in this node."""
     if not isinstance(node, list):
         return node
     kind, content = node
@@ -198,7 +210,7 @@ def decode_label(node: Any) -> Any:
 
 
 def _calendar_date(date: list[int], calendar: str, has_year_zero: bool) -> Any:
-    """cftime's own type where cftime is installed, and otherwise its text."""
+    """A date of a model's calendar: cftime's type if that is installed, or else text."""
     if importlib.util.find_spec("cftime") is None:
         return "{:04}-{:02}-{:02} {:02}:{:02}:{:02}".format(*date)
     cftime = importlib.import_module("cftime")
