@@ -25,6 +25,7 @@ _QUANTITIES = (
 
 
 def main() -> None:
+    """Run the demo: estimate, print the comparison, and save any picture."""
     options = _options()
     plume, rng = datasets.plume((_SIDE, 8)), np.random.default_rng(options.seed)
     fine_model, coarse_model = plume.models
@@ -55,6 +56,7 @@ def main() -> None:
 
 
 def _options() -> argparse.Namespace:
+    """The command line's options, checked before any work is done."""
     parser = argparse.ArgumentParser(prog="python -m mrmf", description=__doc__)
     parser.add_argument("picture", nargs="?", type=Path, help="save a picture, such as demo.png")
     parser.add_argument("--seed", type=int, default=0, help="another seed gives other runs")
@@ -70,7 +72,7 @@ def _options() -> argparse.Namespace:
 
 
 def _quantities(covariance: np.ndarray | LinearOperator, std: np.ndarray) -> np.ndarray:
-    """Those that `_QUANTITIES` names. Products with the covariance are enough to find them."""
+    """The values of the `_QUANTITIES`. Products with the covariance are enough to find them."""
     average = np.full(len(std), 1 / len(std))
     with_centre = covariance @ (np.arange(len(std)) == _CENTRE).astype(float)
     return np.array(
@@ -85,6 +87,7 @@ def _quantities(covariance: np.ndarray | LinearOperator, std: np.ndarray) -> np.
 
 
 def _print_comparison(truth: np.ndarray, fit: Fit, plain: np.ndarray) -> None:
+    """Print a table of the true quantities beside mrmf's estimates and those of np.cov."""
     low, high = fit.interval(lambda draw: _quantities(draw.operator, draw.std.ravel()), 0.9)
     true, by_mrmf, by_np_cov = (
         _quantities(matrix, np.sqrt(matrix.diagonal())) for matrix in (truth, fit.covariance, plain)
@@ -101,13 +104,14 @@ def _print_comparison(truth: np.ndarray, fit: Fit, plain: np.ndarray) -> None:
 
 
 def _short(value: float) -> str:
+    """A number as text, with three digits or as a whole number."""
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
 
 
 def _picture(
     fields: dict[str, np.ndarray], low: np.ndarray, high: np.ndarray, is_held: np.ndarray
 ) -> Figure:
-    """Each field of standard deviations, and its middle row with mrmf's intervals."""
+    """A figure of each field of standard deviations, and of its middle row with the intervals."""
     figure = Figure(figsize=(8, 5.5), layout="constrained")
     axes = figure.subplot_mosaic([["truth", "mrmf", "np.cov"], ["row"] * 3])
     for (name, field), colour in zip(fields.items(), ("black", "#0072B2", "#D55E00"), strict=True):

@@ -12,14 +12,16 @@ from ._regression import NoiseModel, Regression
 
 __all__ = ["Example", "gaussian", "heat", "plume", "regressions"]
 
-_SENSORS = np.arange(1, 11) / 11
-_QUADRATURE_NODES = 16
+_SENSORS = np.arange(1, 11) / 11  # their places along the rod
+_QUADRATURE_NODES = 16  # for each of the heat model's four inputs
 _SOURCES = np.array([[0.3, 0.3], [0.45, 0.7], [0.72, 0.42]])  # where each puff is expected
-_WIDTH, _DRIFT, _RELEASE = 0.11, 0.08, 0.3  # deviations: of a puff, its centre and its log mass
+# The standard deviations of a puff's bump, of its centre and of the logarithm of its mass.
+_WIDTH, _DRIFT, _RELEASE = 0.11, 0.08, 0.3
 _SMEARING = 0.05  # the variance that upwind differences add, over the cell size
-# Of the paper's regression: its coarse model's noise, its further coarse runs for each fine one,
-# and the weights of its penalties.
-_NOISE, _FURTHER, _PENALTY = 0.7, 20, {0: 0.1, 1: 100}
+# The settings of `regressions`.
+_NOISE = 0.7  # the variance of the coarse model's noise
+_FURTHER = 20  # the further coarse runs for each fine one
+_PENALTY = {0: 0.1, 1: 100}  # the weight of each level's penalty
 
 
 @dataclass(frozen=True)
@@ -236,17 +238,24 @@ def plume(cells: Sequence[int] = (32, 8)) -> Example:
 
 
 def _noisy(inputs: np.ndarray, factor: np.ndarray, level: int, deviation: float) -> np.ndarray:
+    """The runs of one `gaussian` model: the fine outputs, plus that level's noise."""
     d = len(factor)
     return inputs[:, :d] @ factor + deviation * inputs[:, level * d : (level + 1) * d]
 
 
 def _temperatures(inputs: np.ndarray, cells: int) -> np.ndarray:
-    """Finite differences, solved exactly: the flux is c - x, so u is a sum of (c - x) / kappa."""
+    """The runs of the `heat` model: the temperatures at the sensors, on this many cells.
+
+    The finite differences are solved exactly. The flux is c - x, so u is a sum of (c - x) / kappa,
+    and u(1) = 1 gives c.
+    """
     x = (np.arange(cells) + 0.5) / cells
     modes = np.sin(2 * np.pi * np.arange(1, 5)[:, None] * x)
+    # The length of each cell that lies before each sensor, and before the end of the rod.
     reach = np.clip(np.append(_SENSORS, 1) * cells - np.arange(cells)[:, None], 0, 1) / cells
     kernel = np.hstack([reach, x[:, None] * reach])
     chunks = np.array_split(inputs, 1 + len(inputs) * cells // 2**18)
+    # The integrals of 1 / kappa and of x / kappa, up to each of those places.
     plain, first = np.hsplit(np.concatenate([np.exp(-z @ modes) @ kernel for z in chunks]), 2)
     return (plain * (1 + first[:, -1:]) / plain[:, -1:] - first)[:, :-1]
 
@@ -257,6 +266,7 @@ def _heat_moment(cells: int, index: int) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _heat_moments(cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance of the `heat` model, by Gauss-Hermite quadrature."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
     grid = np.indices((_QUADRATURE_NODES,) * 4).reshape(4, -1).T
     outputs, shares = _temperatures(nodes[grid], cells), weights[grid].prod(axis=1)
@@ -269,10 +279,12 @@ def _grid(cells: int) -> tuple[np.ndarray, float]:
 
 
 def _normal(offsets: np.ndarray, variance: float) -> np.ndarray:
+    """The density of a centred Gaussian with this variance."""
     return np.exp(-0.5 * offsets**2 / variance) / np.sqrt(2 * np.pi * variance)
 
 
 def _concentrations(inputs: np.ndarray, cells: int) -> np.ndarray:
+    """The runs of the `plume` model: the sum of the puffs on a grid of this side."""
     (x, variance), z = _grid(cells), inputs.reshape(len(inputs), len(_SOURCES), 3)
     profiles = _normal(x - (_SOURCES + _DRIFT * z[:, :, :2])[..., None], variance)
     masses = np.exp(_RELEASE * z[:, :, 2:] - _RELEASE**2 / 2)
@@ -280,6 +292,7 @@ def _concentrations(inputs: np.ndarray, cells: int) -> np.ndarray:
 
 
 def _mean_puffs(cells: int) -> np.ndarray:
+    """The mean field of each puff, which is a Gaussian bump widened by its centre's drift."""
     x, variance = _grid(cells)
     profiles = _normal(x - _SOURCES[..., None], variance + _DRIFT**2)
     return profiles[:, 0, :, None] * profiles[:, 1, None, :]
@@ -290,7 +303,10 @@ def _plume_mean(cells: int) -> np.ndarray:
 
 
 def _plume_covariance(cells: int) -> np.ndarray:
-    """The puffs are independent, and each is a product of one profile along each side."""
+    """The covariance of the `plume` model's flattened field, in closed form.
+
+    The puffs are independent, and each is a product of one profile along each side.
+    """
     (x, variance), means = _grid(cells), _mean_puffs(cells).reshape(len(_SOURCES), -1)
     middles = (x + x[:, None]) / 2 - _SOURCES[..., None, None]
     products = _normal(x - x[:, None], 2 * variance) * _normal(middles, variance / 2 + _DRIFT**2)

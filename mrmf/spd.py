@@ -333,7 +333,7 @@ def to_tangent(base: ArrayLike, points: ArrayLike) -> np.ndarray:
 
 
 def from_tangent(base: ArrayLike, vectors: ArrayLike) -> np.ndarray:
-    """The inverse of `to_tangent`.
+    """The SPD matrices that these vectors stand for; the inverse of `to_tangent`.
 
     Parameters
     ----------
@@ -363,7 +363,9 @@ def from_tangent(base: ArrayLike, vectors: ArrayLike) -> np.ndarray:
 
 
 def vectorize(matrix: ArrayLike) -> np.ndarray:
-    r"""The upper triangle by rows, with off-diagonal entries times $\sqrt 2$.
+    r"""A symmetric matrix as a vector: its upper triangle by rows.
+
+    The off-diagonal entries are multiplied by $\sqrt 2$.
 
     Dot products of the vectors equal Frobenius inner products of the matrices.
 
@@ -386,7 +388,7 @@ def vectorize(matrix: ArrayLike) -> np.ndarray:
 
 
 def unvectorize(vector: ArrayLike) -> np.ndarray:
-    """The inverse of `vectorize`.
+    """The symmetric matrices that these vectors stand for; the inverse of `vectorize`.
 
     Parameters
     ----------
@@ -412,7 +414,7 @@ def _polar(factor: np.ndarray) -> np.ndarray:
 
 
 def _point(frame: np.ndarray, logs: np.ndarray, cause: str) -> np.ndarray:
-    """``frame @ diag(exp(logs)) @ frame.T``, unless floats cannot hold that as an SPD matrix."""
+    """The matrix ``frame @ diag(exp(logs)) @ frame.T``, unless floats cannot hold it as SPD."""
     point = symmetrize(compose(frame, np.exp(logs)))
     if not (np.isfinite(point).all() and checks.is_positive_definite(point, margin=0)):
         raise ValueError(
@@ -423,6 +425,7 @@ def _point(frame: np.ndarray, logs: np.ndarray, cause: str) -> np.ndarray:
 
 
 def _finite(result: np.ndarray) -> np.ndarray:
+    """The result itself, unless it has overflowed."""
     if not np.isfinite(result).all():
         raise ValueError("The result is out of range. Bring the arguments to a similar scale.")
     return result
@@ -473,6 +476,7 @@ def _read(arguments: dict[str, tuple[ArrayLike, str]]) -> list[np.ndarray]:
 
 
 def _check_vectors(vectors: np.ndarray, name: str, d: int | None) -> None:
+    """Refuse vectors whose length is not d(d+1)/2, for the base's d if there is a base."""
     length = vectors.shape[-1] if vectors.ndim else 0
     if not length or linalg.triangle(math.isqrt(2 * length)) != length:
         raise ValueError(f"{name} has length {length}, which is not d(d+1)/2 for any d.")

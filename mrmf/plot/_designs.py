@@ -17,7 +17,9 @@ from ._common import COLOURS, axes_or_new
 
 
 def penalty_selection(calibration: Calibration, *, ax: Axes | None = None) -> Axes:
-    """The mean minimum Mahalanobis term against the penalty weight, with its target and the choice.
+    """Plot the mean minimum Mahalanobis term against the penalty weight.
+
+    Lines mark its target and the weight that was chosen.
 
     Parameters
     ----------
@@ -59,7 +61,7 @@ def coupling(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """The table of which levels share inputs: a row for each group, a column for each level.
+    """Draw which levels share inputs, with a row for each group and a column for each level.
 
     Parameters
     ----------
@@ -94,6 +96,7 @@ def coupling(
 
 
 def _coupling_rows(design: Any) -> Sequence[tuple[tuple[int, ...], int | None]]:
+    """The levels of each group, with its number of runs or None if that is not known."""
     if isinstance(design, Plan):
         return list(nested_groups(design.sizes).items())
     if isinstance(design, Fit | Calibration) and design.groups:

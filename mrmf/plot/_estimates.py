@@ -30,7 +30,7 @@ def ellipses(
     probability: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """Covariance ellipses of several estimates, over the samples.
+    """Draw the covariance ellipses of several estimates, over the samples.
 
     Parameters
     ----------
@@ -89,7 +89,9 @@ def ellipses(
 
 
 def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """A fit's correlations below the diagonal, and above it half the width of their 90% intervals.
+    """Draw a fit's correlations below the diagonal, and their uncertainty above it.
+
+    The uncertainty is half the width of a 90% interval.
 
     Fits without error bars show the correlations on both sides. Numbers are printed up to d = 12.
 
@@ -139,7 +141,7 @@ def correlation(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 
 def std(fit: Fit, probability: float = 0.9, *, ax: Axes | None = None) -> Axes:
-    """A fit's standard deviations, with their intervals.
+    """Plot a fit's standard deviations, with their intervals.
 
     Runs with one axis give a curve in a band. Fields give three images: the low end, the estimate
     and the high end. A field with more than two axes is cut through the middle of its first ones.
@@ -185,8 +187,9 @@ def std(fit: Fit, probability: float = 0.9, *, ax: Axes | None = None) -> Axes:
 
 
 def modes(fit: Fit, k: int = 3, *, ax: Axes | None = None) -> Axes:
-    """A fit's leading modes, each scaled to one standard deviation and labelled with its share of
-    the variance.
+    """Plot a fit's leading modes, the patterns in which its outputs vary most.
+
+    Each is scaled to one standard deviation, and labelled with its share of the variance.
 
     Runs with one axis give curves, and fields give images side by side. A field with more than two
     axes is cut through the middle of its first ones.
@@ -238,18 +241,20 @@ def _checked(fit: Fit) -> Fit:
 
 
 def _correlations(fit: Fit) -> np.ndarray:
-    """NaN where an output does not vary."""
+    """A fit's correlation matrix, with NaN where an output does not vary."""
     variances = fit.covariance.diagonal()
     deviations = np.sqrt(np.where(variances > 0, variances, np.nan))
     return fit.covariance / deviations / deviations[:, None]
 
 
 def _name_outputs(ax: Axes, fit: Fit, d: int) -> None:
+    """Label the horizontal axis with the outputs' names, or else their numbers."""
     slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if fit.names else {}
     ax.set_xticks(range(d), [str(name) for name in fit.names or range(d)], **slant)
 
 
 def _side_by_side(ax: Axes, fields: np.ndarray, labels: list[str], unit: str, **look: Any) -> None:
+    """Draw fields as images in a row, on one axes and with one colour bar."""
     while fields.ndim > 3:
         fields = fields[:, fields.shape[1] // 2]
     height, width = fields.shape[1:]
@@ -263,6 +268,7 @@ def _side_by_side(ax: Axes, fields: np.ndarray, labels: list[str], unit: str, **
 
 
 def _column_pair(columns: Sequence[Any], names: tuple[Any, ...] | None, d: int) -> list[int]:
+    """The positions of the two outputs that `columns` gives by name or by number."""
     pair = [names.index(column) if names and column in names else column for column in columns]
     if len(pair) != 2 or not all(isinstance(i, int | np.integer) and 0 <= i < d for i in pair):
         raise ValueError(f"columns must be two of {list(names or range(d))}, not {columns}.")

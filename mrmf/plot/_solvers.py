@@ -37,7 +37,7 @@ def cone(
     paths: Mapping[str, Fit | ArrayLike] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The cone of 2 x 2 SPD matrices ``[[a, b], [b, c]]``, in three dimensions.
+    """Draw the cone of 2 x 2 SPD matrices ``[[a, b], [b, c]]``, in three dimensions.
 
     The height is the mean variance, (a + c) / 2. The floor has b and (a - c) / 2.
 
@@ -99,7 +99,7 @@ def cone(
 
 
 def cost_slice(fits: Sequence[Fit] | Mapping[str, Fit], *, ax: Axes | None = None) -> Axes:
-    """A plane slice of the cost through a minimiser, with each solver's iterates projected on it.
+    """Draw a plane slice of the cost through a minimiser, with each solver's iterates on it.
 
     The plane is the one, in the tangent space at the first fit, that lies nearest the iterates.
 
@@ -163,7 +163,7 @@ def convergence(
     against: str = "iteration",
     ax: Axes | None = None,
 ) -> Axes:
-    """Convergence histories.
+    """Plot how each solver's distance to the minimiser, gradient or cost fell as it ran.
 
     Parameters
     ----------
@@ -207,7 +207,7 @@ def convergence(
 
 
 def performance_profile(costs: Mapping[str, ArrayLike], *, ax: Axes | None = None) -> Axes:
-    """For each solver, the share of the problems that it solves within a multiple of the best cost.
+    """Plot the share of the problems that each solver solves within a multiple of the best cost.
 
     A curve starts at the share on which its solver is best, and ends at the share that it solves.
 
@@ -268,14 +268,17 @@ def _nearest_plane(tangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _round_levels(rises: np.ndarray) -> np.ndarray:
-    """0, then steps such as 0.1, 0.3, 1 and 3 that span all but the lowest few values."""
+    """Round levels for contours: 0, and then steps such as 0.1, 0.3, 1 and 3.
+
+    They span all but the lowest few values.
+    """
     low, high = 2 * np.log10(np.quantile(rises[np.isfinite(rises) & (rises > 0)], [0.02, 1]))
     halves = np.arange(np.floor(low), np.ceil(high + 0.05) + 1)  # 3 is a little under sqrt(10)
     return np.append(0, 10 ** (halves // 2) * (1 + 2 * (halves % 2)))
 
 
 def _solved(fits: Any) -> Mapping[str, Any]:
-    """Fits or traces, each under a label."""
+    """The fits or traces as a dict by label, once each is seen to have a history."""
     if not isinstance(fits, Mapping):
         listed = [fits] if isinstance(fits, Fit | Trace) else fits
         solvers = [str(fit.solver) for fit in listed]
@@ -291,7 +294,7 @@ def _solved(fits: Any) -> Mapping[str, Any]:
 
 
 def _iterates(fit: Fit) -> np.ndarray:
-    """Shape (iterates, levels, d, d)."""
+    """The matrices at each step of a fit's solver, of shape (iterates, levels, d, d)."""
     points = [step.point for step in fit.history if step.point is not None]
     if fit.regression is None or not points:
         raise ValueError("The fit kept no iterates: it has a closed form, or more than 50 outputs.")
