@@ -24,19 +24,21 @@ class Expansion:
     def __init__(self, terms: Terms, point: np.ndarray) -> None:
         self._terms, self.point = terms, point
         self._at_terms = point[terms.slots]
-        self.values, vectors = eigh_spd(self._at_terms, terms.whiteners)
+        self.values, vectors = eigh_spd(self._at_terms, terms.whiteners)  # m and V of each term
         self.logs = np.log(self.values)
         self.inward = transpose(vectors) @ terms.whiteners  # a tangent vector into the basis V
         self.outward = terms.frames @ vectors  # the basis V into a residual
 
         phi = -self.logs
         phi[: terms.ambient_count] *= self.values[: terms.ambient_count]
-        parts, data = compose(self.outward, phi), terms.data_count
-        self.residuals = residuals = terms.offsets.copy()
-        residuals[terms.moving] += parts[:data]
-        weighed, pulls = terms.gamma.solve(residuals), terms.penalties * parts[data:]
-        self.mahalanobis = float(np.vdot(residuals, weighed))
-        self.cost = self.mahalanobis + float(np.vdot(parts[data:], pulls)) + terms.constant
+        framed = compose(self.outward, phi)  # E phi(M) E'
+        of_data, of_penalties = framed[: terms.data_count], framed[terms.data_count :]
+        self.residuals = terms.offsets.copy()
+        self.residuals[terms.moving] += of_data
+
+        weighed, pulls = terms.gamma.solve(self.residuals), terms.penalties * of_penalties
+        self.mahalanobis = float(np.vdot(self.residuals, weighed))
+        self.cost = self.mahalanobis + float(np.vdot(of_penalties, pulls)) + terms.constant
         self._weighed = (weighed[terms.moving], pulls)
 
     @cached_property
