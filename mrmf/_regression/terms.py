@@ -48,9 +48,12 @@ class Terms:
         all_data = _data_terms(cost)
         self.offsets = _constant_residuals(all_data, fixed, cost.gamma)
         self.constant = float(cost.penalty(fixed))
+
+        # The stack. `moving` has the places of its data among all of Gamma's.
         self.moving = np.array([i for i, datum in enumerate(all_data) if datum.level not in fixed])
         data = [all_data[i] for i in self.moving]
         terms = data + _penalty_terms(cost, self.free)
+        self.data_count = len(data)
 
         # For each free level, its anchor's place in the stack. Sigma = scale @ point @ scale'.
         self.anchors = [_most_precise(data, level) for level in self.free]
@@ -82,11 +85,6 @@ class Terms:
     # The two parts of the stack.
 
     @cached_property
-    def data_count(self) -> int:
-        """The number of terms that are data. `moving` has their places among Gamma's data."""
-        return len(self.moving)
-
-    @cached_property
     def ambient_count(self) -> int:
         """The number of leading terms whose phi(m) is -m log m. The rest have -log m."""
         return self.data_count if self.gamma.ambient else 0
@@ -114,20 +112,21 @@ class Terms:
 
     def by_level(self, values: np.ndarray) -> np.ndarray:
         """For each free level, the sum over its terms of one number or one matrix a term."""
-        sums = self._membership @ values.reshape(len(values), -1)
-        return sums.reshape(-1, *values.shape[1:])
+        if values.ndim == 1:
+            return self._membership @ values
+        return (self._membership @ values.reshape(len(values), -1)).reshape(-1, self.d, self.d)
 
     @cached_property
     def _membership(self) -> np.ndarray:
         """A row for each free level, with ones at its terms."""
-        return np.equal.outer(np.arange(len(self.free)), self.slots).astype(float)
+        return (self.slots == np.arange(len(self.free))[:, None]).astype(float)
 
     @cached_property
     def stiffness(self) -> np.ndarray:
         """The total weight of each free level's terms, which is about half the Hessian there."""
         return self.by_level(self.weights)
 
-    @property
+    @cached_property
     def anchor_frames(self) -> np.ndarray:
         """The frame E of each free level's anchor."""
         return self.frames[self.anchors]
