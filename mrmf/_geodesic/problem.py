@@ -6,7 +6,7 @@ import numpy as np
 import pymanopt
 
 from .._base.linalg import apply, congruence, logm, symmetrize
-from .._regression.manifold import SPDProduct
+from .._manifold import SPDProduct
 from .cost import Evaluation, GeodesicCost
 from .curve import Curve, design_matrix
 from .derivatives import Derivatives

@@ -12,8 +12,8 @@ from scipy.special import lambertw
 
 from .._base import linalg
 from .._base.linalg import congruence, symmetrize
+from .._manifold import SPDProduct
 from .derivatives import Expansion
-from .manifold import SPDProduct
 from .preconditioner import GaussNewton
 from .terms import Terms
 

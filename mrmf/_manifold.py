@@ -3,8 +3,8 @@
 import numpy as np
 from pymanopt.manifolds import SymmetricPositiveDefinite
 
-from .. import spd
-from .._base.linalg import apply, congruence, factor_pair, parallel_rotation, symmetrize, transpose
+from . import spd
+from ._base.linalg import apply, congruence, factor_pair, parallel_rotation, symmetrize, transpose
 
 _LONG = 1  # the length of a step, up to which the quadratic retraction cannot turn back
 
