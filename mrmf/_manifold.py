@@ -10,7 +10,9 @@ _LONG = 1  # the length of a step, up to which the quadratic retraction cannot t
 
 
 class SPDProduct(SymmetricPositiveDefinite):  # type: ignore[misc]
-    """Points have shape ``(k, d, d)``, or ``(d, d)`` if k is 1, as in pymanopt.
+    """The product of k manifolds of d x d SPD matrices, with the affine-invariant metric.
+
+    Points have shape ``(k, d, d)``, or ``(d, d)`` if k is 1, as in pymanopt.
 
     The base class solves a linear system for every inner product, and trust-regions takes dozens
     at one point. This one keeps the inverse of the last point.
@@ -26,7 +28,7 @@ class SPDProduct(SymmetricPositiveDefinite):  # type: ignore[misc]
         return self._inverses(point)[1]
 
     def _inverses(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the point's Cholesky factor, and of the point."""
+        """Return the inverse of the point's Cholesky factor, and that of the point."""
         key, last = point.tobytes(), self._last
         if key != last[0]:
             whitener = factor_pair(point)[1]
@@ -40,8 +42,11 @@ class SPDProduct(SymmetricPositiveDefinite):  # type: ignore[misc]
         return float(np.vdot(inverse @ tangent_vector_a, tangent_vector_b @ inverse))
 
     def norm(self, point: np.ndarray, tangent_vector: np.ndarray) -> float:
-        """The root of a sum of squares. The inner product is a sum of terms of both signs, which
-        rounding can bring to zero or below where the point is ill-conditioned."""
+        """Return the length of a tangent vector, as the Frobenius norm of its whitened form.
+
+        That is a sum of squares. The inner product is a sum of terms of both signs, which rounding
+        can bring to zero or below where the point is ill-conditioned.
+        """
         whitener = self._inverses(point)[0]
         return float(np.linalg.norm(congruence(whitener, tangent_vector).ravel()))
 
@@ -51,9 +56,12 @@ class SPDProduct(SymmetricPositiveDefinite):  # type: ignore[misc]
     to_tangent_space = projection
 
     def retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
-        """In whitened form a short step u goes to 1 + u + u^2 / 2, as in pymanopt. That turns back
+        """Return the point that a step along the tangent vector leads to.
+
+        In whitened form a short step u goes to 1 + u + u^2 / 2, as in pymanopt. That turns back
         below u = -1, and throws a swarm off the cone. So a long step goes to u + sqrt(1 + u^2),
-        which differs by u^4 / 8 at first, and never turns back."""
+        which differs by u^4 / 8 at first, and never turns back.
+        """
         relative = self.inverse(point) @ tangent_vector
         if np.vdot(relative, transpose(relative)) <= _LONG**2:
             return symmetrize(point + tangent_vector + 0.5 * tangent_vector @ relative)
@@ -64,7 +72,10 @@ class SPDProduct(SymmetricPositiveDefinite):  # type: ignore[misc]
     def transport(
         self, point_a: np.ndarray, point_b: np.ndarray, tangent_vector_a: np.ndarray
     ) -> np.ndarray:
-        """Quasi-Newton methods carry many vectors along one step, so its matrix is kept."""
+        """Carry a tangent vector in parallel from one point to the other.
+
+        Quasi-Newton methods carry many vectors along one step, so its matrix is kept.
+        """
         key, last = point_a.tobytes() + point_b.tobytes(), self._last_transport
         if key != last[0]:
             whitener, factor = factor_pair(point_a)[1], np.linalg.cholesky(point_b)

@@ -168,7 +168,7 @@ def along_stacks(
     first_labels: dict[int, Names] = {}
     result = []
     for (name, value), array, k in zip(given.items(), arrays, item_axes, strict=True):
-        labels, count = _stack_labels(value, k), array.ndim - k
+        labels, count = stack_labels(value, k), array.ndim - k
         if hasattr(type(value), "xindexes"):
             dims = value.dims[:count]
             axes = [dims.index(dim) for dim in first_names.setdefault(frozenset(dims), dims)]
@@ -181,7 +181,7 @@ def along_stacks(
     return result
 
 
-def _stack_labels(value: Any, item_axes: int) -> list[Names]:
+def stack_labels(value: Any, item_axes: int) -> list[Names]:
     """The labels along each axis of a stack. They are empty for an axis that has none."""
     if hasattr(type(value), "xindexes"):
         return [tuple(ticks(value, dim) or ()) for dim in value.dims[: value.ndim - item_axes]]

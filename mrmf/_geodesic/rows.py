@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base import checks
-from .._base.labels import Names, in_one_order, permutation, positions
-from .._base.labels import _stack_labels as stack_labels
+from .._base.labels import Names, in_one_order, permutation, positions, stack_labels
 from .._base.messages import listing, warn
 from .covariates import Covariates, check_slopes_exist, read_covariates
 
