@@ -81,7 +81,8 @@ def permutation_test(
 
     y and x are the fine and the coarse rows of those runs, in the basis. The statistic is a squared
     norm of the log ratios of their variances. If the levels are alike, it stays about as large when
-    the two rows of some runs are swapped, whatever the tails.
+    the two rows of some runs are swapped, whatever the tails. No p-value is formed: the swaps only
+    give the mean that the statistic has by chance. An "output" here is a column of y.
 
     Returns the statistic as observed, and its mean over random swaps. Each has three entries: the
     intrinsic norm, the Frobenius norm, and the squared log ratio of the worst single output.
@@ -112,7 +113,8 @@ def _log_variance_ratios(
 ) -> np.ndarray:
     """log(var y / var x) for each column, with one row for each permutation in `swaps`.
 
-    The rows of y and x have been multiplied by `roots`, the square roots of their weights.
+    The rows of y and x have been multiplied by `roots`, the square roots of their weights. Those
+    weights have the mean 1.
     """
 
     def sum_of_squares(kept: np.ndarray, swapped_in: np.ndarray) -> np.ndarray:
@@ -136,6 +138,7 @@ def _worst_output(log_ratios: np.ndarray) -> np.ndarray:
     over_chance = squares / by_chance
     largest = over_chance.max(axis=1)
 
-    # Scale the statistic so that its mean under the swaps is that of the observed worst output.
+    # Rescale so that the mean under the swaps is by_chance[worst]. The statistic is then in the
+    # units of one squared log ratio.
     worst = np.argmax(over_chance[0])
     return by_chance[worst] * largest / largest[1:].mean()

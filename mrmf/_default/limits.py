@@ -3,7 +3,7 @@
 A prediction is a linear trend plus a correction by kernel regression. It has two limits.
 
 1. A kernel regression that fits the coupled rows almost exactly can still explode just beyond them.
-   So the correction may hardly exceed those that were seen. The trend is not clipped.
+   So a correction may be at most 2.25 times the largest that was seen. The trend is not clipped.
 2. The fine model may level off where the coarse one does not. So the length of the whole prediction
    is limited too.
 
@@ -22,12 +22,13 @@ from .._base.linalg import ROUNDING, TINY
 # largest of ten by more about once in fifty.
 _MARGIN = 1.5
 # If the best linear model leaves the share u of the variance unexplained, a prediction may be
-# _REACH / u times as long as the longest fine row. So only a straight line that explains over 7/8
-# earns the right to extrapolate.
+# max(_REACH / u, 1) times as long as the longest fine row, whatever _MARGIN allows. So only a
+# straight line that explains over 7/8 earns the right to extrapolate.
 _REACH = 0.125
 _OUTER_ROWS = 3  # the farthest coupled rows, whose errors show how well the surrogate extrapolates
 _NOISE = 3  # the mean of three squared Gaussian errors is so many times its expectation once in 30
-# Far out, a prediction's log length is off by _BEND times the relative error of the outer rows.
+# Far out, a prediction's log length is off by _BEND times the relative error of the outer rows,
+# times the share of the variance that the surrogate explains.
 # With less, the intervals for a structural frame that yields cover far too seldom.
 _BEND = 6
 _MOST_BEND = 2  # a cap on that standard deviation, which is already a factor of 7 in length
@@ -70,7 +71,7 @@ class Limits:
         """Limit the predictions `trend + correction`, which are for the centred coarse rows x."""
         distances = np.maximum(self.distances(x), 1)  # 1 for every row that is checked
 
-        # The first limit clips the correction. Its margin counts twice, as the directions are many.
+        # The first limit clips the correction. Its margin is squared, as the directions are many.
         bound = _MARGIN**2 * self.largest_corrections
         predictions = np.clip(correction, -bound, bound)
         predictions += trend
@@ -84,6 +85,8 @@ class Limits:
 
         # If the fine model follows the coarse one, the limits were wrong to take what they took. Of
         # the factor that clipping took, no more than the coarse row's growth can be real.
+        # `clipping` is the length before the first limit, over that after it. An overshoot undoes
+        # both limits if the trust is 1, and neither if it is 0.
         clipping = _lengths(trend + correction) / (self.longest_fine * lengths + ROUNDING)
         overshoots = (shortening * np.clip(clipping, 1, allowed_growth)) ** self.trust
 

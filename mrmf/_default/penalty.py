@@ -8,8 +8,9 @@ squared length D. The point a share t of the way along the geodesic between them
 
     (1 - t)^2 V + t^2 D,
 
-which is least where the odds t / (1 - t) are V / D. V comes from Gaussian theory. D is the amount
-by which an observed squared distance exceeds what chance would give, as `comparison` measures it.
+which is least where the odds t / (1 - t) are V / D. V comes from Gaussian theory. D is roughly the
+amount by which an observed squared distance exceeds what chance would give, as `comparison`
+measures it. `_odds` has the exact rule.
 """
 
 from collections.abc import Mapping, Sequence
@@ -133,7 +134,8 @@ def _odds_by_permutation(
     errors = np.append(comparison.errors_of_one_run(design.sizes[0]), _LOG_VARIANCE_ERROR)
     errors *= unshared_error
 
-    # n runs can be swapped in 2^(n - 1) ways. Too few cannot single out one of k outputs.
+    # n runs can be swapped in 2^(n - 1) ways, since swapping them all changes no statistic. Too few
+    # ways cannot single out one of k outputs.
     n, k = y.shape
     if 2 ** (n - 1) < k / _SIGNIFICANCE:
         errors, observed, by_chance = errors[:-1], observed[:-1], by_chance[:-1]

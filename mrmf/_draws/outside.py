@@ -5,7 +5,7 @@ leading axes. The covariance of a draw is then
 
     diag(scales) (the covariance along the axes + diag(variances)) diag(scales),
 
-where `Outside` gives the variances and the scales, for each output by itself. It uses the random
+where `Outside` gives the variances and the scales, one of each for every output. It uses the random
 weights that the same draw gave the rows within the axes, so the two parts move together. As there,
 f is a prediction and e is its residual.
 """
@@ -38,7 +38,7 @@ class Outside:
 
     estimated: np.ndarray  # the variance outside the axes, as the estimate has it
     unshrunk: np.ndarray  # the same, as the samples have it without any shrinkage
-    whole_variances: np.ndarray  # inside and outside the axes, by whichever of the two has more
+    whole_variances: np.ndarray  # the total: the larger of the estimated and the unshrunk one
     residual_variances: np.ndarray  # var(e), inside and outside the axes
     residual_squares: np.ndarray  # e^2, with a row for each of a population's `square_weights`
     products: np.ndarray  # f e, with a row for each of its `product_weights`
@@ -79,8 +79,8 @@ class Outside:
     def variances(self, population: Population, bias_share: float) -> np.ndarray:
         """Each output's variance outside the axes, in the draw that gave this population.
 
-        It is centred between the estimate's and the samples', as the draw is within the axes. Its
-        noise is that of var(e). If it is smaller than var(e), it gets only its share of that noise.
+        Its centre lies between the estimate's and the samples', as the draw's does within the axes.
+        Its noise is that of var(e), times min(centre / var(e), 1).
         """
         centre = (1 - bias_share) * self.estimated + bias_share * self.unshrunk
         drawn_residual_variances = population.square_weights @ self.residual_squares
@@ -96,7 +96,8 @@ class Outside:
         cross_term = 2 * population.product_weights @ self.products
 
         # The output gains or loses runs like its largest, as often the one as the other. Their
-        # number is an exponential one, shifted and scaled to be at least -1 with the median 0.
+        # number is an exponential one, shifted and scaled to be at least -1 with the median 0. All
+        # the outputs share that number.
         runs_gained = (rng.exponential() - np.log(2)) / np.log(2)
         tail_term = _BEYOND * runs_gained * self.from_largest
 
@@ -148,7 +149,10 @@ def _variance_from_largest(samples: Sequence[Sample]) -> np.ndarray:
 
 
 def _products(part: ResidualResampler, slopes: Slopes, axes: Axes) -> np.ndarray:
-    """The products f e in each run and output, whose mean is the cov(f, e) that the axes miss."""
+    """The products f e in each run and output, whose mean is the cov(f, e) that the axes miss.
+
+    They are extrapolated from the coupled runs to all the coarse ones.
+    """
     sample = part.sample
     predictions = sample.runs - sample.errors
     predictions -= weighted_mean(predictions, sample.weights)
@@ -161,7 +165,8 @@ def _products(part: ResidualResampler, slopes: Slopes, axes: Axes) -> np.ndarray
 
     # An output's predictions may vary far more over all the coarse runs than over the coupled ones.
     # Its residuals are then taken to grow in proportion, so the products grow as the variance does.
-    # The term overall / n^2 keeps that growth below n^2.
+    # The term overall / n^2 keeps that growth below n^2. The slopes draw none of the growth, so it
+    # is added for the whole prediction.
     overall_variances = _unshrunk_variances(sample.inner)
     coupled_variances = np.mean(predictions**2, axis=0) + overall_variances / sample.count**2
     growth = overall_variances / (coupled_variances + _LEAST_VARIANCE)

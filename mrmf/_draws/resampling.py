@@ -32,8 +32,10 @@ class Scenario(NamedTuple):
 
     # The share of the estimator's shrinkage that the draw takes for bias, and undoes. At 0 the draw
     # is centred on the estimate, and at 1 on what the samples show without any shrinkage.
+    # This module draws around the samples, and `bootstrap` then moves the draw toward the estimate.
     bias_share: float
-    # The factor on the sampling noise of the fine runs. It is below 1 if a penalty removed some.
+    # The factor on the fine runs' sampling noise in the covariance within the axes. It is below 1
+    # if a penalty removed some of that noise.
     noise_factor: float
     may_level_off: bool  # whether the fine model may level off beyond the coupled runs
 
@@ -138,14 +140,15 @@ class ResidualResampler:
         # A penalty damps only the noise of the fine runs, so the predictions keep all of theirs.
         predictions = resample(self.inner, scenario._replace(noise_factor=1.0), rng)
 
-        # B is fitted to the residuals, each times a factor. The multipliers in that factor give B
-        # its sampling noise. The constant adds a share of the slopes that the runs really show:
-        # the estimate has only a part of those, so they count as its bias.
+        # B = noise_factor * (slopes of the multiplied residuals) + bias_share * (observed slopes).
+        # The first part has the mean 0, and is B's sampling noise. The estimate has only a part of
+        # the observed slopes, so they count as its bias.
         factors = scenario.noise_factor * multipliers + scenario.bias_share
         b = self.slopes.whitener @ ((self.slopes.solver * factors) @ self.bootstrap.rows)
         mixing = np.eye(len(b)) + b
 
         # The noise in B already brings a share of cov(e) into the first term, so cov(r) omits it.
+        # The small share that the observed slopes bring stays in both, which errs on the high side.
         counted_share = scenario.noise_factor**2 * self.slopes.leverage
         remainder_covariance = (1 - counted_share) * residual_covariance
 

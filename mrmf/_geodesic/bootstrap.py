@@ -57,7 +57,7 @@ class WildBootstrap:
         return max(min(self._unpenalised.freedom, self._effective_rows - 1), 1)
 
     def curves(self, count: int, probability: float, freedom: float) -> Iterator[Curve]:
-        """So many draws, widened from the normal's quantile to Student's at this probability.
+        """Yield `count` draws, widened from the normal's quantile to Student's at this probability.
 
         The penalty lowers the error on average, but can bias a single entry. So every other draw
         lies around the unpenalised fit, and the rest around the estimate.
@@ -74,7 +74,8 @@ class WildBootstrap:
         """The errors of the intercept and the slopes, of shape (count, p + 1, d, d)."""
         fit = self._unpenalised
         n, p = len(fit.errors), self._covariates.shape[1]
-        errors = fit.errors * np.sqrt((n - 1 - p) / fit.freedom)  # for the gain and the rotation
+        # The errors are inflated for the degrees of freedom that the gain and the rotation took.
+        errors = fit.errors * np.sqrt((n - 1 - p) / fit.freedom)
         steps = _LinearisedFit(self._covariates[:n], fit.curve.slopes).draws(errors, count)
         if fit.controls is not None and fit.coarse_slopes is not None:
             steps += _LinearisedFit(self._covariates, fit.coarse_slopes).draws(fit.controls, count)
@@ -105,7 +106,8 @@ class _LinearisedFit:
         self._covariates = covariates
         w, self._vectors = np.linalg.eigh(np.tensordot(covariates, slopes, 1))
         h = (w[:, :, None] - w[:, None, :]) / 2
-        self._by_intercept, self._by_tangent = np.cosh(h), (exprel(h) + exprel(-h)) / 2
+        self._by_intercept = np.cosh(h)
+        self._by_tangent = (exprel(h) + exprel(-h)) / 2  # sinh(h) / h, in a form that is safe at 0
 
     def draws(self, residuals: np.ndarray, count: int) -> np.ndarray:
         """(J'J)^-1 J' times the multiplied residuals, for each draw."""

@@ -12,16 +12,18 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from .._base.linalg import ROUNDING, TINY, congruence, triangle
 from .curve import design_matrix, linear_regression
 
-# Unrelated residuals gain about 2 noise variances for each angle of the best rotation. A fitted
-# rotation must gain twice that.
+# Even for unrelated residuals, the best rotation lowers the sum of squares by about 2 noise
+# variances for each of its angles. A fitted rotation must lower it by twice that.
 _PRICE_OF_AN_ANGLE = 4
 _LEAST_FREEDOM = 4  # with fewer degrees of freedom, a fitted gain adds more noise than it removes
 _MOST_STEPS, _SETTLED = 100, 1e-8
 
 
 class Link(NamedTuple):
-    """A fine residual is about ``gain * rotation @ coarse residual @ rotation.T``.
-    So many numbers were fitted to find that."""
+    """How a coarse residual U predicts its fine partner: as ``gain * rotation @ U @ rotation.T``.
+
+    `fitted_numbers` counts the parameters that were fitted to find it.
+    """
 
     rotation: np.ndarray
     gain: float
@@ -33,9 +35,9 @@ def link_levels(
 ) -> Link:
     """The link between the paired residuals of the two levels.
 
-    The rotation of `parallel` transport is the right one if the instruments have the same channels.
-    If one mixes them, the rotation has to be fitted. That takes d (d - 1) / 2 angles, so it is kept
-    only if it lowers the sum of squares by more than they would by chance.
+    The rotation of `parallel` transport is the right one if the levels have the same outputs. If
+    the coarse one mixes them, the rotation has to be fitted. That takes d (d - 1) / 2 angles, so it
+    is kept only if it lowers the sum of squares by more than they would by chance.
     """
     fine, coarse = _detrended(covariates, fine), _detrended(covariates, coarse)
     d = len(parallel)
@@ -52,8 +54,8 @@ def link_levels(
         if squares - new_squares > _PRICE_OF_AN_ANGLE * angles * noise_variance:
             link, squares = Link(rotation, new_gain, angles + 1), new_squares
 
-    # The gain loses the share of its square that is its own noise, so that an unrelated instrument
-    # does next to no harm.
+    # The gain loses the share of its square that is its own noise, so that an unrelated coarse
+    # level does next to no harm.
     gain_variance = squares / (freedom - link.fitted_numbers) / np.sum(coarse**2)
     share = gain_variance / max(link.gain**2, gain_variance, TINY)
     return link._replace(gain=float(link.gain * (1 - share)))

@@ -8,11 +8,14 @@ Row i has the matrix Y_i and the covariates z_i. The intercept is exp(B_0), and 
 the slopes. T_i whitens the fitted matrix, so R_i is the residual of `Curve`, and |R_i| is the
 distance from the fit to Y_i. With w = 1, C = 0 and mu = 0, this is least squares.
 
-With coarse matrices, the control variate C_i is the gain times the coarse residual. Up to a factor
-and a constant, the first sum is then the Mahalanobis distance of the paired residuals: the paper's
-cost with a fixed coarse level, and with a model for the mean. The penalty has two parts. One is the
-second sum. The other is a last row with the weight lambda and no control variate, which adds lambda
-times the squared distance to a reference matrix.
+With coarse matrices, the control variate C_i is the coarse residual times the *gain*, which is the
+coefficient in the regression of fine residuals on coarse ones. Up to a factor and a constant, the
+first sum is then the Mahalanobis distance of the paired residuals. That is the paper's cost with a
+fixed coarse level, and with a model for the mean.
+
+The penalty has two parts. One is the second sum. The other is a last row, counted in n, that has
+the weight lambda and no control variate. It adds lambda times the squared distance to a reference
+matrix.
 
 The unknown is the stack of the p + 1 SPD matrices exp(B_0), ..., exp(B_p).
 """

@@ -117,7 +117,7 @@ def geodesic_regression(
 
 
 def _without_units(matrices: np.ndarray, paired: int) -> tuple[np.ndarray, np.ndarray]:
-    """The matrices with each channel divided by its scale, and those scales. A scale is the
+    """The matrices with each output divided by its scale, and those scales. A scale is the
     geometric mean of the standard deviations in the paired rows."""
     scales = np.exp(np.log(matrices[:paired].diagonal(0, 1, 2)).mean(axis=0) / 2)
     return matrices / scales / scales[:, None], scales

@@ -1,7 +1,7 @@
-"""Choose the penalty's references and weights, by the rule of James and Stein.
+"""Choose the penalty's references and weights, by a rule like that of James and Stein.
 
 The coarse fit has little noise, but may be biased. So the fine fit moves toward it by the share of
-their squared difference that its own noise explains. The coarse instrument may have another overall
+their squared difference that its own noise explains. The coarse level may have another overall
 scale, and may see a trend more weakly. Those are no bias: a reference follows the fine fit in its
 scale and in the size of its slopes.
 """
@@ -30,14 +30,15 @@ def pull_on_intercept(
     """The pull on the fine fit at the mean covariates of the paired rows, where it has this frame.
 
     `toward_coarse` is the whitened tangent from there to the coarse fit, and the reference is such
-    a tangent too. It ignores the channels' units, which `log_unit_ratios` compares. `noise` has a
-    row for each pair, and ``noise.T @ noise`` is the covariance of one vectorised error.
+    a tangent too. In `toward_coarse` each level has its own scales; `log_unit_ratios` restores
+    their difference. `noise` has a row for each pair, and ``noise.T @ noise`` is the covariance of
+    one vectorised error.
 
-    The difference has two parts, each with a share of its own: the channels' relative scales, and
-    the rest. So channels in other units lose only the first.
+    The difference has two parts, each with a share of its own: the outputs' relative scales, and
+    the rest. So coarse outputs in other units lose only the first.
     """
     count, d = len(noise), len(frame)
-    # Rescaling channel k by exp(e) moves A A' along the whitened tangent e (A^-1 e_k e_k' A + its
+    # Rescaling output k by exp(t) moves A A' along the whitened tangent t (A^-1 e_k e_k' A + its
     # transpose). The sum of these tangents changes only the overall scale.
     rescalings = 2 * vec(symmetrize(np.linalg.inv(frame).T[:, :, None] * frame[:, None, :]))
     basis = np.linalg.qr(np.vstack([rescalings.sum(axis=0), rescalings[1:]]).T)[0]

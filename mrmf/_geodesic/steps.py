@@ -67,10 +67,10 @@ def fit_two_levels(
     log_unit_ratios: np.ndarray,
     solver: Solver,
 ) -> tuple[list[Solution], Unpenalised]:
-    """The solutions on the way to the penalised fit, which comes last.
+    """Fit with coarse matrices. The list has every solution on the way, and the answer last.
 
-    Each level's channels have been divided by their own scales, and the coarse ones were
-    exp(`log_unit_ratios`) times the fine ones.
+    Each level's outputs have been divided by their own scales. For each output, `log_unit_ratios`
+    is log(coarse scale / fine scale).
     """
     n, d = fine.shape[:2]
     paired = covariates[:n]
@@ -94,7 +94,8 @@ def fit_two_levels(
     errors = curve.residuals(paired, fine) - controls[:n]
     freedom = n - 1 - paired.shape[1] - link.fitted_numbers / triangle(d)
 
-    # 4. See how far the noise of that fit lets it move toward the coarse one.
+    # 4. See how far the noise of that fit lets it move toward the coarse one. With no degrees of
+    # freedom the noise is unknown, and counts as 0, so that nothing moves.
     noise = vec(errors) / np.sqrt(freedom or np.inf)
     toward_coarse = curve.residuals(place[None], coarse_fit.curve.matrices(place[None]))[0]
     intercept = pull_on_intercept(curve.frames(place), toward_coarse, log_unit_ratios, noise)

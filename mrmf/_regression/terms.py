@@ -4,10 +4,13 @@ A *term* is a datum or a penalty. Either pulls one level's matrix Sigma toward a
 which is the datum or the penalty's reference. Whiten Sigma by S, as the paper's affine
 preconditioning does. The term's residual is then a scalar function phi of one matrix:
 
-    M = L^-1 Sigma L^-T,    residual = E phi(M) E'.
+    M = L^-1 Sigma L^-T,    residual = E phi(M) E' - bias I.
 
-A datum takes phi and its *frame* E from `Gamma`. A penalty has phi(m) = -log m and E = I, so that
-the squared norm of its residual is dist^2(Sigma, S).
+A datum takes phi, its *frame* E and its bias from `Gamma`. The frame turns the residual into the
+coordinates in which Gamma is given, and the bias is the mean that the residual has at the true
+Sigma. If Gamma is *ambient*, which means that it is the covariance of log_Sigma S itself, phi(m) is
+-m log m. Otherwise it is -log m. A penalty has phi(m) = -log m, E = I and no bias, so that the
+squared norm of its residual is dist^2(Sigma, S).
 """
 
 from collections.abc import Mapping, Sequence
@@ -44,7 +47,8 @@ class Terms:
         self.fixed = fixed
         self.free = sorted(set(cost.data_levels) - set(fixed))
 
-        # A fixed level's terms never change, so they are evaluated once and left out of the stack.
+        # What no point changes is evaluated once, and left out of the stack: `offsets` has the
+        # constant part of every datum's residual, and `constant` the fixed levels' penalties.
         all_data = _data_terms(cost)
         self.offsets = _constant_residuals(all_data, fixed, cost.gamma)
         self.constant = float(cost.penalty(fixed))
@@ -60,7 +64,8 @@ class Terms:
         self.scales = np.array([terms[i].factor for i in self.anchors])
         self._inverse_scales = np.array([terms[i].whitener for i in self.anchors])
 
-        # For each term, its level's place in a point. M = whitener @ point[slot] @ whitener'.
+        # For each term, its level's place in a point. Its whitener here is L^-1 @ scale, so that
+        # M = whitener @ point[slot] @ whitener'.
         self.slots = np.array([self.free.index(term.level) for term in terms])
         self.whiteners = np.array([term.whitener for term in terms]) @ self.scales[self.slots]
         self.frames = np.array([term.frame for term in terms])
@@ -174,7 +179,7 @@ def _constant_residuals(
 ) -> np.ndarray:
     """The part of each datum's residual, E phi(M) E' - bias I, that no point changes.
 
-    For a free level that is the bias. For a fixed level it is the whole residual.
+    For a free level that is -bias I. For a fixed level it is the whole residual.
     """
     residuals = -gamma.biases[:, None, None] * np.eye(gamma.dimension)
     for i, datum in enumerate(data):
