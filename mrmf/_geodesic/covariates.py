@@ -125,13 +125,16 @@ def _columns(x: Any, is_one_row: bool) -> tuple[list[Any], Names | None]:
     if isinstance(x, Mapping):
         return [np.atleast_1d(column) for column in x.values()], tuple(x)
     labels = axis_labels(x)[1]
-    if np.ndim(x) == 2 and len(set(labels)) < len(labels):
+    if len(set(labels)) < len(labels) and np.ndim(x) == 2:
         twice = {label for label in labels if labels.count(label) > 1}
         raise ValueError(f"x has the repeated {named('column', twice)}. Keep one of each.")
     if isinstance(frame := nw.from_native(x, eager_only=True, pass_through=True), nw.DataFrame):
         return [column.to_numpy() for column in frame.iter_columns()], labels
 
-    array = np.atleast_1d(np.asanyarray(x))
+    try:
+        array = np.atleast_1d(np.asanyarray(x))
+    except ValueError as error:
+        raise ValueError("x is ragged: its rows must all have one length.") from error
     if array.ndim > 2:
         raise ValueError(
             f"x has shape {array.shape}, but must be (rows,) or (rows, covariates). The matrices "

@@ -191,13 +191,11 @@ def _slope(
     """A line of the summary: how far the fit moves in a unit of this covariate, and its centre."""
     whitened = congruence(factor_pair(intercept)[1], slope)
     if covariates.are_dates[column]:
-        unit, place = "a day", np.datetime_as_string(centre, "m")
+        unit, place = "day", np.datetime_as_string(centre, "m")
     else:
-        unit, place = "a unit", f"{centre:.6g}"
-    distance = np.linalg.norm(whitened)
-    return (
-        f"a distance of {distance:.3g} in {unit} of {covariates.title(column)}, centred at {place}"
-    )
+        unit, place = "unit", f"{centre:.6g}"
+    distance, title = np.hypot.reduce(whitened.ravel(), initial=0), covariates.title(column)
+    return f"a distance of {distance:.3g} per {unit} of {title}, whose centre is {place}"
 
 
 def _numbers(function: Callable[[Any], Any], model: Model) -> np.ndarray:

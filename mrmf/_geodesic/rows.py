@@ -1,5 +1,6 @@
 """Read the arguments of a geodesic regression into rows that belong together."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ def read_rows(x: Any, hi: Any, lo: Any) -> PairedRows:
             f"row for each matrix of {longest}, and one column for each covariate."
         )
 
-    stack, of_x = _labels(given[longest], 2), _labels(x, getattr(x, "ndim", 1) - 1)
+    stack, of_x = _labels(given[longest], 2), _labels_of_covariates(x)
     values = covariates.values[_order(of_x, "x", stack, longest, count)]
     if coarse is not None:
         name, labels = ("lo", stack) if stack else ("x", of_x)
@@ -65,6 +66,16 @@ def _check_sizes(fine: np.ndarray, coarse: np.ndarray) -> None:
 def _labels(value: Any, item_axes: int) -> Names:
     """The labels along the first axis. There are none for a plain array or a default index."""
     return next(iter(stack_labels(value, item_axes)), ())
+
+
+def _labels_of_covariates(x: Any) -> Names:
+    """The labels of the rows of x. In a dict or a Dataset, the columns must agree on them."""
+    if not isinstance(x, Mapping):
+        return _labels(x, getattr(x, "ndim", 1) - 1)
+    distinct = {_labels(column, 0) for column in x.values()} - {()}
+    if len(distinct) > 1:
+        raise ValueError("The columns of x have different row labels. Join them in a data frame.")
+    return next(iter(distinct), ())
 
 
 def _order(labels: Names, name: str, wanted: Names, wanted_name: str, count: int) -> np.ndarray:

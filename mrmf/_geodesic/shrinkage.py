@@ -13,6 +13,8 @@ import numpy as np
 from .._base.linalg import TINY, symmetrize, unvec, vec
 
 _LARGEST_SHARE = 0.99  # so that a weight is finite
+# A smaller share would gain under 1%, and its reference may be too far away for floating point.
+_SMALLEST_SHARE = 0.01
 
 
 class Pull(NamedTuple):
@@ -82,6 +84,7 @@ def _share(variance: float, difference: np.ndarray, dimensions: int) -> float:
     the weight is k share / (1 - share). A difference in one dimension gets no share: it says so
     little of the bias that a pull could add a quarter to the squared error.
     """
-    if dimensions < 2 or variance <= 0:
+    square = np.sum(difference**2)
+    if dimensions < 2 or variance <= _SMALLEST_SHARE * square:
         return 0.0
-    return float(variance / max(np.sum(difference**2), variance / _LARGEST_SHARE))
+    return float(variance / max(square, variance / _LARGEST_SHARE))

@@ -100,6 +100,8 @@ def test_labelled_rows_and_outputs_are_paired_by_label():
     turned = data_array(LO).isel(trial=order, row=[2, 0, 1], column=[1, 2, 0])
     for arguments in [
         (x[::-1], tall(HI[:12]), turned),
+        (dict(x[::-1].items()), tall(HI[:12]), turned),
+        (x[::-1].to_xarray(), tall(HI[:12]), turned),
         (X[order], data_array(HI[:12]), turned),
         (x.iloc[order], tall(HI[:12]), LO[order]),
         (FRAME, HI[:12], tall(LO)),
@@ -135,6 +137,8 @@ def test_labels_that_cannot_be_paired_are_never_passed_over():
         ((DATES.where(np.arange(30) != 3), HI), r"x is NaN.* row 3\."),
         (([None, *DAYS[1:]], HI), r"x is NaN.* row 0\."),
         ((X[:12], HI[:12], LO), "x has 12 rows, but lo has 30"),
+        (([[1, 2], [3]] * 15, HI), "x is ragged"),
+        (({"a": FRAME.heat[::-1], "b": FRAME.wind.set_axis(TRIALS)}, HI), "different row labels"),
         ((X.T, HI), "x has 2 rows, but hi has 30"),
         ((X[:2], HI[:2]), "too few matrices: 2, .* at least 3"),
         ((X, HI, LO[:12]), "swapped"),

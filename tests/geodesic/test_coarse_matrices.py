@@ -42,6 +42,15 @@ def test_a_biased_instrument_helps_as_much_with_mixed_channels_or_other_units(rn
         assert error_ratio(partial(sandwich, change), bias=0.5) < 1.15 * plain
 
 
+def test_nearly_dependent_outputs_in_either_level_do_no_harm(rng):
+    x, hi, lo, truth = series(rng, rows=120)
+    mixing = np.array([[1, 1, 0], [1, 1 + 1e-6, 0], [0, 0, 1]])
+    alone = spd.distance(geodesic_regression(x[:PAIRED], hi[:PAIRED]).predict(x), truth)
+    for of_fine, of_coarse in (mixing, np.eye(3)), (np.eye(3), mixing):
+        fit = geodesic_regression(x, sandwich(of_fine, hi[:PAIRED]), sandwich(of_coarse, lo))
+        assert spd.distance(fit.predict(x), sandwich(of_fine, truth)).mean() < alone.mean()
+
+
 def test_the_overall_scale_of_the_coarse_matrices_has_no_say(rng):
     x, hi, lo, _ = series(rng)
     first, second = (geodesic_regression(x, hi[:PAIRED], k * lo).predict(x) for k in (1, 1e-12))
