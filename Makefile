@@ -4,9 +4,9 @@ BIN := $(VENV)/bin
 RESULTS := docs/results
 STUDIES := penalty_selection gaussian_example sqg_metric_learning sqg_resolution solver_agreement \
 	solver_comparison headline matrices accuracy error_bars tails robustness allocation ablation \
-	reference_weights field_example screening geometries
+	reference_weights field_example screening geometries trends
 BENCHMARKS := benchmark_solver benchmark_noise benchmark_estimate benchmark_lazy benchmark_sample \
-	benchmark_spd
+	benchmark_spd benchmark_trends
 
 .PHONY: demo test lint pytest test-lowest experiments benchmarks lessons docs
 

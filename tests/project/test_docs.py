@@ -135,7 +135,7 @@ def test_the_headline_table_is_the_measured_one(page):
     rows = [line.strip("| ").split(" | ") for line in table.partition("\n\n")[0].splitlines()[2:]]
     assert [row[0].lower() for row in rows] == list(measured.index.unique("problem"))
     for problem, *cells in rows:
-        own = measured.loc[problem.lower()].loc[["mrmf", "Anderson", "low-fidelity"]]
-        expected = np.minimum([*own["Frobenius ratio"], *own["intrinsic ratio"]], 100)
+        ratios = measured.loc[problem.lower()].loc[["mrmf", "Anderson", "low-fidelity"]]
+        expected = np.minimum([*ratios["Frobenius ratio"], *ratios["intrinsic ratio"]], 100)
         shown = [float(cell.strip("*").removeprefix("over ")) for cell in cells]
         assert shown == pytest.approx(expected, abs=0.0051, rel=0.01)

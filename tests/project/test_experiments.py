@@ -166,8 +166,8 @@ def test_accuracy(run, tmp_path):
     assert ratios.loc["mrmf", "heat"] < 0.5
     wide = pd.read_csv(tmp_path / "accuracy_wide.csv").set_index("method")["Frobenius ratio"]
     assert wide["mrmf"] < min(wide["Anderson"], 0.5)
-    ours, alone = pd.read_csv(tmp_path / "accuracy_three_models.csv")["intrinsic error"]
-    assert ours < alone
+    of_mrmf, alone = pd.read_csv(tmp_path / "accuracy_three_models.csv")["intrinsic error"]
+    assert of_mrmf < alone
 
 
 def test_headline(run):
@@ -236,9 +236,9 @@ def test_screening(run):
 
 
 def test_field_example(run):
-    ours, *others = run("field_example", figures=1)["mean"]
+    of_mrmf, *others = run("field_example", figures=1)["mean"]
     assert len(others) == 2
-    assert ours < 0.5 * min(others)
+    assert of_mrmf < 0.5 * min(others)
 
 
 def test_andersons_estimator_maximises_the_likelihood(rng):
@@ -295,6 +295,16 @@ def test_the_benchmark_times_the_real_rival_and_keeps_the_two_apart(monkeypatch)
     monkeypatch.setattr(common, "timed", lambda call, _: (seconds[call.func], None))
     row = benchmark_estimate.measure(4, 12, 100, 1)
     assert_allclose([row["ours ms"], row["lemf ms"], row["ratio"]], [2, 5, 0.4])
+
+
+def test_trends(run):
+    (row,) = run("trends", figures=1).to_dict("records")
+    assert row["trend, mrmf"] < 0.5 < row["trend, logarithms"] < 2
+    assert row["coverage, mrmf"] > 0.8 > row["width over good alone"]
+
+
+def test_benchmark_trends(run):
+    assert (run("benchmark_trends")["memory in stacks"] > 1).all()
 
 
 def test_benchmark_spd(run, tmp_path):

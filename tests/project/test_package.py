@@ -39,11 +39,11 @@ def test_the_demo_runs_from_a_built_wheel(tmp_path):
     assert "MRMFWarning" not in demo.stderr
     number = r" +([\d.,]+)"
     rows = re.findall(f"{number * 3} to{number * 2}$", demo.stdout, re.MULTILINE)
-    truth, ours, low, high, _ = np.char.replace(rows, ",", "").astype(float).T
+    truth, estimated, low, high, _ = np.char.replace(rows, ",", "").astype(float).T
     exact = mrmf.datasets.plume().covariance
     expected = [exact[528, 528] ** 0.5, np.linalg.eigvalsh(exact)[-1], exact.trace()]
     assert truth[[0, 3, 4]] == pytest.approx(expected, rel=0.005)
-    assert ((low < ours) & (ours < high)).all()
+    assert ((low < estimated) & (estimated < high)).all()
     assert int(re.findall(r"Of those 1,024,\s(\d+)% hold", demo.stdout)[0]) in range(80, 100)
     error, plain = map(int, re.findall(r"(\d+)% +(\d+)%", demo.stdout)[0])
     assert error < 0.6 * plain
