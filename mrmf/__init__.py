@@ -22,7 +22,7 @@ from ._regression import NoiseModel, Regression
 from ._sampling import sample
 from ._solvers import CrossCheck, cross_check, race, solve
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Calibration",

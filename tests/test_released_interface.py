@@ -84,7 +84,15 @@ FOURTH_RELEASE = {
     "spd.from_tangent": lambda base, vectors: 0,
     "spd.to_tangent": lambda base, points: 0,
 }
-RELEASES = FIRST_RELEASE, SECOND_RELEASE, THIRD_RELEASE, FOURTH_RELEASE
+FIFTH_RELEASE = {
+    "datasets.regressions": lambda count, d=4, runs=20, condition=None, rng=None: 0,
+    "geodesic_regression": lambda x, hi, lo=None, solver="trust-regions": 0,
+    "GeodesicFit.interval": lambda self, function, probability=0.9: 0,
+    "GeodesicFit.predict": lambda self, x: 0,
+    "plot.trend": lambda fit, *, entries=None, covariate=0, probability=0.9, ax=None: 0,
+    "race": lambda problems, solvers, tolerance=1e-6, max_iterations=None: 0,
+}
+RELEASES = FIRST_RELEASE, SECOND_RELEASE, THIRD_RELEASE, FOURTH_RELEASE, FIFTH_RELEASE
 METHODS = (
     "mrmf high-fidelity low-fidelity emf emf-truncated lemf blue-euclidean blue-log-euclidean "
     "blue-log-cholesky"
@@ -101,6 +109,10 @@ ATTRIBUTES = {
     "check": "trust_regions square_root distance agree",
     "plan": "sizes order cost budget gain criterion accuracy",
     "example": "models costs parameters mean covariance",
+    "race": "evaluations seconds traces",
+    "trace": "solver point status message history evaluations preconditioner_calls error",
+    "trend": "intercept slopes centre r_squared gain status message converged problem "
+    "initial_point",
 }
 EXAMPLE = mrmf.datasets.gaussian(3, 0.001)
 
@@ -122,7 +134,11 @@ def test_results_keep_their_types_and_attributes():
     calibration = mrmf.calibrate(
         *EXAMPLE.draw((2000, 2000), 0), sizes=(20, 200), rng=0, penalties=[1], trials=2
     )
+    race = mrmf.race(mrmf.datasets.regressions(1, rng=0), {"ours": "trust-regions"})
     results = {
+        "race": (race, mrmf.Race),
+        "trace": (race.traces["ours"][0], mrmf.Trace),
+        "trend": (mrmf.geodesic_regression(None, fit.covariances), mrmf.GeodesicFit),
         "fit": (fit, mrmf.Fit),
         "iterate": (fit.history[0], tuple),
         "regression": (fit.regression, mrmf.Regression),
