@@ -29,17 +29,18 @@ plugins:
             show_bases: false
 nav:
   - index.md
-  - data.md
-  - error_bars.md
-  - workflow.md
-  - recipes.md
-  - simulators.md
-  - matrices.md
-  - choosing.md
-  - mathematics.md
-  - limits.md
-  - results.md
-  - paper.md
+  - From runs:
+      - data.md
+      - error_bars.md
+      - workflow.md
+      - simulators.md
+      - recipes.md
+      - results.md
+  - From covariance matrices:
+      - matrices.md
+      - choosing.md
+      - paper.md
+  - trends.md
   - solvers.md
   - The course:
       - lessons/1_geometry.md
@@ -51,6 +52,9 @@ nav:
       - lessons/7_rotations.md
       - lessons/8_downstream.md
       - lessons/9_the_default.md
-  - api.md
-  - upgrading.md
-  - contributing.md
+  - Reference:
+      - limits.md
+      - mathematics.md
+      - api.md
+      - upgrading.md
+      - contributing.md
