@@ -70,6 +70,20 @@ def combine(
     MRMFWarning
         If the matrices of one level contradict each other, or the solver does not converge.
 
+    Notes
+    -----
+    **Groups.** Their order does not affect the result. Groups that have the same levels are pooled.
+    ``fit.regression`` holds the pooled matrices, so its groups can differ from the ones that you
+    gave.
+
+    **Contradictions.** Each matrix is tested against the others of its level. The test catches a
+    different order of outputs, a weekly covariance among daily ones, or a correlation matrix. A
+    level with only one matrix cannot be tested.
+
+    **Labels.** The first labelled matrix sets the order of the outputs. Plain arrays must be in
+    that order too. A matrix whose labels differ from the first one's is read by position, with a
+    warning. `Regression`, `NoiseModel` and `spd` follow the same rules.
+
     References
     ----------
     Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on

@@ -54,6 +54,17 @@ class Regression:
     names : tuple or None
         The order of the outputs, if any matrix had labels. Labelled matrices are matched by them.
 
+    Notes
+    -----
+    **Fixed levels.** Fixing the coarse level makes the solve much faster if there are many outputs
+    and fewer than about five runs for each.
+
+    **An extra cost.** If autograd cannot differentiate `extra_cost` twice, it is refused at once.
+    The error bars treat an extra cost as a prior, just as they treat a penalty.
+
+    **Checking a gradient.** pymanopt 2.2's ``check_gradient`` crashes on recent NumPy, for any
+    manifold. Compare with a regression that has ``derivatives="autograd"`` instead.
+
     References
     ----------
     Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
