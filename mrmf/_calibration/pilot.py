@@ -77,6 +77,11 @@ def calibrate(
     MRMFWarning
         If the pilot is small for the job, or has runs that `estimate` would warn of.
 
+    Notes
+    -----
+    With ``fix_coarse=False``, each coarse level is estimated too. A penalty pulls it toward its
+    pooled covariance, which is the sample covariance of all its runs.
+
     References
     ----------
     Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
