@@ -44,6 +44,16 @@ def race(
     MRMFWarning
         Once for each solver that crashes. Those runs count as failures, and the race goes on.
 
+    Notes
+    -----
+    `max_iterations` counts accepted steps, so it cannot stop a function that never calls the
+    callback.
+
+    pymanopt's optimisers have no callback. Each new point at which one asks for the gradient counts
+    as a step. For ``NelderMead`` and ``ParticleSwarm``, each new best point counts instead.
+
+    A run in which a level collapsed is ignored when the least cost is found.
+
     Examples
     --------
     >>> import mrmf

@@ -63,6 +63,17 @@ def solve(
         than the data and the penalty account for. Also if a variance is ten times larger or smaller
         than where the noise model was learnt.
 
+    Notes
+    -----
+    If the solver stalls or runs out of steps, the fit holds the point with the least cost that it
+    accepted. After a collapse, the fit holds the collapsed point.
+
+    If you gave `initial`, or the regression has an ``extra_cost``, the final point is also checked
+    for being a maximum or a saddle. If it is one, the status is `Status.STALLED`.
+
+    A far minimum goes unnoticed in two cases. One is a regression with an ``extra_cost``. The other
+    is a noise model whose own mean, in ``noise.means``, has an equally small variance.
+
     References
     ----------
     Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via Regression on
