@@ -15,7 +15,7 @@ from scipy.special import exprel, ndtri, stdtrit
 from .._base.linalg import congruence, transpose, unvec, vec
 from .._base.messages import warn
 from .curve import Curve, design_matrix
-from .steps import Unpenalised
+from .steps import UnpenalisedFit
 
 _ACCURACY = 0.01  # of a draw, beside which the chance of drawing it matters far more
 _MOST_LEVERAGE = 0.999  # above it the fit passes through the row, whose residual is then rounding
@@ -26,7 +26,11 @@ class WildBootstrap:
     """The draws of one fit. Their seeds are fixed, so an interval is the same each time."""
 
     def __init__(
-        self, covariates: np.ndarray, effective_rows: float, unpenalised: Unpenalised, curve: Curve
+        self,
+        covariates: np.ndarray,
+        effective_rows: float,
+        unpenalised: UnpenalisedFit,
+        curve: Curve,
     ) -> None:
         self._unpenalised, self._curve = unpenalised, curve
         self._place = covariates[: len(unpenalised.errors)].mean(axis=0)

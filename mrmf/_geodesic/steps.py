@@ -24,7 +24,7 @@ class Solution(NamedTuple):
     trace: Trace
 
 
-class Unpenalised(NamedTuple):
+class UnpenalisedFit(NamedTuple):
     """The fit before any penalty, which the error bars resample."""
 
     curve: Curve
@@ -53,11 +53,11 @@ def least_squares(
 
 def fit_one_level(
     covariates: np.ndarray, fine: np.ndarray, solver: Solver
-) -> tuple[list[Solution], Unpenalised]:
+) -> tuple[list[Solution], UnpenalisedFit]:
     """Least squares on the fine matrices alone."""
     solution = least_squares(covariates, fine, solver)
     errors = solution.curve.residuals(covariates, fine)
-    return [solution], Unpenalised(solution.curve, errors, len(fine) - 1 - covariates.shape[1])
+    return [solution], UnpenalisedFit(solution.curve, errors, len(fine) - 1 - covariates.shape[1])
 
 
 def fit_two_levels(
@@ -66,7 +66,7 @@ def fit_two_levels(
     coarse: np.ndarray,
     log_unit_ratios: np.ndarray,
     solver: Solver,
-) -> tuple[list[Solution], Unpenalised]:
+) -> tuple[list[Solution], UnpenalisedFit]:
     """Fit with coarse matrices. The list has every solution on the way, and the answer last.
 
     Each level's outputs have been divided by their own scales. For each output, `log_unit_ratios`
@@ -115,7 +115,7 @@ def fit_two_levels(
     slope_steps = slopes.share * (slopes.reference - curve.slopes)
     start = curve.moved(np.concatenate([[intercept_step], slope_steps]), place)
     solutions = [coarse_fit, fine_fit, controlled_fit, _solve(cost, start, solver)]
-    return solutions, Unpenalised(curve, errors, freedom, link.gain, controls, coarse_slopes)
+    return solutions, UnpenalisedFit(curve, errors, freedom, link.gain, controls, coarse_slopes)
 
 
 def _solve(cost: GeodesicCost, start: Curve, solver: Solver = "trust-regions") -> Solution:

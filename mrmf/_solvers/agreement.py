@@ -43,8 +43,9 @@ class CrossCheck:
 def cross_check(regression: Regression, *, tolerance: float = 1e-5) -> CrossCheck:
     """Solve with trust-regions and with the square-root solver, and compare.
 
-    To check an estimate, pass ``fit.regression``. In the affine-invariant geometry the two share
-    no derivative of the cost.
+    To check an estimate, pass ``fit.regression``. The two share no derivative of the cost, as long
+    as trust-regions uses the hand-derived ones. It does in the affine-invariant geometry, unless
+    the regression has an `extra_cost` or asks for autograd.
 
     Parameters
     ----------
