@@ -114,7 +114,7 @@ class _LinearisedFit:
         self._by_tangent = (exprel(h) + exprel(-h)) / 2  # sinh(h) / h, in a form that is safe at 0
 
     def draws(self, residuals: np.ndarray, count: int) -> np.ndarray:
-        """(J'J)^-1 J' times the multiplied residuals, for each draw."""
+        """Fit the randomly multiplied residuals e, which gives (J'J)^-1 J' e for each draw."""
         design = design_matrix(self._covariates)
         leverages = np.minimum(np.sum(np.linalg.qr(design)[0] ** 2, axis=1), _MOST_LEVERAGE)
         errors = residuals / (1 - leverages)[:, None, None]  # as if each row had been left out
@@ -134,8 +134,10 @@ class _LinearisedFit:
         return np.tensordot((left * sizes)[:, :rank], solved, 1)
 
     def _solve(self, target: np.ndarray, inverse_gram: np.ndarray) -> np.ndarray:
-        """(J'J)^-1 times a vectorised step, by conjugate gradients. On a flat manifold the inverse
-        Gram matrix of the design would do it, so that is the preconditioner."""
+        """Solve the normal equations J'J step = target, by conjugate gradients.
+
+        On a flat manifold the design's inverse Gram matrix would solve them, so it preconditions.
+        """
         rows, shape = len(inverse_gram), (len(target), len(target))
 
         def normal_product(flat: np.ndarray) -> np.ndarray:
@@ -161,7 +163,7 @@ class _LinearisedFit:
         return unvec(solution.reshape(rows, -1))
 
     def _adjoint(self, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """J' times each row's change in its basis V: the parts for the intercept and for W."""
+        """Apply J' to each row's change in its basis V, giving parts for the intercept and W."""
         return (
             congruence(self._vectors, self._by_intercept * changes),
             congruence(self._vectors, self._by_tangent * changes),

@@ -40,7 +40,7 @@ class GeodesicCost(NamedTuple):
     reference_slopes: np.ndarray | float = 0.0  # of shape (p, d, d)
 
     def exponents(self, coefficients: np.ndarray) -> np.ndarray:
-        """-B_0 / 2, followed by -W_i / 2 for each row, from the stack B_0, ..., B_p."""
+        """The exponents in T, from the stack B_0, ..., B_p: -B_0 / 2, and then each -W_i / 2."""
         tangents = np.tensordot(self.covariates, coefficients[1:], 1)
         return -np.concatenate([coefficients[:1], tangents]) / 2
 

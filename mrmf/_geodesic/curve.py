@@ -20,15 +20,15 @@ class Curve(NamedTuple):
     slopes: np.ndarray  # B, of shape (p, d, d)
 
     def tangents(self, covariates: np.ndarray) -> np.ndarray:
-        """W, for each row of covariates."""
+        """The whitened tangent W from the intercept to the fit, for each row of covariates."""
         return np.tensordot(covariates, self.slopes, 1)
 
     def frames(self, covariates: np.ndarray) -> np.ndarray:
-        """A exp(W / 2), for each row of covariates."""
+        """The frame A exp(W / 2), for each row of covariates."""
         return self.frame @ apply(np.exp, self.tangents(covariates) / 2)
 
     def matrices(self, covariates: np.ndarray) -> np.ndarray:
-        """A exp(W) A', for each row of covariates."""
+        """The fitted matrix A exp(W) A', for each row of covariates."""
         frames = self.frames(covariates)
         return symmetrize(frames @ transpose(frames))
 

@@ -135,7 +135,7 @@ def _warn_of_extrapolation(paired: np.ndarray) -> None:
 
 
 def _failure(trace: Trace) -> str:
-    """What to say of a run that did not converge."""
+    """The message for a run that did not converge."""
     steps = len(trace.history) - 1
     cure = _TOO_WIDE if trace.solver == "trust-regions" else "Use solver='trust-regions'."
     return f"The fit did not converge: the solver stopped after {steps} steps. {cure}"

@@ -31,21 +31,21 @@ class MatrixFunction(ABC):
     @property
     @abstractmethod
     def eigenvalues(self) -> np.ndarray:
-        """m."""
+        """The eigenvalues m of each matrix M."""
 
     @property
     @abstractmethod
     def differences(self) -> np.ndarray:
-        """f[m_a, m_b]."""
+        """The divided difference f[m_a, m_b], for each pair of eigenvalues."""
 
     @property
     @abstractmethod
     def curvatures(self) -> np.ndarray:
-        """f''(m)."""
+        """The second derivative f''(m), at each eigenvalue."""
 
     @property
     def gaps(self) -> np.ndarray:
-        """logs_a - logs_b."""
+        """The difference logs_a - logs_b, for each pair of eigenvalues."""
         return self.logs[:, :, None] - self.logs[:, None, :]
 
     def into_basis(self, matrices: np.ndarray) -> np.ndarray:
@@ -72,7 +72,10 @@ class MatrixFunction(ABC):
 
     @cached_property
     def _second_differences(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Whether m_a is close to m_c; 1 / (m_a - m_c), or 0 if it is; and f[m_a, m_a, m_c]."""
+        """The three factors of the second derivative, for each pair of eigenvalues.
+
+        They are: whether m_a is close to m_c; 1 / (m_a - m_c), or 0 if it is; and f[m_a, m_a, m_c].
+        """
         is_close = np.abs(self.gaps) < _CLOSE
         m = self.eigenvalues[:, :, None]
         reciprocals = 1 / np.where(is_close, np.inf, m - transpose(m))
@@ -82,7 +85,7 @@ class MatrixFunction(ABC):
 
 
 class Logarithm(MatrixFunction):
-    """log(M), for M = V diag(exp(logs)) V'."""
+    """The matrix logarithm of M = V diag(exp(logs)) V'."""
 
     @cached_property
     def value(self) -> np.ndarray:
@@ -102,7 +105,7 @@ class Logarithm(MatrixFunction):
 
 
 class Exponential(MatrixFunction):
-    """exp(M), for M = V diag(logs) V'."""
+    """The matrix exponential of M = V diag(logs) V'."""
 
     @cached_property
     def value(self) -> np.ndarray:
