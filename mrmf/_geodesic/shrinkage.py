@@ -74,7 +74,8 @@ def pull_on_slopes(
     remaining_variance = total_variance - np.vdot(along @ inverse_gram, along)
 
     share = _share(remaining_variance, fine - reference, vec(fine).size - 1)
-    return Pull(reference, share, share / (1 - share) / np.mean(inverse_gram.diagonal()))
+    precision = float(1 / np.mean(inverse_gram.diagonal()))
+    return Pull(reference, share, share / (1 - share) * precision)
 
 
 def _share(variance: float, difference: np.ndarray, dimensions: int) -> float:
