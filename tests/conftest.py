@@ -22,6 +22,12 @@ def rng():
     return np.random.default_rng(0)
 
 
+@pytest.fixture
+def fewer_draws(monkeypatch):
+    """For tests of coverage, which Weibull's quantiles keep for any number of draws."""
+    monkeypatch.setattr("mrmf._base.percentiles.DRAWS", 40)
+
+
 @pytest.fixture(scope="module")
 def few_draws():
     """For modules that ask for the error bars of hundreds of fits."""

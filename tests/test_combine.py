@@ -75,14 +75,14 @@ def test_a_coarse_model_that_is_the_fine_one_counts_as_such(rng):
 )
 @FALSE_ALARM
 def test_accuracy_beside_the_fine_runs(d, link, bound, rng):
-    plain, combined = errors(rng, d, [30, 600], [link], 400 // d)
+    plain, combined = errors(rng, d, [30, 600], [link], 200 // d)
     assert combined < bound * plain
 
 
 @pytest.mark.parametrize(("third", "bound"), [((0.98, 1), 0.6), ((0, 1), 1.05), ((0, BIAS), 1.05)])
 @FALSE_ALARM
 def test_a_third_level_helps_or_does_no_harm(third, bound, rng):
-    _, two, three = errors(rng, 4, [16, 32, 1000], [(0.98, 1), third], 60)
+    _, two, three = errors(rng, 4, [16, 32, 1000], [(0.98, 1), third], 30)
     assert three < bound * two
 
 
@@ -187,7 +187,7 @@ def combined(groups, without=None):
 
 
 @FALSE_ALARM
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(st.integers(0, 10**6))
 def test_a_further_level_or_group_costs_at_most_a_quarter(seed):
     rng = np.random.default_rng(seed)

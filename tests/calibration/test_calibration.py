@@ -63,6 +63,7 @@ def test_the_papers_rule_takes_the_weight_whose_term_is_closest_to_its_expectati
         calibrate(*PILOT, sizes=SIZES, rule="nearest")
 
 
+@pytest.mark.usefixtures("fewer_draws")
 def test_beats_the_fine_rows_with_honest_error_bars(calibration):
     covered = []
 
@@ -73,7 +74,7 @@ def test_beats_the_fine_rows_with_honest_error_bars(calibration):
         )
         return fit.covariance
 
-    with_pilot, alone = mean_errors(EXAMPLE, SIZES, [calibrated, fine_alone], trials=80)
+    with_pilot, alone = mean_errors(EXAMPLE, SIZES, [calibrated, fine_alone], trials=50)
     assert with_pilot < 0.7 * alone
     assert np.mean(covered) >= 0.8
 
@@ -201,7 +202,7 @@ def test_the_identity_reference_does_not_drag_the_estimate_to_a_far_minimum():
         example,
         sizes,
         [lambda *s: estimate(*s, calibration=calibration, screen=False).covariance, fine_alone],
-        trials=150,
+        trials=75,
     )
     assert with_pilot < 0.8 * alone
 

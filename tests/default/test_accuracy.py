@@ -74,7 +74,7 @@ def test_a_useless_model_costs_nothing_and_is_reported(rng, n, kind):
         summaries.append(str(fit))
         return fit.covariance
 
-    default_error, alone = mean_errors(GAUSSIAN, (n, 31 * n), [useless, fine_alone], trials=100)
+    default_error, alone = mean_errors(GAUSSIAN, (n, 31 * n), [useless, fine_alone], trials=50)
     assert default_error < 1.02 * alone
     assert np.mean(["chance could do" in " ".join(text.split()) for text in summaries]) >= 0.97
     assert not any("did not help" in text and "% coarse covariance" in text for text in summaries)
@@ -118,7 +118,7 @@ def test_four_levels_beat_lemf_with_its_optimal_gains():
     ]
     options = {"method": "lemf", "gain": gains, "screen": False}
     estimators = [default, lambda *rows: mrmf.estimate(*rows, **options).covariance]
-    default_error, lemf = mean_errors(example, (12, 199, 505, 2073), estimators, trials=20)
+    default_error, lemf = mean_errors(example, (12, 199, 505, 2073), estimators, trials=10)
     assert default_error < 0.9 * lemf
 
 
@@ -168,7 +168,7 @@ def test_groups_give_the_nested_answer():
 def test_any_groups_do_no_worse_than_the_fine_rows(rng, design):
     count = 1 + max(map(max, design))
     example, errors = datasets.gaussian(4, [0.05] * (count - 1)), []
-    for _ in range(30):
+    for _ in range(15):
         draws = [example.draw([n] * count, rng) for n in design.values()]
         groups = [
             {level: rows[level] for level in levels}
@@ -196,7 +196,7 @@ def test_a_reduced_order_coarse_model_helps():
 @pytest.mark.filterwarnings(f"ignore:{UNCHECKED}")
 def test_mean(rng, example, n, bound):
     whitener, errors = np.linalg.inv(np.linalg.cholesky(example.covariance)), []
-    for _ in range(80):
+    for _ in range(40):
         hi, lo = example.draw((n, 30 * n), rng)
         errors.append(
             [

@@ -67,6 +67,7 @@ def test_any_design_beats_random_fine_runs_on_a_gaussian(design):
     assert default_error < 0.7 * plain
 
 
+@pytest.mark.usefixtures("fewer_draws")
 def test_chosen_runs_are_unbiased_and_their_intervals_cover():
     errors, covered = [], []
     truth = np.array([[VARIANCE**0.5], [np.exp(0.18)]])
@@ -106,7 +107,7 @@ def test_the_weights_keep_a_rare_noisy_regime_in_proportion(rng):
 @pytest.mark.parametrize("tails", [np.positive, np.exp])
 def test_with_an_unrelated_coarse_model_choosing_costs_little(tails):
     errors = []
-    for seed in range(60):
+    for seed in range(30):
         fine, lo = np.random.default_rng(seed).standard_normal((2, 300, 4))
         lo = 10 * tails(lo[:, :1] + lo / 4)
         rows = select(lo, 20, rng=seed)

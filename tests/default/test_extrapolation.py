@@ -122,6 +122,7 @@ def showers(rng, count):
     return np.maximum(z - 0.85, 0) ** 1.5, np.maximum(0.97 * z + 0.24 * noise - 0.85, 0) ** 1.5
 
 
+@pytest.mark.usefixtures("fewer_draws")
 def test_places_that_the_rain_missed_in_the_fine_runs_get_wider_intervals(rng):
     (hi, lo), held = showers(rng, 18_000), []
     for rows in rng.permutation(18_000).reshape(30, -1):
@@ -150,6 +151,7 @@ def test_a_limit_that_holds_back_much_is_warned_of_with_both_outcomes(rng):
 
 
 @pytest.mark.parametrize("problem", [hard_problems.arrival_curves, hard_problems.yielding_frame])
+@pytest.mark.usefixtures("fewer_draws")
 def test_intervals_that_cover_too_seldom_do_not_miss_in_silence(rng, problem):
     (hi, lo), misses = problem(rng, 30_000), []
     for rows in rng.permutation(30_000).reshape(30, -1):
@@ -163,6 +165,7 @@ def test_intervals_that_cover_too_seldom_do_not_miss_in_silence(rng, problem):
 
 
 @pytest.mark.filterwarnings(f"ignore:{DOUBTFUL_ERROR_BARS}")
+@pytest.mark.usefixtures("fewer_draws")
 def test_the_intervals_allow_for_a_frame_that_goes_on_yielding(rng):
     (hi, lo), held = hard_problems.yielding_frame(rng, 60_000, strength=1.4), []
     for rows in rng.permutation(60_000).reshape(60, -1):

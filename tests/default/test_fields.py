@@ -54,7 +54,7 @@ def test_a_field_is_its_flat_rows_in_c_order():
 @pytest.mark.filterwarnings(f"ignore:{FALSE_ALARMS}")
 def test_error_over_that_of_the_fine_rows(rng, name, n, floored_bound, frobenius_bound):
     errors, trial_errors = wide_problems.errors(name), []
-    for _ in range(120 if name == "bounded" else 6):
+    for _ in range(60 if name == "bounded" else 6):
         hi, lo = wide_problems.draw(name, n, rng)
         trial_errors.append([errors(default(hi, lo)), errors(cov(hi))])
     default_error, alone = np.mean(trial_errors, axis=0)

@@ -23,11 +23,6 @@ def mean_and_std(fit):
     return np.append(fit.mean, fit.std)
 
 
-@pytest.fixture
-def fewer_draws(monkeypatch):
-    monkeypatch.setattr("mrmf._base.percentiles.DRAWS", 40)
-
-
 @pytest.mark.parametrize(
     ("example", "sizes"),
     [
@@ -38,7 +33,9 @@ def fewer_draws(monkeypatch):
         (datasets.heat((64, 16)), (40, 1240)),
     ],
 )
-def test_the_error_bars_are_honest(rng, example, sizes):
+def test_the_error_bars_are_honest(rng, example, sizes, request):
+    if len(example.mean) > 1:  # many entries average out the noise of few draws
+        request.getfixturevalue("fewer_draws")
     trials = 120 if len(example.mean) == 1 else 30  # a trial tests every entry
     fits = [mrmf.estimate(*example.draw(sizes, rng), screen=False) for _ in range(trials)]
     distances = np.sqrt([error(example.covariance, fit.covariance) for fit in fits])
@@ -52,6 +49,7 @@ def test_the_error_bars_are_honest(rng, example, sizes):
     assert 0.8 <= np.mean((low <= truth) & (truth <= high)) <= 0.99
 
 
+@pytest.mark.usefixtures("fewer_draws")
 def test_the_readmes_field_is_covered(fewer_draws):
     example, held = datasets.plume(), []
     truth = np.append(example.mean, np.sqrt(example.covariance.diagonal()))

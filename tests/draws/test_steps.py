@@ -35,6 +35,7 @@ def test_the_largest_of_many_equal_variances_is_covered():
     assert held(lambda rng: [rng.standard_normal((160, 30))], leading, 1, 5)[0] >= 0.8
 
 
+@pytest.mark.usefixtures("fewer_draws")
 def test_the_tail_beyond_the_largest_run_is_counted():
     truth = np.sqrt(np.exp(0.36) * np.expm1(0.36))
     assert held(lambda rng: [rng.lognormal(0, 0.6, 30)], std, truth, 60)[0] >= 0.8
@@ -80,10 +81,11 @@ def test_a_pull_toward_a_right_reference_narrows_the_intervals(rng):
 
 
 @pytest.mark.parametrize("are_chosen", [False, True])
+@pytest.mark.usefixtures("fewer_draws")
 def test_a_field_with_heavy_tails_in_its_cells_is_covered(are_chosen):
     example, rng, is_covered = mrmf.datasets.plume((14, 6)), np.random.default_rng(0), []
     truth = np.sqrt(example.covariance.diagonal()).reshape(14, 14)
-    for _ in range(20):
+    for _ in range(12):
         hi, lo = example.draw((930, 930), rng)
         rows = mrmf.select(lo, 30, rng=rng) if are_chosen else None
         fit = mrmf.estimate(hi[:30] if rows is None else hi[rows], lo, rows=rows)

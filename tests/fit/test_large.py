@@ -68,6 +68,7 @@ def test_progress_bars_go_only_to_a_terminal(is_terminal, monkeypatch):
     assert shown == [is_terminal] * 4
 
 
+@pytest.mark.usefixtures("fewer_draws")
 def test_draws_that_are_too_large_to_keep_give_the_same_interval_in_little_memory(monkeypatch):
     hi, lo = mrmf.datasets.plume((160, 16)).draw((40, 400), 0)
     monkeypatch.setattr("mrmf._fit.intervals._KEPT_BYTES", 0)
@@ -77,5 +78,5 @@ def test_draws_that_are_too_large_to_keep_give_the_same_interval_in_little_memor
     tracemalloc.stop()
     assert peak < 20 * (hi.nbytes + lo.nbytes)
     anew = mrmf.estimate(HI, LO).interval(lambda f: f.mean)
-    monkeypatch.undo()
+    monkeypatch.setattr("mrmf._fit.intervals._KEPT_BYTES", 2**27)
     assert_array_equal(anew, mrmf.estimate(HI, LO).interval(lambda f: f.mean))

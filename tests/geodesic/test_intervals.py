@@ -39,6 +39,7 @@ def test_the_linearised_fit_of_a_steep_trend_is_the_exact_one(rng):
     assert gaps.max() < 0.03 * spd.distance(curve.matrices(z), exact).mean()
 
 
+@pytest.mark.usefixtures("fewer_draws")
 def test_coarse_matrices_narrow_an_interval_that_still_covers():
     covered, widths = [], []
     for seed in range(8):

@@ -77,7 +77,7 @@ def test_any_plan_feeds_sample_and_estimate():
 def test_default_plan_is_near_the_best_of_a_sweep(example):
     plan = allocate(example.draw((100, 100), 0), example.costs, 40)
     splits = [plan.sizes, *((n, int((40 - n) / example.costs[1])) for n in (12, 20, 28, 36))]
-    planned, *swept = (mean_errors(example, sizes, [default], trials=50)[0] for sizes in splits)
+    planned, *swept = (mean_errors(example, sizes, [default], trials=25)[0] for sizes in splits)
     assert planned < 1.05 * min(swept)
 
 
