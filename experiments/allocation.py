@@ -44,7 +44,7 @@ def error(name: str, budget: int, split: int | str, trials: int) -> common.Row:
 def main() -> None:
     options = common.parser(__doc__).parse_args()
     budgets, trials, shares = (
-        ((30,), 20, (0.2, 1))
+        ((30,), 10, (0.2, 1))
         if options.quick
         else ((30, 120), 250, (0.2, 0.3, 0.45, 0.6, 0.75, 0.85, 0.9, 0.95, 0.98, 1))
     )

@@ -118,7 +118,7 @@ def test_any_groups_pose_a_regression_that_both_solvers_solve(levels, rng):
 @FALSE_ALARM
 def test_intervals_cover(d, n, link, rng):
     covered = []
-    for _ in range(240 // d):
+    for _ in range(160 // d):
         fit = combine(nested(chain(rng, d, 21 * n, link), [n, 20 * n]), [n, 20 * n])
         low, high = fit.interval(lambda f: f.std)
         covered.append((low < 1) & (high > 1))

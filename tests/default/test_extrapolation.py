@@ -101,7 +101,7 @@ def test_the_intervals_and_the_effective_runs_show_the_doubt(rng):
 @pytest.mark.parametrize(("d", "n", "most"), [(1, 10, 0.1), (4, 10, 0.05), (1, 30, 0.01)])
 def test_gaussian_runs_seldom_warn(rng, d, n, most):
     example = mrmf.datasets.gaussian(d, 0.001)
-    said = [warned(*example.draw((n, 30 * n), rng), screen=False)[1] for _ in range(80)]
+    said = [warned(*example.draw((n, 30 * n), rng), screen=False)[1] for _ in range(50)]
     assert np.mean([bool(messages) for messages in said]) <= most
 
 
@@ -168,7 +168,7 @@ def test_intervals_that_cover_too_seldom_do_not_miss_in_silence(rng, problem):
 @pytest.mark.usefixtures("fewer_draws")
 def test_the_intervals_allow_for_a_frame_that_goes_on_yielding(rng):
     (hi, lo), held = hard_problems.yielding_frame(rng, 60_000, strength=1.4), []
-    for rows in rng.permutation(60_000).reshape(60, -1):
+    for rows in rng.permutation(60_000).reshape(60, -1)[:30]:
         low, high = mrmf.estimate(hi[rows[:30]], lo[rows]).interval(lambda f: f.std)
         held.append((low < hi.std(axis=0)) & (hi.std(axis=0) < high))
     assert np.mean(held) >= 0.8

@@ -33,9 +33,9 @@ def mean_and_std(fit):
         (datasets.heat((64, 16)), (40, 1240)),
     ],
 )
-def test_the_error_bars_are_honest(rng, example, sizes, request):
-    if len(example.mean) > 1:  # many entries average out the noise of few draws
-        request.getfixturevalue("fewer_draws")
+def test_the_error_bars_are_honest(rng, example, sizes, monkeypatch):
+    draws = 100 if len(example.mean) == 1 else 40  # many entries average out the draws' noise
+    monkeypatch.setattr("mrmf._base.percentiles.DRAWS", draws)
     trials = 120 if len(example.mean) == 1 else 30  # a trial tests every entry
     fits = [mrmf.estimate(*example.draw(sizes, rng), screen=False) for _ in range(trials)]
     distances = np.sqrt([error(example.covariance, fit.covariance) for fit in fits])

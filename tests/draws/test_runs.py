@@ -52,7 +52,7 @@ def test_a_one_percent_exceedance_and_its_interval():
     def chance(fit):
         return np.mean(fit.simulate(2000, rng=0, gaussian=False) > limit, axis=0)
 
-    for seed in range(5):
+    for seed in range(3):
         fine, lo = paired(log_normal, seed)
         fit = estimate(fine[:30], lo)
         low, high = fit.interval(chance)

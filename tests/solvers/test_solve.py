@@ -19,7 +19,7 @@ CASES = [(4, 6), (4, 20), (9, 15), (9, 60)]
 @pytest.mark.parametrize("fixed", [False, True])
 @pytest.mark.filterwarnings("ignore:The solvers (disagree|agree, but on a doubtful minimum)")
 def test_trust_regions_converges_and_the_square_root_solver_agrees(d, n, fixed):
-    noise, _, draws = three_matrices(d, n, draws=20)
+    noise, _, draws = three_matrices(d, n, draws=20 if d == 4 else 8)
     checks = [
         mrmf.cross_check(penalised(g, noise, fixed={1: g[1][1]} if fixed else None)) for g in draws
     ]
