@@ -1,6 +1,7 @@
 """The package's warning class, the one way to raise it, and pieces of messages."""
 
 import inspect
+import textwrap
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -28,3 +29,11 @@ def named(noun: str, items: Iterable[Any]) -> str:
     """A noun and its items as text for a message, such as "row 3" or "rows 3, 7"."""
     listed = list(items)
     return f"{noun}{'s' * (len(listed) != 1)} {listing(listed)}"
+
+
+def summary_lines(entries: Iterable[tuple[str, str]]) -> list[str]:
+    """The body of a printed summary: each key, with its text wrapped in a column beside it."""
+    return [
+        textwrap.fill(text, 88, initial_indent=f"  {key:<11}", subsequent_indent=" " * 13)
+        for key, text in entries
+    ]

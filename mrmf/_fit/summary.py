@@ -1,11 +1,11 @@
 """What printing a fit shows: what was estimated, what helped, and how well it is known."""
 
 import math
-import textwrap
 from typing import Any
 
 import numpy as np
 
+from .._base.messages import summary_lines
 from .._data import SINGLE_RUN, Layout
 from .._draws import Bootstrap, Posterior, typical_error
 
@@ -46,10 +46,7 @@ def summary(fit: Any, variances: np.ndarray, layout: Layout, posterior: Posterio
         lines["Gain"] = ", ".join(f"{gain:.3g}" for gain in fit.gain)
 
     entries = [*lines.items(), *(("Note", note) for note in fit.notes)]
-    body = (
-        textwrap.fill(text, 88, initial_indent=f"  {key:<11}", subsequent_indent=" " * 13)
-        for key, text in entries
-    )
+    body = summary_lines(entries)
     field = f", of runs of shape {layout.shape}" * (len(layout.shape) > 1)
     d = math.prod(layout.shape)
     return "\n".join([f"{d} x {d} covariance by {fit.method}{field}", *body])

@@ -1,6 +1,5 @@
 """The result of a geodesic regression."""
 
-import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import pymanopt
 from .._base import checks
 from .._base.labels import Names
 from .._base.linalg import congruence, factor_pair
-from .._base.messages import warn
+from .._base.messages import summary_lines, warn
 from .._base.percentiles import draws_needed, quantiles
 from .._base.progress import with_progress
 from .._driver import Status
@@ -178,10 +177,7 @@ class GeodesicFit:
         entries.append(("Note", "fit.interval gives error bars, if the rows are independent."))
 
         title = "Geodesic regression" if len(self.centre) else "Fréchet mean"
-        body = (
-            textwrap.fill(text, 88, initial_indent=f"  {key:<11}", subsequent_indent=" " * 13)
-            for key, text in entries
-        )
+        body = summary_lines(entries)
         return "\n".join([f"{title} of {d} x {d} matrices", *body])
 
 
