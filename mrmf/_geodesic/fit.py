@@ -16,7 +16,7 @@ from .._base.progress import with_progress
 from .._driver import Status
 from .bootstrap import WildBootstrap
 from .covariates import Covariates
-from .model import Model
+from .model import Draw, Model
 
 _LISTED = 10  # outputs, beyond which the summary leaves out their standard deviations
 
@@ -136,7 +136,7 @@ class GeodesicFit:
         True
         """
         count, model = draws_needed(probability), self._core.model
-        estimate = _numbers(function, model)
+        estimate = _numbers(function, Draw(model))
         cure = "Ask for fewer at a time, such as the diagonals of f.predict(x)."
         checks.check_memory(2 * count * estimate.nbytes, "This interval", cure)
         if not self.converged:
@@ -146,7 +146,7 @@ class GeodesicFit:
             return np.full(estimate.shape, -np.inf)[()], np.full(estimate.shape, np.inf)[()]
 
         curves = self._core.bootstrap.curves(count, probability, freedom)
-        draws = (model._replace(curve=curve) for curve in curves)
+        draws = (Draw(model._replace(curve=curve)) for curve in curves)
         results = [_numbers(function, d) for d in with_progress(draws, "interval", count, "draw")]
         if any(result.shape != estimate.shape for result in results):
             raise ValueError("The function must return an array of the same shape for every draw.")
@@ -194,12 +194,12 @@ def _slope(
     return f"a distance of {distance:.3g} per {unit} of {title}, whose centre is {place}"
 
 
-def _numbers(function: Callable[[Any], Any], model: Model) -> np.ndarray:
+def _numbers(function: Callable[[Any], Any], draw: Draw) -> np.ndarray:
     """The function's result for one draw, as floats."""
     try:
-        result = function(model)
+        result = function(draw)
     except AttributeError as error:
-        if error.obj is not model:
+        if error.obj is not draw:
             raise
         raise ValueError(
             f"A draw has no {error.name}. Use its predict, intercept, slopes or centre."

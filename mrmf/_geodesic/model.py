@@ -1,5 +1,6 @@
 """A fitted curve in the user's units, of the covariates and of the outputs."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from .curve import Curve
 
 
 class Model(NamedTuple):
-    """What a fit and each of its draws offer: `predict`, `intercept`, `slopes` and `centre`."""
+    """A curve, with the maps between its coordinates and the user's."""
 
     curve: Curve  # for standardised covariates, and for outputs that are divided by their scales
     standardisation: Standardisation
@@ -53,3 +54,25 @@ class Model(NamedTuple):
     def in_units(self, matrices: np.ndarray) -> np.ndarray:
         """Matrices of the scaled outputs, in the outputs' own units."""
         return symmetrize(matrices * self.scales * self.scales[:, None])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Draw:
+    """A bootstrap draw of a fit. Its members mean what they mean in `GeodesicFit`."""
+
+    _core: Model
+
+    @property
+    def intercept(self) -> np.ndarray:
+        return self._core.intercept
+
+    @property
+    def slopes(self) -> np.ndarray:
+        return self._core.slopes
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self._core.centre
+
+    def predict(self, x: Any) -> np.ndarray:
+        return self._core.predict(x)

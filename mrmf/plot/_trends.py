@@ -70,8 +70,9 @@ def trend(
 
     values = covariates.values[:, column]
     grid = np.linspace(values.min(), values.max(), _GRID)
-    curves = model.at(along(grid))[:, rows, columns]
-    low, high = fit.interval(lambda draw: draw.at(along(grid))[:, rows, columns], probability)
+    places = along(grid)
+    curves = model.at(places)[:, rows, columns]
+    low, high = fit.interval(lambda draw: core(draw).at(places)[:, rows, columns], probability)
 
     shown = evenly(len(fine), _MOST_POINTS)
     standardised = model.standardisation.apply(covariates.values[shown])

@@ -87,3 +87,11 @@ def test_a_bad_function_or_probability_is_explained(rng):
     with pytest.warns(mrmf.MRMFWarning, match="not finite"):
         low, _ = fit.interval(lambda f: np.where(f.intercept > fit.intercept, np.inf, 0))
     assert np.isnan(low).all()
+
+
+def test_a_draw_offers_the_four_documented_members_and_no_other(rng):
+    fit, draws = geodesic_regression(*series(rng)[:2]), []
+    fit.interval(lambda draw: draws.append(draw) or 0)
+    members = [name for name in dir(draws[-1]) if not name.startswith("_")]
+    assert members == ["centre", "intercept", "predict", "slopes"]
+    assert_allclose(draws[-1].predict(draws[-1].centre)[0], draws[-1].intercept)
