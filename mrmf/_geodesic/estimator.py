@@ -90,8 +90,8 @@ def geodesic_regression(
             coarse, coarse_scales = _without_units(rows.coarse, n)
             log_ratios = np.log(coarse_scales) - np.log(scales)
             solutions, unpenalised = fit_two_levels(covariates, fine, coarse, log_ratios, solver)
-    except np.linalg.LinAlgError as error:
-        raise ValueError(_TOO_WIDE) from error
+    except (np.linalg.LinAlgError, FloatingPointError) as error:
+        raise ValueError(f"The fit failed: {error}. {_cure(solver)}") from error
 
     answer = solutions[-1]
     failures = [s.trace for s in solutions if s.trace.status is not Status.CONVERGED]
@@ -137,8 +137,13 @@ def _warn_of_extrapolation(paired: np.ndarray) -> None:
 def _failure(trace: Trace) -> str:
     """The message for a run that did not converge."""
     steps = len(trace.history) - 1
-    cure = _TOO_WIDE if trace.solver == "trust-regions" else "Use solver='trust-regions'."
+    cure = _cure(trace.solver)
     return f"The fit did not converge: the solver stopped after {steps} steps. {cure}"
+
+
+def _cure(solver: Solver) -> str:
+    """What to try when this solver fails. Only a failure of trust-regions is laid to the data."""
+    return _TOO_WIDE if solver == "trust-regions" else "Use solver='trust-regions'."
 
 
 def _r_squared(curve: Curve, covariates: np.ndarray, fine: np.ndarray) -> float:

@@ -163,6 +163,25 @@ def test_a_solver_that_gives_up_is_not_passed_off_as_converged(rng):
         fit.interval(lambda f: f.intercept)
 
 
+def test_the_error_of_a_users_solver_is_not_laid_to_the_data(rng):
+    def singular(problem, start, callback):
+        return np.linalg.inv(0 * start)
+
+    with pytest.raises(ValueError, match=r"Singular matrix\. Use solver='trust-regions'"):
+        geodesic_regression(*series(rng)[:2], solver=singular)
+
+
+def test_a_trend_too_steep_for_floating_point_is_never_passed_off(rng):
+    x = np.linspace(-1, 1, 20)
+    hi = np.eye(2) * np.exp(np.outer(x, [1, -1]) + rng.normal(0, 0.1, (20, 2)))[:, None]
+    far = np.append(x, np.linspace(1e3, 1e4, 20))
+    with (
+        pytest.warns(mrmf.MRMFWarning, match="one side"),
+        pytest.raises(ValueError, match="orders"),
+    ):
+        geodesic_regression(far, hi, np.concatenate([hi, hi]))
+
+
 def test_a_fit_pickles_and_leaves_its_inputs_alone(rng):
     data = series(rng)
     for array in data:
