@@ -42,6 +42,12 @@ def positions(labels: Sequence[Any], wanted: Sequence[Any]) -> np.ndarray:
     return matches
 
 
+def is_missing(value: Any) -> bool:
+    """Whether a single value is None, NaN, or pandas' NA or NaT."""
+    is_nan = isinstance(value, float) and math.isnan(value)
+    return value is None or is_nan or type(value).__name__ in ("NAType", "NaTType")
+
+
 def _looser_forms(label_types: set[type], wanted_types: set[type]) -> list[Callable[[Any], Any]]:
     """The conversions under which labels of these types might still match, the mildest first."""
     types_differ = label_types != wanted_types
@@ -285,8 +291,7 @@ def _types(labels: Sequence[Any]) -> set[type]:
 
 def _missing_as_none(label: Any) -> Any:
     """The label, or None if it is any kind of missing value."""
-    is_nan = isinstance(label, float) and math.isnan(label)
-    return None if is_nan or type(label).__name__ in ("NAType", "NaTType") else label
+    return None if is_missing(label) else label
 
 
 def _single(label: Any) -> Any:

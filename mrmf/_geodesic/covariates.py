@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import narwhals as nw
 import numpy as np
 
-from .._base.labels import Names, axis_labels, positions
+from .._base.labels import Names, axis_labels, is_missing, positions
 from .._base.linalg import ROUNDING
 from .._base.messages import listing, named
 
@@ -169,7 +169,7 @@ def _numbers(column: np.ndarray, title: str) -> tuple[np.ndarray, bool]:
     is_masked = np.ma.getmaskarray(column)
     column = np.asarray(column)
     if column.dtype == object:
-        is_masked = is_masked | [_is_missing(entry) for entry in column]
+        is_masked = is_masked | [is_missing(entry) for entry in column]
         column = np.array([_numpy_time(entry) for entry in column[~is_masked]])
     else:
         column = column[~is_masked]
@@ -189,10 +189,6 @@ def _numbers(column: np.ndarray, title: str) -> tuple[np.ndarray, bool]:
             "0 and 1, as pandas.get_dummies(x, drop_first=True) does."
         )
     return numbers, column.dtype.kind == "M"
-
-
-def _is_missing(entry: Any) -> bool:
-    return entry is None or type(entry).__name__ in ("NAType", "NaTType")
 
 
 def _numpy_time(entry: Any) -> Any:
