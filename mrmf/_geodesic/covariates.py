@@ -178,6 +178,11 @@ def _numbers(column: np.ndarray, title: str) -> tuple[np.ndarray, bool]:
     if column.dtype.kind == "M":
         numbers[~is_masked] = (column - _EPOCH) / _DAY
     elif column.dtype.kind == "m":
+        if np.datetime_data(column.dtype)[0] in ("M", "Y"):
+            raise ValueError(
+                f"{title} is in months or years, which have no fixed number of days. Pass it as "
+                "plain numbers, as .astype(int) gives them."
+            )
         numbers[~is_masked] = column / _DAY
     elif column.dtype.kind in "biuf":
         numbers[~is_masked] = column

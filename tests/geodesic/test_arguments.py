@@ -136,6 +136,8 @@ def test_labels_that_cannot_be_paired_are_never_passed_over():
         ((np.ma.masked_equal(X, X[4, 1]), HI), r"x\[:, 1\] is NaN.* row 4\."),
         ((DATES.where(np.arange(30) != 3), HI), r"x is NaN.* row 3\."),
         (([None, *DAYS[1:]], HI), r"x is NaN.* row 0\."),
+        (([np.nan, *DATES[1:]], HI), r"x is NaN.* row 0\."),
+        ((DAYS.astype("timedelta64[M]"), HI), "x is in months"),
         ((X[:12], HI[:12], LO), "x has 12 rows, but lo has 30"),
         (([[1, 2], [3]] * 15, HI), "x is ragged"),
         (({"a": FRAME.heat[::-1], "b": FRAME.wind.set_axis(TRIALS)}, HI), "different row labels"),
