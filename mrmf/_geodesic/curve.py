@@ -41,12 +41,10 @@ class Curve(NamedTuple):
 
     def moved(self, step: np.ndarray, place: np.ndarray) -> "Curve":
         """The curve whose matrix at the covariates `place` has moved by the whitened tangent
-        ``step[0]``, and whose slopes have had ``step[1:]`` added. Raises ``FloatingPointError`` if
-        its intercept overflows."""
-        with np.errstate(over="raise"):
-            frame_there = self.frames(place) @ apply(np.exp, step[0] / 2)
-            based_there = Curve(frame_there, self.slopes + step[1:])
-            return Curve(based_there.frames(-place), based_there.slopes)
+        ``step[0]``, and whose slopes have had ``step[1:]`` added."""
+        frame_there = self.frames(place) @ apply(np.exp, step[0] / 2)
+        based_there = Curve(frame_there, self.slopes + step[1:])
+        return Curve(based_there.frames(-place), based_there.slopes)
 
 
 def design_matrix(covariates: np.ndarray) -> np.ndarray:

@@ -47,7 +47,8 @@ def least_squares(
     constant = Curve(np.linalg.cholesky(mean), np.zeros((p, *mean.shape)))
     place = covariates.mean(axis=0)
     line = linear_regression(covariates - place, constant.residuals(covariates, matrices))
-    start = constant.moved(line, place)
+    with np.errstate(over="raise"):  # the intercept may lie far from these rows
+        start = constant.moved(line, place)
     return _solve(GeodesicCost(covariates, matrices, np.ones(count)), start, solver)
 
 
