@@ -17,8 +17,9 @@
 # The covariate is *centred*: its mean $\bar t$ is taken off, so that $B$ lies among the data.
 #
 # This is what most people mean by Riemannian regression. A simple way to fit it is to repeat
-# ordinary least squares. Take the residuals as logarithms at the fitted points, carry them to $B$,
-# and fit a straight line to them there. Its intercept moves $B$, and its slope is added to $V$.
+# ordinary least squares. Each residual is the logarithm of $S_i$ at its fitted point. Carry the
+# residuals to $B$ by parallel transport, and fit a straight line to them against $t$. Its intercept
+# moves $B$, and its slope is added to $V$.
 
 # %%
 import warnings
@@ -90,16 +91,17 @@ for name, curve in curves.items():
     worst[name] = spd.distance(truth(grid), curve).max() if is_definite else np.inf
     print(f"{name:14} largest distance to the truth {worst[name]:.2f}")
 assert worst["geodesic"] < 0.25 * worst["Fréchet mean"] < worst["straight line"] == np.inf
+assert curves["straight line"][:, 0, 0].min() < 0
 
 # %% [markdown]
 # The truth here is a geodesic, which favours that fit. Real data need not follow one.
 #
 # ## Where the loop fails
 #
-# The loop cuts a corner. It supposes that moving $B$ and $V$ moves each fitted point in parallel,
-# which is exact only without curvature. The farther a point is from $B$, the worse that is. So
-# without centring, or with matrices that scatter widely, the steps overshoot. The loop then ends
-# on a fit that is worse than a constant, or leaves the range of floating point.
+# The loop in `fit_geodesic` is approximate. It assumes that a change in $B$ or $V$ moves the fitted
+# points as it would in a flat space. That can fail for points far from $B$, as they are without
+# centring, or when the matrices scatter widely. The loop may then end on a fit that is worse than a
+# constant, or leave the range of floating point.
 
 
 # %%
@@ -110,14 +112,14 @@ def cost(fitted, data):
 def cost_of_the_loop(t, data):
     try:
         return cost(along(*fit_geodesic(t, data), t), data)
-    except ValueError:  # a matrix has overflowed
+    except ValueError:  # a matrix has overflowed, or rounding has left it indefinite
         return np.inf
 
 
 scattered = spd.from_tangent(data, rng.normal(0, 3, (20, 3)))
 cases = {
     "centred": (centred, data),
-    "in degrees Celsius": (t, data),
+    "in Fahrenheit": (1.8 * t + 32, data),
     "in kelvin": (t + 273.15, data),
     "widely scattered": (centred, scattered),
 }
@@ -125,18 +127,19 @@ loop, constant = {}, {}
 for name, (covariate, matrices) in cases.items():
     loop[name] = cost_of_the_loop(covariate, matrices)
     constant[name] = cost(spd.frechet_mean(matrices), matrices)
-    print(f"{name:19} the loop beats a constant: {loop[name] < constant[name]}")
+    print(f"{name:16} the loop beats a constant: {loop[name] < constant[name]}")
 assert [name for name in cases if loop[name] < constant[name]] == ["centred"]
+assert loop["in kelvin"] == np.inf
 
 # %% [markdown]
 # [`mrmf.geodesic_regression`](../trends.md) minimises the cost itself, by the trust-region method
-# of lesson 3, and centres the covariate for you. It converges in all four cases. In the one where
-# the loop works, the two fits differ by far less than their error.
+# of lesson 3, and centres the covariate for you. It converges in all four cases. On the centred
+# data, its fit and the loop's are much closer to each other than to the truth.
 
 # %%
 for name, (covariate, matrices) in cases.items():
     fit = mrmf.geodesic_regression(covariate, matrices)
-    assert fit.converged
+    assert fit.converged and np.isclose(fit.centre[0], covariate.mean())
     assert cost(fit.predict(covariate), matrices) < min(loop[name], constant[name])
 
 gap = spd.distance(mrmf.geodesic_regression(t, data).predict(grid), curves["geodesic"]).max()
@@ -149,28 +152,29 @@ assert gap < 0.1 * worst["geodesic"]
 # mrmf follows Maurais, Alsup, Peherstorfer and Marzouk, "Multifidelity Covariance Estimation via
 # Regression on the Manifold of Symmetric Positive Definite Matrices". Their regression has no
 # covariate. Each datum $S_i$ estimates the covariance $\Sigma_{l(i)}$ of one of several models, or
-# levels, and its residual is $r_i = \log_{\Sigma_{l(i)}} S_i$. What ties the unknowns together is
-# that residuals are correlated, if their data came from the same inputs.
+# levels, and its residual is $r_i = \log_{\Sigma_{l(i)}} S_i$. Data that come from the same
+# inputs have correlated residuals, so one model's data tell us about another's covariance.
 #
 # | | Fréchet mean | Geodesic regression | The paper's regression |
 # |---|---|---|---|
 # | Unknowns | One matrix | An intercept and a slope | One matrix for each model |
-# | Each datum comes with | Nothing | A covariate | The number of its model |
+# | Each datum comes with | Nothing | A covariate | The index of its model |
 # | Residuals | Independent | Independent | Correlated, with covariance $\Gamma$ |
-# | Inner product | That at the fitted point | That at the fitted point | One fixed $\Gamma^{-1}$ |
+# | Inner product | Intrinsic, at the fitted point | The same | One fixed $\Gamma^{-1}$ |
 # | In a vector space | The average | Linear regression | Generalised least squares |
 #
 # With one level and independent data, the paper's regression looks like a Fréchet mean. But it
-# measures the residuals by another inner product. Take two numbers, 1 and $s$, whose residuals have
-# equal variances. Since $\log_\sigma s = \sigma \log(s / \sigma)$, the two costs are proportional
-# to
+# measures the residuals by another inner product. Take two 1 x 1 matrices, 1 and $s$, as equally
+# noisy estimates of one variance $\sigma$. Since $\log_\sigma s = \sigma \log(s / \sigma)$, the
+# Fréchet mean's cost and the paper's are proportional to
 #
 # $$\log^2 \frac{1}{\sigma} + \log^2 \frac{s}{\sigma} \qquad \text{and} \qquad
 # \sigma^2 \left(\log^2 \frac{1}{\sigma} + \log^2 \frac{s}{\sigma}\right).$$
 #
 # The intrinsic length divides a residual by $\sigma$, and the fixed $\Gamma$ does not. So the
-# paper's cost favours a small $\sigma$, and falls to zero with it. Below, each number is a group of
-# its own, and $\Gamma$ is 1: we learn it from two replicates whose logarithms are $-1$ and 1.
+# paper's cost favours a small $\sigma$, and falls to zero with it. The two data are independent,
+# so below each is a group of its own. `NoiseModel` learns $\Gamma$ from replicates, and the
+# replicates $1/e$ and $e$ give each group $\Gamma = 1$.
 
 # %%
 noise = mrmf.NoiseModel.from_replicates([{0: np.exp([[[-1.0]], [[1.0]]])}] * 2)
@@ -191,44 +195,48 @@ for s, line in ((1.5, "-"), (2.2, "--"), (2.7, "-."), (2.8, ":")):
 for ax, title in zip(axes, ("The Fréchet mean's cost", "The paper's cost"), strict=True):
     ax.set(xlabel=r"$\sigma$", ylabel="cost", title=title, xlim=(0, 2.5), ylim=(0, 1.6))
 axes[0].legend()
-_ = figure.suptitle("As the data part, the paper's cost loses its minimum")
+_ = figure.suptitle("As the data move apart, the paper's cost loses its local minimum")
 
 # %% [markdown]
 # The Fréchet mean is always $\sqrt s$. The paper's estimate is the local minimiser near the data,
-# and the data 1 and 2.7 still have one. With 1 and 2.8 the solver slides to the boundary. That is a
-# *collapse*, and mrmf warns of it.
+# and the data 1 and 2.7 still have one. With 1 and 2.8 there is none, and the solver drives
+# $\sigma$ toward 0. That is a *collapse*, and mrmf warns of it.
 
 # %%
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", "Level 0 collapsed")  # we print the status
+with warnings.catch_warnings(record=True) as caught:
+    warnings.filterwarnings("always", "Level 0 collapsed")
     fits = {s: mrmf.solve(regression(s)) for s in (1.5, 2.7, 2.8)}
 for s, fit in fits.items():
+    mean = spd.frechet_mean([[[1.0]], [[s]]]).item()
     found = f"regression {fit.covariance.item():.2f}, {fit.status.name}"
-    print(f"1 and {s}: Fréchet mean {np.sqrt(s):.2f}, {found}")
-assert np.isclose(spd.frechet_mean([[[1.0]], [[2.8]]]).item(), np.sqrt(2.8))
+    print(f"1 and {s}: Fréchet mean {mean:.2f}, {found}")
+    assert np.isclose(mean, np.sqrt(s))
+assert ["collapsed" in str(warning.message) for warning in caught] == [True]
 assert fits[2.7].converged and fits[2.8].status is mrmf.Status.COLLAPSED
 
 # %% [markdown]
-# This is the price of a fixed $\Gamma$. What it buys is the correlation between two models'
-# residuals, which the next lesson turns into accuracy. `mrmf.estimate`, the subject of lesson 9,
-# keeps that correlation, but measures the residuals as the Fréchet mean does, so it cannot
-# collapse.
+# This is the price of a fixed $\Gamma$. In return, $\Gamma$ can describe the correlation between
+# two models' residuals, and the next lesson uses that to reduce the error. `mrmf.estimate`, the
+# subject of lesson 9, keeps that correlation. By default it measures the residuals as the Fréchet
+# mean does, so it cannot collapse.
 #
 # ## Exercises
 #
 # 1. For which $s$ does the paper's cost of the data 1 and $s$ have a local minimiser, and where is
 #    it? Write $\sigma = e^u$.
-# 2. Rescue the data 1 and 2.8 by a *penalty*: add $\lambda \operatorname{dist}^2(\Sigma, R)$ to
-#    the cost, with their Fréchet mean as $R$. Give `regression` the options `penalty={0: weight}`
-#    and `reference={0: [[R]]}`. What do the weights 1, 10 and 100 do?
-# 3. What is geodesic regression for matrices of 1 x 1? Check your answer on the first sensor's
-#    variances, against the loop and against `mrmf.geodesic_regression`.
+# 2. A *penalty* adds $\lambda \operatorname{dist}^2(\sigma, R)$ to the cost. To get one, pass
+#    `penalty={0: weight}` and `reference={0: [[R]]}` to `regression`, where `weight` is $\lambda$.
+#    Solve for the data 1 and 2.8, with their Fréchet mean as $R$. How does the estimate move as
+#    $\lambda$ goes from 1 to 10 to 100?
+# 3. For 1 x 1 matrices, geodesic regression is a familiar method. Which? Apply it to the variances
+#    of sensor 0, `data[:, :1, :1]`. Compare its fitted values with those of `fit_geodesic` and of
+#    `mrmf.geodesic_regression`.
 #
 # ## Solutions
 #
 # **1.** With $a = \log s$, the derivative vanishes where $2u^2 + 2(1 - a) u + a^2 - a = 0$. That
-# has two roots only if $|a| < 1$, so the data must be within a factor $e = 2.718$ of each other.
-# The minimiser is the larger root, $u = (a - 1 + \sqrt{1 - a^2}) / 2$.
+# has two roots only if $|a| < 1$, that is, if $1/e < s < e = 2.718$. The minimiser is
+# $\sigma = e^u$ for the larger root, $u = (a - 1 + \sqrt{1 - a^2}) / 2$.
 
 # %%
 for s in (1.5, 2.7):
@@ -236,8 +244,8 @@ for s in (1.5, 2.7):
     assert np.isclose(np.log(fits[s].covariance.item()), (a - 1 + np.sqrt(1 - a**2)) / 2, atol=1e-5)
 
 # %% [markdown]
-# **2.** The penalty grows without bound toward zero. A larger weight brings the estimate nearer to
-# $R$, which is 1.67.
+# **2.** As $\sigma$ nears zero the penalty grows without bound, so the estimate cannot collapse. A
+# larger weight brings it nearer to $R$, which is 1.67.
 
 # %%
 found = []
@@ -248,7 +256,8 @@ for weight in (1, 10, 100):
 assert 1 < found[0] < found[1] < found[2] < np.sqrt(2.8)
 
 # %% [markdown]
-# **3.** It is linear regression of the logarithms.
+# **3.** It is linear regression of the logarithms. The line has the intercept $\log B$ and the
+# slope $V / B$.
 
 # %%
 variances = data[:, :1, :1]
