@@ -16,7 +16,7 @@ from .._base.progress import with_progress
 from .._driver import Status
 from .bootstrap import WildBootstrap
 from .covariates import Covariates
-from .model import Draw, Model
+from .model import GeodesicDraw, Model
 
 _LISTED = 10  # outputs, beyond which the summary leaves out their standard deviations
 
@@ -136,7 +136,7 @@ class GeodesicFit:
         True
         """
         count, model = draws_needed(probability), self._core.model
-        estimate = _numbers(function, Draw(model))
+        estimate = _numbers(function, GeodesicDraw(model))
         cure = "Ask for fewer at a time, such as the diagonals of f.predict(x)."
         checks.check_memory(2 * count * estimate.nbytes, "This interval", cure)
         if not self.converged:
@@ -146,7 +146,7 @@ class GeodesicFit:
             return np.full(estimate.shape, -np.inf)[()], np.full(estimate.shape, np.inf)[()]
 
         curves = self._core.bootstrap.curves(count, probability, freedom)
-        draws = (Draw(model._replace(curve=curve)) for curve in curves)
+        draws = (GeodesicDraw(model._replace(curve=curve)) for curve in curves)
         results = [_numbers(function, d) for d in with_progress(draws, "interval", count, "draw")]
         if any(result.shape != estimate.shape for result in results):
             raise ValueError("The function must return an array of the same shape for every draw.")
@@ -194,7 +194,7 @@ def _slope(
     return f"a distance of {distance:.3g} per {unit} of {title}, whose centre is {place}"
 
 
-def _numbers(function: Callable[[Any], Any], draw: Draw) -> np.ndarray:
+def _numbers(function: Callable[[Any], Any], draw: GeodesicDraw) -> np.ndarray:
     """The function's result for one draw, as floats."""
     try:
         result = function(draw)

@@ -57,7 +57,7 @@ class Model(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Draw:
+class GeodesicDraw:
     """A bootstrap draw of a fit. Its members mean what they mean in `GeodesicFit`."""
 
     _core: Model
