@@ -176,7 +176,7 @@ def three_model_study(n: int, trials: int) -> list[common.Row]:
 
 def main() -> None:
     options = common.parser(__doc__).parse_args()
-    budgets, trials, weights = ((20,), 3, 2) if options.quick else ((20, 80), 300, 18)
+    budgets, trials, weights = ((20,), 2, 2) if options.quick else ((20, 80), 300, 18)
     tasks = [(name, budget, trials, weights) for name in sources.NAMES for budget in budgets]
     rows = [row for found in common.in_parallel(study, tasks, options.jobs) for row in found]
     common.write_csv(options.out / "accuracy.csv", rows)
@@ -193,12 +193,12 @@ def main() -> None:
     cases = [(12, 2)] if options.quick else [(12, 200), (100, 30)]
     three = common.in_parallel(three_model_study, cases, options.jobs)
     common.write_csv(options.out / "accuracy_three_models.csv", [r for rows in three for r in rows])
-    names, trials = (sources.NAMES[2:3], 3) if options.quick else (sources.NAMES, 100)
+    names, trials = (sources.NAMES[2:3], 2) if options.quick else (sources.NAMES, 100)
     given = common.in_parallel(
         reference_study, [(k, m, trials) for k in names for m in (0, 372)], options.jobs
     )
     common.write_csv(options.out / "accuracy_reference.csv", [r for rows in given for r in rows])
-    names, trials = (wide_problems.NAMES[6:7], 3) if options.quick else (wide_problems.NAMES, 30)
+    names, trials = (wide_problems.NAMES[6:7], 2) if options.quick else (wide_problems.NAMES, 30)
     studies = [(k, related, 30, trials) for k in names for related in (True, False)]
     chosen = common.in_parallel(choice_study, studies, options.jobs)
     common.write_csv(options.out / "accuracy_choice.csv", [r for rows in chosen for r in rows])

@@ -179,7 +179,7 @@ def main() -> None:
     options = common.parser(__doc__).parse_args()
     budgets, sizes = (6, 16, *range(26, 207, 20)), (2000, 18, 100_000)  # trials, weights and pilot
     if options.quick:
-        budgets, sizes = (6, 46), (12, 3, 3000)
+        budgets, sizes = (6, 46), (8, 3, 3000)
     results = common.in_parallel(study, [(budget, *sizes) for budget in budgets], options.jobs)
     settings, errors = [row for row, _ in results], np.array([table for _, table in results])
     rows = [

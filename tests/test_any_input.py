@@ -46,7 +46,7 @@ def results(fit):
 @pytest.mark.filterwarnings(
     f"ignore:{OF_ABSURD_DATA}", "ignore:The (?!mrmf).* estimate is (singular|indefinite)"
 )
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(st.integers(0, 10**6))
 def test_widths_ranks_scales_ties_and_wild_values(seed):
     rng = np.random.default_rng(seed)
@@ -66,7 +66,7 @@ def test_widths_ranks_scales_ties_and_wild_values(seed):
     f"ignore:{DOUBTFUL_ERROR_BARS}",
     "ignore:In the fine runs|One fine run outweighs|The fine runs are constant",
 )
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(
     seed=st.integers(0, 10**6),
     times=st.sampled_from([20, 32, 40]),

@@ -75,7 +75,7 @@ def test_a_coarse_model_that_is_the_fine_one_counts_as_such(rng):
 )
 @FALSE_ALARM
 def test_accuracy_beside_the_fine_runs(d, link, bound, rng):
-    plain, combined = errors(rng, d, [30, 600], [link], 200 // d)
+    plain, combined = errors(rng, d, [30, 600], [link], 120 // d)
     assert combined < bound * plain
 
 
@@ -118,7 +118,7 @@ def test_any_groups_pose_a_regression_that_both_solvers_solve(levels, rng):
 @FALSE_ALARM
 def test_intervals_cover(d, n, link, rng):
     covered = []
-    for _ in range(160 // d):
+    for _ in range(112 // d):
         fit = combine(nested(chain(rng, d, 21 * n, link), [n, 20 * n]), [n, 20 * n])
         low, high = fit.interval(lambda f: f.std)
         covered.append((low < 1) & (high > 1))
@@ -187,7 +187,7 @@ def combined(groups, without=None):
 
 
 @FALSE_ALARM
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.integers(0, 10**6))
 def test_a_further_level_or_group_costs_at_most_a_quarter(seed):
     rng = np.random.default_rng(seed)

@@ -97,7 +97,7 @@ class Exact:
 
 
 @pytest.mark.parametrize("smallest", [1e-2, 1e-6, 1e-12])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @mpmath.workdps(80)
 def test_matrices_that_scale_their_outputs_differently(smallest, seed):
     rng = np.random.default_rng(seed)

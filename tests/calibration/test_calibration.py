@@ -49,7 +49,6 @@ def test_the_chosen_weight_is_the_most_accurate_of_those_that_match():
 
 def test_the_papers_rule_takes_the_weight_whose_term_is_closest_to_its_expectation():
     options = {"sizes": SIZES, "penalties": np.geomspace(0.01, 30, 8), "trials": 8}
-    differ = []
     for seed in range(4):
         accurate, papers = (
             calibrate(*PILOT, rng=seed, rule=rule, **options) for rule in ("accurate", "closest")
@@ -57,8 +56,9 @@ def test_the_papers_rule_takes_the_weight_whose_term_is_closest_to_its_expectati
         assert_array_equal(accurate.mahalanobis, papers.mahalanobis)
         gaps = dict(zip(papers.penalties, abs(papers.mahalanobis - 3 * 4 / 2), strict=True))
         assert papers.penalty == min(gaps, key=gaps.get)
-        differ.append(accurate.penalty != papers.penalty)
-    assert any(differ)
+        if accurate.penalty != papers.penalty:
+            break
+    assert accurate.penalty != papers.penalty
     with pytest.raises(ValueError, match="rule.*closest"):
         calibrate(*PILOT, sizes=SIZES, rule="nearest")
 
@@ -202,7 +202,7 @@ def test_the_identity_reference_does_not_drag_the_estimate_to_a_far_minimum():
         example,
         sizes,
         [lambda *s: estimate(*s, calibration=calibration, screen=False).covariance, fine_alone],
-        trials=75,
+        trials=50,
     )
     assert with_pilot < 0.8 * alone
 

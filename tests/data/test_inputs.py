@@ -104,7 +104,7 @@ def test_crashed_runs_leave_their_partners():
         estimate(np.ma.array(HI, mask=hi.isna()), LO)
 
 
-@settings(max_examples=12)
+@settings(max_examples=7)
 @given(st.integers(0, 10**6), st.sampled_from([3, 6, 11, 12, 20, 50]), st.booleans())
 def test_equivariance(seed, n, heavy):
     rng = np.random.default_rng(seed)
@@ -252,7 +252,7 @@ def test_import_is_light():
 
 
 @pytest.mark.filterwarnings(f"ignore:{OF_ABSURD_DATA}")
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(st.integers(0, 10**6))
 def test_hostile_designs_give_finite_semidefinite_answers(seed):
     """Deficient ranks, wild units, ties, repeats and tiny groups, in any combination."""

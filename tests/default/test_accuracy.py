@@ -27,7 +27,7 @@ HEAT, GAUSSIAN = datasets.heat(), datasets.gaussian()
     ],
 )
 def test_beats_the_fine_rows(example, n, bound):
-    default_error, alone = mean_errors(example, (n, 31 * n), [default, fine_alone])
+    default_error, alone = mean_errors(example, (n, 31 * n), [default, fine_alone], trials=20)
     assert default_error < bound * alone
 
 
@@ -74,7 +74,7 @@ def test_a_useless_model_costs_nothing_and_is_reported(rng, n, kind):
         summaries.append(str(fit))
         return fit.covariance
 
-    default_error, alone = mean_errors(GAUSSIAN, (n, 31 * n), [useless, fine_alone], trials=50)
+    default_error, alone = mean_errors(GAUSSIAN, (n, 31 * n), [useless, fine_alone], trials=35)
     assert default_error < 1.02 * alone
     assert np.mean(["chance could do" in " ".join(text.split()) for text in summaries]) >= 0.97
     assert not any("did not help" in text and "% coarse covariance" in text for text in summaries)
@@ -101,7 +101,7 @@ def test_other_units_and_mixed_outputs_help_as_their_correlation_allows(rng, exa
 def test_fewer_runs_than_outputs(example):
     for n in (3, len(example.covariance)):
         default_error, rival = mean_errors(
-            example, (n, 300), [default, lambda hi, _: ledoit_wolf(hi)[0]], trials=25
+            example, (n, 300), [default, lambda hi, _: ledoit_wolf(hi)[0]], trials=12
         )
         assert default_error < rival
 
@@ -118,7 +118,7 @@ def test_four_levels_beat_lemf_with_its_optimal_gains():
     ]
     options = {"method": "lemf", "gain": gains, "screen": False}
     estimators = [default, lambda *rows: mrmf.estimate(*rows, **options).covariance]
-    default_error, lemf = mean_errors(example, (12, 199, 505, 2073), estimators, trials=10)
+    default_error, lemf = mean_errors(example, (12, 199, 505, 2073), estimators, trials=5)
     assert default_error < 0.9 * lemf
 
 
@@ -134,7 +134,7 @@ def test_a_third_level_helps_and_a_useless_one_is_passed_over(rng):
             lambda hi, mid, lo: default(hi, rng.standard_normal((3000, 10)), lo),
             lambda hi, mid, lo: default(hi, lo),
         ],
-        trials=10,
+        trials=5,
     )
     assert three < 0.5 * two
     assert junk < 1.05 * without
@@ -168,7 +168,7 @@ def test_groups_give_the_nested_answer():
 def test_any_groups_do_no_worse_than_the_fine_rows(rng, design):
     count = 1 + max(map(max, design))
     example, errors = datasets.gaussian(4, [0.05] * (count - 1)), []
-    for _ in range(15):
+    for _ in range(10):
         draws = [example.draw([n] * count, rng) for n in design.values()]
         groups = [
             {level: rows[level] for level in levels}

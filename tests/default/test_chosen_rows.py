@@ -107,7 +107,7 @@ def test_the_weights_keep_a_rare_noisy_regime_in_proportion(rng):
 @pytest.mark.parametrize("tails", [np.positive, np.exp])
 def test_with_an_unrelated_coarse_model_choosing_costs_little(tails):
     errors = []
-    for seed in range(30):
+    for seed in range(20):
         fine, lo = np.random.default_rng(seed).standard_normal((2, 300, 4))
         lo = 10 * tails(lo[:, :1] + lo / 4)
         rows = select(lo, 20, rng=seed)

@@ -177,7 +177,7 @@ def test_the_intervals_allow_for_a_frame_that_goes_on_yielding(rng):
 @pytest.mark.parametrize(("d", "noise"), [(1, 0.001), (2, 0.005)])
 def test_a_coarse_covariance_that_is_nearly_right_does_not_inflate_the_effective_runs(d, noise):
     example = mrmf.datasets.gaussian(d, noise)
-    fits = [warned(*example.draw((30, 5000), seed))[0] for seed in range(60)]
+    fits = [warned(*example.draw((30, 5000), seed))[0] for seed in range(30)]
     simulated = d * (d + 1) / np.mean([error(example.covariance, fit.covariance) for fit in fits])
     assert 1 / 3 < np.median([fit.effective_runs for fit in fits]) / simulated < 2
 

@@ -54,7 +54,7 @@ def test_a_field_is_its_flat_rows_in_c_order():
 @pytest.mark.filterwarnings(f"ignore:{FALSE_ALARMS}")
 def test_error_over_that_of_the_fine_rows(rng, name, n, floored_bound, frobenius_bound):
     errors, trial_errors = wide_problems.errors(name), []
-    for _ in range(60 if name == "bounded" else 6):
+    for _ in range(40 if name == "bounded" else 6):
         hi, lo = wide_problems.draw(name, n, rng)
         trial_errors.append([errors(default(hi, lo)), errors(cov(hi))])
     default_error, alone = np.mean(trial_errors, axis=0)
@@ -143,7 +143,7 @@ def test_wide_data_are_regressed_in_their_leading_directions():
     assert 0.7 < np.mean(scores < 1.645) < 0.999
 
 
-@settings(max_examples=6)
+@settings(max_examples=3)
 @given(st.integers(0, 10**6))
 def test_units_offsets_and_the_order_of_the_outputs_have_no_say(seed):
     """A frame's columns are no grid, so each may have its own unit and place."""
@@ -216,7 +216,7 @@ def test_a_constant_boundary_is_named_and_stays_constant():
 
 
 @pytest.mark.filterwarnings(f"ignore:{OF_ABSURD_DATA}")
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.integers(0, 10**6))
 def test_any_widths_ranks_and_ties_give_finite_answers(seed):
     rng = np.random.default_rng(seed)

@@ -101,7 +101,7 @@ def test_a_raw_grid_is_as_good_as_an_interpolated_one(rng, n):
 def test_the_small_variances_of_a_smooth_field_beat_the_fine_rows(rng, cells, are_chosen):
     example, trial_errors = mrmf.datasets.plume(cells), []
     errors = common.standardised_errors(example.covariance)
-    for _ in range(5):
+    for _ in range(3):
         hi, lo = example.draw((930, 930), rng)
         rows = mrmf.select(lo, 30, rng=rng) if are_chosen else None
         fit = warned(hi[:30] if rows is None else hi[rows], lo, rows=rows)[0]

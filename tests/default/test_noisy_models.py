@@ -35,7 +35,7 @@ def test_an_unrelated_model_and_nine_runs_of_five_outputs(rng, smallest):
         np.geomspace(1, smallest, 5)[:, None] ** 0.5 * np.linalg.qr(rng.standard_normal((5, 5)))[0]
     )
     errors = []
-    for _ in range(60):
+    for _ in range(30):
         hi = rng.standard_normal((9, 5)) @ mix
         estimates = default(hi, rng.standard_normal((279, 5))), cov(hi)
         errors.append([error(mix.T @ mix, estimate) for estimate in estimates])

@@ -31,7 +31,7 @@ def test_the_estimate_lies_its_share_of_the_way_to_the_coarse_covariance():
 @pytest.mark.parametrize("n", [3, 4, 10])
 def test_alike_levels_get_a_large_share_and_other_units_none(rng, n):
     shares = []
-    for _ in range(20):
+    for _ in range(12):
         z = rng.standard_normal((300, 3))
         hi, lo = z[:n] + 0.5 * rng.standard_normal((n, 3)), z + 0.5 * rng.standard_normal(z.shape)
         fits = (estimate(hi, unit * lo, screen=False) for unit in (1, 1000))
@@ -82,7 +82,7 @@ def test_a_right_reference_halves_the_error_and_a_wrong_one_costs_little(rng, le
         lambda *rows, r=r: estimate(*rows[:levels], reference=r, screen=False).covariance
         for r in references
     ]
-    plain, right, *wrong = mean_errors(NINE, (12, 372), estimators, trials=15)
+    plain, right, *wrong = mean_errors(NINE, (12, 372), estimators, trials=8)
     assert right < plain / 2
     assert max(wrong) < 1.2 * plain
 

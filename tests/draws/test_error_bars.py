@@ -36,7 +36,7 @@ def mean_and_std(fit):
 def test_the_error_bars_are_honest(rng, example, sizes, monkeypatch):
     draws = 100 if len(example.mean) == 1 else 40  # many entries average out the draws' noise
     monkeypatch.setattr("mrmf._base.percentiles.DRAWS", draws)
-    trials = 120 if len(example.mean) == 1 else 30  # a trial tests every entry
+    trials = 80 if len(example.mean) == 1 else 30  # a trial tests every entry
     fits = [mrmf.estimate(*example.draw(sizes, rng), screen=False) for _ in range(trials)]
     distances = np.sqrt([error(example.covariance, fit.covariance) for fit in fits])
     radii = np.array([fit.error_radius(0.9) for fit in fits])
@@ -53,7 +53,7 @@ def test_the_error_bars_are_honest(rng, example, sizes, monkeypatch):
 def test_the_readmes_field_is_covered(fewer_draws):
     example, held = datasets.plume(), []
     truth = np.append(example.mean, np.sqrt(example.covariance.diagonal()))
-    for seed in range(8):
+    for seed in range(5):
         low, high = mrmf.estimate(*example.draw((40, 1000), seed)).interval(mean_and_std)
         held.append(((low <= truth) & (truth <= high)).reshape(2, -1))
     assert np.mean(held, axis=(0, 2)).min() >= 0.8

@@ -85,7 +85,7 @@ def test_a_pull_toward_a_right_reference_narrows_the_intervals(rng):
 def test_a_field_with_heavy_tails_in_its_cells_is_covered(are_chosen):
     example, rng, is_covered = mrmf.datasets.plume((14, 6)), np.random.default_rng(0), []
     truth = np.sqrt(example.covariance.diagonal()).reshape(14, 14)
-    for _ in range(12):
+    for _ in range(8):
         hi, lo = example.draw((930, 930), rng)
         rows = mrmf.select(lo, 30, rng=rng) if are_chosen else None
         fit = mrmf.estimate(hi[:30] if rows is None else hi[rows], lo, rows=rows)

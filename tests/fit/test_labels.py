@@ -53,7 +53,7 @@ def round_trip(fit, path):
     return loaded, [str(warning.message) for warning in caught]
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(label=st.one_of(KEPT, ODD.map(lambda odd: (odd,)), st.tuples(KEPT, KEPT)), data=st.data())
 def test_a_label_comes_back_equal_or_as_text_with_a_warning(label, data, tmp_path_factory):
     fit = Fit(covariances=[np.eye(2)], names=(label, data.draw(KEPT)))

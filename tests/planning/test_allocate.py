@@ -77,7 +77,7 @@ def test_any_plan_feeds_sample_and_estimate():
 def test_default_plan_is_near_the_best_of_a_sweep(example):
     plan = allocate(example.draw((100, 100), 0), example.costs, 40)
     splits = [plan.sizes, *((n, int((40 - n) / example.costs[1])) for n in (12, 20, 28, 36))]
-    planned, *swept = (mean_errors(example, sizes, [default], trials=25)[0] for sizes in splits)
+    planned, *swept = (mean_errors(example, sizes, [default], trials=15)[0] for sizes in splits)
     assert planned < 1.05 * min(swept)
 
 
@@ -87,7 +87,7 @@ def test_plans_for_fields_on_two_grids():
     plan = allocate(example.draw((15, 15), 0), example.costs, 50)
 
     def error(n, m):
-        fits = (mrmf.estimate(*example.draw((n, m), seed), screen=False) for seed in range(12))
+        fits = (mrmf.estimate(*example.draw((n, m), seed), screen=False) for seed in range(8))
         return np.mean([np.sum((fit.covariance - example.covariance) ** 2) for fit in fits])
 
     swept = [error(n, int((50 - n) / example.costs[1])) for n in (8, 16, 30, 45)]

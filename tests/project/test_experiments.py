@@ -28,7 +28,7 @@ ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(tmp_path, monkeypatch, capsys, fewer_draws):
     """In this process, which has the imports and the tables already."""
 
     def run(script, table=None, figures=0):

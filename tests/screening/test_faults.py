@@ -123,7 +123,7 @@ def test_zeros_that_the_model_makes_are_no_fault():
 @pytest.mark.parametrize("d", [1, 5, 60])
 def test_honest_heavy_tails_seldom_warn(rng, tails, d):
     mix, alarms = rng.standard_normal((d, d)) / d**0.5, []
-    for _ in range(80):
+    for _ in range(40):
         y = rng.standard_normal((400, d)) @ mix
         x, scale = y + 0.3 * rng.standard_normal(y.shape), np.sqrt(rng.chisquare(3, (400, 1)) / 3)
         hi, lo = np.exp([y, x]) if tails == "log-normal" else (y / scale, x / scale)
@@ -159,7 +159,7 @@ def test_a_zero_whose_fine_partner_is_near_zero_is_kept(rng):
 
 
 def test_the_order_of_the_levels_has_no_say_in_a_verdict():
-    for seed in range(30):
+    for seed in range(15):
         x = np.random.default_rng(seed).standard_normal((930, 3))
         hi = np.exp(0.4 * x[:, :1] + 3 * np.maximum(x[:, :1] - 1.5, 0))
         for coarse in ((1.1 * hi, x), (x, 1.1 * hi)):

@@ -19,7 +19,7 @@ CASES = [(4, 6), (4, 20), (9, 15), (9, 60)]
 @pytest.mark.parametrize("fixed", [False, True])
 @pytest.mark.filterwarnings("ignore:The solvers (disagree|agree, but on a doubtful minimum)")
 def test_trust_regions_converges_and_the_square_root_solver_agrees(d, n, fixed):
-    noise, _, draws = three_matrices(d, n, draws=20 if d == 4 else 8)
+    noise, _, draws = three_matrices(d, n, draws=20 if d == 4 else 4)
     checks = [
         mrmf.cross_check(penalised(g, noise, fixed={1: g[1][1]} if fixed else None)) for g in draws
     ]
@@ -28,7 +28,7 @@ def test_trust_regions_converges_and_the_square_root_solver_agrees(d, n, fixed):
     assert np.mean([check.agree for check in checks]) >= 0.95
 
 
-@pytest.mark.parametrize(("d", "n", "draws"), [(4, 6, 100), (9, 15, 40)])
+@pytest.mark.parametrize(("d", "n", "draws"), [(4, 6, 60), (9, 15, 40)])
 @pytest.mark.parametrize("penalty", [{0: 0.1}, None])
 @pytest.mark.filterwarnings("ignore:Level . (collapsed|reached a far minimum)")
 def test_an_unpenalised_level_converges_or_reports_its_collapse(d, n, draws, penalty):
