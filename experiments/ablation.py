@@ -79,7 +79,7 @@ def cases(quick: bool) -> list[Case]:
 
 def main() -> None:
     options = common.parser(__doc__).parse_args()
-    chosen, trials = cases(options.quick), 2 if options.quick else 20
+    chosen, trials = cases(options.quick), 1 if options.quick else 20
     errors = np.array(common.in_parallel(measure, [(c, trials) for c in chosen], options.jobs))
     ratios, families = errors[:, 1:] / errors[:, :1], np.array([case[0] for case in chosen])
     columns = {

@@ -37,7 +37,7 @@ def trial(calibration: mrmf.Calibration, number: int) -> list[tuple[float, float
 
 def main() -> None:
     options = common.parser(__doc__).parse_args()
-    trials, weights = (10, np.geomspace(1e-3, 1e2, 5)) if options.quick else (300, None)
+    trials, weights = (6, np.geomspace(1e-3, 1e2, 5)) if options.quick else (300, None)
     figure, axes = figures.panels(2, 3, height=2.5)
     rows = []
     for column, d in enumerate((3, 4, 5)):

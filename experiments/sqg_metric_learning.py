@@ -146,7 +146,7 @@ def main() -> None:
     )
     options = parser.parse_args()
     batches, size, weights, grid = (
-        (2, 4, 2, 32) if options.quick else (2000 // BATCH, BATCH, 18, 128)
+        (2, 3, 2, 32) if options.quick else (2000 // BATCH, BATCH, 18, 128)
     )
     tasks = [
         (options.table, label, reference, weights, batches * size)

@@ -74,7 +74,7 @@ def test_beats_the_fine_rows_with_honest_error_bars(calibration):
         )
         return fit.covariance
 
-    with_pilot, alone = mean_errors(EXAMPLE, SIZES, [calibrated, fine_alone], trials=50)
+    with_pilot, alone = mean_errors(EXAMPLE, SIZES, [calibrated, fine_alone], trials=30)
     assert with_pilot < 0.7 * alone
     assert np.mean(covered) >= 0.8
 

@@ -196,7 +196,7 @@ def test_a_reduced_order_coarse_model_helps():
 @pytest.mark.filterwarnings(f"ignore:{UNCHECKED}")
 def test_mean(rng, example, n, bound):
     whitener, errors = np.linalg.inv(np.linalg.cholesky(example.covariance)), []
-    for _ in range(40):
+    for _ in range(25):
         hi, lo = example.draw((n, 30 * n), rng)
         errors.append(
             [

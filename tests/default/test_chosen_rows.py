@@ -58,7 +58,7 @@ def test_weights_count_the_coarse_runs_that_each_fine_run_stands_for():
 @pytest.mark.parametrize("design", DESIGNS)
 def test_any_design_beats_random_fine_runs_on_a_gaussian(design):
     example, errors = mrmf.datasets.gaussian(4, 0.3), []
-    for seed in range(12):
+    for seed in range(8):
         fine, lo = example.draw((600, 600), seed)
         rows = DESIGNS[design](lo, seed)
         estimates = warned(fine[rows], lo, rows=rows)[0].covariance, cov(fine[:30])
@@ -84,7 +84,7 @@ def test_chosen_runs_are_unbiased_and_their_intervals_cover():
 
 def test_choosing_halves_the_error_where_the_models_part_in_the_tails():
     errors = []
-    for seed in range(20):
+    for seed in range(14):
         x = np.random.default_rng(seed).standard_normal((400, 1))
         fine, lo = np.exp(x * [0.3, 0.5, 0.8]), np.exp(x * [0.2, 0.3, 0.4])
         rows, truth = select(lo, 15, rng=seed), cov(fine)

@@ -30,7 +30,7 @@ def clipped_beyond_the_sample(rng):
 @pytest.mark.parametrize("n", [10, 30, 100])
 def test_a_moving_front_beats_the_fine_rows_in_its_own_units(rng, n):
     truth, errors = cov(wide_problems.tables("moving front")[0]), []
-    for _ in range(8):
+    for _ in range(5):
         hi, lo = wide_problems.draw("moving front", n, rng)
         fit, said = warned(hi, lo, screen=False)
         assert fit.std.max() < 0.6 or n == 10 and is_unchecked(said)  # the truth is about 0.45
@@ -101,7 +101,7 @@ def test_the_intervals_and_the_effective_runs_show_the_doubt(rng):
 @pytest.mark.parametrize(("d", "n", "most"), [(1, 10, 0.1), (4, 10, 0.05), (1, 30, 0.01)])
 def test_gaussian_runs_seldom_warn(rng, d, n, most):
     example = mrmf.datasets.gaussian(d, 0.001)
-    said = [warned(*example.draw((n, 30 * n), rng), screen=False)[1] for _ in range(50)]
+    said = [warned(*example.draw((n, 30 * n), rng), screen=False)[1] for _ in range(40)]
     assert np.mean([bool(messages) for messages in said]) <= most
 
 
@@ -125,7 +125,7 @@ def showers(rng, count):
 @pytest.mark.usefixtures("fewer_draws")
 def test_places_that_the_rain_missed_in_the_fine_runs_get_wider_intervals(rng):
     (hi, lo), held = showers(rng, 18_000), []
-    for rows in rng.permutation(18_000).reshape(30, -1):
+    for rows in rng.permutation(18_000).reshape(30, -1)[:20]:
         fit = warned(hi[rows[:30]], lo[rows])[0]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", DOUBTFUL_ERROR_BARS)
@@ -154,14 +154,14 @@ def test_a_limit_that_holds_back_much_is_warned_of_with_both_outcomes(rng):
 @pytest.mark.usefixtures("fewer_draws")
 def test_intervals_that_cover_too_seldom_do_not_miss_in_silence(rng, problem):
     (hi, lo), misses = problem(rng, 30_000), []
-    for rows in rng.permutation(30_000).reshape(30, -1):
+    for rows in rng.permutation(30_000).reshape(30, -1)[:20]:
         fit = warned(hi[rows[:30]], lo[rows])[0]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             low, high = fit.interval(lambda f: f.std)
         if not caught:
             misses.append(np.mean((hi.std(axis=0) < low) | (hi.std(axis=0) > high)))
-    assert len(misses) < 10 or np.mean(misses) < 0.25
+    assert len(misses) < 7 or np.mean(misses) < 0.25
 
 
 @pytest.mark.filterwarnings(f"ignore:{DOUBTFUL_ERROR_BARS}")

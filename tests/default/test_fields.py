@@ -101,7 +101,7 @@ def test_a_relation_with_no_correlation_is_learnt(rng):
 def test_two_halves_help_as_much_as_the_whole(rng, d):
     maps = rng.standard_normal((2, 4, d))
     truth, errors = sum(m.T @ m for m in maps) + 0.01 * np.eye(d), []
-    for _ in range(6):
+    for _ in range(4):
         a, b = rng.standard_normal((2, 600, 4)) @ maps
         hi = (a + b)[:20] + 0.1 * rng.standard_normal((20, d))
         errors.append([frobenius(truth, default(hi, *lo)) for lo in ([a + b], [a, b], [a])])

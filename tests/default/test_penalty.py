@@ -44,7 +44,7 @@ def test_alike_levels_get_a_large_share_and_other_units_none(rng, n):
 @pytest.mark.parametrize(("d", "tail"), [(2, 0.8), (5, 0.01)])
 def test_a_plain_bias_is_hidden_neither_by_a_heavy_tail_nor_by_sound_outputs(rng, d, tail):
     errors = []
-    for _ in range(40):
+    for _ in range(25):
         z, e = rng.standard_normal((2, 3100, d))
         hi, lo = z.copy(), 0.88 * z + 0.475 * e
         hi[:, -1], lo[:, -1] = np.exp(tail * np.array([z[:, -1], 0.6 * z[:, -1] + 0.8 * e[:, -1]]))

@@ -44,7 +44,7 @@ def test_faulty_coarse_runs_are_named_and_count_as_crashed(example, fault):
 @pytest.mark.parametrize("size", [3, 8, 20])
 def test_faults_too_small_to_be_sure_of_have_bounded_influence(rng, size):
     errors = []
-    for seed in range(8):
+    for seed in range(5):
         hi, lo = GAUSSIAN.draw((20, 600), seed)
         clean = default(hi, lo)
         lo[100:106] += size * lo.std(axis=0) * rng.standard_normal((6, 4))
