@@ -50,7 +50,7 @@ def test_the_error_bars_are_honest(rng, example, sizes, monkeypatch):
 
 
 @pytest.mark.usefixtures("fewer_draws")
-def test_the_readmes_field_is_covered(fewer_draws):
+def test_the_readmes_field_is_covered():
     example, held = datasets.plume(), []
     truth = np.append(example.mean, np.sqrt(example.covariance.diagonal()))
     for seed in range(5):
